@@ -1,0 +1,84 @@
+"""Satellite scenes to vegetation, emissivity and surface temperature, through OpenCL kernels.
+
+The names in `__all__` are the whole public API; the submodules are private. Each is imported on
+first use, so that a command or a plugin loads only what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tilestream._version import __version__
+from tilestream.model.errors import InputError, TilestreamError, TilestreamWarning
+
+if TYPE_CHECKING:
+    from tilestream.api import Product, compute, explain, run, run_async
+    from tilestream.checks import Check, check_kernel
+    from tilestream.device.discovery import Device, devices
+    from tilestream.engine.events import Progress, Stats
+    from tilestream.exporting import export
+    from tilestream.ingestion import ingest
+    from tilestream.inspection import info
+    from tilestream.kernels.api import (
+        Flag,
+        GatherKernel,
+        Input,
+        Output,
+        Parameter,
+        PixelKernel,
+        ReduceKernel,
+        Table,
+        Total,
+        WindowKernel,
+    )
+
+__all__ = [
+    "Check",
+    "Device",
+    "Flag",
+    "GatherKernel",
+    "Input",
+    "InputError",
+    "Output",
+    "Parameter",
+    "PixelKernel",
+    "Product",
+    "Progress",
+    "ReduceKernel",
+    "Stats",
+    "Table",
+    "TilestreamError",
+    "TilestreamWarning",
+    "Total",
+    "WindowKernel",
+    "__version__",
+    "check_kernel",
+    "compute",
+    "devices",
+    "explain",
+    "export",
+    "info",
+    "ingest",
+    "run",
+    "run_async",
+]
+
+_HOMES = {
+    "api": ("Product", "compute", "explain", "run", "run_async"),
+    "checks": ("Check", "check_kernel"),
+    "device.discovery": ("Device", "devices"),
+    "engine.events": ("Progress", "Stats"),
+    "exporting": ("export",),
+    "ingestion": ("ingest",),
+    "inspection": ("info",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'tilestream' has no attribute {name!r}")
+        home = next((module for module, names in _HOMES.items() if name in names), "kernels.api")
+        return getattr(import_module(f"tilestream.{home}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

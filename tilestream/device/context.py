@@ -1,0 +1,50 @@
+"""An open device: its context, and what suits it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+
+import pyopencl as cl
+
+from tilestream.device.discovery import Device, is_pocl
+from tilestream.model.errors import TilestreamError
+
+SHARED_BUDGET = 256 << 20  # on a device without its own memory, the budget is the user's RAM
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    device: Device
+    handle: cl.Context
+    by_rows: bool  # whether a work-item takes a row rather than a pixel; see plan/frame.cl
+
+    @property
+    def default_budget(self) -> int:
+        half = self.device.memory // 2
+        return min(half, SHARED_BUDGET) if self.device.shares_host_memory else half
+
+    @property
+    def largest_buffer(self) -> int:
+        return self.device._handle.max_mem_alloc_size
+
+    @property
+    def lanes(self) -> int:
+        """Work-items that keep the device busy."""
+        return self.device.compute_units * (2 if self.device.kind == "cpu" else 256)
+
+
+@contextmanager
+def driver_errors(device: Device) -> Iterator[None]:
+    try:
+        yield
+    except cl.Error as error:
+        hint = "; try a smaller --memory" if isinstance(error, cl.MemoryError) else ""
+        raise TilestreamError(f"the device {device.name} failed: {error}{hint}") from error
+
+
+@cache
+def open_context(device: Device) -> Context:
+    with driver_errors(device):
+        by_rows = device.kind == "cpu" and is_pocl(device)
+        return Context(device, cl.Context([device._handle]), by_rows)

@@ -1,0 +1,73 @@
+"""Builds programs, and keeps them in memory and on disk."""
+
+import os
+import re
+import shutil
+import warnings
+from contextlib import suppress
+from functools import lru_cache
+from hashlib import sha256
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+import pyopencl as cl
+from platformdirs import user_cache_path
+
+from tilestream.device.context import Context
+from tilestream.device.discovery import is_pocl
+from tilestream.model.errors import InputError, TilestreamError
+
+# No relaxed-math option may join these: NaN is how no-data travels.
+OPTIONS = ("-cl-std=CL1.2", "-cl-single-precision-constant", "-w")
+KEPT_ON_DISK = 500
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("TILESTREAM_CACHE") or user_cache_path("tilestream")) / "programs"
+
+
+@lru_cache(maxsize=64)
+def build(context: Context, source: str) -> cl.Program:
+    device = context.device
+    if is_pocl(device) and not shutil.which("ld"):  # PoCL would abort the process
+        raise TilestreamError(
+            "the CPU driver needs the system linker, ld, which is not on the PATH; "
+            "install binutils (`apt install binutils` or `dnf install binutils`)"
+        )
+    options = [*OPTIONS, *(["-DTS_ROWS"] if context.by_rows else [])]
+    identity = (device.name, device.driver, device._handle.version, options, source)
+    path = cache_folder() / sha256(repr(identity).encode()).hexdigest()
+    with warnings.catch_warnings(action="ignore", category=cl.CompilerWarning):
+        if binary := _load(path):
+            with suppress(cl.Error):
+                return cl.Program(context.handle, [device._handle], [binary]).build(options)
+        try:
+            program = cl.Program(context.handle, source).build(options, cache_dir=False)
+        except cl.RuntimeError as error:
+            raise InputError(f"a kernel does not compile:\n{_diagnosis(str(error))}") from error
+    _save(path, program.get_info(cl.program_info.BINARIES)[0])
+    return program
+
+
+def _diagnosis(log: str) -> str:
+    errors = [line.strip() for line in log.splitlines() if re.search(r"\berror\b", line)]
+    return re.sub(r" <Spelling=[^>]*>", "", "\n".join(errors[:10])) or log
+
+
+def _load(path: Path) -> bytes | None:
+    """A driver may crash on a damaged binary, so each is stored after its checksum."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    return data[32:] if sha256(data[32:]).digest() == data[:32] else None
+
+
+def _save(path: Path, binary: bytes) -> None:
+    with suppress(OSError):  # a cache that cannot be written only costs time
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(sha256(binary).digest() + binary)
+        Path(file.name).replace(path)
+        for old in sorted(path.parent.iterdir(), key=lambda p: p.stat().st_mtime)[:-KEPT_ON_DISK]:
+            old.unlink()

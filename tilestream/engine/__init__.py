@@ -1,0 +1,1 @@
+"""The scheduler, its events and its statistics."""

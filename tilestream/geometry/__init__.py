@@ -1,0 +1,1 @@
+"""Where one grid's pixels fall on another."""

@@ -1,0 +1,131 @@
+"""Tie points: a grid's pixels located on a raster, exactly on a lattice and bilinearly between.
+
+The lattice is anchored to the whole target grid and its spacing is chosen once, so a pixel's
+position does not depend on the tile that it is in.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from pyproj import Transformer
+from pyproj.exceptions import ProjError
+
+from tilestream.model.errors import InputError
+from tilestream.model.grid import Floats, Grid, Window, parse_crs
+
+TOLERANCE = 0.005  # source pixels
+WIDEST_SPACING = 32  # target pixels
+WIDEST_CELL = 512  # source pixels; keeps float32 offsets fine, and small tiles' windows small
+CELL_WORDS = 10  # column and row of a cell's origin, then four terms each for x and y
+NOWHERE = -(1 << 30)
+
+
+class Ties:
+    def __init__(self, target: Grid, source: Grid, name: str) -> None:
+        self._target, self._source = target, source
+        self._transformer = None
+        if not target.same_crs(source):
+            if target.crs is None or source.crs is None:
+                lacking = name if source.crs is None else "the scene"
+                raise InputError(f"{name} cannot be placed on the scene: {lacking} has no CRS")
+            try:
+                self._transformer = Transformer.from_crs(
+                    parse_crs(target.crs), parse_crs(source.crs), always_xy=True
+                )
+            except ProjError as error:
+                raise InputError(f"{name} cannot be placed on the scene: {error}") from error
+        a, b, _, d, _, _ = source.transform
+        in_degrees = source.crs is not None and parse_crs(source.crs).is_geographic
+        self._turn = 360 / abs(a) if in_degrees and b == d == 0 else None  # columns in 360 degrees
+        self.wraps = self._turn is not None and abs(self._turn - source.shape[1]) < 0.01
+        self.spacing = self._choose_spacing()
+
+    def _exact(self, cols: Floats, rows: Floats) -> Floats:
+        """Source positions (x, y) of the centres of target pixels; NaN where there are none."""
+        x, y = self._target.locate(cols + 0.5, rows + 0.5)
+        if self._transformer:
+            x, y = self._transformer.transform(x, y)
+        known = np.isfinite(x) & np.isfinite(y)
+        x, y = np.where(known, x, np.nan), np.where(known, y, np.nan)
+        return np.array(self._source.position(x, y))
+
+    def _unwrap(self, points: Floats) -> Floats:
+        """Brings the points (axis 1) of each cell to one side of the seam in longitude."""
+        if self._turn:
+            x = points[0]
+            x -= np.nan_to_num(np.round((x - x[0]) / self._turn)) * self._turn
+            middle = (np.fmin.reduce(x) + np.fmax.reduce(x) - self._source.shape[1]) / 2
+            x -= np.nan_to_num(np.round(middle / self._turn)) * self._turn
+        return points
+
+    def _touches(self, low: Floats, high: Floats) -> NDArray[np.bool_]:
+        height, width = self._source.shape
+        across = self.wraps | ((high[0] >= 0) & (low[0] <= width))
+        return np.asarray(across & (high[1] >= 0) & (low[1] <= height))
+
+    def _choose_spacing(self) -> int:
+        """Halves cells where interpolation is worst, until it is good enough everywhere."""
+        height, width = self._target.shape
+        spacing = WIDEST_SPACING
+        while max(height, width) > 32 * spacing:
+            spacing *= 2
+        rows, cols = (a.ravel() for a in np.mgrid[0:height:spacing, 0:width:spacing].astype("f8"))
+        u, v = np.array([[0, 1, 0, 1, 0.5, 0.5, 0], [0, 0, 1, 1, 0.5, 0, 0.5]])[:, :, None]
+        weights = np.hstack([(1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v])
+        while spacing > 1:
+            points = self._unwrap(self._exact(cols + u * spacing, rows + v * spacing))
+            low, high = np.fmin.reduce(points, axis=1), np.fmax.reduce(points, axis=1)
+            error = np.abs(weights @ points[:, :4] - points).max(axis=(0, 1))
+            fault = np.maximum(error / TOLERANCE, (high - low).max(axis=0) / WIDEST_CELL)
+            fault = np.where(self._touches(low, high), np.nan_to_num(fault, nan=np.inf), 0)
+            if spacing <= WIDEST_SPACING and fault.max() <= 1:
+                break
+            spacing //= 2
+            worst = np.argsort(-fault, kind="stable")[:256]
+            cols = np.minimum((cols[worst] + u[:4] * spacing).ravel(), width - 1)
+            rows = np.minimum((rows[worst] + v[:4] * spacing).ravel(), height - 1)
+        return spacing
+
+    def lattice(self, region: Window) -> Window:
+        """The lattice cells that hold the pixels of `region`."""
+        row, col = region.row // self.spacing, region.col // self.spacing
+        bottom, right = (-(-span.stop // self.spacing) for span in region.slices)
+        return Window(row, col, bottom - row, right - col)
+
+    def locate(self, region: Window, reach: int) -> tuple[Window, NDArray[np.int32]]:
+        """The source window under `region`, and the table that places each pixel within it.
+
+        The window of a raster that circles the globe may run past its last column.
+        """
+        cells, step = self.lattice(region), self.spacing
+        rows, cols = np.mgrid[0 : cells.height + 1, 0 : cells.width + 1].astype("f8")
+        nodes = self._exact((cols + cells.col) * step, (rows + cells.row) * step)
+        corners = [nodes[:, :-1, :-1], nodes[:, :-1, 1:], nodes[:, 1:, :-1], nodes[:, 1:, 1:]]
+        first, right, below, far = self._unwrap(np.stack(corners, axis=1)).swapaxes(0, 1)
+        slopes = np.array([right - first, below - first, (far - right - below + first) / step])
+        if step == 1:  # the pixel is on its tie point, and needs no neighbour
+            slopes = np.nan_to_num(slopes)
+        along, down, twist = slopes / step
+        edges = (-0.5, step - 0.5)
+        outline = [first + u * along + v * down + u * v * twist for u in edges for v in edges]
+        low = np.floor(np.min(outline, axis=0) - 0.01) - reach
+        high = np.floor(np.max(outline, axis=0) + 0.01) + reach + 1
+        used = self._touches(low, high)
+
+        table = np.zeros((*cells.shape, CELL_WORDS), "i4")
+        table[..., :2] = NOWHERE
+        if not used.any():
+            return Window(0, 0, 0, 0), table
+        origin, low, high = np.floor(first)[:, used], low[:, used], high[:, used]
+        terms = [first[:, used] - origin, along[:, used], down[:, used], twist[:, used]]
+        height, width = self._source.shape
+        if self.wraps:
+            turned = np.where(origin[0] < width / 2, width, 0)
+            if (high[0] + turned).max() - (low[0] + turned).min() < high[0].max() - low[0].min():
+                origin[0], low[0], high[0] = origin[0] + turned, low[0] + turned, high[0] + turned
+        (col, row), (end, bottom) = low.min(axis=1), high.max(axis=1)
+        window = Window(int(row), int(col), int(bottom - row), int(end - col))
+        limits = Window(0, window.col, height, window.width) if self.wraps else self._source.window
+        window = window.overlap(limits)
+        table[used, :2] = np.clip(origin.T - (window.col, window.row), NOWHERE, -NOWHERE)
+        table[used, 2:] = np.transpose(terms, (2, 1, 0)).reshape(-1, 8).astype("f4").view("i4")
+        return window, table

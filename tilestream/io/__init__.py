@@ -1,0 +1,1 @@
+"""Scenes in, products out: one module per format."""

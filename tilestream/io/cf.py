@@ -1,0 +1,190 @@
+"""Bands and grids from arrays described by the CF and GeoZarr conventions."""
+
+import base64
+import struct
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from tilestream.model.errors import InputError
+from tilestream.model.grid import Grid, parse_crs
+from tilestream.model.scene import OPTICAL, Array, Band, Raster, Scene, is_thermal
+
+FORMAT = 1
+SCENE_CONSTANTS = ("sun_elevation", "sun_azimuth")
+_X = ("x", "lon", "longitude", "easting", "projection_x_coordinate")
+_Y = ("y", "lat", "latitude", "northing", "projection_y_coordinate")
+_DEGREES = ("lon", "longitude", "degrees_east")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array of a Zarr group or an xarray Dataset. `raster` takes its row and column axes."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: Mapping[str, Any]
+    values: Callable[[], Array]
+    raster: Callable[[tuple[int, int]], Raster]
+    unwritten: float | None = None  # what an absent chunk holds, if nothing says it is no-data
+
+
+def plane_index(ndim: int, axes: tuple[int, int], spans: Sequence[slice]) -> tuple[Any, ...]:
+    """Selects a window of the one plane that an array has."""
+    return tuple(spans[axes.index(axis)] if axis in axes else 0 for axis in range(ndim))
+
+
+class Group:
+    def __init__(self, name: str, variables: Mapping[str, Variable], attrs: Mapping[str, Any]):
+        self.name, self.variables, self.attrs = name, variables, attrs
+        self._grids: dict[str, Grid] = {}
+        about = attrs.get("tilestream")
+        if isinstance(about, Mapping) and about.get("format") != FORMAT:
+            raise InputError(f"{name} is in format {about.get('format')}; upgrade tilestream")
+
+    @property
+    def images(self) -> list[str]:
+        return [n for n, v in self.variables.items() if len(v.dims) > 1 and n not in (*_X, *_Y)]
+
+    def scene(self, fallback_id: str) -> Scene:
+        bands, unusable = {}, {}
+        for name in self.images:
+            role = name if name.lower() in self.variables else name.lower()
+            try:
+                bands[role] = self.band(name, role)
+            except InputError as error:  # it only matters if the band is needed
+                unusable[role] = str(error)
+        text = {key: str(v) for key in ("id", "sensor", "datetime") if (v := self.attrs.get(key))}
+        constants = {k: self._numbers(self.attrs, k)[0] for k in SCENE_CONSTANTS if k in self.attrs}
+        identity = text.get("id", fallback_id), text.get("sensor"), text.get("datetime")
+        return Scene(*identity, bands, unusable, constants)
+
+    def band(self, name: str, role: str = "") -> Band:
+        variable = self.variables[name]
+        attrs, axes = variable.attrs, self._axes(name)
+        raster = variable.raster(axes)
+
+        def number(key: str) -> Any:
+            return next(iter(self._numbers(attrs, key, name)), None)
+
+        nodata = [*self._numbers(attrs, "_FillValue", name)]
+        nodata += self._numbers(attrs, "missing_value", name)
+        # Zero is Zarr's default fill, and a true value of much but a sensor's counts.
+        counts = raster.dtype.kind in "iu" and (role in OPTICAL or is_thermal(role))
+        if not nodata and variable.unwritten is not None and "flag_masks" not in attrs:
+            nodata = [variable.unwritten] if variable.unwritten or counts else []
+        if str(attrs.get("_Unsigned")).lower() == "true" and raster.dtype.kind == "i":
+            raise InputError(f"{raster.name} is marked _Unsigned; save it in an unsigned type")
+        scale, offset = number("scale_factor"), number("add_offset") or 0.0
+        if scale == 0 or not np.isfinite([scale or 1, offset]).all():
+            raise InputError(f"{raster.name} has scale_factor {scale} and add_offset {offset}")
+        constants = {key: number(key) for key in ("wavelength", "k1", "k2") if key in attrs}
+        limits = self._numbers(attrs, "valid_range", name) or [
+            -np.inf if (low := number("valid_min")) is None else low,
+            np.inf if (high := number("valid_max")) is None else high,
+        ]
+        return Band(
+            raster,
+            self._grid(variable, axes),
+            scale or 1.0,
+            offset,
+            tuple(nodata),
+            units=str(attrs.get("units") or "") or None,
+            saturation=number("saturation"),
+            flag_scheme=attrs.get("flag_scheme"),
+            stored_range=(limits[0], limits[-1]),
+            corrected=attrs.get("standard_name") == "surface_temperature",
+            constants=constants,
+        )
+
+    def _numbers(self, attrs: Mapping[str, Any], key: str, name: str = "") -> list[float]:
+        value = attrs.get(key)
+        try:
+            if key == "_FillValue" and isinstance(value, str) and len(value) == 12 and "=" in value:
+                return list(struct.unpack("<d", base64.b64decode(value)))  # xarray's form in v3
+            return [] if value is None else [float(v) for v in np.ravel(value)]
+        except (TypeError, ValueError, struct.error):
+            raise InputError(f"{self.name}/{name}: {key}={value!r} is not a number") from None
+
+    def _hints(self, dim: str) -> set[str]:
+        attrs = self.variables[dim].attrs if dim in self.variables else {}
+        hints = (dim, *(attrs.get(key) for key in ("axis", "standard_name", "units")))
+        return {str(hint).lower() for hint in hints}
+
+    def _axes(self, name: str) -> tuple[int, int]:
+        dims, shape = self.variables[name].dims, self.variables[name].shape
+        found = [[n for n, dim in enumerate(dims) if self._hints(dim) & {*k}] for k in (_Y, _X)]
+        axes = (found[0][0], found[1][0]) if all(found) else (len(dims) - 2, len(dims) - 1)
+        for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
+            if axis not in axes and size != 1:
+                raise InputError(f"{self.name}/{name} has {size} steps along {dim}; select one")
+        return axes
+
+    def _grid(self, variable: Variable, axes: tuple[int, int]) -> Grid:
+        y, x = (variable.dims[axis] for axis in axes)
+        shape = variable.shape[axes[0]], variable.shape[axes[1]]
+        named = str(variable.attrs.get("grid_mapping", "")).partition(":")[0]
+        holder = next((n for n in (named, "spatial_ref", "crs") if n in self.variables), None)
+        mapping = self.variables[holder].attrs if holder else {}
+        own = {k: v for k, v in variable.attrs.items() if k.startswith(("proj:", "spatial:", "_CRS"))}
+        key = repr((y, x, shape, holder, own))
+        if key not in self._grids:
+            attrs = {**self.attrs, **own}
+            placed = y in self.variables and x in self.variables
+            stated = self._stated_transform(mapping, attrs)
+            crs = self._crs(mapping, attrs, x) if placed or stated else None
+            transform = stated or (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+            if placed:  # coordinates come first: a crop made with xarray leaves attributes stale
+                a, b, c, d, e, f = transform
+                across = self._spacing(x, shape[1], (a, c) if stated else None)
+                down = self._spacing(y, shape[0], (e, f) if stated else None)
+                if b or d:
+                    raise InputError(f"{self.name} is rotated, yet has 1-D coordinates")
+                transform = (across[0], 0.0, across[1], 0.0, down[0], down[1])
+            self._grids[key] = Grid(crs, transform, shape)
+        return self._grids[key]
+
+    def _stated_transform(self, mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
+        gdal = {"GeoTransform": str(mapping.get("GeoTransform", "")).split()}
+        if len(numbers := self._numbers(gdal, "GeoTransform")) == 6:
+            return tuple(numbers[i] for i in (1, 2, 0, 4, 5, 3))
+        if len(numbers := self._numbers(attrs, "spatial:transform")) >= 6:
+            a, b, c, d, e, f = numbers[:6]
+            half = 0.5 * (attrs.get("spatial:registration") == "node")
+            return a, b, c - half * (a + b), d, e, f - half * (d + e)
+        return None
+
+    def _spacing(self, dim: str, size: int, stated: tuple[float, float] | None) -> tuple[float, float]:
+        """The step of a coordinate, and the outer edge of its first pixel."""
+        stored = self.variables[dim].values()
+        if stored.dtype.kind not in "iuf" or stored.shape != (size,):
+            raise InputError(f"{self.name}/{dim} is not a coordinate of {size} numbers")
+        centres = stored.astype("f8")
+        if self._hints(dim) & {*_DEGREES}:
+            centres = np.unwrap(centres, period=360)
+        step = (centres[-1] - centres[0]) / (size - 1) if size > 1 else stated[0] if stated else 0
+        rounding = 2 * float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0
+        fitted = float(step), float(centres[0] - step / 2)
+        for (step, edge), slack in ((stated or fitted, 1e-6), (fitted, 0.01)):
+            error = np.abs(edge + step * (np.arange(size) + 0.5) - centres).max()
+            if step and error <= slack * abs(step) + rounding:
+                return step, edge
+        raise InputError(f"{self.name}/{dim} is not evenly spaced, so it places no regular grid")
+
+    def _crs(self, mapping: Mapping[str, Any], attrs: Mapping[str, Any], x: str) -> str | None:
+        gdal = attrs.get("_CRS") if isinstance(attrs.get("_CRS"), Mapping) else {}
+        stated = [mapping.get("crs_wkt"), mapping.get("spatial_ref")]
+        stated += [attrs.get(f"proj:{key}") for key in ("wkt2", "code", "projjson", "epsg")]
+        stated += [gdal.get(key) for key in ("wkt", "projjson", "url")] if gdal else []
+        try:
+            if text := next(filter(None, stated), None):
+                return parse_crs(text).to_wkt() if isinstance(text, str) else CRS(text).to_wkt()
+            if "grid_mapping_name" in mapping:
+                return CRS.from_cf(dict(mapping)).to_wkt()
+        except (CRSError, KeyError) as error:
+            raise InputError(f"{self.name} has a CRS that cannot be read: {error}") from error
+        return parse_crs("EPSG:4326").to_wkt() if self._hints(x) & {*_DEGREES} else None

@@ -1,0 +1,178 @@
+"""Where a store is written: unfinished under another name or without a root, then all at once.
+
+Whatever fails on the way, what was at the destination stays whole.
+"""
+
+import fcntl
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tilestream.io.locations import ROOT_DOCUMENTS, UNFINISHED, filesystem, is_url, shown
+from tilestream.model.errors import InputError, TilestreamError
+
+REPLACED = ".replaced"
+_OURS = {*ROOT_DOCUMENTS, UNFINISHED, f"{UNFINISHED}.tmp", REPLACED, ".DS_Store"}
+
+
+@contextmanager
+def write_errors(location: str) -> Iterator[None]:
+    try:
+        yield
+    except (TilestreamError, MemoryError):
+        raise
+    except Exception as error:  # each file system has errors of its own
+        if not isinstance(error, OSError) and not is_url(location):
+            raise
+        reason = getattr(error, "strerror", None) or error
+        raise TilestreamError(f"cannot write {shown(location)}: {reason}") from error
+
+
+class Destination:
+    """On object storage, which cannot rename: a new store is written in place, its root last."""
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self.fs, self.final = filesystem(location)
+        self.staging = f"{self.final}.partial"
+
+    def _entries(self, folder: str) -> set[str]:
+        self.fs.invalidate_cache(folder)
+        if not self.fs.exists(folder):
+            return set()
+        if not self.fs.isdir(folder):
+            raise InputError(f"{folder} exists and is a file; choose another output")
+        return {path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(folder, detail=False)}
+
+    def _json(self, path: str) -> dict[str, Any]:
+        try:
+            content = json.loads(self.fs.cat_file(path))
+        except (FileNotFoundError, ValueError):
+            return {}
+        return content if isinstance(content, dict) else {}
+
+    def existing(self) -> Mapping[str, Any] | None:
+        """What tilestream recorded in the finished store here. Anything else here is refused."""
+        entries = self._entries(self.final)
+        attrs = self._json(f"{self.final}/zarr.json").get("attributes")
+        about = (attrs or self._json(f"{self.final}/.zattrs")).get("tilestream")
+        if not entries or (not about and "fingerprint" in self._json(f"{self.final}/{UNFINISHED}")):
+            return None
+        where = shown(self.location)
+        if not isinstance(about, dict):
+            raise InputError(f"{where} exists and is not tilestream's; choose another output")
+        if added := entries - _OURS - set(about.get("arrays", ())):
+            raise InputError(f"{where} holds {min(added)}, which tilestream did not write; move it")
+        return about
+
+    def begin(self) -> dict[str, Any]:
+        """Claims the staging place, and returns the journal that an earlier attempt left."""
+        if not self.existing():
+            self.staging = self.final
+        return self._journal()
+
+    def _journal(self) -> dict[str, Any]:
+        journal = self._json(f"{self.staging}/{UNFINISHED}")
+        if "fingerprint" not in journal and self._entries(self.staging) - {f"{UNFINISHED}.tmp"}:
+            raise InputError(f"{self.staging} is in the way and is not tilestream's; move it")
+        return journal
+
+    def sizes(self) -> dict[str, int]:
+        found = self.fs.find(self.staging, detail=True)
+        return {path[len(self.staging) + 1 :]: about["size"] for path, about in found.items()}
+
+    def clear(self, folder: str | None = None) -> None:
+        """Removes all but the journal, which marks the place as ours; the root goes first."""
+        folder = folder or self.staging
+        for name in sorted(self._entries(folder) - {UNFINISHED}, key=lambda n: n not in _OURS):
+            self.fs.rm(f"{folder}/{name}", recursive=True)
+
+    def put(self, key: str, data: bytes) -> None:
+        self.fs.pipe_file(f"{self.staging}/{key}", data)
+
+    def publish(self, documents: Mapping[str, bytes]) -> None:
+        if self.staging != self.final:
+            self.existing()
+            keys, source, self.staging = self.sizes(), self.staging, self.final
+            self.put(UNFINISHED, b'{"fingerprint": null}')
+            self.clear()
+            for key in keys.keys() - {UNFINISHED}:
+                self.fs.cp_file(f"{source}/{key}", f"{self.final}/{key}")
+        self._put_root_last(documents)
+
+    def _put_root_last(self, documents: Mapping[str, bytes]) -> None:
+        order = (".zattrs", ".zmetadata", ".zgroup", "zarr.json")
+        for key in sorted(documents, key=lambda key: order.index(key) if key in order else -1):
+            self.put(key, documents[key])
+
+    def tidy(self) -> None:
+        """Removes what only served to finish the store."""
+        for path in (f"{self.final}/{REPLACED}", f"{self.final}/{UNFINISHED}"):
+            if self.fs.exists(path):
+                self.fs.rm(path, recursive=True)
+        if is_url(self.location) and self.fs.exists(f"{self.final}.partial/{UNFINISHED}"):
+            self.fs.rm(f"{self.final}.partial", recursive=True)
+
+    def abandon(self) -> None:
+        self.clear()
+        self.fs.rm(self.staging, recursive=True)
+
+    def close(self) -> None:
+        pass
+
+
+class Folder(Destination):
+    """On a disk: the store is built beside its place, under a lock, and renamed into it."""
+
+    def __init__(self, location: str) -> None:
+        super().__init__(str(Path(location).resolve()))
+        self.location = location
+        self._lock: int | None = None
+
+    def begin(self) -> dict[str, Any]:
+        self._entries(self.staging)
+        Path(self.staging).mkdir(parents=True, exist_ok=True)
+        self._lock = os.open(self.staging, os.O_RDONLY)
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            ours = os.path.samestat(os.fstat(self._lock), Path(self.staging).stat())
+        except (BlockingIOError, FileNotFoundError):
+            ours = False
+        except OSError:  # some network file systems have no locks
+            ours = True
+        if not ours:
+            raise InputError(f"another run is writing {self.location}")
+        return self._journal()
+
+    def put(self, key: str, data: bytes) -> None:
+        temporary = Path(f"{self.staging}/{key}.tmp")
+        try:
+            try:
+                temporary.write_bytes(data)
+            except FileNotFoundError:
+                temporary.parent.mkdir(parents=True, exist_ok=True)
+                temporary.write_bytes(data)
+        except OSError:
+            with suppress(OSError):
+                temporary.unlink()
+            raise
+        temporary.replace(f"{self.staging}/{key}")
+
+    def publish(self, documents: Mapping[str, bytes]) -> None:
+        self._put_root_last(documents)
+        if self.existing():
+            shutil.rmtree(f"{self.staging}/{REPLACED}", ignore_errors=True)
+            Path(self.final).rename(f"{self.staging}/{REPLACED}")
+        Path(self.staging).rename(self.final)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+
+
+def destination(location: str) -> Destination:
+    return Destination(location) if is_url(location) else Folder(location)

@@ -1,0 +1,211 @@
+"""Landsat 4 to 9 as downloaded: which scene the files are, and which file is which band."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from datetime import date, datetime
+
+import numpy as np
+from pyproj import Transformer
+
+from tilestream.geometry import sun
+from tilestream.io.files import File
+from tilestream.io.geotiff import GeoTiff, open_geotiff
+from tilestream.io.landsat_calibration import LEVEL_2, Acquisition, calibrate
+from tilestream.io.mtl import Mtl
+from tilestream.model.errors import InputError
+from tilestream.model.grid import Grid
+from tilestream.model.scene import Band, Scene, is_thermal
+from tilestream.model.sensor import Sensor, find_sensor
+
+_MTL = re.compile(r"(.*?)[_.]?MTL(?: ?\(\d+\))?\.(txt|xml|json)", re.I)
+_TIFF = re.compile(r"(.*)\.tiff?", re.I)
+_UNUSED = re.compile(r"_(GM_B\w+|B[89]|[SV][AZ]A|QA_RADSAT)\.tiff?$", re.I)
+_PRODUCT = re.compile(
+    r"L[CEOTM]0(?P<n>\d)_(?P<level>L\w{3})_\d{6}_(?P<day>\d{8})(?:_\d{8}_(?P<set>\d\d)_[A-Z0-9]{2})?"
+    r"|L[CEOTM](?P<m>\d)\d{6}(?P<ordinal>\d{7})[A-Z]{3}\d\d",
+    re.I,
+)
+
+
+def is_mtl(name: str) -> bool:
+    return _MTL.fullmatch(name) is not None
+
+
+def is_relevant(name: str) -> bool:
+    return is_mtl(name) or bool(_TIFF.fullmatch(name) and not _UNUSED.search(name))
+
+
+def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> Scene | None:
+    """The one scene among `files`, or the one that `mtl` describes; None if there is none."""
+    tiffs = [file for file in files if _TIFF.fullmatch(file.name) and is_relevant(file.name)]
+    if mtl := mtl or _only_mtl(files, where):
+        scene = _from_mtl(Mtl(mtl.text(), mtl.label), _MTL.sub(r"\1", mtl.name))
+    else:
+        named = {m[0].upper(): m for file in tiffs if (m := _PRODUCT.search(file.name))}
+        if len(named) > 1:
+            raise InputError(f"{where} holds several scenes; give each a folder: {', '.join(named)}")
+        if not named:
+            return None
+        scene = _from_name(*named.values(), tiffs)
+
+    def opener(role: str, suffix: str, listed: str | None) -> Callable[[], Band] | None:
+        found = _match(tiffs, suffix, listed or f"{scene.id}_{suffix}.TIF")
+        if len(found) == 1:
+            return lambda: open_geotiff(found[0]).bands[0]
+
+        def refuse() -> Band:
+            if found:
+                names = ", ".join(file.name for file in found)
+                raise InputError(f"{where} has several files for {role}: {names}; keep one")
+            raise InputError(
+                f"the {role} band, {listed}, is missing from {where}; download it, or go without "
+                f"it with --band {role}=none"
+            )
+
+        return refuse if found or listed else None
+
+    return _scene(scene, {role: opener(role, *name) for role, *name in _expected(scene)})
+
+
+def open_stack(tiff: GeoTiff, name: str) -> Scene | None:
+    """One file of several bands, with the whole MTL in a tag and band numbers in descriptions."""
+    if "MTL" not in tiff.tags:
+        return None
+    scene = _from_mtl(Mtl(tiff.tags["MTL"], f"the MTL tag of {name}"), name)
+    numbers = (re.match(r"(?:SR_)?B(?:and)?[ _]?(\d+)", text, re.I) for text in tiff.descriptions)
+    bands = {f"B{m[1]}": band for m, band in zip(numbers, tiff.bands, strict=True) if m}
+    openers: dict[str, Callable[[], Band] | None] = {}
+    for role, suffix, _ in _expected(scene):
+        if band := bands.get(suffix.removeprefix("SR_").partition("_")[0]):
+            openers[role] = lambda band=band: band  # type: ignore[misc]
+    return _scene(scene, openers)
+
+
+def _scene(scene: Acquisition, openers: dict[str, Callable[[], Band] | None]) -> Scene:
+    bands, unusable, warnings = {}, {}, []
+    for role, opener in openers.items():
+        try:
+            if opener:
+                band = opener()
+                if not scene.mtl and scene.sun_elevation is None:
+                    scene = replace(scene, sun_elevation=_nominal_sun(scene.day, band.grid))
+                bands[role] = calibrate(scene, role, band)
+        except InputError as error:  # it only matters if the band is needed
+            unusable[role] = str(error)
+    constants = {key.lower(): scene.number(key) for key in ("SUN_ELEVATION", "SUN_AZIMUTH")}
+    if not scene.mtl:
+        warning = f"{scene.id} has no MTL file, so {scene.sensor.name}'s standard constants are used"
+        if not scene.level_2 and scene.sun_elevation:
+            warning += f", with a sun elevation of {scene.sun_elevation:.0f} degrees from the orbit"
+        warnings.append(warning)
+    return Scene(
+        scene.id,
+        scene.sensor.name,
+        f"{scene.day}T{scene.time}Z",
+        bands,
+        unusable,
+        {key: value for key, value in constants.items() if value is not None},
+        warnings=tuple(warnings),
+    )
+
+
+def _nominal_sun(day: date, grid: Grid) -> float | None:
+    if grid.crs is None:
+        return None
+    centre = grid.locate(np.array(grid.shape[1] / 2), np.array(grid.shape[0] / 2))
+    _, latitude = Transformer.from_crs(grid.crs, "EPSG:4326", always_xy=True).transform(*centre)
+    return sun.elevation_at_overpass(day, float(latitude))
+
+
+def _only_mtl(files: Sequence[File], where: str) -> File | None:
+    found = [(m[1].upper(), m[2].lower(), f) for f in files if (m := _MTL.fullmatch(f.name))]
+    found.sort(key=lambda item: ("txt", "xml", "json").index(item[1]))
+    scenes = {stem: file for stem, _, file in reversed(found)}
+    if len(scenes) > 1:
+        names = ", ".join(sorted(file.name for file in scenes.values())[:5])
+        raise InputError(f"{where} holds several scenes; name the MTL file of one: {names}")
+    return next(iter(scenes.values()), None)
+
+
+def _sensor(number: str, where: str) -> Sensor:
+    if sensor := find_sensor(f"landsat-{number}"):
+        return sensor
+    raise InputError(f"{where} is not from Landsat 4, 5, 7, 8 or 9")
+
+
+def _from_mtl(mtl: Mtl, stem: str) -> Acquisition:
+    if (mtl.text("SENSOR_ID") or "").upper() == "MSS":
+        raise InputError(f"{mtl.name} is an MSS scene, which has no thermal band and is not read")
+    sensor = _sensor((mtl.text("SPACECRAFT_ID") or "")[-1:], mtl.name)
+    acquired = mtl.text("DATE_ACQUIRED") or ""
+    try:
+        day = date.fromisoformat(acquired.replace("/", "-"))
+    except ValueError:
+        raise InputError(f"{mtl.name}: DATE_ACQUIRED = {acquired} is not YYYY-MM-DD") from None
+    clock = re.match(r"\d\d:\d\d:\d\d", mtl.text("SCENE_CENTER_TIME") or "")
+    collection = mtl.number("COLLECTION_NUMBER")
+    return Acquisition(
+        id=mtl.text("LANDSAT_PRODUCT_ID") or mtl.text("LANDSAT_SCENE_ID") or stem,
+        sensor=sensor,
+        day=day,
+        time=clock[0] if clock else "00:00:00",
+        level_2=mtl.level_2,
+        flag_scheme=f"landsat-c{collection:.0f}" if collection else "landsat-pre",
+        mtl=mtl,
+        sun_elevation=mtl.number("SUN_ELEVATION"),
+    )
+
+
+def _from_name(name: re.Match[str], tiffs: Sequence[File]) -> Acquisition:
+    if name[0][1] in "Mm":
+        raise InputError(f"{name[0]} is an MSS scene, which has no thermal band and is not read")
+    try:
+        day = datetime.strptime(name["day"] or name["ordinal"], "%Y%m%d" if name["day"] else "%Y%j")
+    except ValueError:
+        raise InputError(f"the name {name[0]} holds no valid date") from None
+    second = name["set"] == "02" or any("QA_PIXEL" in file.name.upper() for file in tiffs)
+    return Acquisition(
+        id=name[0].upper(),
+        sensor=_sensor(name["n"] or name["m"], name[0]),
+        day=day.date(),
+        time="00:00:00",
+        level_2=(name["level"] or "").upper().startswith("L2"),
+        flag_scheme="landsat-c2" if second else "landsat-c1" if name["day"] else "landsat-pre",
+        mtl=None,
+    )
+
+
+def _expected(scene: Acquisition) -> Iterator[tuple[str, str, str | None]]:
+    """Each role, how its file's name ends, and the name that the MTL lists, if it does."""
+
+    def listed(key: str) -> str | None:
+        return scene.mtl.text(f"FILE_NAME_{key}") if scene.mtl else None
+
+    for role, band in scene.sensor.bands.items():
+        if not (scene.level_2 and is_thermal(role)):
+            yield role, "SR_" * scene.level_2 + (band.name or ""), listed(scene.key(role))
+    for role, layer in LEVEL_2.items() if scene.level_2 else ():
+        yield role, layer.suffix, listed(layer.key)
+    if scene.flag_scheme == "landsat-c2":
+        yield "qa", "QA_PIXEL", listed("QUALITY_L1_PIXEL")
+    else:
+        yield "qa", "BQA", listed("BAND_QUALITY")
+
+
+def _match(tiffs: Sequence[File], suffix: str, name: str) -> list[File]:
+    """The file of that name; else one with words added to it; else one named for the band alone.
+
+    A file that names another product is never taken, nor one of another processing level.
+    """
+    stem = re.escape(_TIFF.sub(r"\1", name))
+    anonymous = [file for file in tiffs if not _PRODUCT.search(file.name)]
+    own = [f for f in tiffs if (m := _PRODUCT.search(f.name)) and m[0].upper() in name.upper()]
+    for pattern, candidates in (
+        (rf"{stem}\.tiff?", tiffs),
+        (rf".*{stem}(?!\d|_VCID).*", tiffs),
+        (rf"(.*[\W_])?(?<!S[RT]_){suffix}\.tiff?", anonymous + own),
+    ):
+        if found := [file for file in candidates if re.fullmatch(pattern, file.name, re.I)]:
+            return found
+    return []

@@ -1,0 +1,40 @@
+"""Paths and URLs."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from fsspec.core import url_to_fs
+
+from tilestream.model.errors import InputError
+
+Location = str | os.PathLike[str]
+ROOT_DOCUMENTS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
+UNFINISHED = "unfinished.json"
+
+
+def is_url(location: str) -> bool:
+    return re.match(r"[a-z][a-z0-9+]+(://|::)", location) is not None
+
+
+def normalise(location: Location) -> str:
+    text = os.fspath(location).removeprefix("file://")
+    if not text:
+        raise InputError("a path is empty")
+    return text if is_url(text) else str(Path(text).expanduser())
+
+
+def shown(location: str) -> str:
+    """Without the credentials that a URL may carry, for messages and products."""
+    return re.sub(r"(?<=://)[^/@]*@|\?.*", "", location) if is_url(location) else location
+
+
+def filesystem(url: str) -> tuple[Any, str]:
+    try:
+        fs, path = url_to_fs(url)
+    except ImportError as error:
+        raise InputError(f"{shown(url)}: {error}; `pip install 'tilestream[all]'`") from error
+    except ValueError as error:
+        raise InputError(f"{shown(url)}: {error}") from error
+    return fs, path.rstrip("/")

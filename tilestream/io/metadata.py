@@ -1,0 +1,166 @@
+"""What a product or scene store says about itself, for xarray, rioxarray, GDAL and GeoZarr."""
+
+import base64
+import json
+import struct
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+from zarr.errors import ZarrUserWarning
+from zarr.storage import MemoryStore
+
+from tilestream._version import __version__
+from tilestream.io.cf import FORMAT
+from tilestream.model.grid import Grid, Shape, parse_crs
+from tilestream.model.layer import CHUNK, Layer
+from tilestream.model.scene import Array, Band, Scene
+
+COMPRESSOR = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
+_CONVENTIONS = [
+    {
+        "uuid": uuid,
+        "name": name,
+        "schema_url": f"https://raw.githubusercontent.com/zarr-conventions/{home}/refs/tags/v0.1/schema.json",
+        "spec_url": f"https://github.com/zarr-conventions/{home}/blob/v0.1/README.md",
+    }
+    # rioxarray knows them only with the colon.
+    for uuid, name, home in (
+        ("f17cb550-5864-4468-aeb7-f3180cfb622f", "proj:", "proj"),
+        ("689b58e2-cf7b-45e0-9fff-9cfc0883d6b4", "spatial:", "spatial"),
+    )
+]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of the store: a layer, or a small one whose `values` are known beforehand."""
+
+    name: str
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    values: Array | None = None
+    layer: Layer | None = None
+
+
+def chunk_shape(grid: Grid) -> Shape:
+    return min(CHUNK, grid.shape[0]), min(CHUNK, grid.shape[1])
+
+
+def describe_input(band: Band) -> dict[str, Any]:
+    about = {"source": band.raster.name, "identity": band.raster.identity()}
+    about |= {"scale": band.scale, "offset": band.offset, "units": band.units}
+    about |= {"nodata": list(map(float, band.markers)), "saturation": band.saturation}
+    place = sha256(repr(band.grid).encode()).hexdigest()[:16]
+    return about | {"flag_scheme": band.flag_scheme, **band.constants, "grid": place}
+
+
+@dataclass(frozen=True)
+class Description:
+    """`origin` is all that the values depend on; `findings` is what the run learnt."""
+
+    kind: str
+    scene: Scene
+    layers: Sequence[Layer]
+    origin: Mapping[str, Any]
+    findings: Mapping[str, Any]
+
+    @property
+    def fingerprint(self) -> str | None:
+        """Equal for runs with equal results; None if an input's changes cannot be told."""
+        if not all(about["identity"] for about in self.origin["inputs"].values()):
+            return None
+        scene = self.scene.id, self.scene.sensor, self.scene.datetime
+        layers = [(x.name, x.dtype.str, x.attributes) for x in self.layers]
+        text = json.dumps([__version__, self.kind, scene, layers, self.origin], sort_keys=True)
+        return sha256(text.encode()).hexdigest()
+
+    @cached_property
+    def _suffixes(self) -> dict[Grid, str]:
+        grids = dict.fromkeys(layer.grid for layer in self.layers)
+        return {grid: f"_{n}" if n else "" for n, grid in enumerate(grids)}
+
+    def attrs(self) -> dict[str, Any]:
+        scene = self.scene
+        named = {"id": scene.id, "sensor": scene.sensor, "datetime": scene.datetime}
+        about = {"format": FORMAT, "kind": self.kind, "version": __version__}
+        about |= {"fingerprint": self.fingerprint, "arrays": [a.name for a in self.arrays]}
+        return {
+            "Conventions": "CF-1.11",
+            **{key: value for key, value in named.items() if value},
+            **scene.constants,
+            **(_geozarr(self.layers[0].grid, "") if len(self._suffixes) == 1 else {}),
+            "tilestream": {**about, **self.origin, **self.findings},
+        }
+
+    @cached_property
+    def arrays(self) -> list[Stored]:
+        arrays = [a for grid, end in self._suffixes.items() for a in _coordinates(grid, end)]
+        for layer in self.layers:
+            end = self._suffixes[layer.grid]
+            attrs = {**layer.attributes, **_geozarr(layer.grid, end)}
+            attrs |= dict.fromkeys(("grid_mapping", "coordinates"), f"spatial_ref{end}")
+            attrs |= {"_CRS": {"wkt": layer.grid.crs}} if layer.grid.crs else {}
+            attrs |= {"_FillValue": layer.fill} if layer.masks else {}
+            arrays.append(Stored(layer.name, (f"y{end}", f"x{end}"), attrs, layer=layer))
+        return arrays
+
+
+def _geozarr(grid: Grid, end: str) -> dict[str, Any]:
+    attrs = {
+        "zarr_conventions": _CONVENTIONS[not grid.crs :],
+        "spatial:dimensions": [f"y{end}", f"x{end}"],
+        "spatial:transform": list(grid.transform),
+        "spatial:shape": list(grid.shape),
+    }
+    return attrs | ({"proj:wkt2": grid.crs} if grid.crs else {})
+
+
+def _coordinates(grid: Grid, end: str) -> Iterator[Stored]:
+    a, b, c, d, e, f = grid.transform
+    mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
+    axes: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
+    if grid.crs:
+        with warnings.catch_warnings(action="ignore"):  # crs_wkt keeps what CF's names cannot
+            mapping |= parse_crs(grid.crs).to_cf() | {"spatial_ref": grid.crs}
+        axes |= {about["axis"]: about for about in parse_crs(grid.crs).cs_to_cf()}
+    yield Stored(f"spatial_ref{end}", (), mapping, np.array(0, "i4"))
+    if b == d == 0:
+        rows, cols = (np.arange(n) + 0.5 for n in grid.shape)
+        yield Stored(f"y{end}", (f"y{end}",), axes["Y"], f + e * rows)
+        yield Stored(f"x{end}", (f"x{end}",), axes["X"], c + a * cols)
+
+
+def documents(description: Description, zarr_format: Any) -> dict[str, bytes]:
+    """Every file of the store but the layers' chunks, as zarr-python writes them."""
+    files: dict[str, Any] = {}
+    store = MemoryStore(files)
+    group = zarr.create_group(store, zarr_format=zarr_format, attributes=description.attrs())
+    codec = COMPRESSOR if zarr_format == 2 else BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    for array in description.arrays:
+        attrs, options = dict(array.attrs), dict[str, Any]()
+        if layer := array.layer:
+            options = {"shape": layer.grid.shape, "chunks": chunk_shape(layer.grid)}
+            options |= {"dtype": layer.dtype, "fill_value": layer.fill}
+        else:
+            assert array.values is not None
+            options = {"data": array.values, "chunks": array.values.shape}
+            options["config"] = {"write_empty_chunks": True}
+        if zarr_format == 2:  # here readers mask by the fill value itself
+            options["fill_value"] = attrs.pop("_FillValue", None)
+            attrs["_ARRAY_DIMENSIONS"] = list(array.dims)
+        else:
+            options["dimension_names"] = array.dims
+            if "_FillValue" in attrs and options["dtype"].kind == "f":  # xarray's form
+                attrs["_FillValue"] = base64.b64encode(struct.pack("<d", attrs["_FillValue"])).decode()
+        group.create_array(array.name, compressors=codec, attributes=attrs, **options)
+    with warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
+        zarr.consolidate_metadata(store)
+    return {key: value.to_bytes() for key, value in files.items()}

@@ -1,0 +1,102 @@
+"""Gives bands their roles, and what the sensor knows of each."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from tilestream.io.landsat_calibration import SURFACE_REFLECTANCE, is_surface_temperature
+from tilestream.io.locations import is_url
+from tilestream.io.rasters import open_raster, split_options, with_options
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.recipe import NAME
+from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
+from tilestream.model.sensor import Sensor, planck_constants
+
+
+@dataclass
+class Opened:
+    """A scene, and the bands in it that a mapping may name."""
+
+    scene: Scene
+    named: Mapping[str, Callable[[], Band]] = field(default_factory=dict)
+    folder: Path | None = None
+
+
+def is_role(name: str) -> bool:
+    return name in (*OPTICAL, "qa") or is_thermal(name)
+
+
+def map_role(
+    scene: Scene, role: str, choice: Any, opened: Opened, sensor: Sensor | None, stack: ExitStack
+) -> Scene:
+    if not re.fullmatch(NAME, role):
+        raise InputError(f"{role!r} cannot be a band's role; use names such as red, nir, tir1, qa")
+    bands = {name: band for name, band in scene.bands.items() if name != role}
+    unusable = {name: why for name, why in scene.unusable.items() if name != role}
+    choice = str(choice) if isinstance(choice, int | os.PathLike | None) else choice
+    name, options = split_options(role, choice)
+    key = name.lower() if isinstance(name, str) else None
+    warnings = scene.warnings
+    if key == "none":
+        if role not in (*scene.bands, *scene.unusable) and not is_role(role):
+            raise unknown("band", role, (*scene.bands, *scene.unusable))
+        return replace(scene, bands=bands, unusable=unusable)
+    if key in opened.named:
+        band = with_options(opened.named[key](), options)
+    elif key and opened.folder and (opened.folder / name).exists():
+        band = open_raster(role, str(opened.folder / choice), stack)
+    elif key and opened.named and not is_url(name) and not Path(name).exists():
+        raise unknown(f"band or file for {role}", name, filter(None, opened.named))
+    else:
+        band = open_raster(role, choice, stack)
+
+    standard = sensor.bands.get(role) if sensor else None
+    uncalibrated = (band.scale, band.offset, band.units) == (1, 0, None) and "scale" not in options
+    if uncalibrated and band.raster.dtype.kind in "iu" and sensor and standard and standard.scale:
+        level_2 = re.search(r"SR_B\d[^/]*$", band.raster.name, re.I)
+        scale, offset = SURFACE_REFLECTANCE if level_2 else (standard.scale, standard.offset)
+        band = replace(band, scale=scale, offset=offset, nodata=band.nodata or (0,))
+        warnings += (
+            f"bands that state no scale are taken as {sensor.name} counts, with its standard "
+            "gains and no correction for the sun's elevation",
+        )
+    return replace(scene, bands={**bands, role: band}, unusable=unusable, warnings=warnings)
+
+
+def complete(scene: Scene, sensor: Sensor | None) -> Scene:
+    """Adds what the sensor knows of each band, and sets aside what must not be used."""
+    bands, unusable, wavelengths, warnings = {}, dict(scene.unusable), {}, list(scene.warnings)
+    for role in (*scene.bands, *scene.unusable):
+        band = scene.bands.get(role)
+        standard = sensor.bands.get(role) if sensor else None
+        constants = standard.model_dump(include={"wavelength", "k1", "k2"}) if standard else {}
+        constants = {k: v for k, v in constants.items() if v} | dict(band.constants if band else {})
+        if any(not 0 < value < math.inf for value in constants.values()):
+            raise InputError(f"{role} of {scene.id} has constants that are not positive: {constants}")
+        if wavelength := constants.get("wavelength"):
+            wavelengths[role] = wavelength
+            constants = (planck_constants(wavelength) if is_thermal(role) else {}) | constants
+        if band and is_thermal(role) and is_surface_temperature(band):
+            unusable[role] = (
+                f"{band.raster.name} is a surface temperature, corrected already, and cannot be "
+                f"{role}; use the thermal radiance (ST_TRAD) or the Level-1 band"
+            )
+        elif band:
+            bands[role] = replace(band, constants=constants)
+            if role in OPTICAL and band.raster.dtype.kind != "f" and band.scale == 1 and not band.units:
+                warnings.append("optical bands hold whole numbers and no scale; taken as reflectance")
+    if bands and all(band.grid.crs is None for band in bands.values()):
+        warnings.append(f"{scene.id} has no CRS, so the result has none")
+    return replace(
+        scene,
+        sensor=sensor.name if sensor else scene.sensor,
+        bands=bands,
+        unusable=unusable,
+        wavelengths=wavelengths,
+        warnings=tuple(dict.fromkeys(warnings)),
+    )

@@ -1,0 +1,202 @@
+"""Reads Zarr. zarr-python owns metadata and every layout; plain local chunks take a direct path."""
+
+import os
+import struct
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+from zipfile import ZipFile
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.errors import ZarrUserWarning
+from zarr.storage import LocalStore, ZipStore
+
+from tilestream.io.cf import Group, Variable, plane_index
+from tilestream.io.chunked import Chunked, assign, gathered
+from tilestream.io.locations import ROOT_DOCUMENTS, UNFINISHED, filesystem, is_url, shown
+from tilestream.model.errors import InputError, TilestreamError
+from tilestream.model.grid import Window
+from tilestream.model.scene import Array
+
+_scratch = threading.local()
+
+
+def _reused(purpose: str, size: int) -> Array:
+    """Memory that this thread keeps, since fresh pages cost as much as decoding into them."""
+    if getattr(_scratch, purpose, np.empty(0)).size < size:
+        setattr(_scratch, purpose, np.empty(size + size // 4, "u1"))
+    return getattr(_scratch, purpose, np.empty(0, "u1"))[:size]
+
+
+def _blosc(data: Array, out: Array) -> None:
+    # Blosc trusts its header, and would read past the end of a truncated chunk.
+    if data.size < 16 or struct.unpack_from("<4xI4xI", data.data) != (out.nbytes, data.size):
+        raise ValueError("its size does not match its header")
+    numcodecs.Blosc().decode(data, out=out)
+
+
+def _zstd(data: Array, out: Array) -> None:
+    _plain(np.frombuffer(numcodecs.Zstd().decode(data), "u1"), out)
+
+
+def _plain(data: Array, out: Array) -> None:
+    out[...] = data.view(out.dtype).reshape(out.shape)
+
+
+def _direct_codec(array: Any) -> Callable[[Array, Array], None] | None:
+    """The decoder of an array whose chunks are C-ordered bytes under one common compressor."""
+    about = array.metadata.to_dict()
+    if about["zarr_format"] == 2:
+        simple = not about["filters"] and about["order"] == "C" and array.dtype.isnative
+        names = [codec.codec_id for codec in array.compressors]
+    else:
+        first, *rest = about["codecs"]
+        endian = first.get("configuration", {}).get("endian", "little")
+        simple = first["name"] == "bytes" and endian == "little"
+        names = [codec["name"] for codec in rest]
+    decoders = {(): _plain, ("blosc",): _blosc, ("zstd",): _zstd}
+    return decoders.get(tuple(names)) if simple else None
+
+
+class _Raster(Chunked):
+    def __init__(self, array: Any, location: str, axes: tuple[int, int]) -> None:
+        self._array, self._location, self._axes = array, location, axes
+        self._folder = Path(location) if isinstance(array.store, LocalStore) else None
+        self._chunk = array.chunks[axes[0]], array.chunks[axes[1]]
+        planar = axes[0] < axes[1] and np.prod(array.chunks) == np.prod(self._chunk)
+        self._codec = _direct_codec(array) if self._folder and planar else None
+        shape = array.shape[axes[0]], array.shape[axes[1]]
+        unit = self._chunk if self._codec else gathered(self._chunk)
+        super().__init__(shown(location), shape, array.dtype, unit)
+
+    def decode(self, chunk: Window, out: Array) -> None:
+        try:
+            if self._codec:
+                self._decode_directly(chunk, out)
+            else:
+                values = self._array[plane_index(self._array.ndim, self._axes, chunk.slices)]
+                assign(out, values if self._axes[0] < self._axes[1] else values.T)
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec and store has errors of its own
+            at = f"the chunk of {self.name} at row {chunk.row}, column {chunk.col}"
+            if isinstance(error, OSError) and not self._folder and is_url(self._location):
+                raise TilestreamError(f"{at} cannot be fetched: {error}") from error
+            raise InputError(f"{at} is corrupt or unreadable: {error}") from error
+
+    def _decode_directly(self, chunk: Window, out: Array) -> None:
+        assert self._codec and self._folder
+        index = [0] * self._array.ndim
+        for axis, start, side in zip(self._axes, chunk[:2], self._chunk, strict=True):
+            index[axis] = start // side
+        try:
+            file = (self._folder / self._array.metadata.encode_chunk_key(tuple(index))).open("rb", 0)
+        except FileNotFoundError:
+            assign(out, self._array.fill_value or 0)
+            return
+        with file:
+            data = _reused("encoded", os.fstat(file.fileno()).st_size)
+            data = data[: file.readinto(data.data)]
+        stored = self._array.dtype
+        if out.shape == self._chunk and out.dtype == stored and out.flags.c_contiguous:
+            self._codec(data, out)
+        else:
+            whole = _reused("decoded", int(np.prod(self._chunk)) * stored.itemsize)
+            whole = whole.view(stored).reshape(self._chunk)
+            self._codec(data, whole)
+            assign(out, whole[: chunk.height, : chunk.width])
+
+    def identity(self) -> str | None:
+        store = self._array.store
+        if isinstance(store, ZipStore) or self._folder:
+            paths = [store.path] if isinstance(store, ZipStore) else _files_under(self._location)
+            statuses = ((Path(path).name, Path(path).stat()) for path in paths)
+            listing: Any = [(name, s.st_size, s.st_mtime_ns) for name, s in statuses]
+        else:
+            fs, root = filesystem(self._location)
+            keys = ("ETag", "LastModified", "mtime", "updated", "created")
+            try:
+                found = fs.find(root, detail=True)
+            except (OSError, NotImplementedError):
+                return None
+            listing = [(p, [about.get(key) for key in keys]) for p, about in sorted(found.items())]
+            if not listing or not all(any(marks) for _, marks in listing):
+                return None
+        return sha256(repr(listing).encode()).hexdigest()[:32]
+
+
+def _files_under(folder: str) -> list[str]:
+    return sorted(f"{root}/{name}" for root, _, names in os.walk(folder) for name in names)
+
+
+def _variable(array: Any, location: str) -> Variable:
+    attrs = dict(array.attrs)
+    named = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
+    unnamed = [*(f"dim_{n}" for n in range(array.ndim - 2)), "y", "x"][-array.ndim :]
+    dims = tuple(map(str, named if named and len(named) == array.ndim else unnamed))[: array.ndim]
+    fill = array.fill_value if array.dtype.kind in "iuf" else None
+    if array.metadata.zarr_format == 2 and fill is not None:
+        attrs.setdefault("_FillValue", fill)
+    unwritten = None if fill is None else float(fill)
+
+    def values() -> Array:
+        try:
+            return np.asarray(array[...])
+        except Exception as error:
+            raise InputError(f"{shown(location)} is corrupt or unreadable: {error}") from error
+
+    return Variable(dims, array.shape, attrs, values, partial(_Raster, array, location), unwritten)
+
+
+def _store(location: str, stack: ExitStack) -> tuple[Any, str]:
+    """The store, and the path of the root within it."""
+    if is_url(location):
+        filesystem(location)
+        return location, ""
+    if Path(location).is_dir():
+        if (Path(location) / UNFINISHED).exists() and not is_zarr_node(Path(location)):
+            raise InputError(f"{location} is unfinished; run the command that began it again")
+        return LocalStore(location, read_only=True), ""
+    with ZipFile(location) as archive:
+        entries = [name.rpartition("/") for name in archive.namelist()]
+    roots = [folder for folder, _, name in entries if name in (*ROOT_DOCUMENTS, ".zarray")]
+    if not roots:
+        raise InputError(f"{location} holds no Zarr store; if it is a scene, unpack it first")
+    return stack.enter_context(ZipStore(location, mode="r")), min(roots, key=len)
+
+
+def is_zarr_node(path: Path) -> bool:
+    return any((path / name).exists() for name in (*ROOT_DOCUMENTS, ".zarray"))
+
+
+def open_group(location: str, stack: ExitStack) -> tuple[Group, str | None]:
+    """The group at `location`; or, for an array, the group around it and the array's name."""
+    location = location.rstrip("/") if is_url(location) else str(Path(location).absolute())
+    try:
+        with warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
+            store, root = _store(location, stack)
+            # Consolidated metadata goes stale when a store is edited; only a server needs it.
+            consolidated = None if is_url(location) else False
+            parent, _, name = location.rpartition("/")
+            try:
+                group = zarr.open_group(store, mode="r", path=root, use_consolidated=consolidated)
+            except (ValueError, FileNotFoundError):
+                array = zarr.open_array(store, mode="r", path=root)
+                if is_url(location) or is_zarr_node(Path(parent)):
+                    return open_group(parent, stack)[0], name
+                return Group(shown(parent), {name: _variable(array, location)}, {}), name
+            arrays = sorted(group.arrays(), key=lambda item: item[0])
+            variables = {n: _variable(array, f"{location}/{n}") for n, array in arrays}
+            return Group(shown(location), variables, dict(group.attrs)), None
+    except (TilestreamError, MemoryError):
+        raise
+    except Exception as error:  # each store has errors of its own
+        reason = str(error).replace(location, shown(location))
+        raise InputError(f"{shown(location)} cannot be opened as Zarr: {reason}") from error

@@ -1,0 +1,116 @@
+"""One scene through one recipe: from the user's options to a plan, and from the plan to a store."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+from tilestream.device.context import Context, open_context
+from tilestream.device.discovery import Device, choose
+from tilestream.engine.events import Progress, Stats
+from tilestream.engine.scheduler import Scheduler, Sink
+from tilestream.engine.threads import cores
+from tilestream.io.locations import Location, is_url
+from tilestream.io.metadata import Description, describe_input
+from tilestream.io.rasters import open_raster
+from tilestream.io.scenes import import_reader, open_scene
+from tilestream.kernels.registry import Plugins, Registry
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.recipe import Recipe, load_recipe
+from tilestream.model.scene import Scene
+from tilestream.model.units import parse_size
+from tilestream.plan.layout import Limits
+from tilestream.plan.planner import Plan, make_plan
+from tilestream.plan.resolve import resolve
+
+MAX_THREADS = 256
+Listener = Callable[[Progress], object]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    recipe: Location | Recipe = "lst"
+    outputs: Sequence[str] | str | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    sensor: Location | None = None
+    bands: Mapping[str, Any] = field(default_factory=dict)
+    plugins: Plugins = ()
+    dtype: Literal["packed", "float32"] = "packed"
+    device: Device | str | int | None = None
+    tile: int | None = None
+    memory: str | int | None = None
+    transfer: Literal["auto", "copy", "shared"] = "auto"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        allowed = {"dtype": ("packed", "float32"), "transfer": ("auto", "copy", "shared")}
+        for name, known in allowed.items():
+            if getattr(self, name) not in known:
+                raise unknown(name, str(getattr(self, name)), known)
+        if self.threads is not None and not 1 <= self.threads <= MAX_THREADS:
+            raise InputError(f"threads={self.threads} is outside 1-{MAX_THREADS}")
+
+
+@dataclass(frozen=True)
+class Job:
+    scene: Scene
+    plan: Plan
+    context: Context
+    options: Options
+    opened_at: float
+
+    @property
+    def shared(self) -> bool:
+        mode = self.options.transfer
+        return self.context.device.shares_host_memory if mode == "auto" else mode == "shared"
+
+    def describe(self) -> Description:
+        feeds = (feed for phase in self.plan.program.phases for feed in phase.feeds.values())
+        inputs = {feed.read.name: describe_input(feed.read.band) for feed in feeds}
+        origin = {**self.plan.graph.record, "inputs": inputs}
+        return Description("product", self.scene, self.plan.layers, origin, {})
+
+    async def execute(
+        self, sink: Sink, description: Description, progress: Listener | None, remote: bool = False
+    ) -> tuple[Description, Stats]:
+        """Runs the plan, and adds what it found to the description."""
+        remote |= any(is_url(about["source"]) for about in description.origin["inputs"].values())
+        # Threads that wait on a network need no core.
+        threads = self.options.threads or (16 if remote else min(cores(), 16))
+        scheduler = Scheduler(self.plan, self.context, self.shared, threads, progress or id)
+        await scheduler.run(sink)
+        graph = self.plan.graph
+        found = {name: scheduler.statistics[result] for name, result in graph.statistics.items()}
+        findings = {
+            "statistics": {name: v if abs(v) < float("inf") else None for name, v in found.items()},
+            "warnings": [*graph.warnings, *scheduler.warnings],
+        }
+        return replace(description, findings=findings), scheduler.stats
+
+    def stop_clock(self, stats: Stats) -> None:
+        stats.seconds = time.perf_counter() - self.opened_at - stats.compile_seconds
+
+
+def prepare(source: Any, options: Options, stack: ExitStack) -> Job:
+    """Opens the scene and plans the run. The scene stays readable until `stack` closes."""
+    recipe = options.recipe
+    recipe = recipe if isinstance(recipe, Recipe) else load_recipe(str(recipe))
+    registry = Registry(options.plugins)
+    context = open_context(choose(options.device))
+    budget = context.default_budget if options.memory is None else parse_size(options.memory)
+    limits = Limits(min(budget, context.device.memory), context.largest_buffer, context.lanes)
+    outputs = options.outputs
+    if outputs is not None:
+        listed = outputs.split(",") if isinstance(outputs, str) else outputs
+        if not (outputs := [name.strip().lower() for name in listed if name.strip()]):
+            raise InputError("outputs is empty; name at least one")
+    settings = {name.strip().lower(): value for name, value in options.settings.items()}
+    import_reader(source)
+
+    opened_at = time.perf_counter()
+    scene = open_scene(source, stack, options.sensor, options.bands)
+    graph = resolve(recipe, scene, outputs, settings, registry, partial(open_raster, stack=stack))
+    plan = make_plan(graph, options.dtype == "packed", options.tile, limits)
+    return Job(scene, plan, context, options, opened_at)

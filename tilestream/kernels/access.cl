@@ -1,0 +1,85 @@
+// What kernels use to read tables, neighbours and rasters on other grids.
+
+typedef struct {
+    __global const float *values;
+    int size;
+} table;
+
+// NaN outside the table.
+INLINE float lookup(table from, int index) {
+    const bool inside = (uint)index < (uint)from.size;
+    const float value = from.values[inside ? index : 0];
+    return inside ? value : NAN;
+}
+
+typedef struct {
+    __global const float *centre;
+    int pitch, halo;
+} window;
+
+// The value dx columns and dy rows away: NaN outside the scene, and beyond the declared halo.
+INLINE float neighbour(window of, int dx, int dy) {
+    const bool inside = (dx >= -of.halo) & (dx <= of.halo) & (dy >= -of.halo) & (dy <= of.halo);
+    const float value = of.centre[inside ? dy * of.pitch + dx : 0];
+    return inside ? value : NAN;
+}
+
+// value = (stored - zero) scale + offset. Taking the whole counts of the offset first keeps the
+// relative precision of values near zero, which normalised indices need. `tests` is a constant
+// once inlined, so a band pays only for the tests that it needs.
+enum { TS_FINITE = 1, TS_NODATA = 2, TS_OTHER_NODATA = 4, TS_LIMITS = 8, TS_SATURATION = 16 };
+
+typedef struct {
+    float zero, scale, offset, nodata, other_nodata, low, high, saturation;
+    int tests;
+} ts_calibration;
+
+INLINE float ts_unpack(float stored, ts_calibration by, uint *flags) {
+    const float value = (stored - by.zero) * by.scale + by.offset;
+    uint found = 0;
+    if (by.tests & TS_LIMITS) found = (value < by.low) | (value > by.high) ? TS_OUT_OF_RANGE : 0;
+    if (by.tests & TS_FINITE) found = isfinite(stored) ? found : TS_MISSING_INPUT;
+    if (by.tests & TS_NODATA) found = stored == by.nodata ? TS_MISSING_INPUT : found;
+    if (by.tests & TS_OTHER_NODATA) found = stored == by.other_nodata ? TS_MISSING_INPUT : found;
+    *flags = found;
+    if (by.tests & TS_SATURATION) *flags = !found & (stored == by.saturation) ? TS_SATURATED : found;
+    return found ? NAN : value;
+}
+
+enum { TS_char, TS_uchar, TS_short, TS_ushort, TS_int, TS_uint, TS_float };
+
+// A raster as one pixel sees it. Cell (col, row) spans col to col + 1 and row to row + 1, counted
+// from a cell near the pixel, so that float32 places it finely on a raster of any size.
+typedef struct {
+    float x, y;                      // the pixel's centre
+    float x_col, y_col, x_row, y_row;  // how far that moves per column and per row of pixels
+    __global const void *ts_data;
+    int ts_type, ts_col, ts_row, ts_width, ts_height;
+    ts_calibration ts_by;
+} raster;
+
+INLINE float ts_cell(raster from, int col, int row, uint *flags) {
+    col += from.ts_col;
+    row += from.ts_row;
+    const bool inside = ((uint)col < (uint)from.ts_width) & ((uint)row < (uint)from.ts_height);
+    const int i = inside ? row * from.ts_width + col : 0;
+    float stored;
+    switch (from.ts_type) {  // a constant once inlined
+    case TS_char: stored = ((__global const char *)from.ts_data)[i]; break;
+    case TS_uchar: stored = ((__global const uchar *)from.ts_data)[i]; break;
+    case TS_short: stored = ((__global const short *)from.ts_data)[i]; break;
+    case TS_ushort: stored = ((__global const ushort *)from.ts_data)[i]; break;
+    case TS_int: stored = ((__global const int *)from.ts_data)[i]; break;
+    case TS_uint: stored = ((__global const uint *)from.ts_data)[i]; break;
+    default: stored = ((__global const float *)from.ts_data)[i];
+    }
+    const float value = ts_unpack(stored, from.ts_by, flags);
+    *flags = inside ? *flags : TS_MISSING_INPUT;
+    return inside ? value : NAN;
+}
+
+// A cell's value: NaN where it has none, and outside the raster.
+INLINE float cell(raster from, int col, int row) {
+    uint flags;
+    return ts_cell(from, col, row, &flags);
+}

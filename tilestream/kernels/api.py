@@ -1,0 +1,187 @@
+"""How a kernel is declared. Built-in kernels and plugins use the same classes."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from tilestream.model.errors import InputError
+from tilestream.model.recipe import NAME
+
+Span = tuple[float, float]
+PACKED_STEPS = 65532  # int16, less the fill value and room for rounding
+MAX_BINS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Input:
+    """A value per pixel, NaN where there is none. `typical` bounds the values that checks use."""
+
+    name: str
+    _: KW_ONLY
+    units: str | None = None
+    typical: Span = (0.0, 1.0)
+    many: bool = False
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number for the whole scene. A `static` one is compiled in, so loops over it unroll."""
+
+    name: str
+    default: float | None = None
+    _: KW_ONLY
+    type: type[float] | type[int] = float
+    units: str | None = None
+    range: Span | None = None
+    description: str = ""
+    static: bool = False
+    many: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """A list of numbers for the whole scene."""
+
+    name: str
+    default: Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """A result. Outside `range` it is no-data; within it, it packs in 16 bits of `step` each."""
+
+    name: str
+    _: KW_ONLY
+    units: str | None = "1"
+    range: Span | None = None
+    step: float | None = None
+    description: str = ""
+    standard_name: str | None = None
+    many: bool = False
+
+    def __post_init__(self) -> None:
+        low, high = self.range or (0.0, 1.0)
+        if not (low < high and math.isfinite(high - low)):
+            raise InputError(f"output {self.name}: range must be finite, as (lowest, highest)")
+        if self.step is not None and not (self.range and high - low <= self.step * PACKED_STEPS):
+            raise InputError(f"output {self.name}: needs a range of at most {PACKED_STEPS} steps")
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A bit of `quality` that the kernel may raise."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Total:
+    """A term that is combined over the scene. Sums are exact to `bound` / 2**31 per pixel."""
+
+    name: str
+    combine: Literal["sum", "min", "max"] = "sum"
+    _: KW_ONLY
+    bound: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.combine not in ("sum", "min", "max") or not 0 < self.bound < 1e30:
+            raise InputError(f"total {self.name}: needs sum, min or max, and a positive bound")
+
+    @property
+    def unit(self) -> float:
+        """What one count of the integer sum stands for: a power of two, so scaling is exact."""
+        return 2.0 ** (math.ceil(math.log2(self.bound)) - 32)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Kernel:
+    """An OpenCL C function called `name` in the file `source`. Use one of the four subclasses."""
+
+    kind: ClassVar[str]
+
+    name: str
+    version: int
+    source: Path
+    inputs: Sequence[Input]
+    outputs: Sequence[Output]
+    parameters: Sequence[Parameter | Table] = ()
+    flags: Sequence[Flag] = ()
+    description: str = ""
+    citation: str = ""
+    coefficients: Path | None = None
+    reference: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if type(self) is Kernel:
+            raise InputError(f"kernel {self.name}: use PixelKernel or another kind, not Kernel")
+        groups: dict[str, tuple[type, ...]] = {
+            "inputs": (Input,),
+            "outputs": (Output,),
+            "parameters": (Parameter, Table),
+            "flags": (Flag,),
+        }
+        names = []
+        for group, types in groups.items():
+            if not all(isinstance(item, types) for item in getattr(self, group)):
+                raise InputError(f"kernel {self.name}: {group} must be {types[0].__name__} objects")
+            names += [item.name for item in getattr(self, group)]
+        for name in (self.name, *names):
+            if not re.fullmatch(NAME, name):
+                raise InputError(f"kernel {self.name}: {name!r} is not a lower-case identifier")
+            if names.count(name) > 1:
+                raise InputError(f"kernel {self.name}: {name!r} is declared twice")
+        if not (self.inputs and self.outputs):
+            raise InputError(f"kernel {self.name}: needs an input and an output")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PixelKernel(Kernel):
+    """Values of one pixel in, values of that pixel out."""
+
+    kind = "pixel"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WindowKernel(Kernel):
+    """Reads neighbours up to `halo` pixels away: a number, or a function of the parameters."""
+
+    kind = "window"
+
+    halo: int | Callable[[Mapping[str, Any]], int]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GatherKernel(Kernel):
+    """Reads rasters on other grids, up to `reach` cells beyond those that the pixel covers."""
+
+    kind = "gather"
+
+    reach: int = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReduceKernel(Kernel):
+    """Gives terms per pixel; `finish(totals, parameters)` turns their totals into the outputs.
+
+    `totals` has an array of `bins` values for each term, and `count`.
+    """
+
+    kind = "reduce"
+
+    totals: Sequence[Total] = ()
+    bins: int = 1
+    finish: Callable[[Mapping[str, Any], Mapping[str, Any]], Mapping[str, Any]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 1 <= self.bins <= MAX_BINS:
+            raise InputError(f"kernel {self.name}: bins must be from 1 to {MAX_BINS}")
+        if self.flags or any(output.many for output in self.outputs):
+            raise InputError(f"kernel {self.name}: a reduce kernel gives single numbers only")
+        if {"count", "bin"} & {total.name for total in self.totals}:
+            raise InputError(f"kernel {self.name}: a total cannot be called count or bin")

@@ -1,0 +1,42 @@
+"""Published sets of a kernel's parameters, kept in a TOML file with their citations."""
+
+from pathlib import Path
+
+from pydantic import ConfigDict, Field, RootModel
+
+from tilestream.model.recipe import Name, Number
+from tilestream.model.text import Strict, read_toml
+
+Values = dict[Name, Number | list[Number]]
+
+
+class CoefficientSet(Strict):
+    citation: str
+    sensors: list[str] = Field([], description="It is the default for these, its own sensors")
+    stands_in_for: list[str] = Field([], description="And for these, with a warning")
+    values: Values = Field({}, description="For every band")
+    bands: dict[Name, Values] = Field({}, description="For one band, by role")
+
+    def covers(self, role: str | None) -> bool:
+        return not self.bands or role in self.bands
+
+    def for_band(self, role: str | None) -> Values:
+        return self.values | self.bands.get(role or "", {})
+
+
+class _Sets(RootModel[dict[str, CoefficientSet]]):
+    model_config = ConfigDict(defer_build=True)
+
+
+def read_sets(path: Path) -> dict[str, CoefficientSet]:
+    return read_toml(Path(path), _Sets).root
+
+
+def default_set(
+    sets: dict[str, CoefficientSet], sensor: str | None, role: str | None
+) -> str | None:
+    """The first set fitted for this sensor's band, else the first that stands in for it."""
+    covering = {name: entry for name, entry in sets.items() if entry.covers(role)}
+    own = (name for name, entry in covering.items() if sensor in entry.sensors)
+    borrowed = (name for name, entry in covering.items() if sensor in entry.stands_in_for)
+    return next(own, None) or next(borrowed, None)

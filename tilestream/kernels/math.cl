@@ -1,0 +1,106 @@
+// The math header, which precedes every kernel. Authors write plain OpenCL C on scalars.
+//
+// PoCL calls most built-in functions instead of inlining them, and one call stops a loop from
+// being vectorised. There (TS_ROWS) the common ones are replaced by inline code with the same
+// special values. Other devices keep their built-ins.
+
+#define INLINE static inline __attribute__((always_inline))
+#define OVERLOAD INLINE __attribute__((overloadable))
+
+// On every device min, max and clamp keep NaN, which OpenCL's own may turn into a number.
+OVERLOAD float ts_min(float a, float b) { return (a < b) | (a != a) ? a : b; }
+OVERLOAD float ts_max(float a, float b) { return (a > b) | (a != a) ? a : b; }
+OVERLOAD int ts_min(int a, int b) { return a < b ? a : b; }
+OVERLOAD int ts_max(int a, int b) { return a > b ? a : b; }
+OVERLOAD uint ts_min(uint a, uint b) { return a < b ? a : b; }
+OVERLOAD uint ts_max(uint a, uint b) { return a > b ? a : b; }
+OVERLOAD long ts_min(long a, long b) { return a < b ? a : b; }
+OVERLOAD long ts_max(long a, long b) { return a > b ? a : b; }
+#undef min
+#undef max
+#undef clamp
+#define min ts_min
+#define max ts_max
+#define clamp(x, low, high) ts_min(ts_max(x, low), high)
+
+#ifdef TS_ROWS
+
+INLINE int ts_isnan(float x) { return x != x; }
+INLINE int ts_isinf(float x) { return __builtin_fabsf(x) == INFINITY; }
+INLINE int ts_isfinite(float x) { return __builtin_fabsf(x) < INFINITY; }
+INLINE float ts_mix(float a, float b, float share) { return a + (b - a) * share; }
+
+// x = m 2^e with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1)/(m + 1)).
+INLINE float ts_log(float x) {
+    const bool tiny = x < FLT_MIN;
+    const int bits = as_int(tiny ? x * 0x1p23f : x) - 0x3f3504f3;
+    const float e = (float)((bits >> 23) - (tiny ? 23 : 0));
+    const float m = as_float((bits & 0x7fffff) + 0x3f3504f3);
+    const float s = (m - 1.0f) / (m + 1.0f), z = s * s;
+    const float tail = z * (2.0f / 3 + z * (2.0f / 5 + z * (2.0f / 7 + z * (2.0f / 9))));
+    const float y = e * M_LN2_F + (2.0f * s + s * tail);
+    return x > 0.0f ? (x < INFINITY ? y : x) : (x == 0.0f ? -INFINITY : NAN);
+}
+
+// x = n log 2 + r. The power of two is applied in halves, so it overflows and underflows rightly.
+INLINE float ts_exp(float x) {
+    const float held = x > -110.0f ? (x < 90.0f ? x : 90.0f) : -110.0f;
+    const float n = __builtin_rintf(held * M_LOG2E_F);
+    const float r = (held - n * 0.693145751953125f) - n * 1.42860677e-6f;
+    const float high = 1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720 + r * (1.0f / 5040)));
+    const float y = 1.0f + (r + r * r * (0.5f + r * (1.0f / 6 + r * high)));
+    const int first = (int)n >> 1, second = (int)n - first;
+    return x != x ? x : y * as_float((first + 127) << 23) * as_float((second + 127) << 23);
+}
+
+INLINE float ts_pow(float x, float y) {
+    const float size = __builtin_fabsf(x);
+    const float power = size == 1.0f && y == y ? 1.0f : ts_exp(y * ts_log(size));
+    const bool whole = __builtin_rintf(y) == y;
+    const bool odd = whole & (__builtin_rintf(0.5f * y) != 0.5f * y);
+    const float result = odd ? __builtin_copysignf(power, x) : power;
+    return (y == 0.0f) | (x == 1.0f) ? 1.0f : (x < 0.0f) & (size < INFINITY) & !whole ? NAN : result;
+}
+
+#undef isnan
+#undef isinf
+#undef isfinite
+#undef mix
+#undef fabs
+#undef copysign
+#undef fmin
+#undef fmax
+#undef floor
+#undef ceil
+#undef trunc
+#undef rint
+#undef sqrt
+#undef log
+#undef log2
+#undef log10
+#undef exp
+#undef exp2
+#undef exp10
+#undef pow
+#define isnan ts_isnan
+#define isinf ts_isinf
+#define isfinite ts_isfinite
+#define mix ts_mix
+#define fabs __builtin_fabsf
+#define copysign __builtin_copysignf
+#define fmin __builtin_fminf
+#define fmax __builtin_fmaxf
+#define floor __builtin_floorf
+#define ceil __builtin_ceilf
+#define trunc __builtin_truncf
+#define rint __builtin_rintf
+#define sqrt __builtin_sqrtf
+#define log ts_log
+#define log2(x) (ts_log(x) * M_LOG2E_F)
+#define log10(x) (ts_log(x) * M_LOG10E_F)
+#define exp ts_exp
+#define exp2(x) ts_exp((x) * M_LN2_F)
+#define exp10(x) ts_exp((x) * M_LN10_F)
+#define pow ts_pow
+
+#endif

@@ -1,0 +1,4 @@
+void extrema(float value, float *lowest, float *highest) {
+    *lowest = value;
+    *highest = value;
+}

@@ -1,0 +1,1 @@
+"""Plain typed data: no device, no rasters opened."""

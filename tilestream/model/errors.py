@@ -1,0 +1,24 @@
+"""The errors and warnings that users see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class TilestreamError(Exception):
+    """A failure whose message names its cause. Commands exit with status 1."""
+
+
+class InputError(TilestreamError):
+    """A fault in what the user supplied. Commands exit with status 2."""
+
+
+class TilestreamWarning(UserWarning):
+    """The result rests on an assumption that the user should know of."""
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is not one of `known`, with the nearest spelling."""
+    names = sorted(set(known))
+    if close := get_close_matches(name.lower(), names, 1):
+        return InputError(f"unknown {what} {name!r}; did you mean {close[0]!r}?")
+    return InputError(f"unknown {what} {name!r}; choose from: {', '.join(names) or 'none'}")

@@ -1,0 +1,160 @@
+"""Where pixels are: grids, windows on them, and their division into tiles."""
+
+from __future__ import annotations
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pyproj import CRS
+
+Shape = tuple[int, int]
+Index = tuple[int, int]
+Floats = NDArray[np.float64]
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels. It may reach beyond its grid."""
+
+    row: int
+    col: int
+    height: int
+    width: int
+
+    @property
+    def shape(self) -> Shape:
+        return self.height, self.width
+
+    @property
+    def size(self) -> int:
+        return self.height * self.width
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.row, self.row + self.height), slice(self.col, self.col + self.width)
+
+    def grown(self, by: int) -> Window:
+        return Window(self.row - by, self.col - by, self.height + 2 * by, self.width + 2 * by)
+
+    def overlap(self, other: Window) -> Window:
+        row, col = max(self.row, other.row), max(self.col, other.col)
+        bottom = min(self.row + self.height, other.row + other.height)
+        right = min(self.col + self.width, other.col + other.width)
+        return Window(row, col, max(bottom - row, 0), max(right - col, 0))
+
+    def within(self, outer: Window) -> Window:
+        """The same pixels, counted from the corner of `outer`."""
+        return Window(self.row - outer.row, self.col - outer.col, self.height, self.width)
+
+
+@cache
+def parse_crs(wkt: str) -> CRS:
+    return CRS.from_user_input(wkt)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Pixels placed by x = a col + b row + c, y = d col + e row + f, from their outer corner."""
+
+    crs: str | None
+    transform: tuple[float, float, float, float, float, float]
+    shape: Shape
+
+    @property
+    def window(self) -> Window:
+        return Window(0, 0, *self.shape)
+
+    def locate(self, cols: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """Map coordinates of pixel positions; the first pixel's centre is (0.5, 0.5)."""
+        a, b, c, d, e, f = self.transform
+        return a * cols + b * rows + c, d * cols + e * rows + f
+
+    def position(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """The inverse of `locate`."""
+        a, b, c, d, e, f = self.transform
+        area = a * e - b * d
+        return (e * (x - c) - b * (y - f)) / area, (a * (y - f) - d * (x - c)) / area
+
+    @property
+    def pixel_size(self) -> float:
+        """Side of a square as large as a pixel, in metres (along a meridian, for degrees)."""
+        a, b, _, d, e, _ = self.transform
+        side = float(abs(a * e - b * d) ** 0.5)
+        if self.crs is None:
+            return side
+        crs = parse_crs(self.crs)
+        return side * crs.axis_info[0].unit_conversion_factor * (6371e3 if crs.is_geographic else 1)
+
+    def same_crs(self, other: Grid) -> bool:
+        if self.crs is None or other.crs is None or self.crs == other.crs:
+            return self.crs == other.crs
+        return parse_crs(self.crs).equals(parse_crs(other.crs), ignore_axis_order=True)
+
+    def coincides(self, other: object) -> bool:
+        """Whether both have the same pixels, to a thousandth of one."""
+        if self == other:
+            return True
+        if not isinstance(other, Grid) or self.shape != other.shape or not self.same_crs(other):
+            return False
+        corners = np.array([[0.0, self.shape[1], 0.0], [0.0, 0.0, self.shape[0]]])
+        return bool(np.abs(other.position(*self.locate(*corners)) - corners).max() < 1e-3)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A shape cut along rows and columns, given as the edges of the cuts."""
+
+    rows: tuple[int, ...]
+    cols: tuple[int, ...]
+
+    @classmethod
+    def regular(cls, shape: Shape, piece: Shape) -> Tiling:
+        rows, cols = ((*range(0, n, step), n) for n, step in zip(shape, piece, strict=True))
+        return cls(rows, cols)
+
+    @classmethod
+    def nested(cls, shape: Shape, side: int, chunk: int) -> Tiling:
+        """Tiles no larger than `side`, each either part of one chunk or a block of whole chunks."""
+        outer = max(chunk, side // chunk * chunk)
+        rows, cols = (
+            (*(e for at in range(0, n, outer) for e in range(at, min(at + outer, n), side)), n)
+            for n in shape
+        )
+        return cls(rows, cols)
+
+    @property
+    def counts(self) -> Shape:
+        return len(self.rows) - 1, len(self.cols) - 1
+
+    def __len__(self) -> int:
+        return self.counts[0] * self.counts[1]
+
+    @cached_property
+    def largest(self) -> Window:
+        height, width = (max(b - a for a, b in pairwise(e)) for e in (self.rows, self.cols))
+        return Window(0, 0, height, width)
+
+    def __getitem__(self, index: Index) -> Window:
+        i, j = index
+        row, col = self.rows[i], self.cols[j]
+        return Window(row, col, self.rows[i + 1] - row, self.cols[j + 1] - col)
+
+    def __iter__(self) -> Iterator[Index]:
+        return product(*map(range, self.counts))
+
+    def covering(self, window: Window) -> Iterator[Index]:
+        """The pieces that share a pixel with `window`."""
+        window = window.overlap(Window(0, 0, self.rows[-1], self.cols[-1]))
+        if not window.size:
+            return iter(())
+        return product(
+            *(
+                range(bisect_right(edges, span.start) - 1, bisect_left(edges, span.stop))
+                for edges, span in zip((self.rows, self.cols), window.slices, strict=True)
+            )
+        )

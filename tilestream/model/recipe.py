@@ -1,0 +1,128 @@
+"""Recipes: which kernels run, and how their inputs and outputs are wired."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, StrictFloat, StrictInt, model_validator
+
+from tilestream.model.errors import unknown
+from tilestream.model.text import Strict, read_toml
+
+FOLDER = Path(__file__).parent.parent / "recipes"
+NAME = r"[a-z][a-z0-9_]{0,62}"
+PLACEHOLDER = re.compile(rf"\{{({NAME})\}}")
+
+Name = Annotated[str, Field(pattern=rf"^{NAME}$")]
+Template = Annotated[
+    str,
+    Field(
+        pattern=r"^[a-z0-9_]*(\{[a-z0-9_]+\})?[a-z0-9_]*$",
+        min_length=1,
+        max_length=63,
+        description="A name, in which {band} or the name of a band group in braces is replaced",
+    ),
+]
+Number = StrictInt | StrictFloat
+
+
+class RecipeInput(Strict):
+    """A value that the user or the scene supplies: a constant, or a raster on any grid."""
+
+    description: str = ""
+    units: str | None = None
+    range: tuple[Number, Number] | None = None
+    default: Number | Name | None = Field(None, description="A number, or another value's name")
+    warning: str | None = Field(None, description="Shown when the default stands in for it")
+    resampling: Name = Field("bilinear", description="The gather kernel for another grid")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.range and not self.range[0] < self.range[1]:
+            raise ValueError("range must be [lowest, highest]")
+        return self
+
+
+class BandGroup(Strict):
+    """The scene's bands within a span of wavelengths."""
+
+    between: tuple[Number, Number] = Field(description="Shortest and longest wavelength, um")
+    nearest: Number | None = Field(None, description="Keep only the band nearest to this one")
+
+
+class Option(Strict):
+    """One option of a choice. The first that suits the scene is taken, unless the user says."""
+
+    needs: list[Template] = Field([], description="What the user or the scene must supply")
+
+
+class Step(Strict):
+    """One use of a kernel. It runs only if a requested output needs it."""
+
+    kernel: Name
+    each: Name | None = Field(None, description="Repeat for every band of this group, as {band}")
+    band: Template | None = Field(None, description="Whose constants and coefficients apply")
+    when: dict[Name, Name | list[Name]] = Field({}, description="Choices that must hold")
+    takes: dict[Name, Template | Number | list[Number]] = Field(
+        {}, description="The kernel's inputs and parameters; the rest go by their own names"
+    )
+    gives: dict[Name, Template] = Field(
+        {}, description="Names for the kernel's outputs; the rest keep their own"
+    )
+    warning: str | None = Field(None, description="Shown when the step runs")
+
+    def options(self, choice: str) -> list[str]:
+        wanted = self.when.get(choice, [])
+        return [wanted] if isinstance(wanted, str) else wanted
+
+
+class Recipe(Strict):
+    """A tilestream recipe."""
+
+    format: Literal[1] = Field(description="Version of the recipe format")
+    name: Annotated[str, Field(pattern=r"^[\w.-]{1,63}$")]
+    description: str = ""
+    outputs: list[Template] = Field(min_length=1, description="Written unless the user says")
+    mask: list[Name] = Field(["cloud", "shadow"], description="Flags that make a pixel no-data")
+    flags: list[Name] = Field([], description="Bits of quality after the core ones, in order")
+    bands: dict[Name, BandGroup] = {}
+    inputs: dict[Template, RecipeInput] = {}
+    choices: dict[Name, Annotated[dict[Name, Option], Field(min_length=1)]] = {}
+    steps: list[Step] = Field([], max_length=200)
+
+    @model_validator(mode="after")
+    def _references_resolve(self) -> Self:
+        needs = [n for c in self.choices.values() for option in c.values() for n in option.needs]
+        self._check_groups("", [*self.outputs, *self.inputs, *needs], set(self.bands))
+        for number, step in enumerate(self.steps):
+            at = f"steps.{number} ({step.kernel}): "
+            if step.each and step.each not in self.bands:
+                raise ValueError(f"{at}{unknown('band group', step.each, self.bands)}")
+            for choice in step.when:
+                if choice not in self.choices:
+                    raise ValueError(f"{at}{unknown('choice', choice, self.choices)}")
+                for option in set(step.options(choice)) - set(self.choices[choice]):
+                    raise ValueError(f"{at}{unknown(choice, option, self.choices[choice])}")
+            names = [v for v in step.takes.values() if isinstance(v, str)]
+            groups = {*self.bands, "band"} if step.each else set(self.bands)
+            self._check_groups(at, [*names, *step.gives.values(), step.band or ""], groups)
+        return self
+
+    @staticmethod
+    def _check_groups(at: str, templates: list[str], groups: set[str]) -> None:
+        for group in set(re.findall(r"\{(\w+)\}", " ".join(templates))) - groups:
+            raise ValueError(f"{at}{unknown('band group', group, groups)}")
+
+
+def recipe_path(name: str | Path) -> Path:
+    """The file of a built-in recipe, or else `name` as a path."""
+    builtin = {path.stem: path for path in FOLDER.glob("*.toml")}
+    if str(name).lower() in builtin:
+        return builtin[str(name).lower()]
+    if Path(name).suffix or Path(name).is_file():
+        return Path(name)
+    raise unknown("recipe", str(name), builtin)
+
+
+def load_recipe(name: str | Path) -> Recipe:
+    return read_toml(recipe_path(name), Recipe)

@@ -1,0 +1,118 @@
+"""Scenes and their bands: what the readers return and the planner consumes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from tilestream.model.errors import InputError
+from tilestream.model.grid import Grid, Window
+from tilestream.model.units import conversion
+
+Array = NDArray[Any]
+OPTICAL = ("blue", "green", "red", "nir", "swir1", "swir2")
+
+
+def is_thermal(role: str) -> bool:
+    return re.fullmatch(r"tir\d+", role) is not None
+
+
+def device_dtype(stored: DTypeLike) -> np.dtype[Any]:
+    """The type in which stored values travel: kernels have neither float64 nor other endians."""
+    dtype = np.dtype(stored)
+    if dtype.kind not in "biuf":
+        raise InputError(f"values of type {dtype} are not numbers that can be mapped")
+    if dtype.kind == "b":
+        return np.dtype("u1")
+    return dtype.newbyteorder("=") if dtype.kind != "f" and dtype.itemsize <= 4 else np.dtype("f4")
+
+
+class Raster(Protocol):
+    """Stored values of one band. `read` may be called from several threads at once."""
+
+    name: str
+    dtype: np.dtype[Any]
+
+    def read(self, window: Window, out: Array) -> None:
+        """Fill the contiguous array `out` with the values under `window`."""
+
+    def identity(self) -> str | None:
+        """Changes when the values do; None if that cannot be told."""
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A raster and its meaning: value = stored * scale + offset, in `units` if they are known."""
+
+    raster: Raster
+    grid: Grid
+    scale: float = 1.0
+    offset: float = 0.0
+    nodata: tuple[float, ...] = ()
+    units: str | None = None
+    saturation: float | None = None
+    stored_range: tuple[float, float] = (-np.inf, np.inf)
+    corrected: bool = False  # a surface temperature, which no method may correct again
+    flag_scheme: str | None = None
+    constants: Mapping[str, float] = field(default_factory=dict)  # wavelength (um), k1, k2
+
+    def in_units(self, units: str, label: str) -> Band:
+        """This band converted to `units`; one that states none is taken to be in them."""
+        if self.units is None:
+            return self
+        to = conversion(self.units, units)
+        if to is None:
+            raise InputError(
+                f"{label}: {self.raster.name} is in {self.units!r}, which cannot be converted "
+                f"to {units!r}; correct its units"
+            )
+        scale, offset = self.scale * to[0], self.offset * to[0] + to[1]
+        return replace(self, scale=scale, offset=offset, units=units)
+
+    @property
+    def markers(self) -> tuple[Any, ...]:
+        """The no-data values that the stored type can hold. NaN and infinity need no marker."""
+        dtype = self.raster.dtype
+        if dtype.kind == "f":
+            held = [v for v in self.nodata if abs(v) <= float(np.finfo(dtype).max)]
+        else:
+            limits = np.iinfo(dtype)
+            held = [v for v in self.nodata if limits.min <= v <= limits.max and v == int(v)]
+        return tuple(dtype.type(v) for v in dict.fromkeys(held))
+
+    def values(self, window: Window) -> NDArray[np.float64]:
+        """Values on the host, NaN where there are none: for pictures and checks, not science."""
+        stored = np.empty(window.shape, self.raster.dtype)
+        self.raster.read(window, stored)
+        absent = np.isin(stored, self.markers) | ~np.isfinite(stored)
+        absent |= (stored < self.stored_range[0]) | (stored > self.stored_range[1])
+        return np.where(absent, np.nan, stored.astype("f8") * self.scale + self.offset)
+
+    def sample(self) -> NDArray[np.float64]:
+        """The values of a few patches, to tell whether they are what they are said to be."""
+        height, width = self.grid.shape
+        patches = (
+            Window(height * i // 4, width * j // 4, 0, 0).grown(32).overlap(self.grid.window)
+            for i, j in ((2, 2), (1, 1), (1, 3), (3, 1), (3, 3))
+        )
+        values = np.concatenate([self.values(patch).ravel() for patch in patches])
+        return values[~np.isnan(values)]
+
+
+@dataclass(frozen=True)
+class Scene:
+    """One acquisition. `unusable` has the roles that it should offer but cannot, with why."""
+
+    id: str
+    sensor: str | None
+    datetime: str | None
+    bands: Mapping[str, Band]
+    unusable: Mapping[str, str] = field(default_factory=dict)
+    constants: Mapping[str, float] = field(default_factory=dict)  # sun_elevation, sun_azimuth
+    wavelengths: Mapping[str, float] = field(default_factory=dict)  # um, by role
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,62 @@
+"""Sensors, described by the files in `sensors/` or by a user's own."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveFloat
+
+from tilestream.model.errors import unknown
+from tilestream.model.recipe import Name
+from tilestream.model.text import Strict, read_toml
+
+FOLDER = Path(__file__).with_name("sensors")
+C1, C2 = 1.19104e8, 14387.7  # radiation constants, W um4 m-2 sr-1 and um K
+
+
+class SensorBand(Strict):
+    """What holds for a band in every scene. A scene's own metadata comes first."""
+
+    name: str | None = Field(None, description="What the operator calls the band")
+    wavelength: PositiveFloat | None = Field(None, description="Effective wavelength, um")
+    k1: PositiveFloat | None = Field(None, description="W m-2 sr-1 um-1; else from wavelength")
+    k2: PositiveFloat | None = Field(None, description="K; else from wavelength")
+    scale: PositiveFloat | None = Field(None, description="Standard gain of the counts")
+    offset: float = Field(0.0, description="Standard offset of the counts")
+    irradiance: PositiveFloat | None = Field(None, description="Sunlight at 1 AU, W m-2 um-1")
+
+
+class Sensor(Strict):
+    """A sensor's bands, by role."""
+
+    format: Literal[1] = 1
+    name: Annotated[str, Field(pattern=r"^[a-z0-9-]+$")]
+    citation: str = ""
+    bands: dict[Name, SensorBand]
+
+
+@cache
+def _builtin(path: Path) -> Sensor:
+    return read_toml(path, Sensor)
+
+
+def find_sensor(name: str) -> Sensor | None:
+    """The built-in sensor of that name, in any spelling: `LANDSAT_8`, `Landsat8`."""
+    plain = re.sub(r"[\W_]", "", name.lower())
+    paths = (path for path in FOLDER.glob("*.toml") if path.stem.replace("-", "") == plain)
+    return next(map(_builtin, paths), None)
+
+
+def load_sensor(name: str | Path) -> Sensor:
+    """A built-in sensor by name, or a user's by the path of its file."""
+    if Path(name).suffix.lower() == ".toml":
+        return read_toml(Path(name), Sensor)
+    if sensor := find_sensor(str(name)):
+        return sensor
+    raise unknown("sensor", str(name), (path.stem for path in FOLDER.glob("*.toml")))
+
+
+def planck_constants(wavelength: float) -> dict[str, float]:
+    """K1 and K2 of a band that is taken to be a single wavelength."""
+    return {"k1": C1 / wavelength**5, "k2": C2 / wavelength}

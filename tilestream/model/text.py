@@ -1,0 +1,70 @@
+"""Users' text files, however they were saved, and their validation."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from tilestream.model.errors import InputError
+
+MAX_TEXT = 1 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Strict(BaseModel):
+    """A file's content: frozen, and with no misspelt key passed over."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def decode(data: bytes, name: object) -> str:
+    """Text with plain line ends. Legacy code pages can only differ in comments and labels."""
+    if len(data) > MAX_TEXT:
+        raise InputError(f"{name} is larger than 1 MiB, the limit for a text file")
+    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and len(data) > 3 and data[:4].count(0) == 2:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").strip("\0\x1a\ufeff")
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return decode(file.read(MAX_TEXT + 1), path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def validate(model: type[Model], content: Any, name: object) -> Model:
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        faults = {
+            ".".join(map(str, fault["loc"])): fault["msg"].removeprefix("Value error, ")
+            for fault in reversed(error.errors()[:8])
+        }
+        listed = "; ".join(f"{at}: {why}" if at else why for at, why in reversed(faults.items()))
+        raise InputError(f"{name}: {listed}") from error
+
+
+def read_toml(path: Path, model: type[Model]) -> Model:
+    try:
+        content = tomllib.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    return validate(model, content, path)

@@ -1,0 +1,1 @@
+"""Recipe + scene -> graph, stages, fused source and memory need. Runs nothing."""

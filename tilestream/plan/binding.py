@@ -1,0 +1,114 @@
+"""Gives one step's kernel its arguments, and checks that they fit its declaration."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from typing import Any
+
+from tilestream.kernels.api import Input, Parameter, Table, WindowKernel
+from tilestream.kernels.signature import read_signature
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.units import conversion
+from tilestream.plan.graph import Call, Constant, Node, Read, Result, number_of
+from tilestream.plan.supplies import check_range
+from tilestream.plan.wiring import Use, Wiring
+
+MAX_HALO = 4096
+Taker = Input | Parameter | Table
+
+
+@dataclass(frozen=True)
+class Bound:
+    call: Call
+    record: dict[str, Any]
+    warnings: list[str]
+
+
+def bind(use: Use, wiring: Wiring, value: Callable[[str, Taker], Node]) -> Bound:
+    kernel, signature = use.kernel, read_signature(use.kernel)
+
+    def argument(taker: Taker, published: Mapping[str, Any]) -> tuple[Node, ...]:
+        taken = use.step.takes.get(taker.name)
+        if taken is None and taker.name in published and taker.name not in wiring.settings:
+            return tuple(map(Constant.of, published[taker.name]))
+        if isinstance(taken, list) and taken and not isinstance(taker, Table):
+            return tuple(map(Constant.of, taken))
+        if taken is not None and not isinstance(taken, str):
+            return (Constant.of(taken),)
+        return tuple(value(name, taker) for name in wiring.require(taken or taker.name, use.each))
+
+    if use.step.band:
+        wiring.require(use.step.band, use.each)
+    arguments = {taker.name: argument(taker, {}) for taker in kernel.inputs}
+    published, source, warnings = _published(use, wiring)
+    arguments |= {taker.name: argument(taker, published) for taker in kernel.parameters}
+
+    takers: list[Taker] = [*kernel.inputs, *kernel.parameters]
+    many = [taker.name for taker in takers if getattr(taker, "many", False)]
+    bands = max((len(arguments[name]) for name in many), default=0)
+    for taker in takers:
+        nodes, wanted = arguments[taker.name], bands if taker.name in many else 1
+        if len(nodes) not in (1, wanted):
+            raise InputError(f"{kernel.name} takes {wanted} of {taker.name}, not {len(nodes)}")
+        arguments[taker.name] = nodes * (wanted // len(nodes))
+        for node in nodes:
+            _check(kernel.name, taker, signature.arguments[taker.name], node)
+
+    call = Call(kernel, signature, arguments, bands)
+    parameters = call.parameters({})
+    if isinstance(kernel, WindowKernel):
+        halo = kernel.halo(parameters) if callable(kernel.halo) else kernel.halo
+        if not 0 <= halo <= MAX_HALO:
+            raise InputError(f"{kernel.name} has a halo of {halo}; the limit is {MAX_HALO} pixels")
+        call = replace(call, halo=int(halo))
+    code = sha256(signature.text.encode()).hexdigest()[:16]
+    record = {"kernel": kernel.name, "version": kernel.version, "code": code, **source}
+    return Bound(call, record | {"parameters": parameters}, warnings)
+
+
+def _published(use: Use, wiring: Wiring) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """Per-band parameters from the bands' constants and the coefficient set; whence; warnings."""
+    kernel, sensor, roles = use.kernel, wiring.scene.sensor, wiring.roles(use)
+    values: dict[str, Any] = wiring.band_constants(use)
+    source: dict[str, Any] = {"bands": roles} if roles else {}
+    if not (found := wiring.coefficients(use)):
+        if lacking := wiring.lacking(use):
+            whose = " ".join([sensor or "a scene without a sensor", *roles])
+            raise InputError(
+                f"{kernel.name} has no coefficients ({', '.join(lacking)}) for {whose}; "
+                f"name a set or a file with --set {kernel.name}_coefficients=..."
+            )
+        return values, source, []
+
+    name, chosen = found
+    rows = [chosen.for_band(role) for role in roles or [None]]
+    parameters = [parameter.name for parameter in kernel.parameters]
+    for key in {key for row in rows for key in row} - set(parameters):
+        raise unknown(f"coefficient in the set {name}", key, parameters)
+    values |= {key: [row[key] for row in rows] for key in rows[0] if all(key in r for r in rows)}
+    foreign = chosen.sensors and sensor not in chosen.sensors
+    warning = f"{kernel.name} uses coefficients fitted for {', '.join(chosen.sensors)}, not {sensor}"
+    source |= {"coefficients": name, "citation": chosen.citation}
+    return values, source, [warning] if foreign else []
+
+
+def _check(kernel: str, taker: Taker, ctype: str, node: Node) -> None:
+    at, number = f"{taker.name} of the kernel {kernel}", number_of(node)
+    is_list = isinstance(node, Constant) and number is None
+    if isinstance(taker, Table) != is_list:
+        raise InputError(f"{at} must {'not ' if is_list else ''}be a list")
+    if isinstance(taker, Table):
+        return
+    if ctype == "raster" and not isinstance(node, Read):
+        raise InputError(f"{at} must be a raster, not a constant or a computed value")
+    units = node.output.units if isinstance(node, Result) else None
+    if units and taker.units and conversion(units, taker.units) != (1.0, 0.0):
+        raise InputError(f"{at} must be in {taker.units}, but is given a value in {units}")
+    if isinstance(taker, Input):
+        return
+    if number is not None:
+        check_range(taker.name, number, taker.range, taker.units)
+        if taker.type is int and not (number.is_integer() and abs(number) < 2**31):
+            raise InputError(f"{taker.name}={number:g} must be a whole number")
+    elif taker.static or taker.type is int or not (isinstance(node, Result) and node.is_statistic):
+        raise InputError(f"{at} must be a constant")

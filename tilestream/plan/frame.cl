@@ -1,0 +1,82 @@
+// What generated kernels are built on. A rectangle is an int4 of row, column, height and width.
+
+// PoCL vectorises an explicit loop far more reliably than its own loop over work-items, so there
+// a work-item takes a row. Elsewhere it takes a pixel, and neighbours touch neighbouring memory.
+#ifdef TS_ROWS
+#define TS_EACH_COLUMN(x, width) for (int x = 0; x < (width); x++)
+#else
+#define TS_EACH_COLUMN(x, width) const int x = get_global_id(0); if (x < (width))
+#endif
+
+// Where row y of `region` starts in a plane that covers `covered`.
+INLINE int ts_row_start(int4 covered, int4 region, int y) {
+    return (region.s0 + y - covered.s0) * covered.s3 + region.s1 - covered.s1;
+}
+
+INLINE ts_calibration ts_calibration_at(__global const int *words, int tests) {
+    const ts_calibration by = {as_float(words[0]), as_float(words[1]), as_float(words[2]),
+                               as_float(words[3]), as_float(words[4]), as_float(words[5]),
+                               as_float(words[6]), as_float(words[7]), tests};
+    return by;
+}
+
+INLINE table ts_table_at(__global const int *words, int at) {
+    const table found = {(__global const float *)(words + words[at]), words[at + 1]};
+    return found;
+}
+
+// Places pixel (col, row) on a raster, from the tie points 2^shift pixels apart around it.
+INLINE raster ts_place(__global const void *data, int type, int4 covered, ts_calibration by,
+                       __global const int *ties, int4 lattice, int shift, int col, int row) {
+    const int at = 10 * (((row >> shift) - lattice.s0) * lattice.s3 + (col >> shift) - lattice.s1);
+    const float u = col & ((1 << shift) - 1), v = row & ((1 << shift) - 1);
+    raster placed;
+    placed.x_col = as_float(ties[at + 3]) + v * as_float(ties[at + 5]);
+    placed.x_row = as_float(ties[at + 4]) + u * as_float(ties[at + 5]);
+    placed.y_col = as_float(ties[at + 7]) + v * as_float(ties[at + 9]);
+    placed.y_row = as_float(ties[at + 8]) + u * as_float(ties[at + 9]);
+    placed.x = as_float(ties[at + 2]) + v * as_float(ties[at + 4]) + u * placed.x_col;
+    placed.y = as_float(ties[at + 6]) + v * as_float(ties[at + 8]) + u * placed.y_col;
+    placed.ts_data = data;
+    placed.ts_type = type;
+    placed.ts_col = ties[at];
+    placed.ts_row = ties[at + 1];
+    placed.ts_height = covered.s2;
+    placed.ts_width = covered.s3;
+    placed.ts_by = by;
+    return placed;
+}
+
+// The flags of the cell under the pixel's centre.
+INLINE uint ts_flags_at(raster from) {
+    uint flags;
+    ts_cell(from, (int)floor(from.x), (int)floor(from.y), &flags);
+    return flags;
+}
+
+INLINE float ts_within(float value, float low, float high, uint *flags) {
+    const bool outside = (value < low) | (value > high);
+    *flags |= outside ? TS_OUT_OF_RANGE : 0;
+    return outside ? NAN : value;
+}
+
+INLINE short ts_pack(float value, float offset, float per_step, bool blank) {
+    const float steps = rint((value - offset) * per_step);
+    return (short)(int)(blank | isnan(value) ? -32768.0f : steps);
+}
+
+// Totals are integers, so the order of pixels cannot matter. Each work-item, a lane, has its own
+// copy, which needs no atomics. Extremes are kept as maxima of keys in which zero means none.
+INLINE long ts_key(float value) {
+    const int bits = as_int(value + 0.0f);
+    return (long)(uint)(bits < 0 ? ~bits : bits | INT_MIN) + 1;
+}
+
+#ifdef TS_ROWS
+#define TS_EACH_OF_LANE(i, n) \
+    const int run = ((n) + (int)get_global_size(0) - 1) / (int)get_global_size(0); \
+    const int first = (int)get_global_id(0) * run, last = min(first + run, (n)); \
+    for (int i = first; i < last; i++)
+#else
+#define TS_EACH_OF_LANE(i, n) for (int i = get_global_id(0); i < (n); i += get_global_size(0))
+#endif

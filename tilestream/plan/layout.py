@@ -1,0 +1,153 @@
+"""Fits phases into memory: the tiles, the blocks in which rasters go up, and every buffer's size."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tilestream.geometry.ties import CELL_WORDS
+from tilestream.model.errors import InputError
+from tilestream.model.grid import Grid, Index, Tiling, Window
+from tilestream.model.layer import CHUNK
+from tilestream.model.units import format_size
+from tilestream.plan.graph import Read
+from tilestream.plan.program import Program
+from tilestream.plan.stages import Feed, Phase, Plane, Reduction
+
+SMALLEST_TILE, LARGEST_TILE = 8, 16384
+MAX_TILES = 1 << 20
+TILES_AT_ONCE = 2  # the default tile shrinks until this many fit, so that work overlaps
+
+
+@dataclass(frozen=True)
+class Limits:
+    budget: int
+    largest_buffer: int
+    lanes: int  # copies of a reduction's totals that keep the device busy
+
+
+class Piece(NamedTuple):
+    """The part of a block that a tile needs, and the column shift that puts it in the tile."""
+
+    block: Index
+    window: Window
+    shift: int
+
+
+class Layout:
+    def __init__(self, grid: Grid, program: Program, side: int, limits: Limits) -> None:
+        self.grid, self.side, self.limits = grid, side, limits
+        self.tiles = Tiling.nested(grid.shape, side, CHUNK)
+        if len(self.tiles) > MAX_TILES:
+            raise InputError(f"tiles of {side} pixels would be over {MAX_TILES}; use larger ones")
+        self._blocks: dict[Read, Tiling] = {}
+        self._gathered: dict[Feed, dict[Index, Window]] = {}
+        self.sizes: dict[Plane, int] = {}
+        for phase in program.phases:
+            for plane in phase.scratch:
+                self.sizes[plane] = self.tiles.largest.grown(plane.margin).size * plane.dtype.itemsize
+            for feed in phase.feeds.values():
+                self._measure(feed)
+        self.tile_bytes = max(map(self._tile_bytes, program.phases))
+        self.phase_bytes = max(
+            code.constants.nbytes + sum(map(self.totals_size, phase.reductions))
+            for phase, code in program.phases.items()
+        )
+
+    def _measure(self, feed: Feed) -> None:
+        read, plane, side = feed.read, feed.plane, self.side
+        area = self.tiles.largest.grown(plane.margin)
+        pixels = area.size
+        if feed.ties and feed.table:
+            self._gathered[feed] = windows = {
+                tile: feed.ties.locate(self.region(tile, plane.margin), feed.reach)[0]
+                for tile in self.tiles
+            }
+            pixels = max(1, *(window.size for window in windows.values()))
+            side = min(CHUNK, max(32, 1 << (int(pixels**0.5).bit_length() - 1)))
+            rows, cols = (n // feed.ties.spacing + 2 for n in area.shape)
+            self.sizes[feed.table] = rows * cols * CELL_WORDS * 4
+        if self.grid.coincides(read.band.grid):
+            self._blocks[read] = self.tiles
+        self._blocks.setdefault(read, Tiling.regular(read.band.grid.shape, (side, side)))
+        if feed.ties or plane.margin:
+            self.sizes[plane] = pixels * plane.dtype.itemsize
+
+    def _tile_bytes(self, phase: Phase) -> int:
+        """The most that one tile of this phase holds at once."""
+        total = sum(self.sizes[plane] for plane in self.planes(phase))
+        for feed in phase.feeds.values():
+            tiles = self.tiles if feed.plane in self.sizes else [(0, 0)]
+            blocks = max(len({piece.block for piece in self.pieces(feed, tile)}) for tile in tiles)
+            total += blocks * self.block_size(feed.read)
+        return total
+
+    def fits(self, tiles: int) -> bool:
+        sizes = [*self.sizes.values(), *map(self.block_size, self._blocks)]
+        return (
+            self.phase_bytes + min(tiles, len(self.tiles)) * self.tile_bytes <= self.limits.budget
+            and max(sizes) <= min(self.limits.largest_buffer, 2**31 - 1)
+        )
+
+    def planes(self, phase: Phase) -> list[Plane]:
+        """Those that need a buffer per tile. A feed without a size is just its one block."""
+        fed = (plane for feed in phase.feeds.values() for plane in (feed.plane, feed.table))
+        return [*(plane for plane in fed if plane and plane in self.sizes), *phase.scratch]
+
+    def lanes(self, reduction: Reduction) -> int:
+        room = min(self.limits.budget // 16, self.limits.largest_buffer)
+        most = max(1, min(self.limits.lanes, room // (8 * reduction.slots)))
+        return 1 << (most.bit_length() - 1)
+
+    def totals_size(self, reduction: Reduction) -> int:
+        return 8 * reduction.slots * self.lanes(reduction)
+
+    def block(self, read: Read, index: Index) -> Window:
+        return self._blocks[read][index]
+
+    def block_counts(self, read: Read) -> tuple[int, int]:
+        return self._blocks[read].counts
+
+    def block_size(self, read: Read) -> int:
+        return self._blocks[read].largest.size * read.band.raster.dtype.itemsize
+
+    def region(self, tile: Index, margin: int) -> Window:
+        return self.tiles[tile].grown(margin).overlap(self.grid.window)
+
+    def window(self, feed: Feed, tile: Index) -> Window:
+        """What the tile needs of the feed's raster."""
+        return self._gathered[feed][tile] if feed.ties else self.region(tile, feed.plane.margin)
+
+    def pieces(self, feed: Feed, tile: Index) -> Sequence[Piece]:
+        if feed.plane not in self.sizes:
+            return [Piece(tile, self.tiles[tile], 0)]
+        window, blocks = self.window(feed, tile), self._blocks[feed.read]
+        width = feed.read.band.grid.shape[1]
+        pieces = []
+        for turn in range(window.col // width, (window.col + window.width - 1) // width + 1):
+            part = window._replace(col=window.col - turn * width)
+            pieces += [Piece(i, blocks[i].overlap(part), turn * width) for i in blocks.covering(part)]
+        return pieces
+
+    def order(self) -> Iterator[Index]:
+        """Every tile, finishing one chunk before starting the next."""
+        groups = Tiling.nested(self.grid.shape, max(self.side, CHUNK), CHUNK)
+        for group in groups:
+            yield from self.tiles.covering(groups[group])
+
+
+def fit(grid: Grid, program: Program, tile: int | None, limits: Limits) -> Layout:
+    """The layout with the largest tile, up to the one asked for, that the budget holds."""
+    if tile is not None and not SMALLEST_TILE <= tile <= LARGEST_TILE:
+        raise InputError(f"tile={tile} is outside {SMALLEST_TILE}-{LARGEST_TILE} pixels")
+    side = tile or CHUNK
+    while True:
+        layout = Layout(grid, program, side, limits)
+        if layout.fits(TILES_AT_ONCE if tile is None and side > 256 else 1):
+            return layout
+        side = (1 << (min(side, max(grid.shape)) - 1).bit_length()) // 2
+        if side < SMALLEST_TILE or 4 * len(layout.tiles) > MAX_TILES:
+            need = format_size(layout.phase_bytes + layout.tile_bytes)
+            raise InputError(
+                f"memory={format_size(limits.budget)} is too small: even tiles of {layout.side} "
+                f"pixels need {need}, in buffers of at most {format_size(limits.largest_buffer)}"
+            )

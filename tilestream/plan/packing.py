@@ -1,0 +1,51 @@
+"""The stored form of each output."""
+
+import math
+
+import numpy as np
+
+from tilestream.kernels.api import PACKED_STEPS, Output
+from tilestream.model.layer import PACKED_FILL, Layer
+from tilestream.model.quality import BIT
+from tilestream.plan.graph import Graph
+
+
+def layers(graph: Graph, packed: bool) -> list[Layer]:
+    return [
+        _quality(graph) if name == "quality" else _values(graph, graph.outputs[name][1], packed)
+        for name in graph.stored
+    ]
+
+
+def _quality(graph: Graph) -> Layer:
+    attributes = {
+        "long_name": "why a pixel has no value, and what to know of one that has",
+        "standard_name": "status_flag",
+        "flag_masks": [1 << bit for bit in range(len(graph.flags))],
+        "flag_meanings": " ".join(graph.flags),
+    }
+    return Layer("quality", graph.grid, np.dtype("u2"), BIT["fill"], attributes, masks=False)
+
+
+def _values(graph: Graph, output: Output, packed: bool) -> Layer:
+    about = {
+        "long_name": output.description or output.name,
+        "standard_name": output.standard_name,
+        "units": output.units,
+        "ancillary_variables": "quality" if "quality" in graph.stored else None,
+    }
+    attributes = {key: value for key, value in about.items() if value}
+    if not (packed and output.range):
+        return Layer(output.name, graph.grid, np.dtype("f4"), math.nan, attributes)
+    low, high = output.range
+    step = output.step or _round_step((high - low) / PACKED_STEPS)
+    fits_about_zero = max(-low, high) <= step * PACKED_STEPS / 2
+    offset = 0.0 if fits_about_zero else round((low + high) / 2 / step) * step
+    packing = {"scale_factor": float(step), "add_offset": float(offset)}
+    return Layer(output.name, graph.grid, np.dtype("i2"), PACKED_FILL, attributes | packing)
+
+
+def _round_step(least: float) -> float:
+    """The smallest of 1, 2 or 5 times a power of ten that is at least `least`."""
+    power = math.floor(math.log10(least))
+    return next(s for digit in (1, 2, 5, 10) if (s := float(f"{digit}e{power}")) >= least)

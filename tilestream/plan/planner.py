@@ -1,0 +1,63 @@
+"""The whole plan of a run, and its description."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from tilestream.model.layer import Layer
+from tilestream.model.units import format_size
+from tilestream.plan.graph import Graph, calls
+from tilestream.plan.layout import Layout, Limits, fit
+from tilestream.plan.packing import layers
+from tilestream.plan.program import Program, write_program
+from tilestream.plan.stages import Phase, stage
+
+
+@dataclass(frozen=True)
+class Plan:
+    graph: Graph
+    layers: Sequence[Layer]
+    program: Program
+    layout: Layout
+
+
+def make_plan(graph: Graph, packed: bool, tile: int | None, limits: Limits) -> Plan:
+    stored = layers(graph, packed)
+    program = write_program(graph, stage(graph, stored), stored)
+    return Plan(graph, stored, program, fit(graph.grid, program, tile, limits))
+
+
+def describe(plan: Plan) -> Iterator[tuple[str, str]]:
+    """Labelled lines: choices, stages, transfers and memory."""
+    graph, layout = plan.graph, plan.layout
+    height, width = graph.grid.shape
+    largest = layout.tiles.largest
+    yield "choices", ", ".join(f"{k}={v}" for k, v in graph.record["choices"].items()) or "none"
+    yield "grid", f"{height} x {width} pixels"
+    yield "tiles", f"{len(layout.tiles)} of up to {largest.height} x {largest.width}"
+    for number, phase in enumerate(plan.program.phases, 1):
+        for label, text in _launches(phase):
+            yield f"stage {number}.{label}", text
+
+    sizes = {}
+    for feed in (feed for phase in plan.program.phases for feed in phase.feeds.values()):
+        blocks = {piece.block for tile in layout.tiles for piece in layout.pieces(feed, tile)}
+        pixels = sum(layout.block(feed.read, block).size for block in blocks)
+        sizes[feed.read.name] = pixels * feed.plane.dtype.itemsize
+    yield "to device", f"{format_size(sum(sizes.values()))}: {', '.join(sizes) or 'nothing'}"
+    down = height * width * sum(layer.dtype.itemsize for layer in plan.layers)
+    names = ", ".join(f"{layer.name} ({layer.dtype})" for layer in plan.layers)
+    yield "from device", f"{format_size(down)}: {names}"
+    budget = format_size(layout.limits.budget)
+    yield "memory", f"{format_size(layout.tile_bytes)} per tile, within a budget of {budget}"
+
+
+def _launches(phase: Phase) -> Iterator[tuple[int, str]]:
+    for number, launch in enumerate(phase.launches, 1):
+        steps = ["unpack", "mask"]
+        steps += [f"{f.read.resampling.name}({f.read.name})" for f in phase.feeds.values() if f.ties]
+        steps += [call.kernel.name for call in calls(launch.nodes) if not call.reduces]
+        if launch.kept:
+            steps.append(f"keep with a halo of {launch.margin}")
+        else:
+            steps += [f"reduce by {r.kernel.name}" for r in phase.reductions] or ["pack"]
+        yield number, " > ".join(dict.fromkeys(steps))

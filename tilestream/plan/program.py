@@ -1,0 +1,76 @@
+"""Joins the headers, the authors' files and the generated kernels into one OpenCL program."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import tilestream.kernels
+from tilestream.kernels.api import Kernel
+from tilestream.kernels.signature import read_signature
+from tilestream.model.layer import Layer
+from tilestream.model.quality import BIT
+from tilestream.plan.constants import Constants
+from tilestream.plan.fusion import Entry, fuse
+from tilestream.plan.graph import Graph, calls
+from tilestream.plan.stages import Phase, Reduction
+from tilestream.plan.totals import totals_source
+
+_KERNELS = Path(tilestream.kernels.__file__).parent
+_HEADERS = (_KERNELS / "math.cl", _KERNELS / "access.cl", Path(__file__).with_name("frame.cl"))
+
+
+@dataclass(frozen=True)
+class Code:
+    """The generated part of one phase."""
+
+    entries: Sequence[Entry]
+    totals: dict[Reduction, str]  # the stem of the names of each one's two kernels
+    constants: Constants
+
+
+@dataclass(frozen=True)
+class Program:
+    source: str
+    phases: dict[Phase, Code]
+
+
+def _origin(path: Path | str, line: int = 1) -> str:
+    """Makes the compiler report what follows under the author's file and line."""
+    plain = "".join(c if c.isprintable() and c not in '"?' else "_" for c in Path(path).as_posix())
+    return f'#line {line} "{plain.replace(chr(92), "/")}"'
+
+
+def _authors(kernels: Iterable[Kernel]) -> list[str]:
+    """Each function is declared inline first: a call that stays a call is not vectorised."""
+    signatures = {kernel: read_signature(kernel) for kernel in kernels}
+    parts = []
+    for kernel, signature in signatures.items():
+        parts += [_origin(kernel.source, signature.line), f"INLINE {signature.prototype};"]
+    for path, text in {Path(k.source).resolve(): s.text for k, s in signatures.items()}.items():
+        parts += [_origin(path), text]
+    return parts
+
+
+def write_program(graph: Graph, phases: Sequence[Phase], layers: Sequence[Layer]) -> Program:
+    kernels: list[Kernel] = []
+    generated: list[str] = []
+    codes = {}
+    for number, phase in enumerate(phases):
+        kernels += [f.read.resampling for f in phase.feeds.values() if f.ties]
+        kernels += [c.kernel for c in calls(phase.launches[-1].nodes)]
+        kernels += [reduction.kernel for reduction in phase.reductions]
+        words = Constants()
+        entries = [
+            fuse(f"ts_phase{number}_launch{n}", graph, phase, launch, layers, words)
+            for n, launch in enumerate(phase.launches)
+        ]
+        totals = {r: f"ts_phase{number}_totals{n}" for n, r in enumerate(phase.reductions)}
+        generated += [entry.source for entry in entries]
+        generated += [totals_source(name, reduction) for reduction, name in totals.items()]
+        codes[phase] = Code(entries, totals, words)
+
+    parts = [f"#define TS_{flag.upper()} {bit}u" for flag, bit in BIT.items()]
+    for header in _HEADERS:
+        parts += [_origin(header.name), header.read_text("utf-8")]
+    parts += [*_authors(kernels), _origin("generated"), "\n\n".join(generated), ""]
+    return Program("\n".join(parts), codes)

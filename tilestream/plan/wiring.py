@@ -1,0 +1,166 @@
+"""A recipe laid over one scene: its band groups filled, its choices made, its steps spelt out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from tilestream.kernels.api import Kernel, Output
+from tilestream.kernels.coefficient_sets import CoefficientSet, default_set, read_sets
+from tilestream.kernels.registry import Registry
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.recipe import PLACEHOLDER, BandGroup, Recipe, Step
+from tilestream.model.scene import Scene, is_thermal
+from tilestream.plan.supplies import scene_values
+
+
+@dataclass(frozen=True, eq=False)
+class Use:
+    """A step, for one band if it repeats."""
+
+    step: Step
+    kernel: Kernel
+    each: str | None = None
+
+
+@dataclass(frozen=True)
+class Maker:
+    use: Use
+    output: Output
+    index: int
+
+
+class Wiring:
+    def __init__(
+        self, recipe: Recipe, scene: Scene, settings: Mapping[str, object], registry: Registry
+    ) -> None:
+        self.recipe, self.scene, self.settings = recipe, scene, settings
+        self.offered = scene_values(scene)
+        self._sets = cache(read_sets)
+        self.groups = {name: self._group(name, group) for name, group in recipe.bands.items()}
+        self.inputs = {n: spec for name, spec in recipe.inputs.items() for n in self.expand(name)}
+        self.uses = [
+            Use(step, registry[step.kernel], each)
+            for step in recipe.steps
+            for each in (self.groups[step.each] if step.each else (None,))
+        ]
+        self.makers: dict[str, list[Maker]] = {}
+        for use in self.uses:
+            self.add(use)
+        self.choices = {choice: self._choose(choice) for choice in recipe.choices}
+
+    def _group(self, name: str, group: BandGroup) -> list[str]:
+        wavelengths = self.scene.wavelengths
+        if name in self.settings:
+            roles = str(self.settings[name]).replace(",", " ").split()
+            for role in set(roles) - set(wavelengths):
+                raise unknown(f"band for {name}", role, wavelengths)
+            return roles
+        low, high = group.between
+        roles = [role for role, length in wavelengths.items() if low <= length <= high]
+        if (wanted := group.nearest) is None:
+            return sorted(roles, key=wavelengths.__getitem__)
+        return sorted(roles, key=lambda role: abs(wavelengths[role] - wanted))[:1]
+
+    def expand(self, template: str, each: str | None = None) -> list[str]:
+        """The names that a template stands for: one per band of the group in its braces."""
+        found = PLACEHOLDER.search(template)
+        if not found:
+            return [template]
+        roles = [each] if each and found[1] == "band" else self.groups[found[1]]
+        return [template.replace(found[0], role) for role in roles]
+
+    def require(self, template: str, each: str | None = None) -> list[str]:
+        if names := self.expand(template, each):
+            return names
+        low, high = self.recipe.bands[PLACEHOLDER.findall(template)[0]].between
+        kind = "thermal band" if low > 3 else "band"
+        if unplaced := {*filter(is_thermal, self.scene.bands)} - {*self.scene.wavelengths}:
+            raise InputError(
+                f"the wavelength of {min(unplaced)} in {self.scene.id} is unknown; name the sensor "
+                "with --sensor, or give the band a wavelength in um"
+            )
+        raise InputError(
+            f"{self.scene.id} has no {kind} between {low:g} and {high:g} um, which "
+            f"{self.recipe.name} needs here; its bands are {', '.join(self.scene.bands) or 'none'}"
+        )
+
+    def add(self, use: Use) -> None:
+        kernel, step = use.kernel, use.step
+        takes = [item.name for item in kernel.inputs] + [item.name for item in kernel.parameters]
+        gives = [output.name for output in kernel.outputs]
+        for named, known, what in ((step.takes, takes, "input"), (step.gives, gives, "output")):
+            for name in set(named) - set(known):
+                raise unknown(f"{what} of the kernel {kernel.name}", name, known)
+        for output in kernel.outputs:
+            names = self.expand(step.gives.get(output.name, output.name), use.each)
+            for index, name in enumerate(names):
+                self.makers.setdefault(name, []).append(Maker(use, output, index * output.many))
+
+    def _choose(self, choice: str) -> str:
+        options = self.recipe.choices[choice]
+        if choice in self.settings:
+            option = str(self.settings[choice]).strip().lower().replace("-", "_")
+            if option in options:
+                return option
+            if option != "auto":
+                raise unknown(choice, option, options)
+        return next((o for o in options if self._suits(choice, o)), list(options)[-1])
+
+    def _suits(self, choice: str, option: str) -> bool:
+        """Whether what it needs is supplied, and its kernels have coefficients for the sensor."""
+        for template in self.recipe.choices[choice][option].needs:
+            names = self.expand(template)
+            supplied = {*self.settings, *self.offered, *self.scene.wavelengths}
+            if not names or not supplied.issuperset(names):
+                return False
+        return all(
+            self.coefficients(use) or not self.lacking(use)
+            for use in self.uses
+            if use.step.options(choice) == [option]
+        )
+
+    def lacking(self, use: Use) -> list[str]:
+        """The parameters that only a coefficient set could give."""
+        given = {*use.step.takes, *self.band_constants(use), *self.settings, *self.inputs}
+        wanted = use.kernel.parameters if use.kernel.coefficients else ()
+        return [p.name for p in wanted if p.name not in given and p.default is None]
+
+    def maker(self, name: str) -> Maker | None:
+        """The first step that gives `name` under the choices made."""
+        for maker in self.makers.get(name, ()):
+            step = maker.use.step
+            if all(self.choices[choice] in step.options(choice) for choice in step.when):
+                return maker
+        return None
+
+    def roles(self, use: Use) -> list[str]:
+        """The bands whose constants and coefficients a step takes."""
+        if use.step.band:
+            return self.expand(use.step.band, use.each)
+        return [use.each] if use.each else []
+
+    def band_constants(self, use: Use) -> dict[str, list[float]]:
+        bands = [self.scene.bands[r] for r in self.roles(use) if r in self.scene.bands]
+        names = {name for band in bands for name in band.constants}
+        shared = (name for name in names if all(name in band.constants for band in bands))
+        return {name: [band.constants[name] for band in bands] for name in shared}
+
+    def coefficients(self, use: Use) -> tuple[str, CoefficientSet] | None:
+        """The set that the user named, by its name or its file, or else the sensor's."""
+        if not use.kernel.coefficients:
+            return None
+        role = next(iter(self.roles(use)), None)
+        setting = f"{use.kernel.name}_coefficients"
+        asked = str(self.settings.get(setting, ""))
+        own_file = asked.lower().endswith(".toml")
+        sets = self._sets(Path(asked) if own_file else use.kernel.coefficients)
+        name = default_set(sets, self.scene.sensor, role)
+        if own_file:
+            name = name or (next(iter(sets)) if len(sets) == 1 else None)
+            if name is None:
+                raise InputError(f"{asked} must hold one set, or one for {self.scene.sensor}")
+        elif asked:
+            if (name := asked.lower()) not in sets:
+                raise unknown(setting, asked, sets)
+        return (name, sets[name]) if name and sets[name].covers(role) else None
