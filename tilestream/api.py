@@ -91,7 +91,9 @@ async def run_async(
             if writer.up_to_date:
                 return Product(location, Stats(), tuple(said), up_to_date=True)
             description, stats = await job.execute(writer, description, progress, is_url(location))
-            if blank := [n for n in job.plan.graph.outputs if n in writer.layers and writer.is_blank(n)]:
+            if blank := [
+                n for n in job.plan.graph.outputs if n in writer.layers and writer.is_blank(n)
+            ]:
                 description.findings["warnings"].append(NOTHING_VALID.format(", ".join(blank)))
             await offload(thread, writer.publish, description)
             job.stop_clock(stats)
@@ -113,7 +115,12 @@ def run(
     """Runs a recipe on a scene and writes a Zarr product. It may be called inside an event loop."""
     return block_on(
         lambda: run_async(
-            scene, output, overwrite=overwrite, zarr_format=zarr_format, progress=progress, **options
+            scene,
+            output,
+            overwrite=overwrite,
+            zarr_format=zarr_format,
+            progress=progress,
+            **options,
         )
     )
 

@@ -10,8 +10,9 @@ from typing import Any, Literal
 from tilestream.device.context import Context, open_context
 from tilestream.device.discovery import Device, choose
 from tilestream.engine.events import Progress, Stats
-from tilestream.engine.scheduler import Scheduler, Sink
+from tilestream.engine.scheduler import Scheduler
 from tilestream.engine.threads import cores
+from tilestream.engine.tiles import Sink
 from tilestream.io.locations import Location, is_url
 from tilestream.io.metadata import Description, describe_input
 from tilestream.io.rasters import open_raster
@@ -77,10 +78,10 @@ class Job:
     ) -> tuple[Description, Stats]:
         """Runs the plan, and adds what it found to the description."""
         remote |= any(is_url(about["source"]) for about in description.origin["inputs"].values())
-        # Threads that wait on a network need no core.
-        threads = self.options.threads or (16 if remote else min(cores(), 16))
-        scheduler = Scheduler(self.plan, self.context, self.shared, threads, progress or id)
-        await scheduler.run(sink)
+        # A thread that waits for the device, or for a network, needs no core.
+        threads = self.options.threads or (16 if remote else min(cores() + 1, 16))
+        scheduler = Scheduler(self.plan, self.context, sink, self.shared, threads, progress or id)
+        await scheduler.run()
         graph = self.plan.graph
         found = {name: scheduler.statistics[result] for name, result in graph.statistics.items()}
         findings = {

@@ -1,5 +1,6 @@
-"""The queue that runs kernels. Kernel objects are not thread-safe: use it from one thread."""
+"""The queue that runs kernels."""
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,14 @@ from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 
 Argument = Buffer | Window | int | None
+_TIMED = cl.command_queue_properties.PROFILING_ENABLE
 GROUP = 64  # work-items along a row: a multiple of every GPU's wavefront
+
+
+def _passed(argument: Argument) -> Any:
+    if isinstance(argument, Buffer):
+        return argument.memory
+    return None if argument is None else np.array(argument, "i4")
 
 
 class Compute:
@@ -21,10 +29,11 @@ class Compute:
 
     def __init__(self, context: Context, source: str) -> None:
         self._context = context
-        self._queue = cl.CommandQueue(context.handle)
+        self._queue = cl.CommandQueue(context.handle, properties=_TIMED)
         self._program = build(context, source)
         self._kernels: dict[str, tuple[cl.Kernel, int]] = {}
-        self.launches = 0
+        self._lock = threading.RLock()  # a kernel object is not thread-safe
+        self.launches, self.seconds = 0, 0.0
 
     def prepare(self, name: str, idle: Sequence[Argument], lanes: int | None = None) -> None:
         """Launches a kernel on nothing, since drivers finish compiling at the first launch."""
@@ -50,15 +59,19 @@ class Compute:
         return self._launch(name, (lanes,), (min(lanes, self._kernels[name][1]),), arguments)
 
     def _launch(
-        self, name: str, size: tuple[int, ...], group: tuple[int, ...], arguments: Sequence[Argument]
+        self,
+        name: str,
+        size: tuple[int, ...],
+        group: tuple[int, ...],
+        arguments: Sequence[Argument],
     ) -> cl.Event:
         kernel = self._kernels[name][0]
-        for position, argument in enumerate(arguments):
-            value: Any = argument.memory if isinstance(argument, Buffer) else argument
-            kernel.set_arg(position, np.array(value, "i4") if isinstance(value, int | tuple) else value)
-        self.launches += 1
         buffers = [argument for argument in arguments if isinstance(argument, Buffer)]
-        return self._enqueue(cl.enqueue_nd_range_kernel, buffers, kernel, size, group)
+        with self._lock:
+            for position, argument in enumerate(arguments):
+                kernel.set_arg(position, _passed(argument))
+            self.launches += 1
+            return self._enqueue(cl.enqueue_nd_range_kernel, buffers, kernel, size, group)
 
     def fill(self, buffer: Buffer, value: np.generic) -> cl.Event:
         return self._enqueue(cl.enqueue_fill_buffer, [buffer], buffer.memory, value, 0, buffer.size)
@@ -80,13 +93,21 @@ class Compute:
             dst_pitches=(spans.width * item,),
         )
 
-    def _enqueue(self, command: Any, buffers: Sequence[Buffer], *args: Any, **named: Any) -> cl.Event:
-        waits = [event for buffer in buffers for event in buffer.events]
-        event: cl.Event = command(self._queue, *args, wait_for=waits, **named)
-        for buffer in buffers:
-            buffer.events = [event]
+    def _enqueue(
+        self, command: Any, buffers: Sequence[Buffer], *args: Any, **named: Any
+    ) -> cl.Event:
+        with self._lock:
+            waits = {event for buffer in buffers for event in buffer.events}
+            event: cl.Event = command(self._queue, *args, wait_for=list(waits), **named)
+            for buffer in buffers:
+                buffer.events = [event]
         self._queue.flush()
         return event
+
+    def wait(self, launches: Sequence[cl.Event]) -> None:
+        cl.wait_for_events(launches)
+        with self._lock:
+            self.seconds += sum(event.profile.end - event.profile.start for event in launches) / 1e9
 
     def close(self) -> None:
         self._queue.finish()

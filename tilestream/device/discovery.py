@@ -27,7 +27,7 @@ class Device:
 
 
 def _describe(handle: cl.Device) -> Device:
-    kinds = {cl.device_type.GPU: "gpu", cl.device_type.CPU: "cpu"}
+    kinds: dict[int, str] = {cl.device_type.GPU: "gpu", cl.device_type.CPU: "cpu"}
     kind = kinds.get(handle.type & ~cl.device_type.DEFAULT, "other")
     try:
         unified = bool(handle.host_unified_memory)

@@ -40,9 +40,12 @@ def build(context: Context, source: str) -> cl.Program:
     with warnings.catch_warnings(action="ignore", category=cl.CompilerWarning):
         if binary := _load(path):
             with suppress(cl.Error):
-                return cl.Program(context.handle, [device._handle], [binary]).build(options)
+                program = cl.Program(context.handle, [device._handle], [binary])
+                program.build(options)
+                return program
         try:
-            program = cl.Program(context.handle, source).build(options, cache_dir=False)
+            program = cl.Program(context.handle, source)
+            program.build(options, cache_dir=False)  # type: ignore[arg-type]  # ours is the cache
         except cl.RuntimeError as error:
             raise InputError(f"a kernel does not compile:\n{_diagnosis(str(error))}") from error
     _save(path, program.get_info(cl.program_info.BINARIES)[0])

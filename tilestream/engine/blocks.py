@@ -3,7 +3,7 @@
 This is what lets a halo, a gather or a second pass find its input already uploaded.
 """
 
-import asyncio
+import threading
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
@@ -24,7 +24,7 @@ class Block:
     holders: int = 0
     loaded: bool = False
     uniform: float | None = None  # its one stored value, if it is all no-data or all one flag
-    loading: asyncio.Lock = field(default_factory=asyncio.Lock)
+    loading: threading.Lock = field(default_factory=threading.Lock)
 
 
 class Blocks:

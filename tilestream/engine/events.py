@@ -15,11 +15,13 @@ class Progress:
 class Stats:
     """`seconds` runs from opening the input to the last write, without imports and compilation.
 
+    `device_seconds` is the time in kernels, by the device's clock.
     In the shared transfer mode, bytes are handed to and from the device rather than copied.
     """
 
     seconds: float = 0.0
     compile_seconds: float = 0.0
+    device_seconds: float = 0.0
     pixels: int = 0
     tiles: int = 0
     empty_tiles: int = 0

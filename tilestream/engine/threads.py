@@ -3,7 +3,7 @@
 import asyncio
 import os
 import threading
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -33,16 +33,6 @@ async def offload(threads: Executor, function: Callable[..., T], *args: Any) -> 
 
 def first_cause(error: BaseException) -> BaseException:
     return first_cause(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
-
-
-async def together(jobs: Iterable[Coroutine[Any, Any, object]]) -> None:
-    """Runs all; at the first failure, stops the rest and raises it."""
-    try:
-        async with asyncio.TaskGroup() as group:
-            for job in jobs:
-                group.create_task(job)
-    except BaseExceptionGroup as errors:
-        raise first_cause(errors) from None
 
 
 def block_on(work: Callable[[], Awaitable[T]]) -> T:

@@ -43,7 +43,8 @@ class Group:
         self.name, self.variables, self.attrs = name, variables, attrs
         self._grids: dict[str, Grid] = {}
         about = attrs.get("tilestream")
-        if isinstance(about, Mapping) and about.get("format") != FORMAT:
+        self.provenance = about = about if isinstance(about, Mapping) else {}
+        if about and about.get("format") != FORMAT:
             raise InputError(f"{name} is in format {about.get('format')}; upgrade tilestream")
 
     @property
@@ -61,7 +62,7 @@ class Group:
         text = {key: str(v) for key in ("id", "sensor", "datetime") if (v := self.attrs.get(key))}
         constants = {k: self._numbers(self.attrs, k)[0] for k in SCENE_CONSTANTS if k in self.attrs}
         identity = text.get("id", fallback_id), text.get("sensor"), text.get("datetime")
-        return Scene(*identity, bands, unusable, constants)
+        return Scene(*identity, bands, unusable, constants, provenance=self.provenance)
 
     def band(self, name: str, role: str = "") -> Band:
         variable = self.variables[name]
@@ -130,7 +131,9 @@ class Group:
         named = str(variable.attrs.get("grid_mapping", "")).partition(":")[0]
         holder = next((n for n in (named, "spatial_ref", "crs") if n in self.variables), None)
         mapping = self.variables[holder].attrs if holder else {}
-        own = {k: v for k, v in variable.attrs.items() if k.startswith(("proj:", "spatial:", "_CRS"))}
+        own = {
+            k: v for k, v in variable.attrs.items() if k.startswith(("proj:", "spatial:", "_CRS"))
+        }
         key = repr((y, x, shape, holder, own))
         if key not in self._grids:
             attrs = {**self.attrs, **own}
@@ -158,7 +161,9 @@ class Group:
             return a, b, c - half * (a + b), d, e, f - half * (d + e)
         return None
 
-    def _spacing(self, dim: str, size: int, stated: tuple[float, float] | None) -> tuple[float, float]:
+    def _spacing(
+        self, dim: str, size: int, stated: tuple[float, float] | None
+    ) -> tuple[float, float]:
         """The step of a coordinate, and the outer edge of its first pixel."""
         stored = self.variables[dim].values()
         if stored.dtype.kind not in "iuf" or stored.shape != (size,):

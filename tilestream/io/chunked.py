@@ -67,7 +67,7 @@ class Chunked(ABC):
             return values
 
 
-def assign(out: Array, values: Array) -> None:
+def assign(out: Array, values: Array | float) -> None:
     """A float64 beyond float32 becomes infinite, and so no-data."""
     with np.errstate(over="ignore"):
         out[...] = values

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date, datetime
+from functools import partial
 
 import numpy as np
 from pyproj import Transformer
@@ -44,10 +45,12 @@ def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> 
     else:
         named = {m[0].upper(): m for file in tiffs if (m := _PRODUCT.search(file.name))}
         if len(named) > 1:
-            raise InputError(f"{where} holds several scenes; give each a folder: {', '.join(named)}")
+            raise InputError(
+                f"{where} holds several scenes; give each a folder: {', '.join(named)}"
+            )
         if not named:
             return None
-        scene = _from_name(*named.values(), tiffs)
+        scene = _from_name(named.popitem()[1], tiffs)
 
     def opener(role: str, suffix: str, listed: str | None) -> Callable[[], Band] | None:
         found = _match(tiffs, suffix, listed or f"{scene.id}_{suffix}.TIF")
@@ -65,7 +68,7 @@ def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> 
 
         return refuse if found or listed else None
 
-    return _scene(scene, {role: opener(role, *name) for role, *name in _expected(scene)})
+    return _scene(scene, {role: opener(role, end, name) for role, end, name in _expected(scene)})
 
 
 def open_stack(tiff: GeoTiff, name: str) -> Scene | None:
@@ -78,7 +81,7 @@ def open_stack(tiff: GeoTiff, name: str) -> Scene | None:
     openers: dict[str, Callable[[], Band] | None] = {}
     for role, suffix, _ in _expected(scene):
         if band := bands.get(suffix.removeprefix("SR_").partition("_")[0]):
-            openers[role] = lambda band=band: band  # type: ignore[misc]
+            openers[role] = partial(replace, band)
     return _scene(scene, openers)
 
 
@@ -95,7 +98,9 @@ def _scene(scene: Acquisition, openers: dict[str, Callable[[], Band] | None]) ->
             unusable[role] = str(error)
     constants = {key.lower(): scene.number(key) for key in ("SUN_ELEVATION", "SUN_AZIMUTH")}
     if not scene.mtl:
-        warning = f"{scene.id} has no MTL file, so {scene.sensor.name}'s standard constants are used"
+        warning = (
+            f"{scene.id} has no MTL file, so {scene.sensor.name}'s standard constants are used"
+        )
         if not scene.level_2 and scene.sun_elevation:
             warning += f", with a sun elevation of {scene.sun_elevation:.0f} degrees from the orbit"
         warnings.append(warning)

@@ -150,4 +150,8 @@ def _standard(scene: Acquisition, role: str) -> tuple[float, float]:
 
 def is_surface_temperature(band: Band) -> bool:
     named = re.search(r"(?<![a-z0-9])ST_B(6|10)(?![0-9])[^/]*$", band.raster.name, re.I)
-    return band.corrected or bool(named) or math.isclose(band.scale, SURFACE_TEMPERATURE_GAIN, rel_tol=1e-5)
+    return (
+        band.corrected
+        or bool(named)
+        or math.isclose(band.scale, SURFACE_TEMPERATURE_GAIN, rel_tol=1e-5)
+    )

@@ -55,7 +55,7 @@ def chunk_shape(grid: Grid) -> Shape:
 
 
 def describe_input(band: Band) -> dict[str, Any]:
-    about = {"source": band.raster.name, "identity": band.raster.identity()}
+    about: dict[str, Any] = {"source": band.raster.name, "identity": band.raster.identity()}
     about |= {"scale": band.scale, "offset": band.offset, "units": band.units}
     about |= {"nodata": list(map(float, band.markers)), "saturation": band.saturation}
     place = sha256(repr(band.grid).encode()).hexdigest()[:16]
@@ -159,7 +159,9 @@ def documents(description: Description, zarr_format: Any) -> dict[str, bytes]:
         else:
             options["dimension_names"] = array.dims
             if "_FillValue" in attrs and options["dtype"].kind == "f":  # xarray's form
-                attrs["_FillValue"] = base64.b64encode(struct.pack("<d", attrs["_FillValue"])).decode()
+                attrs["_FillValue"] = base64.b64encode(
+                    struct.pack("<d", attrs["_FillValue"])
+                ).decode()
         group.create_array(array.name, compressors=codec, attributes=attrs, **options)
     with warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
         zarr.consolidate_metadata(store)

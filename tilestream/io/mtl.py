@@ -55,7 +55,9 @@ class Mtl:
     def number(self, key: str) -> float | None:
         if (text := self.text(key)) is None:
             return None
-        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) and math.isfinite(float(text)):
+        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) and math.isfinite(
+            float(text)
+        ):
             return float(text)
         raise InputError(f"{self.name}: {key} = {text[:40]} is not a number")
 

@@ -61,14 +61,18 @@ def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
         images = group.images
         chosen = chosen or (name if name in images else images[0] if len(images) == 1 else None)
         if chosen not in images:
-            raise InputError(f"{name}: name one array of {group.name}: {', '.join(images) or 'none'}")
+            raise InputError(
+                f"{name}: name one array of {group.name}: {', '.join(images) or 'none'}"
+            )
         return with_options(group.band(chosen, name), options)
     from tilestream.io.geotiff import open_geotiff
 
     bands = open_geotiff(File.at(Path(normalise(source)))).bands
     number = options.pop("band", "1" if len(bands) == 1 else "")
     if not (number.isdecimal() and 1 <= int(number) <= len(bands)):
-        raise InputError(f"{name}: {source} has {len(bands)} bands; choose one with {source},band=N")
+        raise InputError(
+            f"{name}: {source} has {len(bands)} bands; choose one with {source},band=N"
+        )
     return with_options(bands[int(number) - 1], options)
 
 

@@ -46,7 +46,7 @@ def map_role(
         if role not in (*scene.bands, *scene.unusable) and not is_role(role):
             raise unknown("band", role, (*scene.bands, *scene.unusable))
         return replace(scene, bands=bands, unusable=unusable)
-    if key in opened.named:
+    if key and key in opened.named:
         band = with_options(opened.named[key](), options)
     elif key and opened.folder and (opened.folder / name).exists():
         band = open_raster(role, str(opened.folder / choice), stack)
@@ -77,7 +77,9 @@ def complete(scene: Scene, sensor: Sensor | None) -> Scene:
         constants = standard.model_dump(include={"wavelength", "k1", "k2"}) if standard else {}
         constants = {k: v for k, v in constants.items() if v} | dict(band.constants if band else {})
         if any(not 0 < value < math.inf for value in constants.values()):
-            raise InputError(f"{role} of {scene.id} has constants that are not positive: {constants}")
+            raise InputError(
+                f"{role} of {scene.id} has constants that are not positive: {constants}"
+            )
         if wavelength := constants.get("wavelength"):
             wavelengths[role] = wavelength
             constants = (planck_constants(wavelength) if is_thermal(role) else {}) | constants
@@ -88,8 +90,15 @@ def complete(scene: Scene, sensor: Sensor | None) -> Scene:
             )
         elif band:
             bands[role] = replace(band, constants=constants)
-            if role in OPTICAL and band.raster.dtype.kind != "f" and band.scale == 1 and not band.units:
-                warnings.append("optical bands hold whole numbers and no scale; taken as reflectance")
+            if (
+                role in OPTICAL
+                and band.raster.dtype.kind != "f"
+                and band.scale == 1
+                and not band.units
+            ):
+                warnings.append(
+                    "optical bands hold whole numbers and no scale; taken as reflectance"
+                )
     if bands and all(band.grid.crs is None for band in bands.values()):
         warnings.append(f"{scene.id} has no CRS, so the result has none")
     return replace(

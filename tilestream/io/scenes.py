@@ -49,7 +49,9 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
     if found := as_group(source, stack):
         group, array = found
         if array:
-            raise InputError(f"{shown(normalise(source))} is one array; give its group as the scene")
+            raise InputError(
+                f"{shown(normalise(source))} is one array; give its group as the scene"
+            )
         name = re.sub(r"(\.zarr)?(\.zip)?$", "", group.name.rpartition("/")[2])
         return Opened(group.scene(name), {n.lower(): partial(group.band, n) for n in group.images})
 

@@ -87,14 +87,20 @@ class Writer:
         with suppress(Exception):  # what is reported is the run's own outcome
             if not self._staged:
                 self._destination.tidy()
-            elif any(self.done.values()) and self._fingerprint and not isinstance(error, InputError):
+            elif (
+                any(self.done.values()) and self._fingerprint and not isinstance(error, InputError)
+            ):
                 self._write_journal()
             else:
                 self._destination.abandon()
         self._destination.close()
 
     def _key(self, name: str, index: Index) -> str:
-        return f"{name}/c/{index[0]}/{index[1]}" if self.zarr_format == 3 else f"{name}/{index[0]}.{index[1]}"
+        return (
+            f"{name}/c/{index[0]}/{index[1]}"
+            if self.zarr_format == 3
+            else f"{name}/{index[0]}.{index[1]}"
+        )
 
     def pending(self, window: Window) -> bool:
         return any(self.lacks(name, window) for name in self.layers)
@@ -118,7 +124,9 @@ class Writer:
                 self._store(layer, key, piece)
                 continue
             with self._lock:
-                whole, left = self._partial.pop(key, None) or (np.empty(chunk.shape, layer.dtype), chunk.size)
+                if key not in self._partial:
+                    self._partial[key] = np.empty(chunk.shape, layer.dtype), chunk.size
+                whole, left = self._partial.pop(key)
                 whole[part.within(chunk).slices] = layer.fill if piece is None else piece
                 if left > part.size:
                     self._partial[key] = whole, left - part.size
@@ -172,4 +180,6 @@ class Writer:
 def _contains(output: str, source: str) -> bool:
     if is_url(output) or is_url(source):
         return source.startswith(shown(output).rstrip("/") + "/")
-    return Path(source).is_absolute() and Path(source).resolve().is_relative_to(Path(output).resolve())
+    return Path(source).is_absolute() and Path(source).resolve().is_relative_to(
+        Path(output).resolve()
+    )

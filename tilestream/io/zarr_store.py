@@ -97,7 +97,9 @@ class _Raster(Chunked):
         for axis, start, side in zip(self._axes, chunk[:2], self._chunk, strict=True):
             index[axis] = start // side
         try:
-            file = (self._folder / self._array.metadata.encode_chunk_key(tuple(index))).open("rb", 0)
+            file = (self._folder / self._array.metadata.encode_chunk_key(tuple(index))).open(
+                "rb", 0
+            )
         except FileNotFoundError:
             assign(out, self._array.fill_value or 0)
             return
@@ -116,9 +118,7 @@ class _Raster(Chunked):
     def identity(self) -> str | None:
         store = self._array.store
         if isinstance(store, ZipStore) or self._folder:
-            paths = [store.path] if isinstance(store, ZipStore) else _files_under(self._location)
-            statuses = ((Path(path).name, Path(path).stat()) for path in paths)
-            listing: Any = [(name, s.st_size, s.st_mtime_ns) for name, s in statuses]
+            listing: Any = _listing(self._location) if self._folder else _mark(store.path.stat())
         else:
             fs, root = filesystem(self._location)
             keys = ("ETag", "LastModified", "mtime", "updated", "created")
@@ -132,8 +132,15 @@ class _Raster(Chunked):
         return sha256(repr(listing).encode()).hexdigest()[:32]
 
 
-def _files_under(folder: str) -> list[str]:
-    return sorted(f"{root}/{name}" for root, _, names in os.walk(folder) for name in names)
+def _mark(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, status.st_mtime_ns
+
+
+def _listing(folder: str) -> list[tuple[str, object]]:
+    with os.scandir(folder) as entries:
+        return sorted(
+            (e.name, _listing(e.path) if e.is_dir() else _mark(e.stat())) for e in entries
+        )
 
 
 def _variable(array: Any, location: str) -> Variable:

@@ -12,10 +12,12 @@ Values = dict[Name, Number | list[Number]]
 
 class CoefficientSet(Strict):
     citation: str
-    sensors: list[str] = Field([], description="It is the default for these, its own sensors")
-    stands_in_for: list[str] = Field([], description="And for these, with a warning")
-    values: Values = Field({}, description="For every band")
-    bands: dict[Name, Values] = Field({}, description="For one band, by role")
+    sensors: list[str] = Field(
+        default=[], description="It is the default for these, its own sensors"
+    )
+    stands_in_for: list[str] = Field(default=[], description="And for these, with a warning")
+    values: Values = Field(default={}, description="For every band")
+    bands: dict[Name, Values] = Field(default={}, description="For one band, by role")
 
     def covers(self, role: str | None) -> bool:
         return not self.bands or role in self.bands

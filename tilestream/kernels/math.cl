@@ -31,15 +31,16 @@ INLINE int ts_isfinite(float x) { return __builtin_fabsf(x) < INFINITY; }
 INLINE float ts_mix(float a, float b, float share) { return a + (b - a) * share; }
 
 // x = m 2^e with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1)/(m + 1)).
+// Subnormal numbers count as zero, as OpenCL allows.
 INLINE float ts_log(float x) {
-    const bool tiny = x < FLT_MIN;
-    const int bits = as_int(tiny ? x * 0x1p23f : x) - 0x3f3504f3;
-    const float e = (float)((bits >> 23) - (tiny ? 23 : 0));
+    const int bits = as_int(x) - 0x3f3504f3;
+    const float e = (float)(bits >> 23);
     const float m = as_float((bits & 0x7fffff) + 0x3f3504f3);
     const float s = (m - 1.0f) / (m + 1.0f), z = s * s;
-    const float tail = z * (2.0f / 3 + z * (2.0f / 5 + z * (2.0f / 7 + z * (2.0f / 9))));
-    const float y = e * M_LN2_F + (2.0f * s + s * tail);
-    return x > 0.0f ? (x < INFINITY ? y : x) : (x == 0.0f ? -INFINITY : NAN);
+    const float y = e * M_LN2_F + s * (2.0f + z * (2.0f / 3 + z * (2.0f / 5 + z * (2.0f / 7))));
+    // -inf for zero, inf for inf, and NaN for what is negative or NaN.
+    const float special = x < 0.0f ? NAN : (x - 1.0f) * INFINITY;
+    return (uint)(as_int(x) - 0x800000) < 0x7f000000 ? y : special;
 }
 
 // x = n log 2 + r. The power of two is applied in halves, so it overflows and underflows rightly.

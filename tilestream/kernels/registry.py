@@ -47,7 +47,10 @@ def _explain(error: BaseException) -> str:
 
 
 class Registry:
-    """Kernels by name. Plugins are imported only once a name is not among the built-in ones."""
+    """Kernels by name. Plugins are imported only once a name is not among the built-in ones.
+
+    Only a kernel that is passed as an object can stand in for a built-in one.
+    """
 
     def __init__(self, plugins: Plugins = ()) -> None:
         self._named = [plugins] if isinstance(plugins, str | os.PathLike | Kernel) else [*plugins]
@@ -59,13 +62,13 @@ class Registry:
             for module in BUILT_IN
             for kernel in _kernels_in(import_module(f"tilestream.kernels.{module}"))
         }
+        self._given = {item.name: item for item in self._named if isinstance(item, Kernel)}
         self.origins = dict.fromkeys(self.built_in, "built in")
         self.problems: list[str] = []
 
     def _loaders(self) -> Iterator[tuple[str, Callable[[], object]]]:
         for item in self._named:
             if isinstance(item, Kernel):
-                yield item.name, partial(list, [item])
                 continue
             path = Path(item)
             for file in sorted(path.glob("[!_.]*.py")) if path.is_dir() else [path]:
@@ -76,7 +79,8 @@ class Registry:
     @cached_property
     def plugins(self) -> dict[str, Kernel]:
         """Those that load. The first of a name wins; every fault is noted in `problems`."""
-        kernels: dict[str, Kernel] = {}
+        kernels = dict(self._given)
+        self.origins |= dict.fromkeys(kernels, "given")
         for origin, load in self._loaders():
             try:
                 found = _kernels_in(load())
@@ -100,6 +104,6 @@ class Registry:
         return self.built_in | self.plugins
 
     def __getitem__(self, name: str) -> Kernel:
-        if kernel := self.built_in.get(name) or self.plugins.get(name):
+        if kernel := self._given.get(name) or self.built_in.get(name) or self.plugins.get(name):
             return kernel
         raise InputError("; ".join([str(unknown("kernel", name, self.all)), *self.problems]))

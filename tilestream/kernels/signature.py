@@ -4,14 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilestream.kernels.api import (
-    GatherKernel,
-    Kernel,
-    Parameter,
-    ReduceKernel,
-    Table,
-    WindowKernel,
-)
+from tilestream.kernels.api import Kernel, Parameter, ReduceKernel, Table
 from tilestream.model.errors import InputError
 from tilestream.model.text import read_text
 
@@ -29,7 +22,7 @@ class Signature:
 
 def _expected(kernel: Kernel) -> tuple[dict[str, tuple[str, ...]], list[str]]:
     """The C types that each name may have, and the names that may be the return value."""
-    extra = {WindowKernel: ("window",), GatherKernel: ("raster",)}.get(type(kernel), ())
+    extra = {"window": ("window",), "gather": ("raster",)}.get(kernel.kind, ())
     types = {i.name: ("float*",) if i.many else ("float", *extra) for i in kernel.inputs}
     for item in kernel.parameters:
         if isinstance(item, Table):

@@ -49,9 +49,7 @@ planck_radiance = PixelKernel(
     inputs=[BT],
     parameters=PLANCK,
     outputs=[
-        Output(
-            "radiance", units=RADIANCE_UNITS, range=(0, 65), step=1e-3, description="radiance"
-        )
+        Output("radiance", units=RADIANCE_UNITS, range=(0, 65), step=1e-3, description="radiance")
     ],
 )
 

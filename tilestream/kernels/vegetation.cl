@@ -6,7 +6,7 @@ float ndvi(float red, float nir) {
 // Vegetation cover as scaled NDVI, squared. Clamping comes first, or water would look green.
 float vegetation_cover(float ndvi, float ndvi_soil, float ndvi_vegetation) {
     const float scaled = clamp((ndvi - ndvi_soil) / (ndvi_vegetation - ndvi_soil), 0.0f, 1.0f);
-    return ndvi_vegetation > ndvi_soil ? scaled * scaled : NAN;
+    return scaled * scaled + (ndvi_vegetation > ndvi_soil ? 0.0f : NAN);
 }
 
 // NDVI thresholds: bare ground follows red reflectance, mixed ground follows cover.

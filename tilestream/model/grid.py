@@ -145,16 +145,15 @@ class Tiling:
         return Window(row, col, self.rows[i + 1] - row, self.cols[j + 1] - col)
 
     def __iter__(self) -> Iterator[Index]:
-        return product(*map(range, self.counts))
+        return product(range(self.counts[0]), range(self.counts[1]))
 
     def covering(self, window: Window) -> Iterator[Index]:
         """The pieces that share a pixel with `window`."""
         window = window.overlap(Window(0, 0, self.rows[-1], self.cols[-1]))
         if not window.size:
             return iter(())
-        return product(
-            *(
-                range(bisect_right(edges, span.start) - 1, bisect_left(edges, span.stop))
-                for edges, span in zip((self.rows, self.cols), window.slices, strict=True)
-            )
+        rows, cols = (
+            range(bisect_right(edges, span.start) - 1, bisect_left(edges, span.stop))
+            for edges, span in zip((self.rows, self.cols), window.slices, strict=True)
         )
+        return product(rows, cols)

@@ -32,9 +32,11 @@ class RecipeInput(Strict):
     description: str = ""
     units: str | None = None
     range: tuple[Number, Number] | None = None
-    default: Number | Name | None = Field(None, description="A number, or another value's name")
-    warning: str | None = Field(None, description="Shown when the default stands in for it")
-    resampling: Name = Field("bilinear", description="The gather kernel for another grid")
+    default: Number | Name | None = Field(
+        default=None, description="A number, or another value's name"
+    )
+    warning: str | None = Field(default=None, description="Shown when the default stands in for it")
+    resampling: Name = Field(default="bilinear", description="The gather kernel for another grid")
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -47,29 +49,35 @@ class BandGroup(Strict):
     """The scene's bands within a span of wavelengths."""
 
     between: tuple[Number, Number] = Field(description="Shortest and longest wavelength, um")
-    nearest: Number | None = Field(None, description="Keep only the band nearest to this one")
+    nearest: Number | None = Field(
+        default=None, description="Keep only the band nearest to this one"
+    )
 
 
 class Option(Strict):
     """One option of a choice. The first that suits the scene is taken, unless the user says."""
 
-    needs: list[Template] = Field([], description="What the user or the scene must supply")
+    needs: list[Template] = Field(default=[], description="What the user or the scene must supply")
 
 
 class Step(Strict):
     """One use of a kernel. It runs only if a requested output needs it."""
 
     kernel: Name
-    each: Name | None = Field(None, description="Repeat for every band of this group, as {band}")
-    band: Template | None = Field(None, description="Whose constants and coefficients apply")
-    when: dict[Name, Name | list[Name]] = Field({}, description="Choices that must hold")
+    each: Name | None = Field(
+        default=None, description="Repeat for every band of this group, as {band}"
+    )
+    band: Template | None = Field(
+        default=None, description="Whose constants and coefficients apply"
+    )
+    when: dict[Name, Name | list[Name]] = Field(default={}, description="Choices that must hold")
     takes: dict[Name, Template | Number | list[Number]] = Field(
-        {}, description="The kernel's inputs and parameters; the rest go by their own names"
+        default={}, description="The kernel's inputs and parameters; the rest go by their own names"
     )
     gives: dict[Name, Template] = Field(
-        {}, description="Names for the kernel's outputs; the rest keep their own"
+        default={}, description="Names for the kernel's outputs; the rest keep their own"
     )
-    warning: str | None = Field(None, description="Shown when the step runs")
+    warning: str | None = Field(default=None, description="Shown when the step runs")
 
     def options(self, choice: str) -> list[str]:
         wanted = self.when.get(choice, [])
@@ -83,12 +91,16 @@ class Recipe(Strict):
     name: Annotated[str, Field(pattern=r"^[\w.-]{1,63}$")]
     description: str = ""
     outputs: list[Template] = Field(min_length=1, description="Written unless the user says")
-    mask: list[Name] = Field(["cloud", "shadow"], description="Flags that make a pixel no-data")
-    flags: list[Name] = Field([], description="Bits of quality after the core ones, in order")
+    mask: list[Name] = Field(
+        default=["cloud", "shadow"], description="Flags that make a pixel no-data"
+    )
+    flags: list[Name] = Field(
+        default=[], description="Bits of quality after the core ones, in order"
+    )
     bands: dict[Name, BandGroup] = {}
     inputs: dict[Template, RecipeInput] = {}
     choices: dict[Name, Annotated[dict[Name, Option], Field(min_length=1)]] = {}
-    steps: list[Step] = Field([], max_length=200)
+    steps: list[Step] = Field(default=[], max_length=200)
 
     @model_validator(mode="after")
     def _references_resolve(self) -> Self:

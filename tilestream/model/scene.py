@@ -101,7 +101,7 @@ class Band:
             for i, j in ((2, 2), (1, 1), (1, 3), (3, 1), (3, 3))
         )
         values = np.concatenate([self.values(patch).ravel() for patch in patches])
-        return values[~np.isnan(values)]
+        return np.extract(~np.isnan(values), values)
 
 
 @dataclass(frozen=True)
@@ -116,3 +116,4 @@ class Scene:
     constants: Mapping[str, float] = field(default_factory=dict)  # sun_elevation, sun_azimuth
     wavelengths: Mapping[str, float] = field(default_factory=dict)  # um, by role
     warnings: tuple[str, ...] = ()
+    provenance: Mapping[str, Any] = field(default_factory=dict)  # if tilestream wrote it

@@ -18,13 +18,17 @@ C1, C2 = 1.19104e8, 14387.7  # radiation constants, W um4 m-2 sr-1 and um K
 class SensorBand(Strict):
     """What holds for a band in every scene. A scene's own metadata comes first."""
 
-    name: str | None = Field(None, description="What the operator calls the band")
-    wavelength: PositiveFloat | None = Field(None, description="Effective wavelength, um")
-    k1: PositiveFloat | None = Field(None, description="W m-2 sr-1 um-1; else from wavelength")
-    k2: PositiveFloat | None = Field(None, description="K; else from wavelength")
-    scale: PositiveFloat | None = Field(None, description="Standard gain of the counts")
-    offset: float = Field(0.0, description="Standard offset of the counts")
-    irradiance: PositiveFloat | None = Field(None, description="Sunlight at 1 AU, W m-2 um-1")
+    name: str | None = Field(default=None, description="What the operator calls the band")
+    wavelength: PositiveFloat | None = Field(default=None, description="Effective wavelength, um")
+    k1: PositiveFloat | None = Field(
+        default=None, description="W m-2 sr-1 um-1; else from wavelength"
+    )
+    k2: PositiveFloat | None = Field(default=None, description="K; else from wavelength")
+    scale: PositiveFloat | None = Field(default=None, description="Standard gain of the counts")
+    offset: float = Field(default=0.0, description="Standard offset of the counts")
+    irradiance: PositiveFloat | None = Field(
+        default=None, description="Sunlight at 1 AU, W m-2 um-1"
+    )
 
 
 class Sensor(Strict):

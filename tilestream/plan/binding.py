@@ -81,13 +81,15 @@ def _published(use: Use, wiring: Wiring) -> tuple[dict[str, Any], dict[str, Any]
         return values, source, []
 
     name, chosen = found
-    rows = [chosen.for_band(role) for role in roles or [None]]
+    rows = [chosen.for_band(role) for role in roles or [""]]
     parameters = [parameter.name for parameter in kernel.parameters]
     for key in {key for row in rows for key in row} - set(parameters):
         raise unknown(f"coefficient in the set {name}", key, parameters)
     values |= {key: [row[key] for row in rows] for key in rows[0] if all(key in r for r in rows)}
     foreign = chosen.sensors and sensor not in chosen.sensors
-    warning = f"{kernel.name} uses coefficients fitted for {', '.join(chosen.sensors)}, not {sensor}"
+    warning = (
+        f"{kernel.name} uses coefficients fitted for {', '.join(chosen.sensors)}, not {sensor}"
+    )
     source |= {"coefficients": name, "citation": chosen.citation}
     return values, source, [warning] if foreign else []
 

@@ -1,11 +1,16 @@
 // What generated kernels are built on. A rectangle is an int4 of row, column, height and width.
 
 // PoCL vectorises an explicit loop far more reliably than its own loop over work-items, so there
-// a work-item takes a row. Elsewhere it takes a pixel, and neighbours touch neighbouring memory.
+// a work-item takes a row, in runs of pixels. Elsewhere it takes a run of one pixel, and
+// neighbouring work-items touch neighbouring memory.
 #ifdef TS_ROWS
-#define TS_EACH_COLUMN(x, width) for (int x = 0; x < (width); x++)
+#define TS_RUN 128
+#define TS_EACH_RUN(width) for (int x = 0, n; (n = min(TS_RUN, (width) - x)) > 0; x += TS_RUN)
+#define TS_EACH_PIXEL for (long i = 0; i < n; i++)
 #else
-#define TS_EACH_COLUMN(x, width) const int x = get_global_id(0); if (x < (width))
+#define TS_RUN 1
+#define TS_EACH_RUN(width) const int x = get_global_id(0), i = 0; if (x < (width))
+#define TS_EACH_PIXEL
 #endif
 
 // Where row y of `region` starts in a plane that covers `covered`.
@@ -55,14 +60,15 @@ INLINE uint ts_flags_at(raster from) {
 }
 
 INLINE float ts_within(float value, float low, float high, uint *flags) {
-    const bool outside = (value < low) | (value > high);
-    *flags |= outside ? TS_OUT_OF_RANGE : 0;
-    return outside ? NAN : value;
+    const bool beyond = (value < low) | (value > high);
+    *flags |= beyond ? TS_OUT_OF_RANGE : 0;
+    return beyond ? NAN : value;
 }
 
+// Adding 1.5 * 2^23 rounds to a whole number, and leaves it in the low bits.
 INLINE short ts_pack(float value, float offset, float per_step, bool blank) {
-    const float steps = rint((value - offset) * per_step);
-    return (short)(int)(blank | isnan(value) ? -32768.0f : steps);
+    const float steps = (value - offset) * per_step + 0x1.8p23f;
+    return (short)as_int(blank | isnan(value) ? 0x1.8p23f - 32768.0f : steps);
 }
 
 // Totals are integers, so the order of pixels cannot matter. Each work-item, a lane, has its own

@@ -1,4 +1,4 @@
-"""Fits phases into memory: the tiles, the blocks in which rasters go up, and every buffer's size."""
+"""Fits phases into memory: the tiles, the blocks in which rasters go up, and buffers' sizes."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -44,7 +44,9 @@ class Layout:
         self.sizes: dict[Plane, int] = {}
         for phase in program.phases:
             for plane in phase.scratch:
-                self.sizes[plane] = self.tiles.largest.grown(plane.margin).size * plane.dtype.itemsize
+                self.sizes[plane] = (
+                    self.tiles.largest.grown(plane.margin).size * plane.dtype.itemsize
+                )
             for feed in phase.feeds.values():
                 self._measure(feed)
         self.tile_bytes = max(map(self._tile_bytes, program.phases))
@@ -83,9 +85,10 @@ class Layout:
 
     def fits(self, tiles: int) -> bool:
         sizes = [*self.sizes.values(), *map(self.block_size, self._blocks)]
-        return (
-            self.phase_bytes + min(tiles, len(self.tiles)) * self.tile_bytes <= self.limits.budget
-            and max(sizes) <= min(self.limits.largest_buffer, 2**31 - 1)
+        return self.phase_bytes + min(
+            tiles, len(self.tiles)
+        ) * self.tile_bytes <= self.limits.budget and max(sizes) <= min(
+            self.limits.largest_buffer, 2**31 - 1
         )
 
     def planes(self, phase: Phase) -> list[Plane]:
@@ -125,7 +128,9 @@ class Layout:
         pieces = []
         for turn in range(window.col // width, (window.col + window.width - 1) // width + 1):
             part = window._replace(col=window.col - turn * width)
-            pieces += [Piece(i, blocks[i].overlap(part), turn * width) for i in blocks.covering(part)]
+            pieces += [
+                Piece(i, blocks[i].overlap(part), turn * width) for i in blocks.covering(part)
+            ]
         return pieces
 
     def order(self) -> Iterator[Index]:

@@ -54,7 +54,9 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
 def _launches(phase: Phase) -> Iterator[tuple[int, str]]:
     for number, launch in enumerate(phase.launches, 1):
         steps = ["unpack", "mask"]
-        steps += [f"{f.read.resampling.name}({f.read.name})" for f in phase.feeds.values() if f.ties]
+        steps += [
+            f"{f.read.resampling.name}({f.read.name})" for f in phase.feeds.values() if f.ties
+        ]
         steps += [call.kernel.name for call in calls(launch.nodes) if not call.reduces]
         if launch.kept:
             steps.append(f"keep with a halo of {launch.margin}")

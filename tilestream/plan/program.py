@@ -10,7 +10,8 @@ from tilestream.kernels.signature import read_signature
 from tilestream.model.layer import Layer
 from tilestream.model.quality import BIT
 from tilestream.plan.constants import Constants
-from tilestream.plan.fusion import Entry, fuse
+from tilestream.plan.function import Entry
+from tilestream.plan.fusion import fuse
 from tilestream.plan.graph import Graph, calls
 from tilestream.plan.stages import Phase, Reduction
 from tilestream.plan.totals import totals_source

@@ -32,7 +32,9 @@ def resolve(
     registry: Registry,
     open_raster: RasterOpener,
 ) -> Graph:
-    return _Resolver(Wiring(recipe, scene, settings, registry), registry, open_raster).graph(outputs)
+    return _Resolver(Wiring(recipe, scene, settings, registry), registry, open_raster).graph(
+        outputs
+    )
 
 
 class _Resolver:
@@ -91,7 +93,7 @@ class _Resolver:
         wiring = self.wiring
         known = {*wiring.makers, *wiring.offered, *wiring.inputs} - {"qa"}
         if name in known:
-            return
+            return None
         for kernel in self.registry.plugins.values():
             known |= {output.name for output in kernel.outputs}
             if name in known:
@@ -159,7 +161,11 @@ class _Resolver:
     def _resampling(self, name: str) -> GatherKernel:
         kernel = self.registry[name]
         takes = len(kernel.inputs) + len(kernel.parameters) + len(kernel.flags)
-        if not isinstance(kernel, GatherKernel) or takes != 1 or not read_signature(kernel).returned:
+        if (
+            not isinstance(kernel, GatherKernel)
+            or takes != 1
+            or not read_signature(kernel).returned
+        ):
             raise InputError(f"{name} cannot resample: it must take one raster and return a value")
         return kernel
 
@@ -218,7 +224,9 @@ class _Resolver:
         return node
 
     def _absent(self, name: str) -> str:
-        needer = f"{self.pending[0]} needs {name}" if self.pending[0] != name else f"{name} is needed"
+        needer = (
+            f"{self.pending[0]} needs {name}" if self.pending[0] != name else f"{name} is needed"
+        )
         if name in OPTICAL:
             return (
                 f"{needer}, but {self.scene.id} has no {name} band (it has "
@@ -230,7 +238,9 @@ class _Resolver:
         given = self.settings[name]
         if isinstance(taker, Table):
             cells = given.split(",") if isinstance(given, str) else given
-            numbers = [as_number(name, c, None) for c in cells] if isinstance(cells, Sequence) else []
+            numbers = (
+                [as_number(name, c, None) for c in cells] if isinstance(cells, Sequence) else []
+            )
             if not numbers or None in numbers:
                 raise InputError(f"{name}={given} is not a list of numbers")
             return Constant.of(numbers)

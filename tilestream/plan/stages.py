@@ -62,7 +62,7 @@ class Reduction:
 
     @property
     def slots(self) -> int:
-        """Integers in one copy of the totals: per bin, a count, the terms, and a count of faults."""
+        """Integers in one copy of the totals: per bin, a count, the terms and the faults."""
         return self.kernel.bins * (len(self.terms) + 2)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilestream.model.errors import InputError, TilestreamError
-from tilestream.plan.fusion import c_float
+from tilestream.plan.function import c_float
 from tilestream.plan.graph import Result
 from tilestream.plan.stages import Reduction
 

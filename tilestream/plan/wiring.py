@@ -160,7 +160,6 @@ class Wiring:
             name = name or (next(iter(sets)) if len(sets) == 1 else None)
             if name is None:
                 raise InputError(f"{asked} must hold one set, or one for {self.scene.sensor}")
-        elif asked:
-            if (name := asked.lower()) not in sets:
-                raise unknown(setting, asked, sets)
+        elif asked and (name := asked.lower()) not in sets:
+            raise unknown(setting, asked, sets)
         return (name, sets[name]) if name and sets[name].covers(role) else None

@@ -1,0 +1,3 @@
+from tilestream.cli import main
+
+raise SystemExit(main())

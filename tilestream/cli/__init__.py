@@ -1,0 +1,39 @@
+"""The `tilestream` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from tilestream.cli.arguments import parser
+from tilestream.model.errors import InputError, TilestreamError, TilestreamWarning
+
+
+def _fail(message: object, status: int) -> int:
+    print(f"tilestream: error: {message}", file=sys.stderr)
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # Nothing here uses BLAS, whose idle threads would spin on the cores that we need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    options = parser().parse_args(arguments)
+    from tilestream.cli import commands
+
+    with warnings.catch_warnings(action="always", category=TilestreamWarning):
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"tilestream: warning: {message}", file=sys.stderr
+        )
+        try:
+            return getattr(commands, options.command)(options) or 0
+        except KeyboardInterrupt:
+            return _fail("interrupted; run the same command again to resume", 1)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except Exception as error:
+            if os.environ.get("TILESTREAM_DEBUG"):
+                raise
+            if isinstance(error, TilestreamError | OSError):
+                return _fail(error, 2 if isinstance(error, InputError) else 1)
+            return _fail(f"unexpected {error!r}; set TILESTREAM_DEBUG=1 to see where", 1)

@@ -1,0 +1,119 @@
+"""The commands' arguments. Nothing heavy is imported, so that --help is instant."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+
+from tilestream._version import __version__
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name.strip() and equals):
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name.strip().lower(), value.strip()
+
+
+def _limits(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not LOW,HIGH") from None
+
+
+def _pairs(command: ArgumentParser, flag: str, form: str, text: str) -> None:
+    command.add_argument(flag, type=_pair, action="append", default=[], metavar=form, help=text)
+
+
+def _scene(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("scene", metavar="SCENE", help="Landsat folder, MTL file or tar; GeoTIFF; Zarr store")
+    add("--sensor", metavar="NAME|FILE", help="the sensor, where the scene does not say")
+    _pairs(command, "--band", "ROLE=WHAT", "a file, array name or band number for a role, or none")
+
+
+def _output(command: ArgumentParser, form: str) -> None:
+    add = command.add_argument
+    add("-o", "--output", required=True, metavar=form)
+    add("--overwrite", action="store_true", help="replace what tilestream wrote there")
+    add("-q", "--quiet", action="store_true", help="show no progress or summary")
+    if form.endswith(".zarr"):
+        add("--zarr-format", type=int, choices=(2, 3), default=3, help="2 suits GDAL before 3.11")
+
+
+def _plugins(command: ArgumentParser) -> None:
+    text = "a folder of kernel plugins"
+    command.add_argument("--plugins", action="append", default=[], metavar="DIR", help=text)
+
+
+def _device(command: ArgumentParser) -> None:
+    command.add_argument("--device", help="gpu, cpu, or a number or name from `tilestream devices`")
+
+
+def _plan(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("--recipe", default="lst", metavar="NAME|FILE", help="default: lst")
+    add("--outputs", metavar="A,B", help="default: the recipe's")
+    _pairs(command, "--set", "NAME=VALUE", "a number, a raster or a choice: water_vapour=2.0")
+    add("--dtype", choices=("packed", "float32"), default="packed")
+    _plugins(command)
+    _device(command)
+    add("--tile", type=int, metavar="N", help="the largest tile, in pixels a side")
+    add("--memory", metavar="SIZE", help="the device memory to use, such as 256MiB")
+    add("--transfer", choices=("auto", "copy", "shared"), default="auto")
+    add("--threads", type=int, metavar="N", help="tiles under way at once")
+
+
+def parser() -> ArgumentParser:
+    root = ArgumentParser(
+        "tilestream",
+        description="Satellite scenes to vegetation, emissivity and surface temperature.",
+        allow_abbrev=False,
+    )
+    root.add_argument("--version", action="version", version=f"tilestream {__version__}")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    demo = command("demo", "run the pipeline on a simulated scene, and draw the result")
+    demo.add_argument("-o", "--output", default="tilestream-demo", metavar="DIR")
+    _device(demo)
+
+    run = command("run", "turn a scene into a product")
+    _scene(run)
+    _output(run, "OUT.zarr")
+    _plan(run)
+    run.add_argument("--stats", metavar="FILE", help="write time, transfers and memory as JSON")
+
+    ingest = command("ingest", "copy a scene into a Zarr scene store")
+    _scene(ingest)
+    _output(ingest, "SCENE.zarr")
+
+    plan = command("plan", "show the stages, transfers and memory of a run")
+    _scene(plan)
+    _plan(plan)
+    plan.add_argument("--source", action="store_true", help="print the OpenCL program instead")
+
+    info = command("info", "describe a scene or a product")
+    _scene(info)
+    info.add_argument("--json", action="store_true")
+
+    export = command("export", "write a variable as a cloud-optimised GeoTIFF or a PNG map")
+    export.add_argument("product", metavar="PRODUCT.zarr")
+    _output(export, "OUT.tif|OUT.png")
+    export.add_argument("--variable", metavar="NAME", help="default: lst, or else the first")
+    export.add_argument("--limits", type=_limits, metavar="LOW,HIGH", help="ends of the colour bar")
+    export.add_argument("--colormap", metavar="NAME", help="a Matplotlib colormap")
+
+    kernels = command("kernels", "list the kernels, or describe or check some")
+    kernels.add_argument("names", nargs="*", metavar="NAME")
+    kernels.add_argument("--check", action="store_true", help="no-data, tiles, reference, speed")
+    kernels.add_argument("--tolerance", type=float, default=1e-5, help="against the reference")
+    _pairs(kernels, "--set", "NAME=VALUE", "a parameter for the check")
+    _plugins(kernels)
+    _device(kernels)
+
+    recipes = command("recipes", "list the built-in recipes, or print one to copy and edit")
+    recipes.add_argument("name", nargs="?", metavar="NAME")
+
+    command("devices", "list the OpenCL devices, the preferred one first")
+    return root

@@ -1,0 +1,189 @@
+"""One function per command, each thin over the Python API."""
+
+import json
+import warnings
+from argparse import Namespace
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import tilestream
+from tilestream.cli.display import progress_bar, table
+from tilestream.model.errors import InputError, TilestreamWarning
+from tilestream.model.units import format_size
+
+
+def _once(pairs: list[tuple[str, str]]) -> dict[str, str]:
+    named = dict(pairs)
+    for name, value in pairs:
+        if named[name] != value:
+            raise InputError(f"{name} is given twice, as {value} and {named[name]}")
+    return named
+
+
+def _scene(given: Namespace) -> dict[str, Any]:
+    return {"sensor": given.sensor, "bands": _once(given.band)}
+
+
+def _plan(given: Namespace) -> dict[str, Any]:
+    names = "recipe outputs dtype plugins device tile memory transfer threads".split()  # noqa: SIM905
+    return _scene(given) | {"settings": _once(given.set)} | {n: getattr(given, n) for n in names}
+
+
+def _store(given: Namespace) -> dict[str, Any]:
+    return {"overwrite": given.overwrite, "zarr_format": given.zarr_format}
+
+
+def _summarise(product: "tilestream.Product", quiet: bool) -> None:
+    from tilestream.io.locations import shown
+
+    stats, where = product.stats, shown(product.location)
+    if quiet:
+        return
+    if product.up_to_date:
+        print(f"{where} is up to date")
+        return
+    resumed = f", {stats.resumed_tiles} of {stats.tiles} tiles resumed" * bool(stats.resumed_tiles)
+    device = f" on {stats.device}" * bool(stats.device)
+    print(f"wrote {where}: {stats.pixels / 1e6:.3g} Mpx in {stats.seconds:.2f} s{device}{resumed}")
+
+
+def _check_stats_file(path: Path) -> None:
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"--stats {path} is not a file in a folder that exists")
+    if path.is_file() and not str(path).startswith("/dev/") and path.stat().st_size:
+        with path.open("rb") as file:
+            if b'"bytes_to_device"' not in file.read(4096):
+                raise InputError(f"{path} exists and is not tilestream's; choose another name")
+
+
+def run(given: Namespace) -> None:
+    if given.stats:
+        _check_stats_file(Path(given.stats))
+    with progress_bar(given.quiet) as progress:
+        options = _plan(given) | _store(given)
+        product = tilestream.run(given.scene, given.output, progress=progress, **options)
+    if given.stats:
+        Path(given.stats).write_text(json.dumps(asdict(product.stats), indent=2) + "\n")
+    _summarise(product, given.quiet)
+
+
+def ingest(given: Namespace) -> None:
+    with progress_bar(given.quiet) as progress:
+        options = _scene(given) | _store(given)
+        product = tilestream.ingest(given.scene, given.output, progress=progress, **options)
+    _summarise(product, given.quiet)
+
+
+def plan(given: Namespace) -> None:
+    print(tilestream.explain(given.scene, source=given.source, **_plan(given)))
+
+
+def export(given: Namespace) -> None:
+    options = {n: getattr(given, n) for n in ("variable", "limits", "colormap", "overwrite")}
+    with progress_bar(given.quiet) as progress:
+        path = tilestream.export(given.product, given.output, progress=progress, **options)
+    if not given.quiet:
+        print(f"wrote {path}")
+
+
+def info(given: Namespace) -> None:
+    about = tilestream.info(given.scene, **_scene(given))
+    if given.json:
+        print(json.dumps(about, indent=2))
+        return
+    rows = [(key, about[key] or "unknown") for key in ("id", "sensor", "datetime")]
+    made = about["provenance"] or {}
+    if made:
+        rows += [(made["kind"], f"format {made['format']}, by tilestream {made['version']}")]
+    if "recipe" in made:
+        rows += [("recipe", made["recipe"]["name"]), *made["choices"].items()]
+        rows += made["statistics"].items()
+    rows += [("warning", text) for text in (*about["warnings"], *made.get("warnings", ()))]
+    table([*rows, *(("unusable", why) for why in about["unusable"].values())])
+    print()
+    lines = [("band", "type", "size", "pixel", "crs", "units", "scale", "offset", "no-data")]
+    for role, band in about["bands"].items():
+        size, (across, _, _, _, down, _) = "{} x {}".format(*band["shape"]), band["transform"]
+        place = size, f"{abs(down):g} x {abs(across):g}", (band["crs"] or "none")[:30]
+        packing = f"{band['scale']:g}", f"{band['offset']:g}", " ".join(map(str, band["nodata"]))
+        lines.append((role, band["dtype"], *place, band["flag_scheme"] or band["units"], *packing))
+    table(lines)
+
+
+def devices(given: Namespace) -> None:
+    rows = [
+        (n, d.kind, d.name, d.compute_units, format_size(d.memory), d.driver)
+        for n, d in enumerate(tilestream.devices())
+    ]
+    table([("", "kind", "name", "units", "memory", "driver"), *rows])
+
+
+def recipes(given: Namespace) -> None:
+    from tilestream.model.recipe import FOLDER, load_recipe, recipe_path
+    from tilestream.model.text import read_text
+
+    if given.name:
+        print(read_text(recipe_path(given.name)), end="")
+    else:
+        table((path.stem, load_recipe(path).description) for path in sorted(FOLDER.glob("*.toml")))
+
+
+def kernels(given: Namespace) -> int:
+    from tilestream.cli.kernels import check, describe
+    from tilestream.kernels.registry import Registry
+
+    registry = Registry(given.plugins)
+    chosen = [registry[name] for name in given.names]
+    listed = registry.all
+    for problem in registry.problems:
+        warnings.warn(problem, TilestreamWarning, stacklevel=1)
+    if given.check:
+        if not (chosen := chosen or list(registry.plugins.values())):
+            raise InputError("there is no plugin to check; name a kernel, or give --plugins DIR")
+        passed = [
+            check(kernel, _once(given.set), given.tolerance, given.device) for kernel in chosen
+        ]
+        return int(not all(passed) or bool(registry.problems and not given.names))
+    for kernel in chosen:
+        describe(kernel)
+    if not chosen:
+        rows = [
+            (n, k.kind, k.version, registry.origins[n], k.description) for n, k in listed.items()
+        ]
+        table([("kernel", "kind", "version", "from", "computes"), *rows])
+    return 0
+
+
+def demo(given: Namespace) -> None:
+    import numpy as np
+
+    from tilestream.simulation import ATMOSPHERE, NOISE, simulate
+
+    folder = Path(given.output)
+    device = tilestream.devices()[0] if given.device is None else given.device
+    print("This scene is simulated from known temperatures; it is not a real observation.")
+    simulation = simulate()
+    scene = tilestream.ingest(simulation.scene, folder / "scene.zarr", overwrite=True)
+    product = tilestream.run(
+        scene.location,
+        folder / "lst.zarr",
+        settings=ATMOSPHERE,
+        device=device,
+        overwrite=True,
+    )
+    picture = tilestream.export(product.location, folder / "lst.png", overwrite=True)
+    error, stats = product.open()["lst"].values - simulation.temperature, product.stats
+    bias, spread = np.nanmean(error), np.sqrt(np.nanmean(error**2))
+    speed = f"{stats.pixels / stats.seconds / 1e6:.0f} Mpx/s from disk to disk"
+    table(
+        [
+            (
+                "error",
+                f"RMSE {spread:.3f} K, bias {bias:+.3f} K, with {NOISE} K of simulated noise",
+            ),
+            ("speed", f"{speed} ({stats.pixels / 1e6:.1f} Mpx) on {stats.device}"),
+            ("product", product.location),
+            ("picture", picture),
+        ]
+    )

@@ -1,0 +1,139 @@
+"""One tile's journey: decode, upload, launch, download, encode. It blocks, in a thread."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from tilestream.device.compute import Argument, Compute
+from tilestream.device.pool import Buffer
+from tilestream.device.transfer import Transfer
+from tilestream.engine.blocks import Blocks
+from tilestream.model.grid import Index, Window
+from tilestream.model.layer import is_filled
+from tilestream.model.quality import SCHEMES
+from tilestream.model.scene import Array
+from tilestream.plan.graph import Read
+from tilestream.plan.planner import Plan
+from tilestream.plan.stages import Feed, Phase, Plane, Reduction
+
+
+class Sink(Protocol):
+    """Where results go. `write` is called from several threads at once."""
+
+    def pending(self, window: Window) -> bool:
+        """Whether the window still has to be computed."""
+
+    def write(self, name: str, window: Window, values: Array | None) -> None:
+        """`values` is only valid during the call; None means all fill."""
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What the tiles of one phase share."""
+
+    plan: Plan
+    phase: Phase
+    blocks: Blocks
+    compute: Compute
+    transfer: Transfer
+    sink: Sink
+    words: Buffer
+    totals: Mapping[Reduction, Buffer]
+
+
+class Tile:
+    def __init__(self, of: Pass, index: Index, buffers: Mapping[Plane, Buffer]) -> None:
+        self.of, self.phase, self.layout = of, of.phase, of.plan.layout
+        self.index, self.window, self.buffers = index, self.layout.tiles[index], buffers
+        self.covers = {plane: self.window.grown(plane.margin) for plane in self.phase.scratch}
+        self.borrowed: dict[Plane, Buffer] = {}  # blocks that serve as they are
+
+    def process(self) -> bool:
+        """Returns whether the tile was empty."""
+        if self._is_empty():
+            for name in self.phase.outputs:
+                self.of.sink.write(name, self.window, None)
+            return True
+        for feed in self.phase.feeds.values():
+            self._bring(feed)
+        self._launch()
+        for name, plane in self.phase.outputs.items():
+            with self.of.transfer.reading(
+                self.buffers[plane], self.window.shape, plane.dtype
+            ) as values:
+                self.of.sink.write(name, self.window, values)
+        return False
+
+    def _is_empty(self) -> bool:
+        """Whether every pixel is fill. A QA band tells without the others being read."""
+        qa, own = self.of.plan.graph.qa, self.phase.own_bands
+        if qa is None:
+            return bool(own) and all(self._load(f.read, self.index) is not None for f in own)
+        word = self._load(qa, self.index) if (qa, False) in self.phase.feeds else None
+        if word is None or word != word or word in qa.band.markers:
+            return word is not None
+        rules = SCHEMES[qa.band.flag_scheme or ""]
+        return any(rule.holds(int(word)) for rule in rules if rule.flag == "fill")
+
+    def _load(self, read: Read, index: Index) -> float | None:
+        """Makes sure that a block is on the device, and returns its `uniform`."""
+        block, band = self.of.blocks[read, index], read.band
+        with block.loading:
+            if not block.loaded:
+                window = self.layout.block(read, index)
+                with self.of.transfer.writing(
+                    block.buffer, window.shape, band.raster.dtype
+                ) as values:
+                    band.raster.read(window, values)
+                    first = values[0, 0]
+                    telling = (
+                        read is self.of.plan.graph.qa or first != first or first in band.markers
+                    )
+                    block.uniform = float(first) if telling and is_filled(values, first) else None
+                block.loaded = True
+        return block.uniform
+
+    def _bring(self, feed: Feed) -> None:
+        """Loads a feed's blocks and, unless the tile is just one, joins them on the device."""
+        read, plane = feed.read, feed.plane
+        window = self.covers[plane] = self.layout.window(feed, self.index)
+        for piece in self.layout.pieces(feed, self.index):
+            self._load(read, piece.block)
+            source = self.of.blocks[read, piece.block].buffer
+            if plane not in self.buffers:
+                self.borrowed[plane] = source
+                continue
+            covers, spans = (
+                self.layout.block(read, piece.block),
+                window._replace(col=window.col - piece.shift),
+            )
+            self.of.compute.copy(
+                source, covers, self.buffers[plane], spans, piece.window, plane.dtype.itemsize
+            )
+        if feed.ties and feed.table:
+            region = self.layout.region(self.index, plane.margin)
+            self.covers[feed.table] = feed.ties.lattice(region)
+            self.of.transfer.upload(
+                self.buffers[feed.table], feed.ties.locate(region, feed.reach)[1]
+            )
+
+    def _launch(self) -> None:
+        compute, code = self.of.compute, self.of.plan.program.phases[self.phase]
+        buffers = {**self.buffers, **self.borrowed}
+        for plane in self.phase.kept.values():
+            if self.covers[plane] != self.layout.region(self.index, plane.margin):
+                compute.fill(buffers[plane], np.float32("nan"))  # nothing lies beyond the scene
+        launches = []
+        for entry in code.entries:
+            region = self.layout.region(self.index, entry.margin)
+            arguments: list[Argument] = [self.of.words, region]
+            arguments += [part for p in entry.planes for part in (buffers[p], self.covers[p])]
+            launches.append(compute.over_pixels(entry.name, region, arguments))
+        for reduction, name in code.totals.items():
+            arguments = [self.of.totals[reduction], self.window.size]
+            arguments += [buffers[plane] for plane in (reduction.bins, *reduction.terms)]
+            lanes = self.layout.lanes(reduction)
+            launches.append(compute.over_lanes(f"{name}_add", lanes, arguments))
+        compute.wait(launches)  # here, so that no download holds up its queue while it waits

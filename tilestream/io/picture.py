@@ -1,0 +1,87 @@
+"""Draws one band as a map with a colour bar."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from PIL import Image, UnidentifiedImageError
+
+from tilestream.model.errors import unknown
+from tilestream.model.grid import Tiling, parse_crs
+from tilestream.model.layer import CHUNK
+from tilestream.model.scene import Band
+
+MOST_PIXELS = 1600  # along a side
+_COLOURS = {"ndvi": "RdYlGn", "pv": "YlGn"}
+
+
+def _thinned(band: Band, progress: Callable[[int, int], object]) -> NDArray[np.float64]:
+    step = -(-max(band.grid.shape) // MOST_PIXELS)
+    thin = np.empty([-(-side // step) for side in band.grid.shape])
+    tiles = Tiling.regular(band.grid.shape, (CHUNK, CHUNK))
+    for done, index in enumerate(tiles, 1):
+        tile = tiles[index]
+        part = band.values(tile)[-tile.row % step :: step, -tile.col % step :: step]
+        row, col = -(-tile.row // step), -(-tile.col // step)
+        thin[row : row + part.shape[0], col : col + part.shape[1]] = part
+        progress(done, len(tiles))
+    return thin
+
+
+def write_picture(
+    path: Path,
+    name: str,
+    band: Band,
+    title: str,
+    flags: Sequence[str],
+    limits: tuple[float, float] | None,
+    colormap: str | None,
+    maker: str,
+    progress: Callable[[int, int], object],
+) -> None:
+    """With `flags`, a pixel takes the colour of its lowest one."""
+    colormap = colormap or _COLOURS.get(name, "inferno" if band.units == "K" else "viridis")
+    if colormap not in matplotlib.colormaps:
+        raise unknown("colormap", colormap, matplotlib.colormaps)
+    colours, values = matplotlib.colormaps[colormap], _thinned(band, progress)
+    if flags:
+        bits = np.nan_to_num(values).astype("i8")
+        values = np.log2(np.maximum(2 * (bits & -bits), 1))
+        colours = ListedColormap(matplotlib.colormaps["tab20"](range(len(flags) + 1)))
+        limits = (-0.5, len(flags) + 0.5)
+    elif limits is None and np.isfinite(values).any():
+        limits = tuple(np.nanpercentile(values, [2, 98]))
+
+    figure = Figure(figsize=(8, 7), layout="compressed")
+    axes = figure.add_subplot(facecolor="0.85")
+    (height, width), (a, b, c, d, e, f) = band.grid.shape, band.grid.transform
+    upright = band.grid.crs is not None and b == d == 0
+    extent = (c, c + a * width, f + e * height, f) if upright else None
+    low, high = limits or (0, 1)
+    image = axes.imshow(
+        values, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest"
+    )
+    if band.grid.crs and upright:
+        axes.set(xlim=sorted(axes.get_xlim()), ylim=sorted(axes.get_ylim()))
+        crs = parse_crs(band.grid.crs)
+        axes.set_xlabel(f"{crs.name} ({crs.axis_info[0].unit_name})", parse_math=False)
+        axes.ticklabel_format(style="plain", useOffset=False)
+        axes.locator_params(nbins=5)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    bar = figure.colorbar(image, extend="neither" if flags else "both")
+    bar.set_label(name + f" ({band.units})" * (band.units not in (None, "1")), parse_math=False)
+    if flags:
+        bar.set_ticks(range(len(flags) + 1), labels=["none", *flags], parse_math=False)
+    figure.savefig(path, format="png", dpi=130, bbox_inches="tight", metadata={"Software": maker})
+
+
+def software(path: Path) -> str:
+    try:
+        with Image.open(path) as image:
+            return str(image.info.get("Software", ""))
+    except (UnidentifiedImageError, OSError):
+        return ""
