@@ -48,7 +48,7 @@ def build(context: Context, source: str) -> cl.Program:
             program.build(options, cache_dir=False)  # type: ignore[arg-type]  # ours is the cache
         except cl.RuntimeError as error:
             raise InputError(f"a kernel does not compile:\n{_diagnosis(str(error))}") from error
-    _save(path, program.get_info(cl.program_info.BINARIES)[0])
+    _save(path, program.binaries[0])
     return program
 
 
