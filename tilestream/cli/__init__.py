@@ -1,5 +1,6 @@
 """The `tilestream` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -18,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Nothing here uses BLAS, whose idle threads would spin on the cores that we need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     options = parser().parse_args(arguments)
+    gc.set_threshold(200_000)  # imports make many objects and no garbage
     from tilestream.cli import commands
 
     with warnings.catch_warnings(action="always", category=TilestreamWarning):

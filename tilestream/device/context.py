@@ -18,6 +18,7 @@ class Context:
     device: Device
     handle: cl.Context
     by_rows: bool  # whether a work-item takes a row rather than a pixel; see plan/frame.cl
+    coherent: bool  # whether the host may use buffers without mapping them
 
     @property
     def default_budget(self) -> int:
@@ -47,4 +48,12 @@ def driver_errors(device: Device) -> Iterator[None]:
 def open_context(device: Device) -> Context:
     with driver_errors(device):
         by_rows = device.kind == "cpu" and is_pocl(device)
-        return Context(device, cl.Context([device._handle]), by_rows)
+        coherent = device.kind == "cpu" and _has_fine_grained_memory(device)
+        return Context(device, cl.Context([device._handle]), by_rows, coherent)
+
+
+def _has_fine_grained_memory(device: Device) -> bool:
+    try:
+        return bool(device._handle.svm_capabilities & cl.device_svm_capabilities.FINE_GRAIN_BUFFER)
+    except (cl.Error, AttributeError):  # before OpenCL 2.0
+        return False

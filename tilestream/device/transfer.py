@@ -58,6 +58,10 @@ class Shared(Transfer):
 
     @contextmanager
     def _access(self, buffer: Buffer, shape: Shape, dtype: DType, write: bool) -> Iterator[Array]:
+        if buffer.host is not None:  # mapping would cost a tenth of the run in thread switches
+            buffer.wait()
+            yield buffer.host[: math.prod(shape) * dtype.itemsize].view(dtype).reshape(shape)
+            return
         queue = self._up if write else self._down
         flags = cl.map_flags.WRITE_INVALIDATE_REGION if write else cl.map_flags.READ
         array: Any

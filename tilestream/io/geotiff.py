@@ -42,7 +42,7 @@ class _Raster(Chunked):
         window = tuple((span.start, span.stop) for span in chunk.slices)
         try:
             with (
-                rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE"),
+                rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE", GTIFF_SRS_SOURCE="GEOKEYS"),
                 rasterio.DatasetReader(self._file.for_gdal, driver="GTiff") as source,
             ):
                 if out.dtype == self._stored:

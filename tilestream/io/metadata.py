@@ -138,13 +138,12 @@ def _coordinates(grid: Grid, end: str) -> Iterator[Stored]:
         yield Stored(f"x{end}", (f"x{end}",), axes["X"], c + a * cols)
 
 
-def documents(description: Description, zarr_format: Any) -> dict[str, bytes]:
-    """Every file of the store but the layers' chunks, as zarr-python writes them."""
+def skeleton(arrays: Sequence[Stored], zarr_format: Any) -> dict[str, Any]:
+    """The store in memory, without the layers' chunks or the root's attributes."""
     files: dict[str, Any] = {}
-    store = MemoryStore(files)
-    group = zarr.create_group(store, zarr_format=zarr_format, attributes=description.attrs())
+    group = zarr.create_group(MemoryStore(files), zarr_format=zarr_format)
     codec = COMPRESSOR if zarr_format == 2 else BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
-    for array in description.arrays:
+    for array in arrays:
         attrs, options = dict(array.attrs), dict[str, Any]()
         if layer := array.layer:
             options = {"shape": layer.grid.shape, "chunks": chunk_shape(layer.grid)}
@@ -163,6 +162,13 @@ def documents(description: Description, zarr_format: Any) -> dict[str, bytes]:
                     struct.pack("<d", attrs["_FillValue"])
                 ).decode()
         group.create_array(array.name, compressors=codec, attributes=attrs, **options)
+    return files
+
+
+def documents(files: dict[str, Any], description: Description) -> dict[str, bytes]:
+    """Completes a skeleton: every file of the store but the layers' chunks."""
+    store = MemoryStore(files)
+    zarr.open_group(store, mode="r+").attrs.put(description.attrs())
     with warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
         zarr.consolidate_metadata(store)
     return {key: value.to_bytes() for key, value in files.items()}

@@ -3,6 +3,7 @@
 import json
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
@@ -12,7 +13,7 @@ import numpy as np
 
 from tilestream.io.destination import destination, write_errors
 from tilestream.io.locations import UNFINISHED, is_url, shown
-from tilestream.io.metadata import COMPRESSOR, Description, chunk_shape, documents
+from tilestream.io.metadata import COMPRESSOR, Description, chunk_shape, documents, skeleton
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Index, Tiling, Window
 from tilestream.model.layer import Layer, is_filled
@@ -43,6 +44,7 @@ class Writer:
         self._journal_due = time.monotonic() + JOURNAL_SECONDS
         self._scratch = threading.local()
         self._staged = False
+        self._arrays = description.arrays
         fingerprint = description.fingerprint
         # Devices differ in their last bits, so one does not finish what another began.
         self._fingerprint = fingerprint and f"{fingerprint} {zarr_format} {maker}"
@@ -68,6 +70,10 @@ class Writer:
         except BaseException:
             self._destination.close()
             raise
+        # zarr-python takes as long over the metadata as a few tiles do, so it starts beside them.
+        aside = ThreadPoolExecutor(1)
+        self._skeleton = aside.submit(skeleton, self._arrays, self.zarr_format)
+        aside.shutdown(wait=False)
         return self
 
     def _resume(self) -> None:
@@ -170,7 +176,7 @@ class Writer:
         self._journal_due = start + max(JOURNAL_SECONDS, 50 * (time.monotonic() - start))
 
     def publish(self, description: Description) -> None:
-        files = documents(description, self.zarr_format)
+        files = documents(self._skeleton.result(), description)
         with write_errors(self.location):
             self._write_journal()
             self._destination.publish(files)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from tilestream.kernels.api import Kernel, Parameter, ReduceKernel, Table
@@ -40,7 +41,11 @@ def _expected(kernel: Kernel) -> tuple[dict[str, tuple[str, ...]], list[str]]:
 
 
 def read_signature(kernel: Kernel) -> Signature:
-    text = read_text(Path(kernel.source))
+    return _parse(kernel, read_text(Path(kernel.source)))
+
+
+@lru_cache(maxsize=256)
+def _parse(kernel: Kernel, text: str) -> Signature:
     code = re.sub(r"//[^\n]*|/\*.*?(\*/|$)", lambda m: "\n" * m[0].count("\n"), text, flags=re.S)
     found = re.search(rf"\b(float|void)\s+{kernel.name}\s*\(([^()]*)\)\s*\{{", code)
     if not found:

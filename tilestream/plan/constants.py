@@ -46,11 +46,13 @@ class Constants:
         low, high = max(low, ends[0]), min(high, ends[1])
         saturation = np.nan if band.saturation is None else band.saturation
         offset = band.offset + zero * band.scale
+        held = np.iinfo(band.raster.dtype) if band.raster.dtype.kind != "f" else None
+        extremes = [v * band.scale + band.offset for v in (held.min, held.max)] if held else []
         tests = {
             "TS_FINITE": band.raster.dtype.kind == "f",
             "TS_NODATA": len(band.markers) > 0,
             "TS_OTHER_NODATA": len(band.markers) > 1,
-            "TS_LIMITS": valid or np.isfinite(band.stored_range).any(),
+            "TS_LIMITS": not (held and all(low <= v <= high for v in extremes)),
             "TS_SATURATION": band.saturation is not None,
         }
         at = self.floats(zero, band.scale, offset, *nodata, low, high, saturation)
