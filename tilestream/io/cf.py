@@ -145,6 +145,10 @@ class Group:
                 a, b, c, d, e, f = transform
                 across = self._spacing(x, shape[1], (a, c) if stated else None)
                 down = self._spacing(y, shape[0], (e, f) if stated else None)
+                # A single row or column has a centre but no spacing: take its pixels as square.
+                side = abs(across[0] or down[0] or 1.0)
+                across = across if across[0] else (side, across[1] - side / 2)
+                down = down if down[0] else (-side, down[1] + side / 2)
                 if b or d:
                     raise InputError(f"{self.name} is rotated, yet has 1-D coordinates")
                 transform = (across[0], 0.0, across[1], 0.0, down[0], down[1])
@@ -176,7 +180,7 @@ class Group:
         fitted = float(step), float(centres[0] - step / 2)
         for (step, edge), slack in ((stated or fitted, 1e-6), (fitted, 0.01)):
             error = np.abs(edge + step * (np.arange(size) + 0.5) - centres).max()
-            if step and error <= slack * abs(step) + rounding:
+            if (step or size == 1) and error <= slack * abs(step) + rounding:
                 return step, edge
         raise InputError(f"{self.name}/{dim} is not evenly spaced, so it places no regular grid")
 

@@ -26,12 +26,12 @@ class CoefficientSet(Strict):
         return self.values | self.bands.get(role or "", {})
 
 
-class _Sets(RootModel[dict[str, CoefficientSet]]):
+class Sets(RootModel[dict[str, CoefficientSet]]):
     model_config = ConfigDict(defer_build=True)
 
 
 def read_sets(path: Path) -> dict[str, CoefficientSet]:
-    return read_toml(Path(path), _Sets).root
+    return read_toml(Path(path), Sets).root
 
 
 def default_set(

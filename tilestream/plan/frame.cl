@@ -3,15 +3,24 @@
 // PoCL vectorises an explicit loop far more reliably than its own loop over work-items, so there
 // a work-item takes a row, in runs of pixels. Elsewhere it takes a run of one pixel, and
 // neighbouring work-items touch neighbouring memory.
+//
+// A row's last run is computed whole, reading into the next row or a buffer's slack, and stored
+// in part. A scalar loop for the remainder could fuse other multiplications and additions than the
+// vector loop does, and a pixel's last bit would depend on where its tile ends.
 #ifdef TS_ROWS
 #define TS_RUN 128
 #define TS_EACH_RUN(width) for (int x = 0, n; (n = min(TS_RUN, (width) - x)) > 0; x += TS_RUN)
-#define TS_EACH_PIXEL for (long i = 0; i < n; i++)
+#define TS_EACH_PIXEL for (long i = 0; i < TS_RUN; i++)
+#define TS_EACH_STORED for (long i = 0; i < n; i++)
 #else
 #define TS_RUN 1
 #define TS_EACH_RUN(width) const int x = get_global_id(0), i = 0; if (x < (width))
 #define TS_EACH_PIXEL
+#define TS_EACH_STORED
 #endif
+
+// The one NaN that is stored, the same that the host writes for an empty tile.
+#define TS_NO_DATA as_float(0x7fc00000)
 
 // Where row y of `region` starts in a plane that covers `covered`.
 INLINE int ts_row_start(int4 covered, int4 region, int y) {

@@ -43,6 +43,7 @@ class Function:
         self._setup: list[str] = []
         self._arrays: list[str] = []
         self._body: list[str] = []
+        self._stores: list[str] = []  # to follow the loop that is open
         self._planes: dict[Plane, str] = {}
         self._starts: dict[Plane, str] = {}
         self._written: set[Plane] = set()
@@ -62,6 +63,8 @@ class Function:
         yield
         self._depth -= 1
         self.line("}")
+        while self._stores:
+            self.line(self._stores.pop(0))
 
     def local(self, label: str, expression: str, ctype: str = "float") -> str:
         """A value for the rest of this loop."""
@@ -104,7 +107,8 @@ class Function:
 
     def store(self, plane: Plane, expression: str) -> None:
         self._written.add(plane)
-        self.line(f"{self.element(plane)} = {expression};")
+        value = self.kept("stored", expression, c_type(plane))
+        self._stores.append(f"TS_EACH_STORED {self.element(plane)} = {value};")
 
     def entry(self, name: str, margin: int) -> Entry:
         arguments = ["__global const int *restrict words, const int4 region"] + [

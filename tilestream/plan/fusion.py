@@ -47,7 +47,7 @@ def fuse(
         for reduction in phase.reductions:
             code.store(reduction.bins, "-1")
         for layer in stored:
-            nothing = "NAN" if layer.dtype.kind == "f" else str(PACKED_FILL)
+            nothing = "TS_NO_DATA" if layer.dtype.kind == "f" else str(PACKED_FILL)
             code.store(phase.outputs[layer.name], nothing if layer.masks else fusion.qa)
     return code.entry(name, launch.margin)
 
@@ -91,8 +91,9 @@ class _Fusion:
         assert feed.ties and feed.table
         data, table = code.plane(feed.plane), code.plane(feed.table)
         shift = code.whole("shift", feed.ties.spacing.bit_length() - 1)
+        col = "region.s1 + min(x + (int)i, region.s3 - 1)"
         arguments = f"{data}, TS_{c_type(feed.plane)}, {data}_at, {self._calibration(read)}, "
-        arguments += f"{table}, {table}_at, {shift}, region.s1 + x + (int)i, region.s0 + y"
+        arguments += f"{table}, {table}_at, {shift}, {col}, region.s0 + y"
         return code.local(read.name, f"ts_place({arguments})", "raster")
 
     def _unpack(self, read: Read) -> tuple[str, str]:
@@ -238,6 +239,7 @@ class _Fusion:
                 elif step := layer.attributes.get("scale_factor"):
                     offset, per_step = c_float(layer.attributes["add_offset"]), c_float(1 / step)
                     stored = f"ts_pack({values[layer.name]}, {offset}, {per_step}, {blank})"
-                else:  # one NaN, so that stored bits do not depend on how it arose
-                    stored = f"{blank} | isnan({values[layer.name]}) ? NAN : {values[layer.name]}"
+                else:
+                    value = values[layer.name]
+                    stored = f"{blank} | isnan({value}) ? TS_NO_DATA : {value}"
                 code.store(self.phase.outputs[layer.name], stored)

@@ -15,6 +15,7 @@ from tilestream.plan.stages import Feed, Phase, Plane, Reduction
 
 SMALLEST_TILE, LARGEST_TILE = 8, 16384
 MAX_TILES = 1 << 20
+SLACK = 512  # bytes after a plane, for a whole run of floats; see frame.cl
 TILES_AT_ONCE = 2  # the default tile shrinks until this many fit, so that work overlaps
 
 
@@ -45,7 +46,7 @@ class Layout:
         for phase in program.phases:
             for plane in phase.scratch:
                 self.sizes[plane] = (
-                    self.tiles.largest.grown(plane.margin).size * plane.dtype.itemsize
+                    self.tiles.largest.grown(plane.margin).size * plane.dtype.itemsize + SLACK
                 )
             for feed in phase.feeds.values():
                 self._measure(feed)
@@ -72,7 +73,7 @@ class Layout:
             self._blocks[read] = self.tiles
         self._blocks.setdefault(read, Tiling.regular(read.band.grid.shape, (side, side)))
         if feed.ties or plane.margin:
-            self.sizes[plane] = pixels * plane.dtype.itemsize
+            self.sizes[plane] = pixels * plane.dtype.itemsize + SLACK
 
     def _tile_bytes(self, phase: Phase) -> int:
         """The most that one tile of this phase holds at once."""
@@ -111,7 +112,7 @@ class Layout:
         return self._blocks[read].counts
 
     def block_size(self, read: Read) -> int:
-        return self._blocks[read].largest.size * read.band.raster.dtype.itemsize
+        return self._blocks[read].largest.size * read.band.raster.dtype.itemsize + SLACK
 
     def region(self, tile: Index, margin: int) -> Window:
         return self.tiles[tile].grown(margin).overlap(self.grid.window)

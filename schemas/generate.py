@@ -1,0 +1,19 @@
+"""Writes the JSON Schemas from the pydantic models: python schemas/generate.py"""
+
+import json
+from pathlib import Path
+
+from tilestream.kernels.coefficient_sets import Sets
+from tilestream.model.recipe import Recipe
+from tilestream.model.sensor import Sensor
+
+
+def schemas():
+    models = {"recipe": Recipe, "sensor": Sensor, "coefficients": Sets}
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return {f"{name}.schema.json": dialect | m.model_json_schema() for name, m in models.items()}
+
+
+if __name__ == "__main__":
+    for name, schema in schemas().items():
+        Path(__file__).with_name(name).write_text(json.dumps(schema, indent=2) + "\n")

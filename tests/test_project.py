@@ -1,0 +1,101 @@
+"""What must hold for the project as a whole: layers, schemas, stored formats, the docs."""
+
+import ast
+import json
+import re
+import shutil
+import tomllib
+from pathlib import Path
+
+import jsonschema
+import numpy as np
+import pytest
+import xarray as xr
+
+import tilestream
+from schemas.generate import schemas
+from tests.scenes import VAPOUR, command, landsat, store
+
+ROOT = Path(__file__).parents[1]
+LEVELS = [
+    {"model", "_version"},
+    {"kernels", "geometry"},
+    {"plan", "device", "io"},
+    {"engine"},
+]
+
+
+def test_imports_run_one_way():
+    level = {name: n for n, names in enumerate(LEVELS) for name in names}
+    for path in (ROOT / "tilestream").rglob("*.py"):
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = [a.name for a in node.names] if isinstance(node, ast.Import) else []
+            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
+                assert own == "device" or not name.startswith("pyopencl"), path
+                if own in level and name.startswith("tilestream."):
+                    other = name.split(".")[1]
+                    assert other == own or level.get(other, 9) < level[own], (path, name)
+
+
+def test_schemas_are_current_and_accept_what_ships():
+    for name, schema in schemas().items():
+        assert json.loads((ROOT / "schemas" / name).read_text()) == schema, (
+            "run schemas/generate.py"
+        )
+    for pattern, name in (("recipes/*", "recipe"), ("model/sensors/*", "sensor")):
+        for path in (ROOT / "tilestream").glob(pattern):
+            jsonschema.validate(tomllib.loads(path.read_text()), schemas()[f"{name}.schema.json"])
+
+
+def test_every_public_name_exists_and_is_documented():
+    docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
+    for name in tilestream.__all__:
+        assert getattr(tilestream, name) and re.search(rf"`{name}\b", docs), name
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_stores_of_format_1_still_open(tmp_path, zarr_format):
+    shutil.unpack_archive(ROOT / "tests/fixtures/format-1.zip", tmp_path)
+    stored = xr.open_zarr(tmp_path / f"product-v{zarr_format}")
+    assert tilestream.info(tmp_path / f"product-v{zarr_format}")["provenance"]["format"] == 1
+    for source in (tmp_path / f"scene-v{zarr_format}", landsat((12, 15))):
+        again = tilestream.compute(source, recipe=tmp_path / "lst.toml", settings=VAPOUR)
+        np.testing.assert_allclose(again["lst"], stored["lst"], atol=0.0101)
+        np.testing.assert_array_equal(again["quality"], stored["quality"])
+
+
+def test_a_store_of_a_later_format_is_refused(tmp_path):
+    path = store(landsat().assign_attrs(tilestream={"format": 2}), tmp_path / "scene.zarr")
+    with pytest.raises(tilestream.InputError, match="format 2; upgrade"):
+        tilestream.info(path)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def test_the_python_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store(landsat(), "scene.zarr")
+    names = {}
+    exec("\n".join(blocks("python.md", "python")), names)
+    assert 290 < names["result"]["lst"].mean() < 310
+
+
+def test_the_kernel_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store(landsat(), "scene.zarr")
+    Path("mine").mkdir()
+    Path("mine/savi.cl").write_text(blocks("kernels.md", "c")[0])
+    Path("mine/savi.py").write_text(blocks("kernels.md", "python")[0])
+    for line in blocks("kernels.md", "sh")[0].splitlines():
+        done = command(*line.split()[1:])
+        assert done.returncode == 0, done.stdout + done.stderr
+    assert np.isfinite(xr.open_zarr("savi.zarr")["savi"]).any()
+
+
+def test_the_recipe_page_runs(tmp_path):
+    (tmp_path / "cover.toml").write_text(blocks("recipes.md", "toml")[0])
+    result = tilestream.compute(landsat(), recipe=tmp_path / "cover.toml")
+    assert (result["pv"].min(), result["pv"].max()) == (0, 1)
