@@ -78,7 +78,7 @@ async def run_async(
         stack = ExitStack()
 
         def begin() -> tuple[Job, Description, Writer]:
-            job = prepare(scene, Options(**options), stack)
+            job = prepare(scene, Options.of(options), stack)
             description, device = job.describe(), job.context.device
             maker = f"{device.name} {device.driver}"
             writer = Writer(location, description, zarr_format, overwrite, maker)
@@ -133,7 +133,7 @@ def compute(
 ) -> xr.Dataset:
     """Runs a recipe and returns the result in memory, as float32 unless `dtype` says otherwise."""
     options.setdefault("dtype", "float32")
-    dataset, _ = in_memory(scene, Options(**options), progress)
+    dataset, _ = in_memory(scene, Options.of(options), progress)
     warn(dataset.attrs["tilestream"]["warnings"])
     return dataset
 
@@ -160,7 +160,7 @@ def explain(
 ) -> str:
     """What a run would do, as text for people; with `source`, its whole OpenCL program."""
     with ExitStack() as stack:
-        job = prepare(scene, Options(**options), stack)
+        job = prepare(scene, Options.of(options), stack)
     warn(job.plan.graph.warnings)
     if source:
         return job.plan.program.source

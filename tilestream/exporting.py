@@ -8,7 +8,7 @@ from typing import Any
 
 from tilestream._version import __version__
 from tilestream.engine.events import Progress
-from tilestream.io.destination import write_errors
+from tilestream.io.destination import check_outside_stores, write_errors
 from tilestream.io.locations import Location, is_url, normalise
 from tilestream.io.rasters import as_group
 from tilestream.model.errors import InputError, unknown
@@ -38,6 +38,7 @@ def export(
         raise InputError("limits and a colormap apply to a .png only")
     if limits and not (len(limits) == 2 and float("-inf") < limits[0] < limits[1] < float("inf")):
         raise InputError(f"limits={limits} must be two numbers, the lower first")
+    check_outside_stores(path)
     if is_picture:
         from tilestream.io.picture import software, write_picture
     else:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -44,6 +44,12 @@ class Options:
     memory: str | int | None = None
     transfer: Literal["auto", "copy", "shared"] = "auto"
     threads: int | None = None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Options":
+        for name in options.keys() - {option.name for option in fields(cls)}:
+            raise TypeError(f"{name} is not an option; a recipe's inputs go in settings={{...}}")
+        return cls(**options)
 
     def __post_init__(self) -> None:
         allowed = {"dtype": ("packed", "float32"), "transfer": ("auto", "copy", "shared")}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.scenes import kernel, landsat, recipe, scene
+from tests.scenes import image, kernel, landsat, recipe, scene
 from tilestream import Output, Parameter, ReduceKernel, Total, WindowKernel
 
 STRETCH = """
@@ -57,7 +57,10 @@ def test_totals_by_zone_are_exact_and_independent_of_tiles(tmp_path, request, fo
     values[::7] = np.nan
     for tile in (16, 50, 1024):
         tilestream.compute(
-            scene(red=values, nir=zone), outputs="mine_value", plugins=[zones], tile=tile
+            scene(red=image(values, units="1"), nir=zone),
+            outputs="mine_value",
+            plugins=[zones],
+            tile=tile,
         )
     np.testing.assert_equal(seen[0], seen[1])
     np.testing.assert_equal(seen[0], seen[2])
@@ -70,7 +73,11 @@ def test_totals_by_zone_are_exact_and_independent_of_tiles(tmp_path, request, fo
             [seen[0][k][n] for k in ("count", "sum", "low", "high")], expected, atol=1e-5, rtol=0
         )
     with pytest.raises(tilestream.InputError, match="exceed the bounds"):
-        tilestream.compute(scene(red=[101], nir=[0]), outputs="mine_value", plugins=[zones])
+        tilestream.compute(
+            scene(red=image(np.float32([101]), units="1"), nir=[0]),
+            outputs="mine_value",
+            plugins=[zones],
+        )
 
 
 def test_a_statistic_may_need_an_earlier_one(tmp_path):

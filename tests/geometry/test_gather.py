@@ -67,7 +67,7 @@ def test_a_global_raster_is_placed_without_gap_or_smear(gather, raster, crs, wes
 def test_nearest_picks_the_cell_under_the_centre(gather, size, shift, tile):
     target = image(np.ones((40, 70), "f4"))
     x, y = positions(target, "EPSG:32633", "EPSG:3035")
-    west, north = x.min() + shift, y.max() + 500
+    west, north = x.mean() + size * shift / 21 - 150 * size, y.mean() + 90 * size
     cells = np.arange(200 * 300, dtype="i4").reshape(200, 300)
     got = gather(
         target, image(cells, "EPSG:3035", west, north, (size, -size)), tile=tile

@@ -236,3 +236,45 @@ def test_a_sensor_is_a_file(tmp_path):
     (tmp_path / "s.toml").write_text('name = "mine"\nbands.tir1.wavelength = 11.0')
     radiance = scene("unknown", tir1=[9.57336])  # Planck's law at 11 um and 300 K
     assert first(radiance, "bt_tir1", sensor=tmp_path / "s.toml") == pytest.approx(300, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "bands"),
+    [
+        ("landsat-flathead/lc8_fmask", {"red": "B4", "qa": "BQA", "tir1": "B10"}),
+        ("landsat-c2-l2/LE07*", {"red": "SR_B3", "tir1": "ST_TRAD", "emissivity_tir1": "ST_EMIS"}),
+    ],
+)
+def test_a_mapped_band_keeps_the_scenes_own_calibration(data, pattern, bands):
+    (folder,) = data.glob(pattern)
+    xr.testing.assert_equal(tilestream.compute(folder, bands=bands), tilestream.compute(folder))
+
+
+def test_both_gains_of_etm_measure_the_same_temperature(data):
+    folder = data / "landsat-flathead/le7_fmask"
+    low, high = (tilestream.compute(folder, bands={"tir1": f"B6_VCID_{n}"}).lst for n in (1, 2))
+    assert abs((high - low).median()) < 0.3 and (high != low).any()
+
+
+def test_a_renamed_surface_temperature_is_still_refused(data, tmp_path):
+    (path,) = data.glob("landsat-c2-l2/*008059*/*ST_B10.TIF")
+    (tmp_path / "thermal.tif").symlink_to(path)
+    with pytest.raises(InputError, match="corrected already"):
+        tilestream.compute(path.parent, bands={"tir1": tmp_path / "thermal.tif"})
+
+
+def test_a_sensor_that_contradicts_the_metadata_is_refused(flathead):
+    with pytest.raises(InputError, match="from landsat-8, not from landsat-5"):
+        tilestream.info(flathead, sensor="landsat-5")
+
+
+def test_without_an_mtl_an_absent_thermal_band_is_mentioned(tmp_path):
+    counts = {band: count for band, count in COUNTS.items() if band != "B11"}
+    with pytest.warns(TilestreamWarning, match="has no tir2"):
+        first(download(tmp_path, None, counts=counts), "lst")
+
+
+def test_saturation_survives_decoding_by_xarray(data, tmp_path):
+    stored = tilestream.ingest(data / "landsat-flathead/lt5_fmask", tmp_path / "s.zarr")
+    direct, decoded = (tilestream.compute(s) for s in (stored.location, stored.open()))
+    np.testing.assert_array_equal(flagged(decoded, "saturated"), flagged(direct, "saturated"))

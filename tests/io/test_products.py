@@ -158,3 +158,20 @@ def test_export_replaces_only_its_own_files_and_only_on_request(source, tmp_path
     path.write_text("mine")
     with pytest.raises(InputError, match="is not tilestream's"):
         tilestream.export(product, path, overwrite=True)
+
+
+def test_a_file_deep_in_a_product_is_not_lost(source, tmp_path):
+    out = tmp_path / "out.zarr"
+    run(source, out)
+    with pytest.raises(InputError, match="inside the store"):
+        tilestream.export(out, out / "lst.tif")
+    (out / "lst/notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="lst/notes.txt, which tilestream did not write"):
+        run(source, out, overwrite=True)
+
+
+def test_a_damaged_product_is_not_up_to_date(source, tmp_path):
+    run(source, tmp_path / "out.zarr")
+    (tmp_path / "out.zarr/ndvi/c/0/0").unlink()
+    with pytest.raises(InputError, match="lost or changed chunks"):
+        run(source, tmp_path / "out.zarr")

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.scenes import VAPOUR, geotiff, kelvin, landsat, recipe, scene
+from tests.scenes import VAPOUR, geotiff, image, kelvin, landsat, recipe, scene
 from tilestream import InputError, TilestreamWarning
+from tilestream.model.recipe import recipe_path
 
 
 def lst(**settings):
@@ -35,7 +36,7 @@ def test_another_scene_or_setting_compiles_nothing():
         ({"method": "splitwindow"}, "did you mean 'split_window'"),
         ({"method": "radiative_transfer"}, "--set transmittance_tir1="),
         ({"ndvi_soil": "bare"}, "not a number"),
-        ({"emissivity": 98}, "outside 0-1"),
+        ({"emissivity": 98}, "outside 0.5-1"),
         ({"emissivity_tir1": 0.98}, "needs emissivity_tir2"),
         ({"mask": "clouds"}, "did you mean 'cloud'"),
         ({"split_window_coefficients": "modis"}, "unknown split_window_coefficients"),
@@ -109,3 +110,34 @@ def test_a_plan_that_cannot_fit_is_refused_before_anything_is_written(tmp_path):
     with pytest.raises(InputError, match="memory=1 KiB is too small"):
         tilestream.run(landsat(), tmp_path / "out.zarr", memory="1KiB")
     assert not list(tmp_path.iterdir())
+
+
+def test_counts_are_not_taken_for_reflectance_or_emissivity():
+    with pytest.raises(InputError, match="red: .* counts need their scale"):
+        tilestream.compute(scene(red=[9000, 9100], nir=[20000, 21000]), outputs="ndvi")
+    with pytest.raises(InputError, match="emissivity: .* counts need their scale"):
+        lst(emissivity=image(np.full((90, 140), 9800, "i2")))
+
+
+def test_a_raster_that_misses_the_scene_is_refused():
+    with pytest.raises(InputError, match="does not overlap the scene"):
+        lst(water_vapour=image(np.ones((3, 3)), west=900000))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('units = "g/cm2"', 'units = "kg/m2"', "must be in g/cm2, but is given a value in kg/m2"),
+        ('takes.bt_i = "bt_', 'takes.bt_i = "radiance_', "must be in K"),
+        ('kernel = "vegetation_cover"', 'kernel = "ndvi"', "two steps give ndvi"),
+    ],
+)
+def test_an_edit_that_would_mislead_is_refused(tmp_path, old, new, message):
+    (tmp_path / "r.toml").write_text(recipe_path("lst").read_text().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        tilestream.compute(landsat(), recipe=tmp_path / "r.toml", settings=VAPOUR)
+
+
+def test_an_empty_selection_says_so():
+    with pytest.raises(InputError, match="is empty"):
+        tilestream.compute(landsat().sel(y=slice(0, 1)))

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from tilestream.cli.arguments import parser
+from tilestream.cli.arguments import joined, parser
 from tilestream.model.errors import InputError, TilestreamError, TilestreamWarning
 
 
@@ -18,7 +18,7 @@ def _fail(message: object, status: int) -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     # Nothing here uses BLAS, whose idle threads would spin on the cores that we need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    options = parser().parse_args(arguments)
+    options = parser().parse_args(joined(sys.argv[1:] if arguments is None else arguments))
     gc.set_threshold(200_000)  # imports make many objects and no garbage
     from tilestream.cli import commands
 

@@ -1,8 +1,20 @@
 """The commands' arguments. Nothing heavy is imported, so that --help is instant."""
 
+import re
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Iterable
 
 from tilestream._version import __version__
+
+
+def joined(arguments: Iterable[str]) -> list[str]:
+    """Ties `-5,40` to the option before it, or argparse would take it for an option itself."""
+    words: list[str] = []
+    for word in arguments:
+        if re.match(r"-[\d.]", word) and words and re.fullmatch(r"--[\w-]+", words[-1]):
+            word = f"{words.pop()}={word}"
+        words.append(word)
+    return words
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -25,7 +25,7 @@ class Ties:
         self._transformer = None
         if not target.same_crs(source):
             if target.crs is None or source.crs is None:
-                lacking = name if source.crs is None else "the scene"
+                lacking = name if source.crs is None else "the band that sets the grid"
                 raise InputError(f"{name} cannot be placed on the scene: {lacking} has no CRS")
             try:
                 self._transformer = Transformer.from_crs(

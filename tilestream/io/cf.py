@@ -118,6 +118,8 @@ class Group:
 
     def _axes(self, name: str) -> tuple[int, int]:
         dims, shape = self.variables[name].dims, self.variables[name].shape
+        if 0 in shape:
+            raise InputError(f"{self.name}/{name} is empty; is a slice the wrong way round?")
         found = [[n for n, dim in enumerate(dims) if self._hints(dim) & {*k}] for k in (_Y, _X)]
         axes = (found[0][0], found[1][0]) if all(found) else (len(dims) - 2, len(dims) - 1)
         for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):

@@ -32,8 +32,15 @@ def _variable(name: str, variable: xr.Variable) -> Variable:
         attrs.setdefault("grid_mapping", encoding["grid_mapping"])
     if "scale_factor" in encoding or "add_offset" in encoding:
         # xarray has unpacked the values, but not the attributes that speak of counts.
-        for key in ("valid_range", "valid_min", "valid_max", "saturation"):
-            attrs.pop(key, None)
+        scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+        slack: dict[str, Any] = {
+            "valid_range": [-0.5, 0.5],
+            "valid_min": -0.5,
+            "valid_max": 0.5,
+            "saturation": -0.5,
+        }
+        for key in slack.keys() & attrs.keys():
+            attrs[key] = np.add(attrs[key], slack[key]) * scale + offset
     dims = tuple(map(str, variable.dims))
     raster = partial(_Raster, name, variable)
     return Variable(dims, variable.shape, attrs, variable.to_numpy, raster)

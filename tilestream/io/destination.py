@@ -6,8 +6,9 @@ Whatever fails on the way, what was at the destination stays whole.
 import fcntl
 import json
 import os
+import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,11 @@ from tilestream.io.locations import ROOT_DOCUMENTS, UNFINISHED, filesystem, is_u
 from tilestream.model.errors import InputError, TilestreamError
 
 REPLACED = ".replaced"
-_OURS = {*ROOT_DOCUMENTS, UNFINISHED, f"{UNFINISHED}.tmp", REPLACED, ".DS_Store"}
+_OURS = {name + end for name in (*ROOT_DOCUMENTS, UNFINISHED) for end in ("", ".tmp")}
+_OURS |= {REPLACED, ".DS_Store"}
+_FILE = re.compile(
+    r"[^/]+/((?P<chunk>c/\d+/\d+|\d+\.\d+)|zarr\.json|\.zarray|\.zattrs|c(/0)?|0)(\.tmp)?"
+)
 
 
 @contextmanager
@@ -65,9 +70,23 @@ class Destination:
         where = shown(self.location)
         if not isinstance(about, dict):
             raise InputError(f"{where} exists and is not tilestream's; choose another output")
-        if added := entries - _OURS - set(about.get("arrays", ())):
-            raise InputError(f"{where} holds {min(added)}, which tilestream did not write; move it")
         return about
+
+    def own_chunks(self, folder: str, arrays: Collection[str] | None = None) -> dict[str, int]:
+        """The sizes of the chunks in a store of ours. Anything else in it is refused."""
+        self.fs.invalidate_cache(folder)
+        found = self.fs.find(folder, detail=True)
+        chunks: dict[str, int] = {}
+        for key, size in (
+            (path[len(folder) + 1 :], about["size"]) for path, about in found.items()
+        ):
+            top = key.partition("/")[0]
+            if top in _OURS or key.endswith("/.DS_Store"):
+                continue
+            if not (ours := _FILE.fullmatch(key)) or (arrays is not None and top not in arrays):
+                raise InputError(f"{folder} holds {key}, which tilestream did not write; move it")
+            chunks |= {key: size} if ours["chunk"] else {}
+        return chunks
 
     def begin(self) -> dict[str, Any]:
         """Claims the staging place, and returns the journal that an earlier attempt left."""
@@ -81,10 +100,6 @@ class Destination:
             raise InputError(f"{self.staging} is in the way and is not tilestream's; move it")
         return journal
 
-    def sizes(self) -> dict[str, int]:
-        found = self.fs.find(self.staging, detail=True)
-        return {path[len(self.staging) + 1 :]: about["size"] for path, about in found.items()}
-
     def clear(self, folder: str | None = None) -> None:
         """Removes all but the journal, which marks the place as ours; the root goes first."""
         folder = folder or self.staging
@@ -97,10 +112,10 @@ class Destination:
     def publish(self, documents: Mapping[str, bytes]) -> None:
         if self.staging != self.final:
             self.existing()
-            keys, source, self.staging = self.sizes(), self.staging, self.final
+            keys, source, self.staging = self.own_chunks(self.staging), self.staging, self.final
             self.put(UNFINISHED, b'{"fingerprint": null}')
             self.clear()
-            for key in keys.keys() - {UNFINISHED}:
+            for key in keys:
                 self.fs.cp_file(f"{source}/{key}", f"{self.final}/{key}")
         self._put_root_last(documents)
 
@@ -130,6 +145,7 @@ class Folder(Destination):
 
     def __init__(self, location: str) -> None:
         super().__init__(str(Path(location).resolve()))
+        check_outside_stores(Path(location))
         self.location = location
         self._lock: int | None = None
 
@@ -174,5 +190,19 @@ class Folder(Destination):
             os.close(self._lock)
 
 
+def check_outside_stores(path: Path) -> None:
+    """A stray file would spoil an array, and block the overwriting of a product."""
+    for folder in path.resolve().parents:
+        for name in (".zarray", ".zattrs", "zarr.json"):
+            with suppress(OSError, ValueError, AttributeError):
+                about = json.loads((folder / name).read_bytes())
+                if "shape" in about or "tilestream" in about.get("attributes", about):
+                    raise InputError(f"{path} is inside the store {folder}; choose another output")
+
+
 def destination(location: str) -> Destination:
+    if re.search(r"\.(zip|tiff?|png|nc)$", location, re.I):
+        raise InputError(
+            f"{shown(location)} would be a Zarr folder; name it .zarr, then use export"
+        )
     return Destination(location) if is_url(location) else Folder(location)

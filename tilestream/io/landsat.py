@@ -14,6 +14,7 @@ from tilestream.io.files import File
 from tilestream.io.geotiff import GeoTiff, open_geotiff
 from tilestream.io.landsat_calibration import LEVEL_2, Acquisition, calibrate
 from tilestream.io.mtl import Mtl
+from tilestream.io.roles import Opened
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid
 from tilestream.model.scene import Band, Scene, is_thermal
@@ -37,7 +38,7 @@ def is_relevant(name: str) -> bool:
     return is_mtl(name) or bool(_TIFF.fullmatch(name) and not _UNUSED.search(name))
 
 
-def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> Scene | None:
+def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> Opened | None:
     """The one scene among `files`, or the one that `mtl` describes; None if there is none."""
     tiffs = [file for file in files if _TIFF.fullmatch(file.name) and is_relevant(file.name)]
     if mtl := mtl or _only_mtl(files, where):
@@ -52,9 +53,13 @@ def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> 
             return None
         scene = _from_name(named.popitem()[1], tiffs)
 
+    renamed: list[str] = []
+
     def opener(role: str, suffix: str, listed: str | None) -> Callable[[], Band] | None:
         found = _match(tiffs, suffix, listed or f"{scene.id}_{suffix}.TIF")
         if len(found) == 1:
+            if listed and found[0].name.lower() != listed.lower():
+                renamed.append(found[0].name)
             return lambda: open_geotiff(found[0]).bands[0]
 
         def refuse() -> Band:
@@ -68,10 +73,18 @@ def open_landsat(files: Sequence[File], where: str, mtl: File | None = None) -> 
 
         return refuse if found or listed else None
 
-    return _scene(scene, {role: opener(role, end, name) for role, end, name in _expected(scene)})
+    openers = {role: opener(role, end, name) for role, end, name in _expected(scene)}
+    notes = [f"taken to hold the original counts, though renamed: {', '.join(renamed)}"] * bool(
+        renamed
+    )
+    if absent := [
+        role for role, found in openers.items() if "tir" in role and not (found or scene.mtl)
+    ]:
+        notes.append(f"{where} has no {', '.join(absent)}, which limits the choice of method")
+    return _scene(scene, openers, notes)
 
 
-def open_stack(tiff: GeoTiff, name: str) -> Scene | None:
+def open_stack(tiff: GeoTiff, name: str) -> Opened | None:
     """One file of several bands, with the whole MTL in a tag and band numbers in descriptions."""
     if "MTL" not in tiff.tags:
         return None
@@ -85,8 +98,10 @@ def open_stack(tiff: GeoTiff, name: str) -> Scene | None:
     return _scene(scene, openers)
 
 
-def _scene(scene: Acquisition, openers: dict[str, Callable[[], Band] | None]) -> Scene:
-    bands, unusable, warnings = {}, {}, []
+def _scene(
+    scene: Acquisition, openers: dict[str, Callable[[], Band] | None], notes: Sequence[str] = ()
+) -> Opened:
+    bands, unusable, warnings = {}, {}, list(notes)
     for role, opener in openers.items():
         try:
             if opener:
@@ -104,7 +119,7 @@ def _scene(scene: Acquisition, openers: dict[str, Callable[[], Band] | None]) ->
         if not scene.level_2 and scene.sun_elevation:
             warning += f", with a sun elevation of {scene.sun_elevation:.0f} degrees from the orbit"
         warnings.append(warning)
-    return Scene(
+    found = Scene(
         scene.id,
         scene.sensor.name,
         f"{scene.day}T{scene.time}Z",
@@ -113,6 +128,7 @@ def _scene(scene: Acquisition, openers: dict[str, Callable[[], Band] | None]) ->
         {key: value for key, value in constants.items() if value is not None},
         warnings=tuple(warnings),
     )
+    return Opened(found, calibrate=partial(calibrate, scene))
 
 
 def _nominal_sun(day: date, grid: Grid) -> float | None:

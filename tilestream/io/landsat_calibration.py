@@ -9,7 +9,7 @@ from tilestream.geometry import sun
 from tilestream.io.mtl import Mtl
 from tilestream.model.errors import InputError
 from tilestream.model.scene import Band, is_thermal
-from tilestream.model.sensor import Sensor
+from tilestream.model.sensor import Sensor, SensorBand
 from tilestream.model.units import RADIANCE
 
 SURFACE_REFLECTANCE = (2.75e-5, -0.2)
@@ -57,13 +57,22 @@ def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
     """`band`, a file of counts, with their meaning."""
     if role == "qa":
         return replace(band, flag_scheme=scene.flag_scheme)
+    if role not in scene.sensor.bands and not (scene.level_2 and role in LEVEL_2):
+        return band
     _check_counts(scene, band)
+    if scene.sensor.name == "landsat-7" and re.search(
+        r"(VCID_2|_B62)[^/]*$", band.raster.name, re.I
+    ):
+        high_gain = SensorBand(name="B6_VCID_2")
+        scene = replace(scene, sensor=scene.sensor.model_copy(update={"bands": {role: high_gain}}))
     constants = {}
     if is_thermal(role):
         stated = {k: scene.number(f"{k.upper()}_CONSTANT_{scene.key(role)}") for k in ("k1", "k2")}
         constants = {name: value for name, value in stated.items() if value}
     band = replace(band, constants=constants)
     if scene.level_2 and (layer := LEVEL_2.get(role)):
+        if band.raster.dtype == "u2":  # the layers are signed; ST_B10 is not
+            return replace(band, corrected=True)
         nodata = (LEVEL_2_FILL, *band.nodata)
         return replace(band, scale=layer.scale, offset=0.0, units=layer.units, nodata=nodata)
 

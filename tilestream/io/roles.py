@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,15 @@ from tilestream.model.sensor import Sensor, planck_constants
 
 @dataclass
 class Opened:
-    """A scene, and the bands in it that a mapping may name."""
+    """A scene, and the bands in it that a mapping may name.
+
+    `calibrate` gives mapped counts the meaning that the scene's own metadata has for their role.
+    """
 
     scene: Scene
     named: Mapping[str, Callable[[], Band]] = field(default_factory=dict)
     folder: Path | None = None
+    calibrate: Callable[[str, Band], Band] | None = None
 
 
 def is_role(name: str) -> bool:
@@ -46,8 +51,9 @@ def map_role(
         if role not in (*scene.bands, *scene.unusable) and not is_role(role):
             raise unknown("band", role, (*scene.bands, *scene.unusable))
         return replace(scene, bands=bands, unusable=unusable)
-    if key and key in opened.named:
-        band = with_options(opened.named[key](), options)
+    ending = [n for n in opened.named if key and (n == key or n.endswith(f"_{key}"))]
+    if key and (key in opened.named or len(ending) == 1):
+        band = with_options(opened.named[key if key in opened.named else ending[0]](), options)
     elif key and opened.folder and (opened.folder / name).exists():
         band = open_raster(role, str(opened.folder / choice), stack)
     elif key and opened.named and not is_url(name) and not Path(name).exists():
@@ -57,14 +63,22 @@ def map_role(
 
     standard = sensor.bands.get(role) if sensor else None
     uncalibrated = (band.scale, band.offset, band.units) == (1, 0, None) and "scale" not in options
-    if uncalibrated and band.raster.dtype.kind in "iu" and sensor and standard and standard.scale:
+    if uncalibrated and opened.calibrate and not band.flag_scheme:
+        band = replace(
+            known := opened.calibrate(role, band), constants={**known.constants, **band.constants}
+        )
+    elif uncalibrated and band.raster.dtype.kind in "iu" and sensor and standard and standard.scale:
+        if re.search(r"(ST_TRAD|VCID_2)[^/]*$", band.raster.name, re.I):
+            raise InputError(f"{band.raster.name} has gains of its own; add ,scale=...,offset=...")
         level_2 = re.search(r"SR_B\d[^/]*$", band.raster.name, re.I)
         scale, offset = SURFACE_REFLECTANCE if level_2 else (standard.scale, standard.offset)
         band = replace(band, scale=scale, offset=offset, nodata=band.nodata or (0,))
         warnings += (
-            f"bands that state no scale are taken as {sensor.name} counts, with its standard "
+            f"{role} states no scale, so it is taken as {sensor.name} counts, with the standard "
             "gains and no correction for the sun's elevation",
         )
+    if not is_role(role) and (close := get_close_matches(role, (*OPTICAL, "tir1", "qa"), 1)):
+        warnings += (f"{role} is not a standard role; did you mean {close[0]}?",)
     return replace(scene, bands={**bands, role: band}, unusable=unusable, warnings=warnings)
 
 
@@ -90,15 +104,6 @@ def complete(scene: Scene, sensor: Sensor | None) -> Scene:
             )
         elif band:
             bands[role] = replace(band, constants=constants)
-            if (
-                role in OPTICAL
-                and band.raster.dtype.kind != "f"
-                and band.scale == 1
-                and not band.units
-            ):
-                warnings.append(
-                    "optical bands hold whole numbers and no scale; taken as reflectance"
-                )
     if bands and all(band.grid.crs is None for band in bands.values()):
         warnings.append(f"{scene.id} has no CRS, so the result has none")
     return replace(

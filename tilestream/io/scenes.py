@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -34,13 +35,16 @@ def open_scene(
     opened = _open(source, stack, mapped=bool(bands))
     scene = opened.scene
     known = load_sensor(Path(sensor)) if sensor else find_sensor(scene.sensor or "")
+    stated = find_sensor(scene.sensor or "")
+    if known and stated and known.name != stated.name and find_sensor(known.name):
+        raise InputError(f"{scene.id} says that it is from {stated.name}, not from {known.name}")
     plain = {} if scene.bands or scene.unusable else {n: n for n in opened.named if is_role(n)}
     for role, choice in {**plain, **{r.lower(): c for r, c in (bands or {}).items()}}.items():
         scene = map_role(scene, role, choice, opened, known, stack)
     if not scene.bands and not scene.unusable:
         raise InputError(
-            f"no band of {scene.id} has a known role; give a Landsat folder, MTL file or archive, "
-            "or name the roles with --sensor and --band ROLE=..."
+            f"no band of {scene.id} has a known role; give one scene's own folder, MTL file or "
+            "archive, or name the roles with --sensor and --band ROLE=..."
         )
     return complete(scene, known)
 
@@ -59,7 +63,7 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
     from tilestream.io.geotiff import open_geotiff
 
     path = Path(normalise(source))
-    unnamed = Scene(path.resolve().name, None, None, {})
+    unnamed = Opened(Scene(path.resolve().name, None, None, {}))
     if path.is_dir() or is_archive(path):
         files = in_folder(path) if path.is_dir() else in_archive(path, landsat.is_relevant, stack)
         try:
@@ -73,10 +77,10 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
             Path(file.name).stem.lower(): partial(lambda f: open_geotiff(f).bands[0], file)
             for file in tiffs
         }
-        return Opened(scene or unnamed, named, path)
+        return replace(scene or unnamed, named=named, folder=path)
     if path.suffix.lower() in (".txt", ".xml", ".json"):
         scene = landsat.open_landsat(in_folder(path.parent), str(path.parent), File.at(path))
-        return Opened(scene or unnamed, folder=path.parent)
+        return replace(scene or unnamed, folder=path.parent)
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(
             f"{path} is not a scene that tilestream reads: a Landsat folder, MTL file or tar "
@@ -88,4 +92,4 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
         for n, description in enumerate(tiff.descriptions)
         for name in (description.lower(), str(n + 1))
     }
-    return Opened(landsat.open_stack(tiff, path.name) or unnamed, named, path.parent)
+    return replace(landsat.open_stack(tiff, path.name) or unnamed, named=named, folder=path.parent)

@@ -5,6 +5,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -58,8 +59,11 @@ class Writer:
             same = found and fingerprint and found.get("fingerprint") == fingerprint
             root = f"{place.final}/{'zarr.json' if zarr_format == 3 else '.zgroup'}"
             self.up_to_date = bool(same and not overwrite and place.fs.exists(root))
-        if found and not (overwrite or self.up_to_date):
-            raise InputError(f"{shown(location)} exists already; use --overwrite to replace it")
+            if found and not (overwrite or self.up_to_date):
+                raise InputError(f"{shown(location)} exists already; use --overwrite to replace it")
+            stored = place.own_chunks(place.final, found.get("arrays", ())) if found else {}
+        if found and self.up_to_date and sum(stored.values()) != found.get("chunk_bytes"):
+            raise InputError(f"{shown(location)} has lost or changed chunks; use --overwrite")
 
     def __enter__(self) -> Self:
         if self.up_to_date:
@@ -78,8 +82,8 @@ class Writer:
 
     def _resume(self) -> None:
         journal = self._destination.begin()
+        sizes = self._destination.own_chunks(self._destination.staging)
         if self._fingerprint and journal.get("fingerprint") == self._fingerprint:
-            sizes = self._destination.sizes()
             chunks = journal.get("chunks", {})
             self.done = {key: size for key, size in chunks.items() if sizes.get(key, 0) == size}
         self._write_journal()
@@ -176,7 +180,8 @@ class Writer:
         self._journal_due = start + max(JOURNAL_SECONDS, 50 * (time.monotonic() - start))
 
     def publish(self, description: Description) -> None:
-        files = documents(self._skeleton.result(), description)
+        findings = {**description.findings, "chunk_bytes": sum(self.done.values())}
+        files = documents(self._skeleton.result(), replace(description, findings=findings))
         with write_errors(self.location):
             self._write_journal()
             self._destination.publish(files)

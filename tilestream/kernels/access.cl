@@ -42,7 +42,7 @@ INLINE float ts_unpack(float stored, ts_calibration by, uint *flags) {
     if (by.tests & TS_NODATA) found = stored == by.nodata ? TS_MISSING_INPUT : found;
     if (by.tests & TS_OTHER_NODATA) found = stored == by.other_nodata ? TS_MISSING_INPUT : found;
     *flags = found;
-    if (by.tests & TS_SATURATION) *flags = !found & (stored == by.saturation) ? TS_SATURATED : found;
+    if (by.tests & TS_SATURATION) *flags = !found & (stored >= by.saturation) ? TS_SATURATED : found;
     return found ? NAN : value;
 }
 

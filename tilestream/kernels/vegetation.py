@@ -10,7 +10,7 @@ COEFFICIENTS = SOURCE.with_name("coefficients")
 RED = Input("red", units="1", typical=(0.02, 0.3))
 NDVI = Input("ndvi", units="1", typical=(-0.3, 0.9))
 NDVI_SOIL = Parameter("ndvi_soil", 0.2, range=(-1, 1), description="NDVI of bare soil")
-EMISSIVITY = Output("emissivity", range=(0, 1), step=1e-4, description="surface emissivity")
+EMISSIVITY = Output("emissivity", range=(0.5, 1), step=1e-4, description="surface emissivity")
 
 ndvi = PixelKernel(
     name="ndvi",

@@ -103,7 +103,7 @@ def _check(kernel: str, taker: Taker, ctype: str, node: Node) -> None:
         return
     if ctype == "raster" and not isinstance(node, Read):
         raise InputError(f"{at} must be a raster, not a constant or a computed value")
-    units = node.output.units if isinstance(node, Result) else None
+    units = node.output.units if isinstance(node, Result) else getattr(node, "units", None)
     if units and taker.units and conversion(units, taker.units) != (1.0, 0.0):
         raise InputError(f"{at} must be in {taker.units}, but is given a value in {units}")
     if isinstance(taker, Input):

@@ -15,6 +15,7 @@ from tilestream.model.scene import Band
 @dataclass(frozen=True, eq=False)
 class Constant:
     value: float | tuple[float, ...]
+    units: str | None = None
 
     @classmethod
     def of(cls, value: Any) -> Constant:
@@ -30,6 +31,7 @@ class Read:
     resampling: GatherKernel
     of_scene: bool
     valid: Span | None = None
+    units: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

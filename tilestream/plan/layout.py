@@ -65,7 +65,8 @@ class Layout:
                 tile: feed.ties.locate(self.region(tile, plane.margin), feed.reach)[0]
                 for tile in self.tiles
             }
-            pixels = max(1, *(window.size for window in windows.values()))
+            if not (pixels := max(window.size for window in windows.values())):
+                raise InputError(f"{read.name}: {read.band.raster.name} does not overlap the scene")
             side = min(CHUNK, max(32, 1 << (int(pixels**0.5).bit_length() - 1)))
             rows, cols = (n // feed.ties.spacing + 2 for n in area.shape)
             self.sizes[feed.table] = rows * cols * CELL_WORDS * 4

@@ -6,7 +6,7 @@ any other step, the default.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 from tilestream.kernels.api import GatherKernel, Output, Parameter, Table
 from tilestream.kernels.registry import Registry
@@ -53,7 +53,8 @@ class _Resolver:
         # Alone, `quality` describes the recipe's usual outputs.
         names = [n for n in (defaults if stored == ("quality",) else stored) if n != "quality"]
         for name in names:
-            self._check_output(name)
+            if not self._adopt(name):
+                self._refuse_output(name)
         self._check_settings()
         outputs = {name: (self.value(name), self._describe(name)) for name in names}
 
@@ -88,17 +89,24 @@ class _Resolver:
             warnings=tuple(dict.fromkeys([*self.warnings, *self.registry.problems])),
         )
 
-    def _check_output(self, name: str) -> None:
-        """An output that no step gives may come from a plugin, wired by its own names."""
+    def _adopt(self, name: str) -> bool:
+        """A value that no step gives may come from a plugin, wired by its own names."""
+        wiring = self.wiring
+        if name in {*wiring.makers, *wiring.offered, *wiring.inputs} - {"qa"}:
+            return True
+        for kernel in self.registry.plugins.values():
+            if any(output.name == name for output in kernel.outputs):
+                wiring.uses.append(Use(Step(kernel=kernel.name), kernel))
+                wiring.add(wiring.uses[-1])
+                for taker in (*kernel.inputs, *kernel.parameters):
+                    self._adopt(taker.name)
+                return True
+        return False
+
+    def _refuse_output(self, name: str) -> NoReturn:
         wiring = self.wiring
         known = {*wiring.makers, *wiring.offered, *wiring.inputs} - {"qa"}
-        if name in known:
-            return None
-        for kernel in self.registry.plugins.values():
-            known |= {output.name for output in kernel.outputs}
-            if name in known:
-                wiring.uses.append(Use(Step(kernel=kernel.name), kernel))
-                return wiring.add(wiring.uses[-1])
+        known |= {o.name for kernel in self.registry.plugins.values() for o in kernel.outputs}
         for step in self.recipe.steps:
             for template in step.gives.values():
                 if step.each and name.startswith(template.partition("{")[0]):
@@ -107,15 +115,18 @@ class _Resolver:
 
     def _check_settings(self) -> None:
         wiring = self.wiring
-        known = {"mask", *wiring.choices, *wiring.groups, *wiring.inputs, *wiring.makers}
+        known = {"mask", *wiring.choices, *wiring.groups, *wiring.makers}
         for use in wiring.uses:
             if use.kernel.coefficients:
                 known.add(f"{use.kernel.name}_coefficients")
             for taker in (*use.kernel.inputs, *use.kernel.parameters):
                 taken = use.step.takes.get(taker.name, taker.name)
                 known.update(wiring.expand(taken, use.each) if isinstance(taken, str) else ())
-        for name in set(self.settings) - known:
-            raise unknown("setting", name, known)
+        wanted = [*self.recipe.outputs, *(str(i.default) for i in self.recipe.inputs.values())]
+        for name in {n for n in self.recipe.inputs if "{" not in n} - known - {*wanted}:
+            self.warnings.append(f"{self.recipe.name} declares {name}, which no step takes")
+        for name in set(self.settings) - known - set(wiring.inputs):
+            raise unknown("setting", name, {*known, *wiring.inputs})
 
     def _warn_of_idle_settings(self) -> None:
         used = {"mask", *self.wiring.choices, *self.wiring.groups, *self.values}
@@ -139,8 +150,10 @@ class _Resolver:
             return None
         band = self._band("qa")
         if band.flag_scheme not in SCHEMES:
-            fault = unknown("flag_scheme", band.flag_scheme or "", SCHEMES)
-            raise InputError(f"the QA band {band.raster.name} has an {fault}")
+            raise InputError(
+                f"the QA band {band.raster.name} needs a flag_scheme ({', '.join(SCHEMES)}), "
+                "as an attribute or as in --band qa=FILE,flag_scheme=landsat-c2"
+            )
         # Zero is a set of flags like any other, whatever the file says of it.
         bits = replace(band, scale=1.0, offset=0.0, nodata=tuple(v for v in band.markers if v)[:2])
         return Read("qa", bits, self._resampling("nearest"), of_scene=False)
@@ -151,7 +164,11 @@ class _Resolver:
         grids = list(dict.fromkeys(band.grid for band in used or self.scene.bands.values()))
         if not grids:
             raise InputError(f"{self.scene.id} has no bands")
-        return grids[0] if len(grids) == 1 else max(grids, key=lambda g: round(g.pixel_size, 3))
+        return (
+            grids[0]
+            if len(grids) == 1
+            else max(grids, key=lambda g: (round(g.pixel_size, 3), g.window.size))
+        )
 
     def _band(self, role: str) -> Band:
         if role in self.scene.unusable:
@@ -219,7 +236,10 @@ class _Resolver:
         default = about.default if about.default is not None else getattr(taker, "default", None)
         if default is None:
             raise InputError(self._absent(name))
-        node = self.value(default) if isinstance(default, str) else Constant.of(default)
+        if isinstance(default, str):
+            node = self.value(default)
+        else:
+            node = replace(Constant.of(default), units=about.units)
         self._warn(about.warning)
         return node
 
@@ -245,14 +265,16 @@ class _Resolver:
                 raise InputError(f"{name}={given} is not a list of numbers")
             return Constant.of(numbers)
         if (number := as_number(name, given, about.units)) is not None:
-            return Constant(check_range(name, number, about.range, about.units))
+            return Constant(check_range(name, number, about.range, about.units), about.units)
         if isinstance(taker, Parameter):
             raise InputError(f"{name}={given} is not a number")
         return self._read(name, self.open_raster(name, given), about, of_scene=False)
 
     def _read(self, name: str, band: Band, about: RecipeInput, of_scene: bool) -> Read:
         band = convert(name, band, about.units, about.range)
-        return Read(name, band, self._resampling(about.resampling), of_scene, about.range)
+        return Read(
+            name, band, self._resampling(about.resampling), of_scene, about.range, about.units
+        )
 
     def _warn(self, text: str | None) -> None:
         """`{name}` in a recipe's warning stands for that constant."""

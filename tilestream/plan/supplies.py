@@ -5,25 +5,27 @@ import re
 from collections.abc import Callable, Mapping
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tilestream.kernels.api import Span
 from tilestream.model.errors import InputError
-from tilestream.model.scene import Band, Scene, is_thermal
+from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
 from tilestream.model.units import RADIANCE, REMEDIES, conversion
 
 RasterOpener = Callable[[str, object], Band]
 _NUMBER = re.compile(r"\s*([-+\u2212]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.S)
 
 
-def as_number(name: str, given: object, units: str | None) -> float | None:
+def as_number(name: str, given: Any, units: str | None) -> float | None:
     """A setting such as `2`, `"2.0"` or `"20 kg/m2"` in `units`; None if it names a raster."""
-    if isinstance(given, Real):
-        number = float(given)
-    elif not isinstance(given, str):
+    if isinstance(given, Real) or getattr(given, "ndim", None) == 0:
+        stated = getattr(given, "attrs", {}).get("units", "")
+        return as_number(name, f"{float(given)!r} {stated}", units)
+    if not isinstance(given, str):
         return None
-    elif re.fullmatch(r"\s*[-+]?(nan|inf|infinity)?\s*", given, re.I):
+    if re.fullmatch(r"\s*([-+]?(nan|inf|infinity)(\s.*)?)?", given, re.I):
         number = math.nan
     elif not (found := _NUMBER.fullmatch(given)):
         return None
@@ -61,12 +63,16 @@ def convert(name: str, band: Band, units: str | None, valid: Span | None) -> Ban
     """`band` in `units`. One that states none is sampled, in case it is plainly in others."""
     if len(band.markers) > 2:
         raise InputError(f"{name}: {band.raster.name} has more than two no-data values")
-    if band.units is None and valid and units in REMEDIES:
+    plausible = valid or ((-10, 10) if name in OPTICAL else None)
+    if band.units is None and plausible and (units in REMEDIES or band.scale == 1):
         values = band.sample()
-        if 3 * np.count_nonzero((values < valid[0]) | (values > valid[1])) > values.size:
+        outside = np.count_nonzero((values < plausible[0]) | (values > plausible[1]))
+        if outside > values.size * (1 / 3 if units in REMEDIES else 0.6):
+            advice = "" if units in REMEDIES else "; counts need their scale and offset"
             raise InputError(
                 f"{name}: {band.raster.name} states no units, and its values, {values.min():g} to "
-                f"{values.max():g}, are outside {_span(valid, units)}, or state the units"
+                f"{values.max():g}, are outside {_span(plausible, units)}{advice}; "
+                "or state the units"
             )
     return band.in_units(units, name) if units else band
 

@@ -95,6 +95,8 @@ class Wiring:
         for output in kernel.outputs:
             names = self.expand(step.gives.get(output.name, output.name), use.each)
             for index, name in enumerate(names):
+                if any(m.use.step.when == step.when for m in self.makers.get(name, ())):
+                    raise InputError(f"two steps give {name}; rename one's with `gives`")
                 self.makers.setdefault(name, []).append(Maker(use, output, index * output.many))
 
     def _choose(self, choice: str) -> str:
