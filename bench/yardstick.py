@@ -7,6 +7,7 @@ machine's load falls on all of them. Ratios are medians of each round's ratio.
 """
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -17,6 +18,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
+
+import tilestream
 
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 PEER, MAKE_SCENE = SHARED / "yardstick/peer.py", SHARED / "yardstick/make_scene.py"
@@ -121,6 +124,8 @@ def main() -> None:
     parser.add_argument("--work", type=Path, help="keeps the scenes, 8 GB, between runs")
     parser.add_argument("--no-memory", action="store_true", help="skip the larger scene")
     given = parser.parse_args()
+    # As pip does on installing; the peers' libraries have their bytecode too.
+    compileall.compile_dir(Path(tilestream.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as scratch:
         work = given.work or Path(scratch)
         if not (work / "scene.zarr").exists():

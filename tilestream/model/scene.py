@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -74,7 +75,7 @@ class Band:
         scale, offset = self.scale * to[0], self.offset * to[0] + to[1]
         return replace(self, scale=scale, offset=offset, units=units)
 
-    @property
+    @cached_property
     def markers(self) -> tuple[Any, ...]:
         """The no-data values that the stored type can hold. NaN and infinity need no marker."""
         dtype = self.raster.dtype
