@@ -32,6 +32,11 @@ def image(values, crs="EPSG:32633", west=400000, north=5600000, pixel=(30, -30),
     return xr.DataArray(values, place, ("y", "x"), attrs=attrs)
 
 
+def swath(values, lat, lon, **attrs):
+    place = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    return xr.DataArray(values, place, ("y", "x"), attrs=attrs)
+
+
 def scene(sensor="landsat-8", **bands):
     """Bands are images, or values that become float32 ones."""
     images = {

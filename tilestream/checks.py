@@ -11,7 +11,7 @@ import xarray as xr
 from tilestream.api import in_memory
 from tilestream.device.discovery import Device
 from tilestream.jobs import Options
-from tilestream.kernels.api import GatherKernel, Kernel, ReduceKernel, WindowKernel
+from tilestream.kernels.api import GatherKernel, Kernel, ReduceKernel, Table, WindowKernel
 from tilestream.kernels.coefficient_sets import read_sets
 from tilestream.kernels.registry import Plugins, Registry
 from tilestream.kernels.signature import read_signature
@@ -71,6 +71,13 @@ class _Bench:
             first = next(iter(sets.values()))
             values |= first.for_band(next(iter(first.bands), None))
         self.parameters: dict[str, Any] = values | dict(given)
+        for item in kernel.parameters:
+            if (
+                isinstance(item, Table)
+                and item.load
+                and isinstance(self.parameters[item.name], str)
+            ):
+                self.parameters[item.name] = item.load(self.parameters[item.name])
         if lacking := [name for name, value in self.parameters.items() if value is None]:
             raise InputError(f"{kernel.name} needs a value for {lacking[0]}; give it with --set")
         many = [self.parameters[p.name] for p in kernel.parameters if getattr(p, "many", False)]
@@ -83,7 +90,8 @@ class _Bench:
         for item in self.kernel.inputs:
             scale = COARSER * 1.05 if self.types[item.name] == "raster" else 1
             size = (self.bands if item.many else 1, *(int(side / scale) for side in shape))
-            arrays[item.name] = random.uniform(*item.typical, size).astype("f4")
+            values = random.uniform(*item.typical, size).astype("f4")
+            arrays[item.name] = np.floor(values) if item.whole else values
         return arrays
 
     def run(
@@ -165,7 +173,8 @@ def _no_data(bench: _Bench, inputs: Arrays, results: Arrays) -> Check:
         holed = values.copy()
         holed[0, period // 2 :: period, period // 2 :: period] = np.nan
         got = bench.run(inputs | {name: holed}, SHAPE)
-        if not np.all([np.isnan(v[0][inside]) for v in got.values()], axis=1).any():
+        passed_on = np.all([np.isnan(v[0][inside]) for v in got.values()], axis=1).any()
+        if not (passed_on or any(i.name == name and i.optional for i in kernel.inputs)):
             return verdict(False, f"NaN in {name} gives a number; test it with isnan")
         if (_differences(got, results) & ~near).any():
             return verdict(False, f"NaN in {name} changes pixels that should not see it")

@@ -6,7 +6,7 @@ from typing import Any
 
 from tilestream.io.locations import Location
 from tilestream.io.scenes import open_scene
-from tilestream.model.grid import parse_crs
+from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.scene import Band
 
 
@@ -19,7 +19,8 @@ def _band(band: Band) -> dict[str, Any]:
         "dtype": band.raster.dtype.name,
         "shape": list(grid.shape),
         "crs": ":".join(code) if code else grid.crs,
-        "transform": list(grid.transform),
+        "transform": list(grid.transform) if isinstance(grid, Grid) else None,
+        "pixel_size": grid.pixel_size,
         "units": band.units,
         "scale": band.scale,
         "offset": band.offset,

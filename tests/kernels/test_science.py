@@ -90,14 +90,14 @@ def test_pixels_outside_a_methods_validity_are_kept_and_flagged():
         assert np.isfinite(product.lst).all()
 
 
-PLANCK = {"k1": 774.8853, "k2": 1321.0789}
+WITHOUT_DEFAULTS = {"k1": 774.8853, "k2": 1321.0789, "legend": "igbp"}
 
 
 @pytest.mark.parametrize("name", Registry().built_in)
 def test_every_built_in_kernel_passes_the_authors_check(name):
     needs = {p.name for p in Registry()[name].parameters}
     checks = tilestream.check_kernel(
-        name, parameters={k: v for k, v in PLANCK.items() if k in needs}
+        name, parameters={k: v for k, v in WITHOUT_DEFAULTS.items() if k in needs}
     )
     assert {c.name: c.passed for c in checks if c.passed is not None} == {
         "no-data": True,

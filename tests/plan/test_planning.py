@@ -129,7 +129,7 @@ def test_a_raster_that_misses_the_scene_is_refused():
     [
         ('units = "g/cm2"', 'units = "kg/m2"', "must be in g/cm2, but is given a value in kg/m2"),
         ('takes.bt_i = "bt_', 'takes.bt_i = "radiance_', "must be in K"),
-        ('kernel = "vegetation_cover"', 'kernel = "ndvi"', "two steps give ndvi"),
+        ('kernel = "ndvi"', 'kernel = "ndvi"\n[[steps]]\nkernel = "ndvi"', "two steps give ndvi"),
     ],
 )
 def test_an_edit_that_would_mislead_is_refused(tmp_path, old, new, message):

@@ -104,8 +104,8 @@ def info(given: Namespace) -> None:
     print()
     lines = [("band", "type", "size", "pixel", "crs", "units", "scale", "offset", "no-data")]
     for role, band in about["bands"].items():
-        size, (across, _, _, _, down, _) = "{} x {}".format(*band["shape"]), band["transform"]
-        place = size, f"{abs(down):g} x {abs(across):g}", (band["crs"] or "none")[:30]
+        pixel, crs = f"{band['pixel_size']:.4g} m", (band["crs"] or "none")[:30]
+        place = "{} x {}".format(*band["shape"]), pixel, crs if band["transform"] else "swath"
         packing = f"{band['scale']:g}", f"{band['offset']:g}", " ".join(map(str, band["nodata"]))
         lines.append((role, band["dtype"], *place, band["flag_scheme"] or band["units"], *packing))
     table(lines)

@@ -27,12 +27,15 @@ def describe(kernel: Kernel) -> None:
 
 
 def check(kernel: Kernel, settings: Mapping[str, str], tolerance: float, device: Any) -> bool:
-    parameters = {}
+    parameters: dict[str, Any] = {}
     for name, text in settings.items():
         try:
             numbers = [int(n) if n.strip().isdecimal() else float(n) for n in text.split(",")]
         except ValueError:
-            raise InputError(f"{name}={text} is not a number or a list of numbers") from None
+            if not any(p.name == name and getattr(p, "load", None) for p in kernel.parameters):
+                raise InputError(f"{name}={text} is not a number or a list of numbers") from None
+            parameters[name] = text
+            continue
         parameters[name] = numbers if "," in text else numbers[0]
     print(kernel.name, flush=True)
     try:

@@ -10,7 +10,8 @@ from pyproj import Transformer
 from pyproj.exceptions import ProjError
 
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Floats, Grid, Window, parse_crs
+from tilestream.model.grid import Floats, Window, parse_crs, same_crs
+from tilestream.model.swath import Geometry, Swath
 
 TOLERANCE = 0.005  # source pixels
 WIDEST_SPACING = 32  # target pixels
@@ -20,10 +21,14 @@ NOWHERE = -(1 << 30)
 
 
 class Ties:
-    def __init__(self, target: Grid, source: Grid, name: str) -> None:
+    def __init__(self, target: Geometry, source: Geometry, name: str) -> None:
+        if isinstance(source, Swath):
+            if not (isinstance(target, Swath) and target.lat is source.lat):
+                raise InputError(f"{name} is a swath, and cannot be read onto another's pixels")
+            target, source = target.frame, source.frame
         self._target, self._source = target, source
         self._transformer = None
-        if not target.same_crs(source):
+        if not same_crs(target.crs, source.crs):
             if target.crs is None or source.crs is None:
                 lacking = name if source.crs is None else "the band that sets the grid"
                 raise InputError(f"{name} cannot be placed on the scene: {lacking} has no CRS")

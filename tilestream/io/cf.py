@@ -13,6 +13,7 @@ from pyproj.exceptions import CRSError
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.scene import OPTICAL, Array, Band, Raster, Scene, is_thermal
+from tilestream.model.swath import Geometry, Swath
 
 FORMAT = 1
 SCENE_CONSTANTS = ("sun_elevation", "sun_azimuth")
@@ -41,7 +42,7 @@ def plane_index(ndim: int, axes: tuple[int, int], spans: Sequence[slice]) -> tup
 class Group:
     def __init__(self, name: str, variables: Mapping[str, Variable], attrs: Mapping[str, Any]):
         self.name, self.variables, self.attrs = name, variables, attrs
-        self._grids: dict[str, Grid] = {}
+        self._grids: dict[str, Geometry] = {}
         about = attrs.get("tilestream")
         self.provenance = about = about if isinstance(about, Mapping) else {}
         if about and about.get("format") != FORMAT:
@@ -49,7 +50,8 @@ class Group:
 
     @property
     def images(self) -> list[str]:
-        return [n for n, v in self.variables.items() if len(v.dims) > 1 and n not in (*_X, *_Y)]
+        planes = (name for name, variable in self.variables.items() if len(variable.dims) > 1)
+        return [name for name in planes if not self._hints(name) & {*_X, *_Y}]
 
     def scene(self, fallback_id: str) -> Scene:
         bands, unusable = {}, {}
@@ -127,7 +129,7 @@ class Group:
                 raise InputError(f"{self.name}/{name} has {size} steps along {dim}; select one")
         return axes
 
-    def _grid(self, variable: Variable, axes: tuple[int, int]) -> Grid:
+    def _grid(self, variable: Variable, axes: tuple[int, int]) -> Geometry:
         y, x = (variable.dims[axis] for axis in axes)
         shape = variable.shape[axes[0]], variable.shape[axes[1]]
         named = str(variable.attrs.get("grid_mapping", "")).partition(":")[0]
@@ -137,6 +139,8 @@ class Group:
             k: v for k, v in variable.attrs.items() if k.startswith(("proj:", "spatial:", "_CRS"))
         }
         key = repr((y, x, shape, holder, own))
+        if key not in self._grids and not holder and (swath := self._swath(y, x)):
+            self._grids[key] = swath
         if key not in self._grids:
             attrs = {**self.attrs, **own}
             placed = y in self.variables and x in self.variables
@@ -156,6 +160,28 @@ class Group:
                 transform = (across[0], 0.0, across[1], 0.0, down[0], down[1])
             self._grids[key] = Grid(crs, transform, shape)
         return self._grids[key]
+
+    def _swath(self, y: str, x: str) -> Swath | None:
+        """From 2-D latitude and longitude. A store's further swaths are framed on its first."""
+        planes = [n for n, v in self.variables.items() if v.dims == (y, x)]
+        lat, lon = (
+            next((self.variables[n] for n in planes if self._hints(n) & {*names}), None)
+            for names in (("lat", "latitude", "degrees_north"), _DEGREES)
+        )
+        if not (lat and lon):
+            return None
+        frame, base = self._numbers(lat.attrs, "swath_frame"), self.variables.get("lat")
+        if frame and base and base is not lat and "swath_frame" in base.attrs:
+            first = self._grid(base, (0, 1))
+            assert isinstance(first, Swath)
+            a, _, c, _, e, f = self._numbers(base.attrs, "swath_frame")
+            step, corner = (frame[4] / e, frame[0] / a), ((frame[5] - f) / e, (frame[2] - c) / a)
+            return first.regridded((lat.shape[0], lat.shape[1]), step, corner)
+        degrees = [
+            v.values() * v.attrs.get("scale_factor", 1) + v.attrs.get("add_offset", 0)
+            for v in (lat, lon)
+        ]
+        return Swath.of(*degrees)
 
     def _stated_transform(self, mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
         gdal = {"GeoTransform": str(mapping.get("GeoTransform", "")).split()}

@@ -12,7 +12,8 @@ from rasterio.errors import RasterioError
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
-from tilestream.model.grid import Tiling
+from tilestream.model.errors import InputError
+from tilestream.model.grid import Grid, Tiling
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Band
 
@@ -37,6 +38,8 @@ def write_cog(
 ) -> None:
     """Overviews average the values if it `blends`, and pick one otherwise."""
     grid, dtype = band.grid, band.raster.dtype
+    if not isinstance(grid, Grid):
+        raise InputError(f"{name} is a swath, which a GeoTIFF cannot hold; export a .png")
     plain = path.with_name("plain.tif")  # GDAL makes a COG only as a copy
     nodata = next(iter(band.markers), np.nan if dtype.kind == "f" else None)
     shape = {"height": grid.shape[0], "width": grid.shape[1], "count": 1, "dtype": dtype.name}

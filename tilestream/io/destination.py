@@ -24,6 +24,11 @@ _FILE = re.compile(
 )
 
 
+def is_chunk(key: str) -> bool:
+    found = _FILE.fullmatch(key)
+    return bool(found and found["chunk"])
+
+
 @contextmanager
 def write_errors(location: str) -> Iterator[None]:
     try:
@@ -83,9 +88,9 @@ class Destination:
             top = key.partition("/")[0]
             if top in _OURS or key.endswith("/.DS_Store"):
                 continue
-            if not (ours := _FILE.fullmatch(key)) or (arrays is not None and top not in arrays):
+            if not _FILE.fullmatch(key) or (arrays is not None and top not in arrays):
                 raise InputError(f"{folder} holds {key}, which tilestream did not write; move it")
-            chunks |= {key: size} if ours["chunk"] else {}
+            chunks |= {key: size} if is_chunk(key) else {}
         return chunks
 
     def begin(self) -> dict[str, Any]:

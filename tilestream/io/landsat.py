@@ -16,9 +16,9 @@ from tilestream.io.landsat_calibration import LEVEL_2, Acquisition, calibrate
 from tilestream.io.mtl import Mtl
 from tilestream.io.roles import Opened
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid
 from tilestream.model.scene import Band, Scene, is_thermal
 from tilestream.model.sensor import Sensor, find_sensor
+from tilestream.model.swath import Geometry
 
 _MTL = re.compile(r"(.*?)[_.]?MTL(?: ?\(\d+\))?\.(txt|xml|json)", re.I)
 _TIFF = re.compile(r"(.*)\.tiff?", re.I)
@@ -131,7 +131,7 @@ def _scene(
     return Opened(found, calibrate=partial(calibrate, scene))
 
 
-def _nominal_sun(day: date, grid: Grid) -> float | None:
+def _nominal_sun(day: date, grid: Geometry) -> float | None:
     if grid.crs is None:
         return None
     centre = grid.locate(np.array(grid.shape[1] / 2), np.array(grid.shape[0] / 2))

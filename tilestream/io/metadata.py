@@ -19,9 +19,10 @@ from zarr.storage import MemoryStore
 
 from tilestream._version import __version__
 from tilestream.io.cf import FORMAT
-from tilestream.model.grid import Grid, Shape, parse_crs
+from tilestream.model.grid import Shape, parse_crs
 from tilestream.model.layer import CHUNK, Layer
 from tilestream.model.scene import Array, Band, Scene
+from tilestream.model.swath import Geometry, Swath
 
 COMPRESSOR = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
 _CONVENTIONS = [
@@ -50,7 +51,7 @@ class Stored:
     layer: Layer | None = None
 
 
-def chunk_shape(grid: Grid) -> Shape:
+def chunk_shape(grid: Geometry) -> Shape:
     return min(CHUNK, grid.shape[0]), min(CHUNK, grid.shape[1])
 
 
@@ -83,8 +84,9 @@ class Description:
         return sha256(text.encode()).hexdigest()
 
     @cached_property
-    def _suffixes(self) -> dict[Grid, str]:
-        grids = dict.fromkeys(layer.grid for layer in self.layers)
+    def _suffixes(self) -> dict[Geometry, str]:
+        grids = list(dict.fromkeys(layer.grid for layer in self.layers))
+        grids.sort(key=lambda grid: isinstance(grid, Swath) and grid.shape != grid.lat.shape)
         return {grid: f"_{n}" if n else "" for n, grid in enumerate(grids)}
 
     def attrs(self) -> dict[str, Any]:
@@ -106,14 +108,19 @@ class Description:
         for layer in self.layers:
             end = self._suffixes[layer.grid]
             attrs = {**layer.attributes, **_geozarr(layer.grid, end)}
-            attrs |= dict.fromkeys(("grid_mapping", "coordinates"), f"spatial_ref{end}")
-            attrs |= {"_CRS": {"wkt": layer.grid.crs}} if layer.grid.crs else {}
+            if isinstance(layer.grid, Swath):
+                attrs["coordinates"] = f"lat{end} lon{end}"
+            else:
+                attrs |= dict.fromkeys(("grid_mapping", "coordinates"), f"spatial_ref{end}")
+                attrs |= {"_CRS": {"wkt": layer.grid.crs}} if layer.grid.crs else {}
             attrs |= {"_FillValue": layer.fill} if layer.masks else {}
             arrays.append(Stored(layer.name, (f"y{end}", f"x{end}"), attrs, layer=layer))
         return arrays
 
 
-def _geozarr(grid: Grid, end: str) -> dict[str, Any]:
+def _geozarr(grid: Geometry, end: str) -> dict[str, Any]:
+    if isinstance(grid, Swath):
+        return {}
     attrs = {
         "zarr_conventions": _CONVENTIONS[not grid.crs :],
         "spatial:dimensions": [f"y{end}", f"x{end}"],
@@ -123,7 +130,14 @@ def _geozarr(grid: Grid, end: str) -> dict[str, Any]:
     return attrs | ({"proj:wkt2": grid.crs} if grid.crs else {})
 
 
-def _coordinates(grid: Grid, end: str) -> Iterator[Stored]:
+def _coordinates(grid: Geometry, end: str) -> Iterator[Stored]:
+    if isinstance(grid, Swath):
+        names = (("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north"))
+        for (name, standard, units), degrees in zip(names, grid.centres, strict=True):
+            about: dict[str, Any] = {"standard_name": standard, "units": units}
+            about |= {"swath_frame": [*grid.frame.transform]}
+            yield Stored(name + end, (f"y{end}", f"x{end}"), about, degrees)
+        return
     a, b, c, d, e, f = grid.transform
     mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
     axes: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
@@ -151,6 +165,8 @@ def skeleton(arrays: Sequence[Stored], zarr_format: Any) -> dict[str, Any]:
         else:
             assert array.values is not None
             options = {"data": array.values, "chunks": array.values.shape}
+            if array.values.ndim == 2:
+                options["chunks"] = tuple(min(CHUNK, side) for side in array.values.shape)
             options["config"] = {"write_empty_chunks": True}
         if zarr_format == 2:  # here readers mask by the fill value itself
             options["fill_value"] = attrs.pop("_FillValue", None)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 
 from tilestream.model.errors import unknown
-from tilestream.model.grid import Tiling, parse_crs
+from tilestream.model.grid import Grid, Tiling, parse_crs
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Band
 
@@ -58,16 +58,21 @@ def write_picture(
 
     figure = Figure(figsize=(8, 7), layout="compressed")
     axes = figure.add_subplot(facecolor="0.85")
-    (height, width), (a, b, c, d, e, f) = band.grid.shape, band.grid.transform
-    upright = band.grid.crs is not None and b == d == 0
-    extent = (c, c + a * width, f + e * height, f) if upright else None
+    grid, extent = band.grid, None
+    if isinstance(grid, Grid) and grid.crs and grid.transform[1] == grid.transform[3] == 0:
+        (height, width), (a, _, c, _, e, f) = grid.shape, grid.transform
+        extent = (c, c + a * width, f + e * height, f)
+    else:
+        axes.set(xlabel="column", ylabel="row")
+        extent = None if grid.shape == values.shape else (0, grid.shape[1], grid.shape[0], 0)
+        grid = Grid(None, (1, 0, 0, 0, 1, 0), grid.shape)
     low, high = limits or (0, 1)
     image = axes.imshow(
         values, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest"
     )
-    if band.grid.crs and upright:
+    if grid.crs:
         axes.set(xlim=sorted(axes.get_xlim()), ylim=sorted(axes.get_ylim()))
-        crs = parse_crs(band.grid.crs)
+        crs = parse_crs(grid.crs)
         axes.set_xlabel(f"{crs.name} ({crs.axis_info[0].unit_name})", parse_math=False)
         axes.ticklabel_format(style="plain", useOffset=False)
         axes.locator_params(nbins=5)

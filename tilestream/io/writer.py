@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from tilestream.io.destination import destination, write_errors
+from tilestream.io.destination import destination, is_chunk, write_errors
 from tilestream.io.locations import UNFINISHED, is_url, shown
 from tilestream.io.metadata import COMPRESSOR, Description, chunk_shape, documents, skeleton
 from tilestream.model.errors import InputError
@@ -180,8 +180,10 @@ class Writer:
         self._journal_due = start + max(JOURNAL_SECONDS, 50 * (time.monotonic() - start))
 
     def publish(self, description: Description) -> None:
-        findings = {**description.findings, "chunk_bytes": sum(self.done.values())}
-        files = documents(self._skeleton.result(), replace(description, findings=findings))
+        ready = self._skeleton.result()
+        coordinates = sum(len(data) for key, data in ready.items() if is_chunk(key))
+        findings = {**description.findings, "chunk_bytes": sum(self.done.values()) + coordinates}
+        files = documents(ready, replace(description, findings=findings))
         with write_errors(self.location):
             self._write_journal()
             self._destination.publish(files)

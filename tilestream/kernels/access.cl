@@ -83,3 +83,60 @@ INLINE float cell(raster from, int col, int row) {
     uint flags;
     return ts_cell(from, col, row, &flags);
 }
+
+// The pixel's outline on a raster: a parallelogram, held as its four edges.
+typedef struct {
+    float4 x, y, x_end, y_end;
+    int first_row, last_row;
+} outline;
+
+INLINE outline outline_of(raster on) {
+    const float4 u = (float4)(-0.5f, 0.5f, 0.5f, -0.5f), v = (float4)(-0.5f, -0.5f, 0.5f, 0.5f);
+    const float half_height = 0.5f * (fabs(on.y_col) + fabs(on.y_row));
+    outline found;
+    found.x = on.x + u * on.x_col + v * on.x_row;
+    found.y = on.y + u * on.y_col + v * on.y_row;
+    found.x_end = found.x.yzwx;
+    found.y_end = found.y.yzwx;
+    found.first_row = max((int)floor(on.y - half_height), -1 - on.ts_row);
+    found.last_row = min((int)ceil(on.y + half_height) - 1, on.ts_height - on.ts_row);
+    return found;
+}
+
+// The part of an outline within one row of cells. Each edge has a signed height there, and runs
+// between x = left and x = right.
+typedef struct {
+    float4 height, left, right, spread;
+    int first_col, last_col;
+} strip;
+
+INLINE float4 ts_held(float4 x, float4 low, float4 high) {
+    const float4 raised = x > low ? x : low;
+    return raised < high ? raised : high;
+}
+
+INLINE strip strip_of(outline of, raster on, int row) {
+    const float4 top = (float)row, rise = of.y_end - of.y;
+    const float4 from = ts_held(of.y, top, top + 1.0f), to = ts_held(of.y_end, top, top + 1.0f);
+    const int4 crosses = from != to;
+    const float4 per_rise = 1.0f / (crosses ? rise : (float4)1.0f), run = of.x_end - of.x;
+    const float4 a = of.x + (from - of.y) * per_rise * run, b = of.x + (to - of.y) * per_rise * run;
+    strip found;
+    found.height = (to - from) * (on.x_col * on.y_row < on.x_row * on.y_col ? -1.0f : 1.0f);
+    found.left = a < b ? a : b;
+    found.right = a < b ? b : a;
+    found.spread = 0.5f / (found.right - found.left + 1e-20f);
+    const float4 l = crosses ? found.left : (float4)1e9f, r = crosses ? found.right : (float4)-1e9f;
+    found.first_col = max((int)floor(fmin(fmin(l.x, l.y), fmin(l.z, l.w))), -1 - on.ts_col);
+    found.last_col = min((int)ceil(fmax(fmax(r.x, r.y), fmax(r.z, r.w))) - 1, on.ts_width - on.ts_col);
+    return found;
+}
+
+// The strip's area to the right of a column's left edge, in cells, by Green's theorem. A cell's
+// exact overlap with the pixel is the difference between its own column and the next.
+INLINE float area_from(strip of, int col) {
+    const float4 x = (float)col, within = of.right - ts_held(x, of.left, of.right);
+    const float4 before = of.left > x ? of.left - x : (float4)0.0f;
+    const float4 area = of.height * (within * within * of.spread + before);
+    return (area.x + area.y) + (area.z + area.w);
+}

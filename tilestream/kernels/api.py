@@ -19,12 +19,17 @@ MAX_BINS = 1 << 20
 
 @dataclass(frozen=True)
 class Input:
-    """A value per pixel, NaN where there is none. `typical` bounds the values that checks use."""
+    """A value per pixel, NaN where there is none. `typical` bounds the values that checks use.
+
+    A `whole` one holds codes. An `optional` one may be NaN without the results being so.
+    """
 
     name: str
     _: KW_ONLY
     units: str | None = None
     typical: Span = (0.0, 1.0)
+    whole: bool = False
+    optional: bool = False
     many: bool = False
 
 
@@ -45,15 +50,20 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Table:
-    """A list of numbers for the whole scene."""
+    """A list of numbers for the whole scene. `load` makes it from a user's word or file name."""
 
     name: str
-    default: Sequence[float] | None = None
+    default: Sequence[float] | str | None = None
+    _: KW_ONLY
+    load: Callable[[str], Sequence[float]] | None = None
 
 
 @dataclass(frozen=True)
 class Output:
-    """A result. Outside `range` it is no-data; within it, it packs in 16 bits of `step` each."""
+    """A result. Outside `range` it is no-data; within it, it packs in 16 bits of `step` each.
+
+    With `classes`, its values are 1, 2, ... for those names.
+    """
 
     name: str
     _: KW_ONLY
@@ -62,6 +72,7 @@ class Output:
     step: float | None = None
     description: str = ""
     standard_name: str | None = None
+    classes: Sequence[str] = ()
     many: bool = False
 
     def __post_init__(self) -> None:

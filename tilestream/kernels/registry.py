@@ -15,7 +15,9 @@ from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError, unknown
 
 ENTRY_POINTS = "tilestream.kernels"
-BUILT_IN = ("vegetation", "thermal", "water_vapour", "resampling", "statistics")
+BUILT_IN = sorted(
+    path.stem for path in Path(__file__).parent.glob("*.cl") if path.with_suffix(".py").exists()
+)
 
 Plugins = Iterable[str | os.PathLike[str] | Kernel]
 

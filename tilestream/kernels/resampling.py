@@ -24,3 +24,12 @@ bilinear = GatherKernel(
     inputs=[Input("source")],
     outputs=[Output("value", units=None)],
 )
+
+average = GatherKernel(
+    name="average",
+    version=1,
+    source=SOURCE,
+    description="The mean of the cells under the pixel, by the area that each shares with it",
+    inputs=[Input("source")],
+    outputs=[Output("value", units=None)],
+)

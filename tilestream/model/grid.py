@@ -57,6 +57,12 @@ def parse_crs(wkt: str) -> CRS:
     return CRS.from_user_input(wkt)
 
 
+def same_crs(first: str | None, second: str | None) -> bool:
+    if first is None or second is None or first == second:
+        return first == second
+    return parse_crs(first).equals(parse_crs(second), ignore_axis_order=True)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Pixels placed by x = a col + b row + c, y = d col + e row + f, from their outer corner."""
@@ -90,16 +96,15 @@ class Grid:
         crs = parse_crs(self.crs)
         return side * crs.axis_info[0].unit_conversion_factor * (6371e3 if crs.is_geographic else 1)
 
-    def same_crs(self, other: Grid) -> bool:
-        if self.crs is None or other.crs is None or self.crs == other.crs:
-            return self.crs == other.crs
-        return parse_crs(self.crs).equals(parse_crs(other.crs), ignore_axis_order=True)
-
     def coincides(self, other: object) -> bool:
         """Whether both have the same pixels, to a thousandth of one."""
         if self == other:
             return True
-        if not isinstance(other, Grid) or self.shape != other.shape or not self.same_crs(other):
+        if (
+            not isinstance(other, Grid)
+            or self.shape != other.shape
+            or not same_crs(self.crs, other.crs)
+        ):
             return False
         corners = np.array([[0.0, self.shape[1], 0.0], [0.0, 0.0, self.shape[0]]])
         return bool(np.abs(other.position(*self.locate(*corners)) - corners).max() < 1e-3)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.model.grid import Grid
+from tilestream.model.swath import Geometry
 
 CHUNK = 1024
 PACKED_FILL = -32768
@@ -17,7 +17,7 @@ class Layer:
     """`fill` is what a pixel without data holds; readers are told to mask it if `masks`."""
 
     name: str
-    grid: Grid
+    grid: Geometry
     dtype: np.dtype[Any]
     fill: float
     attributes: Mapping[str, Any]

@@ -30,13 +30,19 @@ class RecipeInput(Strict):
     """A value that the user or the scene supplies: a constant, or a raster on any grid."""
 
     description: str = ""
+    alias: Name | None = Field(
+        default=None, description="Its name to users and scenes, where an output has that name too"
+    )
     units: str | None = None
     range: tuple[Number, Number] | None = None
     default: Number | Name | None = Field(
         default=None, description="A number, or another value's name"
     )
     warning: str | None = Field(default=None, description="Shown when the default stands in for it")
-    resampling: Name = Field(default="bilinear", description="The gather kernel for another grid")
+    resampling: Name | None = Field(
+        default=None,
+        description="The gather kernel for another grid; else average if finer, or bilinear",
+    )
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -58,6 +64,7 @@ class Option(Strict):
     """One option of a choice. The first that suits the scene is taken, unless the user says."""
 
     needs: list[Template] = Field(default=[], description="What the user or the scene must supply")
+    rasters: list[Name] = Field(default=[], description="What must not be a constant")
 
 
 class Step(Strict):
@@ -90,6 +97,9 @@ class Recipe(Strict):
     format: Literal[1] = Field(description="Version of the recipe format")
     name: Annotated[str, Field(pattern=r"^[\w.-]{1,63}$")]
     description: str = ""
+    include: list[Name] = Field(
+        default=[], description="Built-in recipes that give whatever this one does not"
+    )
     outputs: list[Template] = Field(min_length=1, description="Written unless the user says")
     mask: list[Name] = Field(
         default=["cloud", "shadow"], description="Flags that make a pixel no-data"
@@ -137,4 +147,17 @@ def recipe_path(name: str | Path) -> Path:
 
 
 def load_recipe(name: str | Path) -> Recipe:
-    return read_toml(recipe_path(name), Recipe)
+    """With what it includes: its own tables and steps come first."""
+    recipe = read_toml(recipe_path(name), Recipe)
+    for other in map(load_recipe, recipe.include):
+        own = [(step.kernel, step.gives, step.when) for step in recipe.steps]
+        merged: dict[str, object] = {
+            key: {**getattr(recipe, key), **getattr(other, key), **getattr(recipe, key)}
+            for key in ("bands", "inputs", "choices")
+        }
+        merged["flags"] = list(dict.fromkeys([*recipe.flags, *other.flags]))
+        merged["steps"] = recipe.steps + [
+            s for s in other.steps if (s.kernel, s.gives, s.when) not in own
+        ]
+        recipe = recipe.model_copy(update={**merged, "include": []})
+    return recipe

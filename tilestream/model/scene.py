@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, Window
+from tilestream.model.grid import Window
+from tilestream.model.swath import Geometry
 from tilestream.model.units import conversion
 
 Array = NDArray[Any]
@@ -51,7 +52,7 @@ class Band:
     """A raster and its meaning: value = stored * scale + offset, in `units` if they are known."""
 
     raster: Raster
-    grid: Grid
+    grid: Geometry
     scale: float = 1.0
     offset: float = 0.0
     nodata: tuple[float, ...] = ()

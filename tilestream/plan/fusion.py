@@ -104,7 +104,7 @@ class _Fusion:
         else:
             raster = self._place(read)
             flags = self.code.local("found", f"ts_flags_at({raster})", "uint")
-            value = f"{read.resampling.name}({raster})"
+            value = f"{read.kernel(self.graph.grid).name}({raster})"
         return self.code.local(read.name, value), flags
 
     def evaluate(self) -> None:
@@ -236,8 +236,9 @@ class _Fusion:
             for layer in layers:
                 if not layer.masks:
                     stored = flags
-                elif step := layer.attributes.get("scale_factor"):
-                    offset, per_step = c_float(layer.attributes["add_offset"]), c_float(1 / step)
+                elif layer.dtype.kind == "i":
+                    offset = c_float(layer.attributes.get("add_offset", 0))
+                    per_step = c_float(1 / layer.attributes.get("scale_factor", 1))
                     stored = f"ts_pack({values[layer.name]}, {offset}, {per_step}, {blank})"
                 else:
                     value = values[layer.name]

@@ -8,8 +8,8 @@ from typing import Any
 
 from tilestream.kernels.api import GatherKernel, Kernel, Output, ReduceKernel, Span
 from tilestream.kernels.signature import Signature
-from tilestream.model.grid import Grid
 from tilestream.model.scene import Band
+from tilestream.model.swath import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +28,13 @@ class Read:
 
     name: str
     band: Band
-    resampling: GatherKernel
+    resampling: tuple[GatherKernel, GatherKernel]  # usually, and from a much finer grid
     of_scene: bool
     valid: Span | None = None
     units: str | None = None
+
+    def kernel(self, onto: Geometry) -> GatherKernel:
+        return self.resampling[1.5 * self.band.grid.pixel_size < onto.pixel_size]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ Node = Constant | Read | Marked | Result
 
 @dataclass(frozen=True)
 class Graph:
-    grid: Grid
+    grid: Geometry
     outputs: Mapping[str, tuple[Node, Output]]
     stored: tuple[str, ...]  # the outputs that were asked for, `quality` among them or not
     qa: Read | None

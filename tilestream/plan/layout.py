@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from tilestream.geometry.ties import CELL_WORDS
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, Index, Tiling, Window
+from tilestream.model.grid import Index, Tiling, Window
 from tilestream.model.layer import CHUNK
+from tilestream.model.swath import Geometry
 from tilestream.model.units import format_size
 from tilestream.plan.graph import Read
 from tilestream.plan.program import Program
@@ -35,7 +36,7 @@ class Piece(NamedTuple):
 
 
 class Layout:
-    def __init__(self, grid: Grid, program: Program, side: int, limits: Limits) -> None:
+    def __init__(self, grid: Geometry, program: Program, side: int, limits: Limits) -> None:
         self.grid, self.side, self.limits = grid, side, limits
         self.tiles = Tiling.nested(grid.shape, side, CHUNK)
         if len(self.tiles) > MAX_TILES:
@@ -142,7 +143,7 @@ class Layout:
             yield from self.tiles.covering(groups[group])
 
 
-def fit(grid: Grid, program: Program, tile: int | None, limits: Limits) -> Layout:
+def fit(grid: Geometry, program: Program, tile: int | None, limits: Limits) -> Layout:
     """The layout with the largest tile, up to the one asked for, that the budget holds."""
     if tile is not None and not SMALLEST_TILE <= tile <= LARGEST_TILE:
         raise InputError(f"tile={tile} is outside {SMALLEST_TILE}-{LARGEST_TILE} pixels")

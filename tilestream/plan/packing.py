@@ -35,6 +35,11 @@ def _values(graph: Graph, output: Output, packed: bool) -> Layer:
         "ancillary_variables": "quality" if "quality" in graph.stored else None,
     }
     attributes = {key: value for key, value in about.items() if value}
+    if output.classes:
+        attributes = {key: value for key, value in attributes.items() if key != "units"}
+        codes = list(range(1, len(output.classes) + 1))
+        named = {"flag_values": codes, "flag_meanings": " ".join(output.classes)}
+        return Layer(output.name, graph.grid, np.dtype("i2"), PACKED_FILL, attributes | named)
     if not (packed and output.range):
         return Layer(output.name, graph.grid, np.dtype("f4"), math.nan, attributes)
     low, high = output.range

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tilestream.model.layer import Layer
 from tilestream.model.units import format_size
-from tilestream.plan.graph import Graph, calls
+from tilestream.plan.graph import Graph, Read, calls
 from tilestream.plan.layout import Layout, Limits, fit
 from tilestream.plan.packing import layers
 from tilestream.plan.program import Program, write_program
@@ -35,7 +35,7 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
     yield "grid", f"{height} x {width} pixels"
     yield "tiles", f"{len(layout.tiles)} of up to {largest.height} x {largest.width}"
     for number, phase in enumerate(plan.program.phases, 1):
-        for label, text in _launches(phase):
+        for label, text in _launches(graph, phase):
             yield f"stage {number}.{label}", text
 
     sizes = {}
@@ -51,12 +51,12 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
     yield "memory", f"{format_size(layout.tile_bytes)} per tile, within a budget of {budget}"
 
 
-def _launches(phase: Phase) -> Iterator[tuple[int, str]]:
+def _launches(graph: Graph, phase: Phase) -> Iterator[tuple[int, str]]:
     for number, launch in enumerate(phase.launches, 1):
         steps = ["unpack", "mask"]
-        steps += [
-            f"{f.read.resampling.name}({f.read.name})" for f in phase.feeds.values() if f.ties
-        ]
+        reads = (node for node in launch.nodes if isinstance(node, Read))
+        foreign = (read for read in reads if not graph.grid.coincides(read.band.grid))
+        steps += [f"{read.kernel(graph.grid).name}({read.name})" for read in foreign]
         steps += [call.kernel.name for call in calls(launch.nodes) if not call.reduces]
         if launch.kept:
             steps.append(f"keep with a halo of {launch.margin}")

@@ -57,7 +57,7 @@ def write_program(graph: Graph, phases: Sequence[Phase], layers: Sequence[Layer]
     generated: list[str] = []
     codes = {}
     for number, phase in enumerate(phases):
-        kernels += [f.read.resampling for f in phase.feeds.values() if f.ties]
+        kernels += [f.read.kernel(graph.grid) for f in phase.feeds.values() if f.ties]
         kernels += [c.kernel for c in calls(phase.launches[-1].nodes)]
         kernels += [reduction.kernel for reduction in phase.reductions]
         words = Constants()

@@ -6,16 +6,17 @@ any other step, the default.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from os import PathLike
 from typing import Any, NoReturn
 
 from tilestream.kernels.api import GatherKernel, Output, Parameter, Table
 from tilestream.kernels.registry import Registry
 from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.grid import Grid
 from tilestream.model.quality import CORE_FLAGS, MAX_FLAGS, QA_FLAGS, SCHEMES
 from tilestream.model.recipe import PLACEHOLDER, Recipe, RecipeInput, Step
 from tilestream.model.scene import OPTICAL, Band, Scene
+from tilestream.model.swath import Geometry
 from tilestream.plan.binding import Taker, bind
 from tilestream.plan.graph import Call, Constant, Graph, Marked, Node, Read, Result, number_of
 from tilestream.plan.supplies import RasterOpener, as_number, check_range, convert
@@ -132,7 +133,7 @@ class _Resolver:
         used = {"mask", *self.wiring.choices, *self.wiring.groups, *self.values}
         used |= {f"{use.kernel.name}_coefficients" for use in self.calls}
         self.warnings += [
-            f"{name} has no effect on these outputs with the methods in use"
+            f"{self.wiring.called(name)} has no effect on these outputs with the methods in use"
             for name in self.settings
             if name not in used
         ]
@@ -158,7 +159,7 @@ class _Resolver:
         bits = replace(band, scale=1.0, offset=0.0, nodata=tuple(v for v in band.markers if v)[:2])
         return Read("qa", bits, self._resampling("nearest"), of_scene=False)
 
-    def _grid(self) -> Grid:
+    def _grid(self) -> Geometry:
         """The coarsest grid among the scene's bands that are used."""
         used = [v.band for v in self.values.values() if isinstance(v, Read) and v.of_scene]
         grids = list(dict.fromkeys(band.grid for band in used or self.scene.bands.values()))
@@ -175,7 +176,10 @@ class _Resolver:
             raise InputError(self.scene.unusable[role])
         return self.scene.bands[role]
 
-    def _resampling(self, name: str) -> GatherKernel:
+    def _resampling(self, name: str | None) -> tuple[GatherKernel, GatherKernel]:
+        return self._gather(name or "bilinear"), self._gather(name or "average")
+
+    def _gather(self, name: str) -> GatherKernel:
         kernel = self.registry[name]
         takes = len(kernel.inputs) + len(kernel.parameters) + len(kernel.flags)
         if (
@@ -236,7 +240,9 @@ class _Resolver:
         default = about.default if about.default is not None else getattr(taker, "default", None)
         if default is None:
             raise InputError(self._absent(name))
-        if isinstance(default, str):
+        if isinstance(taker, Table) and taker.load and isinstance(default, str):
+            node: Node = Constant.of(taker.load(default))
+        elif isinstance(default, str):
             node = self.value(default)
         else:
             node = replace(Constant.of(default), units=about.units)
@@ -244,6 +250,8 @@ class _Resolver:
         return node
 
     def _absent(self, name: str) -> str:
+        hint = self.wiring.inputs[name].description if name in self.wiring.inputs else ""
+        name = self.wiring.called(name)
         needer = (
             f"{self.pending[0]} needs {name}" if self.pending[0] != name else f"{name} is needed"
         )
@@ -252,10 +260,15 @@ class _Resolver:
                 f"{needer}, but {self.scene.id} has no {name} band (it has "
                 f"{', '.join(self.scene.bands) or 'none'}); map one with --band {name}=..."
             )
-        return f"{needer}, which the scene does not have; give it with --set {name}=..."
+        return (
+            f"{needer}, which the scene does not have; give it with --set {name}=..."
+            + f" ({hint})" * bool(hint)
+        )
 
     def _setting(self, name: str, about: RecipeInput, taker: Taker | None) -> Node:
         given = self.settings[name]
+        if isinstance(taker, Table) and taker.load and isinstance(given, str | PathLike):
+            return Constant.of(taker.load(str(given)))
         if isinstance(taker, Table):
             cells = given.split(",") if isinstance(given, str) else given
             numbers = (
@@ -268,7 +281,9 @@ class _Resolver:
             return Constant(check_range(name, number, about.range, about.units), about.units)
         if isinstance(taker, Parameter):
             raise InputError(f"{name}={given} is not a number")
-        return self._read(name, self.open_raster(name, given), about, of_scene=False)
+        return self._read(
+            name, self.open_raster(self.wiring.called(name), given), about, of_scene=False
+        )
 
     def _read(self, name: str, band: Band, about: RecipeInput, of_scene: bool) -> Read:
         band = convert(name, band, about.units, about.range)

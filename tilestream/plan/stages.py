@@ -176,7 +176,7 @@ def _reads(graph: Graph, launch: Launch) -> Mapping[tuple[Read, bool], int]:
     for node in (graph.qa, *launch.nodes):
         if isinstance(node, Read):
             gathered = not graph.grid.coincides(node.band.grid)
-            found[node, gathered] = node.resampling.reach * gathered
+            found[node, gathered] = node.kernel(graph.grid).reach if gathered else 0
     for call in _pixelwise(launch.nodes):
         for node in call.taken_as("raster"):
             assert isinstance(node, Read) and isinstance(call.kernel, GatherKernel)

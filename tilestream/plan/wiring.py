@@ -11,7 +11,7 @@ from tilestream.kernels.registry import Registry
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.recipe import PLACEHOLDER, BandGroup, Recipe, Step
 from tilestream.model.scene import Scene, is_thermal
-from tilestream.plan.supplies import scene_values
+from tilestream.plan.supplies import as_number, scene_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +34,10 @@ class Wiring:
     def __init__(
         self, recipe: Recipe, scene: Scene, settings: Mapping[str, object], registry: Registry
     ) -> None:
-        self.recipe, self.scene, self.settings = recipe, scene, settings
-        self.offered = scene_values(scene)
+        self.recipe, self.scene = recipe, scene
+        renamed = {spec.alias: name for name, spec in recipe.inputs.items() if spec.alias}
+        self.settings = {renamed.get(name, name): value for name, value in settings.items()}
+        self.offered = {renamed.get(n, n): role for n, role in scene_values(scene).items()}
         self._sets = cache(read_sets)
         self.groups = {name: self._group(name, group) for name, group in recipe.bands.items()}
         self.inputs = {n: spec for name, spec in recipe.inputs.items() for n in self.expand(name)}
@@ -111,7 +113,10 @@ class Wiring:
 
     def _suits(self, choice: str, option: str) -> bool:
         """Whether what it needs is supplied, and its kernels have coefficients for the sensor."""
-        for template in self.recipe.choices[choice][option].needs:
+        asks = self.recipe.choices[choice][option]
+        if any(as_number(n, self.settings.get(n), None) is not None for n in asks.rasters):
+            return False
+        for template in asks.needs:
             names = self.expand(template)
             supplied = {*self.settings, *self.offered, *self.scene.wavelengths}
             if not names or not supplied.issuperset(names):
@@ -128,6 +133,10 @@ class Wiring:
         wanted = use.kernel.parameters if use.kernel.coefficients else ()
         return [p.name for p in wanted if p.name not in given and p.default is None]
 
+    def called(self, name: str) -> str:
+        """What the user calls a value."""
+        return (self.inputs[name].alias if name in self.inputs else None) or name
+
     def maker(self, name: str) -> Maker | None:
         """The first step that gives `name` under the choices made."""
         for maker in self.makers.get(name, ()):
@@ -143,10 +152,15 @@ class Wiring:
         return [use.each] if use.each else []
 
     def band_constants(self, use: Use) -> dict[str, list[float]]:
-        bands = [self.scene.bands[r] for r in self.roles(use) if r in self.scene.bands]
-        names = {name for band in bands for name in band.constants}
-        shared = (name for name in names if all(name in band.constants for band in bands))
-        return {name: [band.constants[name] for band in bands] for name in shared}
+        scene = self.scene
+        bands = [
+            scene.bands[role].constants
+            if role in scene.bands
+            else {"wavelength": scene.wavelengths[role]}
+            for role in self.roles(use)
+        ]
+        shared = (name for band in bands[:1] for name in band if all(name in b for b in bands))
+        return {name: [band[name] for band in bands] for name in shared}
 
     def coefficients(self, use: Use) -> tuple[str, CoefficientSet] | None:
         """The set that the user named, by its name or its file, or else the sensor's."""

@@ -1,0 +1,159 @@
+// The vegetation cover method (Valor and Caselles 1996, as in Caselles 2012).
+// The class table has each term at 11 and at 12 um; a band takes the nearer.
+
+enum { LAST_FLOODED_CLASS = 2, WATER_CLASS = 9, SNOW_CLASS = 10, CLASS_COUNT = 10 };
+enum { EV = 0, ES = 2, DE = 4, U_EV = 6, U_ES = 8, U_DE = 10, U_FIXED = 12, CLASS_TERMS = 14 };
+enum { LAND = 0, WATER = 1, SNOW = 2 };
+
+float snow_test(float green, float nir, float swir1) {
+    const bool snow = ((green - swir1) / (green + swir1) > 0.4f) & (nir > 0.11f) & (green >= 0.1f);
+    return isnan(green + nir + swir1) ? NAN : snow;
+}
+
+float surface_type(float ndvi, float looks_snowy, float marked_water, float marked_snow,
+                   float water_ndvi, bool *water, bool *snow) {
+    *snow = (looks_snowy > 0.5f) | (marked_snow > 0.5f);
+    *water = !*snow & ((marked_water > 0.5f) | (ndvi < water_ndvi));
+    const float type = *snow ? SNOW : *water ? WATER : LAND;
+    return isnan(ndvi + looks_snowy + marked_water + marked_snow) ? NAN : type;
+}
+
+// Land pixels, binned by NDVI. The end members are the tails of this histogram.
+void end_members(float red, float nir, float ndvi, float surface, float tail, float least_pixels,
+                 float least_spread, table fixed_soil, table fixed_vegetation, int *bin,
+                 float *sum_red, float *sum_nir) {
+    const bool land = (surface < 0.5f) & !isnan(ndvi) & (fabs(red) <= 16.0f) & (fabs(nir) <= 16.0f);
+    *bin = land ? min((int)((ndvi + 1.0f) * 4096.0f), 8191) : -1;
+    *sum_red = red;
+    *sum_nir = nir;
+}
+
+// The share of vegetation in a linear mixture of the end members that has this NDVI. The printed
+// form divides by the soil's NDVI; this one does not. It has a pole beyond the end members.
+float mixture_cover(float ndvi, float red_soil, float nir_soil, float red_vegetation,
+                    float nir_vegetation) {
+    const float bare = (nir_soil - red_soil) / (nir_soil + red_soil);
+    const float full = (nir_vegetation - red_vegetation) / (nir_vegetation + red_vegetation);
+    const float i = clamp(ndvi, bare, full);
+    const float a = (nir_soil - red_soil) - i * (nir_soil + red_soil);
+    const float b = (nir_vegetation - red_vegetation) - i * (nir_vegetation + red_vegetation);
+    return clamp(a / (a - b), 0.0f, 1.0f) + (full > bare ? 0.0f : NAN);
+}
+
+// 0 if the code is unknown. Some readers give the codes above 127 as signed bytes.
+INLINE int class_of(float code, table legend) {
+    const float found = lookup(legend, fabs(code) < 1e6f ? (int)code + (code < 0.0f ? 256 : 0) : -1);
+    return (found > 0.0f) & (code == floor(code)) ? (int)found : 0;
+}
+
+INLINE float class_term(table classes, int number, bool on_water, int term) {
+    return lookup(classes, (2 * (number - 1) + on_water) * CLASS_TERMS + term);
+}
+
+// Snow and water keep their own class whatever the map says, except water in a flooded class.
+INLINE int final_class(int mapped, float surface) {
+    const bool flooded = (mapped > 0) & (mapped <= LAST_FLOODED_CLASS);
+    return surface > 1.5f ? SNOW_CLASS : (surface > 0.5f) & !flooded ? WATER_CLASS : mapped;
+}
+
+INLINE bool stands_on_water(float surface, float flooded_background) {
+    return flooded_background < 0.0f ? surface > 0.5f : flooded_background > 0.5f;
+}
+
+#define GIVE_TERMS(term) \
+    _Pragma("unroll") for (int b = 0; b < bands; b++) { \
+        const int at = wavelength[b] > 11.7f; \
+        ev[b] = term(EV), es[b] = term(ES), de[b] = term(DE); \
+        u_ev[b] = term(U_EV), u_es[b] = term(U_ES), u_de[b] = term(U_DE); \
+        u_fixed[b] = term(U_FIXED); \
+    }
+
+float nearest_class(float map, float surface, table legend, table emissivity_table,
+                    float flooded_background, const float *wavelength, int bands, float *ev,
+                    float *es, float *de, float *u_ev, float *u_es, float *u_de, float *u_fixed,
+                    bool *unknown_class) {
+    const int number = isnan(surface) ? 0 : final_class(class_of(map, legend), surface);
+    const bool on_water = stands_on_water(surface, flooded_background);
+#define OWN(term) class_term(emissivity_table, number, on_water, term + at)
+    GIVE_TERMS(OWN);
+    *unknown_class = !number & !isnan(map + surface);
+    return number ? number : NAN;
+}
+
+// Each term is the mean over the map's cells, by the area that each shares with the pixel.
+float weighted_classes(raster map, float surface, table legend, table emissivity_table,
+                       float flooded_background, const float *wavelength, int bands, float *ev,
+                       float *es, float *de, float *u_ev, float *u_es, float *u_de, float *u_fixed,
+                       bool *unknown_class) {
+    float areas[CLASS_COUNT + 1] = {0.0f};
+    uint present = 0;
+    const outline pixel = outline_of(map);
+    for (int row = pixel.first_row; surface < 1.5f && row <= pixel.last_row; row++) {
+        const strip part = strip_of(pixel, map, row);
+        // Neighbouring cells mostly agree, so areas are taken only where the code changes.
+        float left = area_from(part, part.first_col), code = cell(map, part.first_col, row);
+        for (int col = part.first_col + 1; col <= part.last_col + 1; col++) {
+            const bool last = col > part.last_col;
+            const float next = last ? NAN : cell(map, col, row);
+            if (next == code) continue;
+            const float right = last ? 0.0f : area_from(part, col);
+            if (!isnan(code) && left > right) {
+                const int number = class_of(code, legend);
+                areas[number] += left - right;
+                present |= 1 << number;
+            }
+            left = right;
+            code = next;
+        }
+    }
+
+    int dominant = 0;
+    float known = 0.0f, most = 0.0f, sums[CLASS_TERMS] = {0.0f};
+    const bool on_water = stands_on_water(surface, flooded_background);
+    for (uint rest = present & ~1u; rest; rest &= rest - 1) {
+        const int number = (as_int((float)(rest & -rest)) >> 23) - 127;  // the lowest bit
+        known += areas[number];
+        dominant = areas[number] > most ? number : dominant;
+        most = max(most, areas[number]);
+#pragma unroll
+        for (int term = 0; term < CLASS_TERMS; term++)
+            sums[term] += areas[number] * class_term(emissivity_table, number, on_water, term);
+    }
+    // A sliver of a known class is rounding at a cell's edge, and says nothing of the pixel.
+    const float sliver = 1e-4f * fabs(map.x_col * map.y_row - map.x_row * map.y_col);
+    const int number = final_class(known > sliver ? dominant : 0, surface);
+    const bool mixed = (number > 0) & ((surface < 0.5f) | (number <= LAST_FLOODED_CLASS));
+    const float per_area = 1.0f / known;
+#define MEAN(term) (mixed ? (at ? sums[term + 1] : sums[term]) * per_area : OWN(term))
+    GIVE_TERMS(MEAN);
+    *unknown_class = (mixed | !number) & (areas[0] > sliver);
+    return number ? number : NAN;
+}
+
+// Snow and open water have no cover.
+float class_cover(float cover, float surface, float landcover) {
+    const bool open = (surface > 0.5f) & (landcover > LAST_FLOODED_CLASS);
+    return isnan(cover + surface + landcover) ? NAN : open ? 0.0f : cover;
+}
+
+// A mixture plus a cavity term.
+float vcm_emissivity(float pv, float ev, float es, float de) {
+    return ev * pv + es * (1.0f - pv) + 4.0f * de * pv * (1.0f - pv);
+}
+
+// Of the mean over `bands`. The error of cover is common to them; those of the table are not.
+float vcm_uncertainty(float pv, const float *ev, const float *es, const float *de,
+                      const float *u_ev, const float *u_es, const float *u_de, const float *u_fixed,
+                      int bands, float pv_uncertainty, int linear_errors) {
+    float slope = 0.0f, squares = 0.0f, sum = 0.0f;
+#pragma unroll
+    for (int b = 0; b < bands; b++) {
+        const float of_ev = pv * u_ev[b], of_es = (1.0f - pv) * u_es[b];
+        const float of_de = 4.0f * pv * (1.0f - pv) * u_de[b];
+        slope += ev[b] - es[b] + 4.0f * de[b] * (1.0f - 2.0f * pv);
+        squares += of_ev * of_ev + of_es * of_es + of_de * of_de + u_fixed[b] * u_fixed[b];
+        sum += of_ev + of_es + of_de + u_fixed[b];
+    }
+    const float of_pv = fabs(slope) * pv_uncertainty;
+    return (linear_errors ? sum + of_pv : sqrt(squares + of_pv * of_pv)) / bands;
+}
