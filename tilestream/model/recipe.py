@@ -58,6 +58,7 @@ class BandGroup(Strict):
     nearest: Number | None = Field(
         default=None, description="Keep only the band nearest to this one"
     )
+    at_least: int = Field(default=0, ge=0, description="A scene with fewer bands is refused")
 
 
 class Option(Strict):

@@ -49,6 +49,7 @@ class _Resolver:
         self.warnings = list(self.scene.warnings)
 
     def graph(self, asked: Sequence[str] | None) -> Graph:
+        self._check_groups()
         defaults = [n for template in self.recipe.outputs for n in self.wiring.require(template)]
         stored = tuple(dict.fromkeys(asked or defaults))
         # Alone, `quality` describes the recipe's usual outputs.
@@ -113,6 +114,16 @@ class _Resolver:
                 if step.each and name.startswith(template.partition("{")[0]):
                     wiring.require(f"{{{step.each}}}")
         raise InputError("; ".join([str(unknown("output", name, known)), *self.registry.problems]))
+
+    def _check_groups(self) -> None:
+        for name, group in self.recipe.bands.items():
+            if len(set(self.wiring.groups[name])) < group.at_least:
+                roles, (low, high) = self.wiring.require(f"{{{name}}}"), group.between
+                raise InputError(
+                    f"{self.recipe.name} needs at least {group.at_least} {name} bands between "
+                    f"{low:g} and {high:g} um, but has only {', '.join(roles)} of {self.scene.id}; "
+                    "use another recipe, or map more bands with --band"
+                )
 
     def _check_settings(self) -> None:
         wiring = self.wiring
