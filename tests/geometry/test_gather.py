@@ -122,3 +122,12 @@ def test_the_product_is_on_the_coarsest_grid_that_it_needs(tmp_path):
 def test_a_raster_without_a_crs_cannot_be_placed(gather):
     with pytest.raises(InputError, match="has no CRS"):
         gather(image(np.ones((2, 2))), image(np.ones((3, 3))).drop_vars("spatial_ref"))
+
+
+def test_a_much_finer_band_is_averaged():
+    fine = np.random.default_rng(0).uniform(0.1, 0.5, (36, 48)).astype("f4")
+    source = scene(tir1=image(np.ones((6, 8), "f4"), pixel=(90, -90)))
+    got = tilestream.compute(
+        source, outputs="ndvi", settings={"ndvi": image(fine, pixel=(15, -15))}
+    )
+    np.testing.assert_allclose(got.ndvi, fine.reshape(6, 6, 8, 6).mean(axis=(1, 3)), atol=1e-6)

@@ -4,6 +4,8 @@ The lattice is anchored to the whole target grid and its spacing is chosen once,
 position does not depend on the tile that it is in.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from pyproj import Transformer
@@ -20,6 +22,13 @@ CELL_WORDS = 10  # column and row of a cell's origin, then four terms each for x
 NOWHERE = -(1 << 30)
 
 
+@lru_cache(maxsize=64)
+def _transformer(first: str, second: str) -> Transformer:
+    found = Transformer.from_crs(parse_crs(first), parse_crs(second), always_xy=True)
+    # Each thread builds its own copy, and from a pipeline that needs no search of PROJ's database.
+    return Transformer.from_pipeline(found.definition) if "pipeline" in found.definition else found
+
+
 class Ties:
     def __init__(self, target: Geometry, source: Geometry, name: str) -> None:
         if isinstance(source, Swath):
@@ -33,9 +42,7 @@ class Ties:
                 lacking = name if source.crs is None else "the band that sets the grid"
                 raise InputError(f"{name} cannot be placed on the scene: {lacking} has no CRS")
             try:
-                self._transformer = Transformer.from_crs(
-                    parse_crs(target.crs), parse_crs(source.crs), always_xy=True
-                )
+                self._transformer = _transformer(target.crs, source.crs)
             except ProjError as error:
                 raise InputError(f"{name} cannot be placed on the scene: {error}") from error
         a, b, _, d, _, _ = source.transform

@@ -42,8 +42,8 @@ float mixture_cover(float ndvi, float red_soil, float nir_soil, float red_vegeta
 
 // 0 if the code is unknown. Some readers give the codes above 127 as signed bytes.
 INLINE int class_of(float code, table legend) {
-    const float found = lookup(legend, fabs(code) < 1e6f ? (int)code + (code < 0.0f ? 256 : 0) : -1);
-    return (found > 0.0f) & (code == floor(code)) ? (int)found : 0;
+    const int whole = (int)fmin(fmax(code, -999.0f), 1e6f), index = whole + (whole < 0 ? 256 : 0);
+    return ((uint)index < (uint)legend.size) & (whole == code) ? (int)legend.values[index] : 0;
 }
 
 INLINE float class_term(table classes, int number, bool on_water, int term) {
@@ -85,43 +85,31 @@ float weighted_classes(raster map, float surface, table legend, table emissivity
                        float flooded_background, const float *wavelength, int bands, float *ev,
                        float *es, float *de, float *u_ev, float *u_es, float *u_de, float *u_fixed,
                        bool *unknown_class) {
-    float areas[CLASS_COUNT + 1] = {0.0f};
-    uint present = 0;
-    const outline pixel = outline_of(map);
-    for (int row = pixel.first_row; surface < 1.5f && row <= pixel.last_row; row++) {
-        const strip part = strip_of(pixel, map, row);
-        // Neighbouring cells mostly agree, so areas are taken only where the code changes.
-        float left = area_from(part, part.first_col), code = cell(map, part.first_col, row);
-        for (int col = part.first_col + 1; col <= part.last_col + 1; col++) {
-            const bool last = col > part.last_col;
-            const float next = last ? NAN : cell(map, col, row);
-            if (next == code) continue;
-            const float right = last ? 0.0f : area_from(part, col);
-            if (!isnan(code) && left > right) {
-                const int number = class_of(code, legend);
-                areas[number] += left - right;
-                present |= 1 << number;
-            }
-            left = right;
-            code = next;
-        }
-    }
+    float areas[CLASS_COUNT + 2] = {0.0f};  // unknown codes, the classes, and cells without a code
+    FOR_EACH_OVERLAP(map, col, row, area, {
+        const float code = cell(map, col, row);
+        areas[isnan(code) ? CLASS_COUNT + 1 : class_of(code, legend)] += area;
+    })
 
+    // A sliver of a class is rounding at a cell's edge, and says nothing of the pixel.
+    const float sliver = 1e-5f * fabs(map.x_col * map.y_row - map.x_row * map.y_col);
+    const bool on_water = stands_on_water(surface, flooded_background);
     int dominant = 0;
     float known = 0.0f, most = 0.0f, sums[CLASS_TERMS] = {0.0f};
-    const bool on_water = stands_on_water(surface, flooded_background);
-    for (uint rest = present & ~1u; rest; rest &= rest - 1) {
-        const int number = (as_int((float)(rest & -rest)) >> 23) - 127;  // the lowest bit
+    uint present = 0;
+#pragma unroll
+    for (int number = 1; number <= CLASS_COUNT; number++)
+        present |= (uint)(areas[number] > sliver) << number;
+    for (; present; present &= present - 1) {
+        const int number = (as_int((float)(present & -present)) >> 23) - 127;  // the lowest bit
         known += areas[number];
         dominant = areas[number] > most ? number : dominant;
-        most = max(most, areas[number]);
+        most = fmax(most, areas[number]);
 #pragma unroll
         for (int term = 0; term < CLASS_TERMS; term++)
             sums[term] += areas[number] * class_term(emissivity_table, number, on_water, term);
     }
-    // A sliver of a known class is rounding at a cell's edge, and says nothing of the pixel.
-    const float sliver = 1e-4f * fabs(map.x_col * map.y_row - map.x_row * map.y_col);
-    const int number = final_class(known > sliver ? dominant : 0, surface);
+    const int number = isnan(surface) ? 0 : final_class(dominant, surface);
     const bool mixed = (number > 0) & ((surface < 0.5f) | (number <= LAST_FLOODED_CLASS));
     const float per_area = 1.0f / known;
 #define MEAN(term) (mixed ? (at ? sums[term + 1] : sums[term]) * per_area : OWN(term))

@@ -60,7 +60,8 @@ INLINE float ts_pow(float x, float y) {
     const bool whole = __builtin_rintf(y) == y;
     const bool odd = whole & (__builtin_rintf(0.5f * y) != 0.5f * y);
     const float result = odd ? __builtin_copysignf(power, x) : power;
-    return (y == 0.0f) | (x == 1.0f) ? 1.0f : (x < 0.0f) & (size < INFINITY) & !whole ? NAN : result;
+    const bool unreal = (x < 0.0f) & (size < INFINITY) & !whole;
+    return (y == 0.0f) | (x == 1.0f) ? 1.0f : unreal ? NAN : result;
 }
 
 #undef isnan

@@ -20,18 +20,12 @@ float bilinear(raster source) {
 
 // Each cell with a value counts by the area that it shares with the pixel.
 float average(raster source) {
-    const outline pixel = outline_of(source);
     const float own = nearest(source);
     float sum = 0.0f, weights = 0.0f;
-    for (int row = pixel.first_row; row <= pixel.last_row; row++) {
-        const strip part = strip_of(pixel, source, row);
-        float left = area_from(part, part.first_col);
-        for (int col = part.first_col; col <= part.last_col; col++) {
-            const float right = area_from(part, col + 1), value = cell(source, col, row);
-            sum += isnan(value) ? 0.0f : (left - right) * (value - own);
-            weights += isnan(value) ? 0.0f : left - right;
-            left = right;
-        }
-    }
+    FOR_EACH_OVERLAP(source, col, row, area, {
+        const float value = cell(source, col, row);
+        sum += isnan(value) ? 0.0f : area * (value - own);
+        weights += isnan(value) ? 0.0f : area;
+    })
     return weights > 0.0f ? own + sum / weights : own;
 }
