@@ -54,7 +54,7 @@ def ingest(
     with ExitStack() as stack:
         opened = open_scene(scene, stack, sensor, bands)
         for role, why in opened.unusable.items():
-            remedy = f"; leave it out with --band {role}=none"
+            remedy = "; leave it out with" + "".join(f" --band {r}=none" for r in opened.unusable)
             raise InputError(why if f"{role}=none" in why else why + remedy)
         warn(opened.warnings)
         layers = [_layer(role, band) for role, band in opened.bands.items()]

@@ -33,7 +33,18 @@ class Opened:
 
 
 def is_role(name: str) -> bool:
-    return name in (*OPTICAL, "qa") or is_thermal(name)
+    return name in (*OPTICAL, "qa") or is_thermal(name.removesuffix("_oblique"))
+
+
+def gather(openers: Mapping[str, Callable[[], Band]]) -> tuple[dict[str, Band], dict[str, str]]:
+    """The bands that open, and why the others do not, which only matters if they are needed."""
+    bands, unusable = {}, {}
+    for role, opener in openers.items():
+        try:
+            bands[role] = opener()
+        except InputError as error:
+            unusable[role] = str(error)
+    return bands, unusable
 
 
 def map_role(

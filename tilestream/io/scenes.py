@@ -10,8 +10,12 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from tilestream.io import aatsr, slstr
+from tilestream.io.aster import open_aster
+from tilestream.io.envisat import open_envisat
 from tilestream.io.files import File, in_archive, in_folder, is_archive
 from tilestream.io.locations import normalise, shown
+from tilestream.io.netcdf import NetCdf
 from tilestream.io.rasters import as_group, is_zarr
 from tilestream.io.roles import Opened, complete, is_role, map_role
 from tilestream.model.errors import InputError
@@ -49,6 +53,30 @@ def open_scene(
     return complete(scene, known)
 
 
+def _open_granule(path: Path, stack: ExitStack) -> Scene | None:
+    """An AATSR, SLSTR or ASTER product; None if `path` looks like none."""
+    if path.name == "xfdumanifest.xml":
+        return slstr.open_folder(path.parent, stack)
+    if slstr.is_folder(path):
+        return slstr.open_folder(path, stack)
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix == ".n1":
+        return open_envisat(File.at(path), stack)
+    if suffix == ".hdf":
+        return open_aster(File.at(path), stack)
+    if suffix not in (".nc", ".nc4"):
+        return None
+    file = NetCdf(File.at(path), stack)
+    if aatsr.is_export(file):
+        return aatsr.open_export(file)
+    if slstr.is_export(file):
+        return slstr.open_export(file)
+    raise InputError(
+        f"{path} is not a scene that tilestream reads: a netCDF file must be an export of AATSR "
+        "or SLSTR Level-1b; open others with xarray and pass the Dataset, or save them as Zarr"
+    )
+
+
 def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
     if found := as_group(source, stack):
         group, array = found
@@ -59,10 +87,13 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
         name = re.sub(r"(\.zarr)?(\.zip)?$", "", group.name.rpartition("/")[2])
         return Opened(group.scene(name), {n.lower(): partial(group.band, n) for n in group.images})
 
+    path = Path(normalise(source))
+    if granule := _open_granule(path, stack):
+        return Opened(granule, folder=path if path.is_dir() else path.parent)
+
     from tilestream.io import landsat
     from tilestream.io.geotiff import open_geotiff
 
-    path = Path(normalise(source))
     unnamed = Opened(Scene(path.resolve().name, None, None, {}))
     if path.is_dir() or is_archive(path):
         files = in_folder(path) if path.is_dir() else in_archive(path, landsat.is_relevant, stack)
@@ -84,7 +115,8 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
     if path.suffix.lower() not in (".tif", ".tiff"):
         raise InputError(
             f"{path} is not a scene that tilestream reads: a Landsat folder, MTL file or tar "
-            "archive, a GeoTIFF, or a Zarr store"
+            "archive, AATSR (.N1, .nc), SLSTR (.SEN3, .nc), ASTER (.hdf), a GeoTIFF, or a Zarr "
+            "store"
         )
     tiff = open_geotiff(File.at(path))
     named = {

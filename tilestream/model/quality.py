@@ -21,18 +21,22 @@ QA_FLAGS = ("cloud", "shadow", "water", "snow")
 
 
 class Rule(NamedTuple):
-    """`flag` is raised where the QA field of `width` bits from `first` is at least `least`."""
+    """`flag` is raised where the QA field of `width` bits from `first` is at least `least`.
+
+    An `inverted` rule raises it everywhere else.
+    """
 
     flag: str
     first: int
     width: int = 1
     least: int = 1
+    inverted: bool = False
 
     def holds(self, qa: int) -> bool:
-        return (qa >> self.first) & ((1 << self.width) - 1) >= self.least
+        return ((qa >> self.first) & ((1 << self.width) - 1) >= self.least) != self.inverted
 
 
-# From the USGS definitions. Two-bit fields are confidences: 2 is medium, 3 is high.
+# From the USGS and ESA definitions. Two-bit fields are confidences: 2 is medium, 3 is high.
 SCHEMES = {
     "landsat-c2": (
         Rule("fill", 0),
@@ -54,5 +58,19 @@ SCHEMES = {
         Rule("snow", 10, 2, 3),
         Rule("cloud", 12, 2, 3),  # cirrus
         Rule("cloud", 14, 2, 3),
+    ),
+    # The cloud word. Faults are codes in each band, and the confidence word's saturation flag
+    # mostly means 3.7 um, which no method here uses.
+    "aatsr": (
+        Rule("water", 0, inverted=True),  # land
+        Rule("cloud", 1),
+    ),
+    # The confidence word.
+    "slstr": (
+        Rule("water", 1),  # ocean
+        Rule("water", 4),  # inland water
+        Rule("fill", 5),  # unfilled
+        Rule("snow", 13),
+        Rule("cloud", 14),  # summary of the cloud tests
     ),
 }

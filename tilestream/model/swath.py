@@ -74,8 +74,12 @@ class Swath:
         """Longitude and latitude of every pixel."""
         if self.frame == Grid(None, (1.0, 0.0, 0.0, 0.0, 1.0, 0.0), self.lat.shape):
             return self.lon, self.lat
-        rows, cols = np.mgrid[: self.shape[0], : self.shape[1]] + 0.5
-        return self.locate(cols, rows)
+        lon, lat = np.empty(self.shape), np.empty(self.shape)
+        rows, cols = (np.arange(size) + 0.5 for size in self.shape)
+        for top in range(0, len(rows), 64):  # in strips, since `locate` makes a dozen temporaries
+            strip = slice(top, top + 64)
+            lon[strip], lat[strip] = self.locate(*np.meshgrid(cols, rows[strip]))
+        return lon, lat
 
     @cached_property
     def pixel_size(self) -> float:

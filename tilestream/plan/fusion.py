@@ -77,7 +77,8 @@ class _Fusion:
         marks = self.code.local("marks", f"{flags} ? TS_FILL : 0", "uint")
         for rule in SCHEMES[read.band.flag_scheme or ""]:
             field = f"({bits} >> {rule.first}) & {(1 << rule.width) - 1}"
-            self.code.line(f"{marks} |= ({field}) >= {rule.least} ? TS_{rule.flag.upper()} : 0;")
+            test = f"({field}) {'<' if rule.inverted else '>='} {rule.least}"
+            self.code.line(f"{marks} |= {test} ? TS_{rule.flag.upper()} : 0;")
         return f"{marks} & TS_FILL ? TS_FILL : {marks}"
 
     def _calibration(self, read: Read) -> str:
