@@ -27,7 +27,8 @@ INLINE bool tes_implausible(float emissivity) {
 INLINE float nem_coldness(const float *leaving, const float *downwelling, float maximum,
                           const float *k1, const float *k2, int bands) {
     float least = INFINITY;
-    TES_EACH_BAND least = min(least, tes_coldness(leaving[b], downwelling[b], maximum, k1[b], k2[b]));
+    TES_EACH_BAND
+        least = min(least, tes_coldness(leaving[b], downwelling[b], maximum, k1[b], k2[b]));
     return least;
 }
 
@@ -55,19 +56,38 @@ float nem(const float *leaving, const float *downwelling, float emissivity_max, 
     return grows ? NAN : 1.0f / coldness;
 }
 
-// The variance of NEM's spectrum. Sums are taken about the maximum, so that they do not cancel.
+// NEM's 1/T at a maximum a little below the one that gave `coldness`, as a change from it. The
+// change is under 2 %, so two terms of the logarithm's series are exact in float32.
+INLINE float nem_shift(const float *leaving, const float *downwelling, float maximum,
+                       const float *k1, const float *k2, int bands, float coldness) {
+    float least = INFINITY;
+    TES_EACH_BAND {
+        const float emitted = leaving[b] - (1.0f - maximum) * downwelling[b];
+        const float now = k1[b] * maximum + emitted, before = exp(k2[b] * coldness) * emitted;
+        const float s = (now - before) / (now + before);
+        const float shift = s * (2.0f + s * s * (2.0f / 3)) * (1.0f / k2[b]);
+        least = shift < least ? shift : least;
+    }
+    return least;
+}
+
+// The variance of NEM's spectrum at `coldness + shift`. The four trials share one exponential for
+// each band. Sums are taken about the maximum, so that they do not cancel.
 INLINE float nem_variance(const float *leaving, const float *downwelling, float maximum,
-                          const float *k1, const float *k2, int bands, float *mean) {
-    const float coldness = nem_coldness(leaving, downwelling, maximum, k1, k2, bands);
+                          const float *k1, const float *k2, int bands, float coldness, float shift,
+                          float *mean) {
     float sum = 0.0f, squares = 0.0f;
     TES_EACH_BAND {
-        const float x = exp(k2[b] * coldness) - 1.0f;
+        const float z = k2[b] * shift;
+        const float growth = 1.0f + z * (1.0f + z * (0.5f + z * (1.0f / 6 + z * (1.0f / 24))));
+        const float x = exp(k2[b] * coldness) * growth - 1.0f;
         const float d = tes_solve(leaving[b], downwelling[b], k1[b], x) - maximum;
-        sum += d * (1.0f / bands);
-        squares += d * d * (1.0f / bands);
+        sum += d;
+        squares += d * d;
     }
-    *mean = maximum + sum;
-    return squares - sum * sum;
+    const float offset = sum * (1.0f / bands);
+    *mean = maximum + offset;
+    return squares * (1.0f / bands) - offset * offset;
 }
 
 // Step 2: 0.96 for soil and rock; else the maximum that leaves the flattest spectrum.
@@ -77,10 +97,14 @@ float nem_maximum(const float *leaving, const float *downwelling, const float *k
     // With t = trial - 0.9575, the least-squares parabola's terms in t and t^2 weigh them so.
     const float linear[] = {-11.439902f, -6.2004271f, 2.4405125f, 15.199817f};
     const float square[] = {408.78585f, -538.43807f, -353.87431f, 483.52654f};
+    const float coldness = nem_coldness(leaving, downwelling, 0.99f, k1, k2, bands);
     float variance, mean, slope = 0.0f, curvature = 0.0f;
 #pragma unroll
     for (int n = 0; n < 4; n++) {
-        variance = nem_variance(leaving, downwelling, trials[n], k1, k2, bands, &mean);
+        const float trial = trials[n];
+        const float shift =
+            n < 3 ? nem_shift(leaving, downwelling, trial, k1, k2, bands, coldness) : 0.0f;
+        variance = nem_variance(leaving, downwelling, trial, k1, k2, bands, coldness, shift, &mean);
         const float relative = variance / (mean * mean);
         slope += linear[n] * relative;
         curvature += square[n] * relative;
@@ -125,18 +149,18 @@ void tes_curve(const float *spectrum, int bands, float curve_a, float curve_b, f
 // Step 5, in the band of highest emissivity, where the sky matters least.
 float tes_temperature(const float *leaving, const float *downwelling, const float *spectrum,
                       const float *k1, const float *k2, int bands) {
-    float e = spectrum[0], emitted = 0.0f, band_k1 = 0.0f, band_k2 = 0.0f, sum = 0.0f;
+    float e = 0.0f, emitted = 0.0f, band_k1 = 0.0f, band_k2 = 0.0f;
+    TES_EACH_BAND e = max(e, spectrum[b]);
+    // A weight of 0 or 1 picks the band: it keeps NaN, and selects among constants do not vectorise.
+    float unpicked = 1.0f;
     TES_EACH_BAND {
-        const float own = leaving[b] - (1.0f - spectrum[b]) * downwelling[b];
-        const float own_k1 = k1[b], own_k2 = k2[b];
-        const bool higher = (b == 0) | (spectrum[b] > e);
-        e = higher ? spectrum[b] : e;
-        emitted = higher ? own : emitted;
-        band_k1 = higher ? own_k1 : band_k1;
-        band_k2 = higher ? own_k2 : band_k2;
-        sum += own;
+        const float weight = spectrum[b] == e ? unpicked : 0.0f;
+        unpicked -= weight;
+        emitted += weight * (leaving[b] - (1.0f - e) * downwelling[b]);
+        band_k1 += weight * k1[b];
+        band_k2 += weight * k2[b];
     }
-    return isnan(sum) ? NAN : band_k2 / log(band_k1 * e / emitted + 1.0f);
+    return band_k2 / log(band_k1 * e / emitted + 1.0f);
 }
 
 // Step 6: one round of NEM from TES's own results.
