@@ -69,7 +69,8 @@ class _Bench:
         values = {p.name: p.default for p in kernel.parameters}
         if kernel.coefficients and (sets := read_sets(kernel.coefficients)):
             first = next(iter(sets.values()))
-            values |= first.for_band(next(iter(first.bands), None))
+            published = first.for_band(next(iter(first.bands), None))
+            values |= {name: published[name] for name in values if name in published}
         self.parameters: dict[str, Any] = values | dict(given)
         for item in kernel.parameters:
             if (

@@ -90,7 +90,7 @@ def test_pixels_outside_a_methods_validity_are_kept_and_flagged():
         assert np.isfinite(product.lst).all()
 
 
-WITHOUT_DEFAULTS = {"k1": 774.8853, "k2": 1321.0789, "legend": "igbp"}
+WITHOUT_DEFAULTS = {"k1": 774.8853, "k2": 1321.0789, "wavelength": 10.904, "legend": "igbp"}
 
 
 @pytest.mark.parametrize("name", Registry().built_in)

@@ -111,7 +111,11 @@ class Total:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Kernel:
-    """An OpenCL C function called `name` in the file `source`. Use one of the four subclasses."""
+    """An OpenCL C function called `name` in the file `source`. Use one of the four subclasses.
+
+    `prepare(parameters)` runs on the host, in float64, and returns values that the function gets
+    in place of some of them.
+    """
 
     kind: ClassVar[str]
 
@@ -125,6 +129,7 @@ class Kernel:
     description: str = ""
     citation: str = ""
     coefficients: Path | None = None
+    prepare: Callable[[Mapping[str, Any]], Mapping[str, Any]] | None = None
     reference: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:

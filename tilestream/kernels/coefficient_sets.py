@@ -8,6 +8,7 @@ from tilestream.model.recipe import Name, Number
 from tilestream.model.text import Strict, read_toml
 
 Values = dict[Name, Number | list[Number]]
+FIT_ERROR = "fit_error"  # any set may state it, whether or not its kernel takes it
 
 
 class CoefficientSet(Strict):
@@ -16,6 +17,7 @@ class CoefficientSet(Strict):
         default=[], description="It is the default for these, its own sensors"
     )
     stands_in_for: list[str] = Field(default=[], description="And for these, with a warning")
+    any_sensor: bool = Field(default=False, description="And for all that have no other set")
     values: Values = Field(default={}, description="For every band")
     bands: dict[Name, Values] = Field(default={}, description="For one band, by role")
 
@@ -37,8 +39,9 @@ def read_sets(path: Path) -> dict[str, CoefficientSet]:
 def default_set(
     sets: dict[str, CoefficientSet], sensor: str | None, role: str | None
 ) -> str | None:
-    """The first set fitted for this sensor's band, else the first that stands in for it."""
+    """The first set fitted for this sensor's band, else one that stands in, else a general one."""
     covering = {name: entry for name, entry in sets.items() if entry.covers(role)}
     own = (name for name, entry in covering.items() if sensor in entry.sensors)
     borrowed = (name for name, entry in covering.items() if sensor in entry.stands_in_for)
-    return next(own, None) or next(borrowed, None)
+    general = (name for name, entry in covering.items() if entry.any_sensor)
+    return next(own, None) or next(borrowed, None) or next(general, None)

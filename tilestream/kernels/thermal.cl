@@ -9,6 +9,11 @@ float brightness_temperature(float radiance, float k1, float k2) {
     return radiance >= 0.0f ? k2 / log(k1 / radiance + 1.0f) : NAN;
 }
 
+// dB/dT at a temperature t whose radiance is known.
+INLINE float planck_slope(float radiance, float t, float k1, float k2) {
+    return k2 * radiance * (1.0f + radiance / k1) / (t * t);
+}
+
 // Inverts L = (e B + (1 - e) Ldown) tau + Lup. K1 and K2 only approximate Planck's law
 // integrated over the band; the polynomial is the fitted difference.
 float radiative_transfer(float radiance, float emissivity, float transmittance, float upwelling,
@@ -20,29 +25,23 @@ float radiative_transfer(float radiance, float emissivity, float transmittance, 
     return t + d0 + x * (d1 + x * d2);
 }
 
-// Single channel (Jimenez-Munoz et al. 2009, 2014): Planck's law linearised about the brightness
-// temperature, and three atmospheric functions of water vapour.
-INLINE float atmospheric_function(table psi, float w) {
-    return (lookup(psi, 0) * w + lookup(psi, 1)) * w + lookup(psi, 2);
+// One sigma, to first order. Each term is an error in the radiance that the surface emits.
+float radiative_transfer_uncertainty(float lst, float radiance, float bt, float emissivity,
+                                     float transmittance, float upwelling, float downwelling,
+                                     float bt_uncertainty, float emissivity_uncertainty,
+                                     float transmittance_uncertainty, float upwelling_uncertainty,
+                                     float downwelling_uncertainty, float k1, float k2) {
+    const float leaving = (radiance - upwelling) / transmittance;
+    const float emitted = (leaving - (1.0f - emissivity) * downwelling) / emissivity;
+    const float noise = bt_uncertainty * planck_slope(radiance, bt, k1, k2) / transmittance;
+    const float surface = emissivity_uncertainty * (emitted - downwelling);
+    const float path = transmittance_uncertainty * leaving / transmittance;
+    const float up = upwelling_uncertainty / transmittance;
+    const float down = downwelling_uncertainty * (1.0f - emissivity);
+    return sqrt(noise * noise + surface * surface + path * path + up * up + down * down) /
+           (emissivity * planck_slope(emitted, lst, k1, k2));
 }
 
-float single_channel(float radiance, float bt, float emissivity, float water_vapour, float b_gamma,
-                     table psi1, table psi2, table psi3, bool *outside_validity) {
-    const float p1 = atmospheric_function(psi1, water_vapour);
-    const float p2 = atmospheric_function(psi2, water_vapour);
-    const float p3 = atmospheric_function(psi3, water_vapour);
-    const float gamma = bt * bt / (b_gamma * radiance);
-    const float delta = bt - bt * bt / b_gamma;
-    *outside_validity = water_vapour > 3.0f;
-    return gamma * ((p1 * radiance + p2) / emissivity + p3) + delta;
-}
-
-// Split window (Jimenez-Munoz et al. 2014); band i is near 11 um and j near 12 um.
-float split_window(float bt_i, float bt_j, float emissivity_i, float emissivity_j,
-                   float water_vapour, float c0, float c1, float c2, float c3, float c4, float c5,
-                   float c6, bool *outside_validity) {
-    const float d = bt_i - bt_j, w = water_vapour;
-    const float e = 0.5f * (emissivity_i + emissivity_j), de = emissivity_i - emissivity_j;
-    *outside_validity = w > 6.0f;
-    return bt_i + (c0 + c1 * d + c2 * d * d + (c3 + c4 * w) * (1.0f - e) + (c5 + c6 * w) * de);
+float sensor_noise(float bt, float noise) {
+    return isnan(bt) ? NAN : noise;
 }

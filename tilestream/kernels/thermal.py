@@ -1,5 +1,6 @@
-"""Brightness temperature, and surface temperature from one or two thermal bands."""
+"""Planck's law, its inversion under a known atmosphere, and what the other methods share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +24,38 @@ LST = Output(
     description="land surface temperature",
     standard_name="surface_temperature",
 )
+AIR_TEMPERATURE = Input("air_temperature", units="K", typical=(285, 300))
+TRANSMITTANCE = Input("transmittance", units="1", typical=(0.6, 0.95))
+VIEW_ZENITH = Input("view_zenith", typical=(0, 55))
+FIT_ERROR = Parameter("fit_error", 0.0, units="K", description="RMSE of the method's own fit")
+LST_UNCERTAINTY = Output(
+    "lst_uncertainty",
+    units="K",
+    range=(0, 60),
+    step=1e-3,
+    description="one sigma of land surface temperature",
+    standard_name="surface_temperature standard_error",
+)
+
+
+def sigma(of: Input) -> Input:
+    return Input(f"{of.name}_uncertainty", units=of.units, typical=(0.005, 0.02))
+
+
+def uncertainty_of(
+    method: PixelKernel, inputs: Sequence[Input], parameters: Sequence[Parameter | Table]
+) -> PixelKernel:
+    """The kernel for a method's one sigma. It takes the method's result, inputs and set."""
+    return replace(
+        method,
+        name=f"{method.name}_uncertainty",
+        description=f"One sigma of {method.name}",
+        inputs=[replace(BT, name="lst"), *method.inputs, *inputs],
+        parameters=parameters,
+        outputs=[LST_UNCERTAINTY],
+        flags=(),
+    )
+
 
 brightness_temperature = PixelKernel(
     name="brightness_temperature",
@@ -63,7 +96,7 @@ radiative_transfer = PixelKernel(
     inputs=[
         RADIANCE,
         EMISSIVITY,
-        Input("transmittance", units="1", typical=(0.6, 0.95)),
+        TRANSMITTANCE,
         Input("upwelling", units=RADIANCE_UNITS, typical=(0.3, 2)),
         Input("downwelling", units=RADIANCE_UNITS, typical=(0.5, 3)),
     ],
@@ -71,32 +104,25 @@ radiative_transfer = PixelKernel(
     outputs=[LST],
 )
 
-single_channel = PixelKernel(
-    name="single_channel",
-    version=1,
-    source=SOURCE,
-    description="Surface temperature from one thermal band",
-    citation="Jiménez-Muñoz et al. 2009, 2014",
-    coefficients=COEFFICIENTS / "single_channel.toml",
-    inputs=[RADIANCE, BT, EMISSIVITY, WATER_VAPOUR],
-    parameters=[Parameter("b_gamma", units="K"), *map(Table, ("psi1", "psi2", "psi3"))],
-    outputs=[LST],
-    flags=[OUTSIDE_VALIDITY],
+radiative_transfer_uncertainty = uncertainty_of(
+    radiative_transfer, [BT, *map(sigma, (BT, *radiative_transfer.inputs[1:]))], PLANCK
 )
 
-split_window = PixelKernel(
-    name="split_window",
+sensor_noise = PixelKernel(
+    name="sensor_noise",
     version=1,
     source=SOURCE,
-    description="Surface temperature from bands near 11 and 12 um",
-    citation="Jiménez-Muñoz et al. 2014",
-    coefficients=COEFFICIENTS / "split_window.toml",
-    inputs=[
-        *(replace(BT, name=name) for name in ("bt_i", "bt_j")),
-        *(replace(EMISSIVITY, name=name) for name in ("emissivity_i", "emissivity_j")),
-        WATER_VAPOUR,
+    description="One sigma of a brightness temperature",
+    coefficients=COEFFICIENTS / "sensor_noise.toml",
+    inputs=[BT],
+    parameters=[Parameter("noise", units="K", range=(0, 10))],
+    outputs=[
+        Output(
+            "bt_uncertainty",
+            units="K",
+            range=(0, 10),
+            step=1e-3,
+            description="one sigma of brightness temperature",
+        )
     ],
-    parameters=[Parameter(f"c{n}") for n in range(7)],
-    outputs=[LST],
-    flags=[OUTSIDE_VALIDITY],
 )

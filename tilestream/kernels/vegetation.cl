@@ -26,3 +26,27 @@ float mean_emissivity(const float *of_bands, int bands) {
     for (int i = 0; i < bands; i++) sum += of_bands[i];
     return sum / bands;
 }
+
+// Cover without NDVI (Jimenez-Munoz 2004, equations 5.34-5.41).
+float vari_green(float blue, float green, float red) {
+    return green + red - blue > 0.0f ? (green - red) / (green + red - blue) : NAN;
+}
+
+float vari_cover(float vari_green, float vari_slope, float vari_intercept) {
+    return clamp((vari_slope * vari_green + vari_intercept) / 100.0f, 0.0f, 1.0f);
+}
+
+// The bands stand for reflectance at 0.55, 0.67 and 0.80 um.
+float mtvi2(float green, float red, float nir) {
+    const float soil = (2.0f * nir + 1.0f) * (2.0f * nir + 1.0f) - (6.0f * nir - 5.0f * sqrt(red)) - 0.5f;
+    return 1.5f * (1.2f * (nir - green) - 2.5f * (red - green)) / sqrt(soil);
+}
+
+float mtvi2_lai(float mtvi2, float lai_factor, float lai_rate) {
+    return lai_factor * exp(lai_rate * mtvi2);
+}
+
+// Leaves at random angles, seen from above.
+float lai_cover(float lai) {
+    return 1.0f - exp(-0.5f * lai);
+}

@@ -1,4 +1,4 @@
-"""NDVI, vegetation cover, and emissivity from both."""
+"""Vegetation indices, cover, and emissivity from both."""
 
 from pathlib import Path
 
@@ -7,7 +7,11 @@ from tilestream.kernels.api import Flag, Input, Output, Parameter, PixelKernel
 SOURCE = Path(__file__).with_suffix(".cl")
 COEFFICIENTS = SOURCE.with_name("coefficients")
 
+OTHER_COVER = "Jiménez-Muñoz 2004, equations 5.34-5.41"
+
 RED = Input("red", units="1", typical=(0.02, 0.3))
+GREEN = Input("green", units="1", typical=(0.05, 0.2))
+NIR = Input("nir", units="1", typical=(0.05, 0.6))
 NDVI = Input("ndvi", units="1", typical=(-0.3, 0.9))
 NDVI_SOIL = Parameter("ndvi_soil", 0.2, range=(-1, 1), description="NDVI of bare soil")
 EMISSIVITY = Output("emissivity", range=(0.5, 1), step=1e-4, description="surface emissivity")
@@ -18,7 +22,7 @@ ndvi = PixelKernel(
     source=SOURCE,
     description="Normalised difference vegetation index",
     citation="Rouse et al. 1974",
-    inputs=[RED, Input("nir", units="1", typical=(0.05, 0.6))],
+    inputs=[RED, NIR],
     outputs=[
         Output(
             "ndvi",
@@ -75,4 +79,80 @@ mean_emissivity = PixelKernel(
     description="Mean emissivity over bands",
     inputs=[Input("of_bands", units="1", typical=(0.9, 1.0), many=True)],
     outputs=[EMISSIVITY],
+)
+
+vari_green = PixelKernel(
+    name="vari_green",
+    version=1,
+    source=SOURCE,
+    description="Visible atmospherically resistant index",
+    citation=OTHER_COVER,
+    inputs=[Input("blue", units="1", typical=(0.01, 0.05)), GREEN, RED],
+    outputs=[
+        Output(
+            "vari_green",
+            range=(-3, 3),
+            step=1e-4,
+            description="visible atmospherically resistant index",
+        )
+    ],
+)
+
+vari_cover = PixelKernel(
+    name="vari_cover",
+    version=1,
+    source=SOURCE,
+    description="Vegetation cover from VARIgreen",
+    citation=OTHER_COVER,
+    coefficients=COEFFICIENTS / "vari_cover.toml",
+    inputs=[Input("vari_green", units="1", typical=(-0.3, 0.9))],
+    parameters=[Parameter("vari_slope"), Parameter("vari_intercept")],
+    outputs=vegetation_cover.outputs,
+)
+
+mtvi2 = PixelKernel(
+    name="mtvi2",
+    version=1,
+    source=SOURCE,
+    description="Second modified triangular vegetation index",
+    citation=OTHER_COVER,
+    inputs=[GREEN, RED, NIR],
+    outputs=[
+        Output(
+            "mtvi2",
+            range=(-3, 3),
+            step=1e-4,
+            description="second modified triangular vegetation index",
+        )
+    ],
+)
+
+mtvi2_lai = PixelKernel(
+    name="mtvi2_lai",
+    version=1,
+    source=SOURCE,
+    description="Leaf area index from MTVI2",
+    citation=OTHER_COVER,
+    coefficients=COEFFICIENTS / "mtvi2_lai.toml",
+    inputs=[Input("mtvi2", units="1", typical=(0, 0.9))],
+    parameters=[Parameter("lai_factor"), Parameter("lai_rate")],
+    outputs=[
+        Output(
+            "lai",
+            range=(0, 20),
+            step=1e-3,
+            description="leaf area index",
+            standard_name="leaf_area_index",
+        )
+    ],
+)
+
+lai_cover = PixelKernel(
+    name="lai_cover",
+    version=1,
+    source=SOURCE,
+    description="Vegetation cover from leaf area index",
+    citation=OTHER_COVER,
+    inputs=[Input("lai", units="1", typical=(0, 6))],
+    outputs=vegetation_cover.outputs,
 )

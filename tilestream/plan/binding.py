@@ -6,6 +6,7 @@ from hashlib import sha256
 from typing import Any
 
 from tilestream.kernels.api import Input, Parameter, Table, WindowKernel
+from tilestream.kernels.coefficient_sets import FIT_ERROR
 from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.units import conversion
@@ -61,9 +62,18 @@ def bind(use: Use, wiring: Wiring, value: Callable[[str, Taker], Node]) -> Bound
         if not 0 <= halo <= MAX_HALO:
             raise InputError(f"{kernel.name} has a halo of {halo}; the limit is {MAX_HALO} pixels")
         call = replace(call, halo=int(halo))
+    if kernel.prepare:
+        call = replace(call, arguments=arguments | _prepared(call, kernel.prepare(parameters)))
     code = sha256(signature.text.encode()).hexdigest()[:16]
     record = {"kernel": kernel.name, "version": kernel.version, "code": code, **source}
     return Bound(call, record | {"parameters": parameters}, warnings)
+
+
+def _prepared(call: Call, values: Mapping[str, Any]) -> dict[str, tuple[Node, ...]]:
+    many = {p.name: getattr(p, "many", False) for p in call.kernel.parameters}
+    for name in set(values) - set(many):
+        raise unknown(f"parameter that {call.kernel.name} prepares", name, many)
+    return {n: tuple(map(Constant.of, v if many[n] else [v])) for n, v in values.items()}
 
 
 def _published(use: Use, wiring: Wiring) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
@@ -74,16 +84,17 @@ def _published(use: Use, wiring: Wiring) -> tuple[dict[str, Any], dict[str, Any]
     if not (found := wiring.coefficients(use)):
         if lacking := wiring.lacking(use):
             whose = " ".join([sensor or "a scene without a sensor", *roles])
+            instead = "".join(f"give {names}, or " for names in wiring.alternatives(use))
             raise InputError(
-                f"{kernel.name} has no coefficients ({', '.join(lacking)}) for {whose}; "
+                f"{kernel.name} has no coefficients ({', '.join(lacking)}) for {whose}; {instead}"
                 f"name a set or a file with --set {kernel.name}_coefficients=..."
             )
         return values, source, []
 
     name, chosen = found
     rows = [chosen.for_band(role) for role in roles or [""]]
-    parameters = [parameter.name for parameter in kernel.parameters]
-    for key in {key for row in rows for key in row} - set(parameters):
+    parameters = {p.name for other in wiring.sharing(use) for p in other.parameters}
+    for key in {key for row in rows for key in row} - parameters - {FIT_ERROR}:
         raise unknown(f"coefficient in the set {name}", key, parameters)
     values |= {key: [row[key] for row in rows] for key in rows[0] if all(key in r for r in rows)}
     foreign = chosen.sensors and sensor not in chosen.sensors

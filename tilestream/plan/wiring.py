@@ -116,9 +116,10 @@ class Wiring:
         asks = self.recipe.choices[choice][option]
         if any(as_number(n, self.settings.get(n), None) is not None for n in asks.rasters):
             return False
+        # An option that needs its own choice is taken only by name, which `auto` is not.
+        supplied = {*self.settings, *self.offered, *self.scene.wavelengths} - {choice}
         for template in asks.needs:
             names = self.expand(template)
-            supplied = {*self.settings, *self.offered, *self.scene.wavelengths}
             if not names or not supplied.issuperset(names):
                 return False
         return all(
@@ -132,6 +133,22 @@ class Wiring:
         given = {*use.step.takes, *self.band_constants(use), *self.settings, *self.inputs}
         wanted = use.kernel.parameters if use.kernel.coefficients else ()
         return [p.name for p in wanted if p.name not in given and p.default is None]
+
+    def alternatives(self, use: Use) -> list[str]:
+        """What the user could supply for an automatic choice to avoid this step."""
+        found = []
+        for choice in (choice for choice in use.step.when if choice not in self.settings):
+            for option, asks in self.recipe.choices[choice].items():
+                names = [name for template in asks.needs for name in self.expand(template)]
+                settable = names and not {choice, *self.scene.wavelengths} & {*names}
+                if settable and option not in use.step.options(choice):
+                    found.append(" and ".join(map(self.called, names)))
+        return found
+
+    def sharing(self, use: Use) -> list[Kernel]:
+        """The step's kernel, then the others with its coefficient file: one set serves them all."""
+        others = (u.kernel for u in self.uses if u.kernel.coefficients == use.kernel.coefficients)
+        return [use.kernel, *others]
 
     def called(self, name: str) -> str:
         """What the user calls a value."""
@@ -167,7 +184,8 @@ class Wiring:
         if not use.kernel.coefficients:
             return None
         role = next(iter(self.roles(use)), None)
-        setting = f"{use.kernel.name}_coefficients"
+        settings = [f"{kernel.name}_coefficients" for kernel in self.sharing(use)]
+        setting = next((name for name in settings if name in self.settings), settings[0])
         asked = str(self.settings.get(setting, ""))
         own_file = asked.lower().endswith(".toml")
         sets = self._sets(Path(asked) if own_file else use.kernel.coefficients)

@@ -1,0 +1,63 @@
+// Du et al. 2015: a split window fitted within ranges of water vapour.
+
+typedef struct {
+    float b0, b1, b2, b3, b4, b5, b6, b7, rmse;
+} du_set;
+
+INLINE float du_column(table ranges, int column, float w) {
+    float sum = 0.0f, count = 0.0f;
+#pragma unroll
+    for (int row = 0; row < 5; row++) {
+        const bool within = (w >= lookup(ranges, 11 * row)) & (w <= lookup(ranges, 11 * row + 1));
+        const float value = lookup(ranges, 11 * row + 2 + column);
+        sum += within ? value : 0.0f;
+        count += within ? 1.0f : 0.0f;
+    }
+    return sum / count;
+}
+
+// Where ranges overlap the paper averages their results, which are linear in the coefficients.
+INLINE du_set du_set_at(table ranges, float water_vapour, float highest) {
+    const float w = clamp(water_vapour, 0.0f, highest);
+    const du_set k = {du_column(ranges, 0, w), du_column(ranges, 1, w), du_column(ranges, 2, w),
+                      du_column(ranges, 3, w), du_column(ranges, 4, w), du_column(ranges, 5, w),
+                      du_column(ranges, 6, w), du_column(ranges, 7, w), du_column(ranges, 8, w)};
+    return k;
+}
+
+INLINE float du_lst(du_set k, float ti, float tj, float ei, float ej) {
+    const float e = 0.5f * (ei + ej), x = (1.0f - e) / e, y = (ei - ej) / (e * e), d = ti - tj;
+    return k.b0 + (k.b1 + k.b2 * x + k.b3 * y) * 0.5f * (ti + tj) +
+           (k.b4 + k.b5 * x + k.b6 * y) * 0.5f * d + k.b7 * d * d;
+}
+
+float du_split_window(float bt_i, float bt_j, float emissivity_i, float emissivity_j,
+                      float water_vapour, table ranges, float highest, bool *outside_validity) {
+    *outside_validity = water_vapour > highest;
+    return du_lst(du_set_at(ranges, water_vapour, highest), bt_i, bt_j, emissivity_i, emissivity_j);
+}
+
+// Water vapour acts only by changing the range, so the other terms and the result's own spread are
+// averaged over its normal distribution, to three sigma.
+float du_split_window_uncertainty(float lst, float bt_i, float bt_j, float emissivity_i,
+                                  float emissivity_j, float water_vapour, float bt_uncertainty,
+                                  float emissivity_i_uncertainty, float emissivity_j_uncertainty,
+                                  float water_vapour_uncertainty, table ranges, float highest) {
+    const float ti = bt_i, tj = bt_j, ei = emissivity_i, ej = emissivity_j;
+    float weights = 0.0f, mean = 0.0f, squares = 0.0f;
+    for (int n = -12; n < 12; n++) {
+        const float z = 0.25f * (n + 0.5f), weight = exp(-0.5f * z * z);
+        const du_set k = du_set_at(ranges, water_vapour + z * water_vapour_uncertainty, highest);
+        const float t = du_lst(k, ti, tj, ei, ej);
+        const float noise_i = du_lst(k, ti + bt_uncertainty, tj, ei, ej) - t;
+        const float noise_j = du_lst(k, ti, tj + bt_uncertainty, ei, ej) - t;
+        const float surface_i = du_lst(k, ti, tj, ei + emissivity_i_uncertainty, ej) - t;
+        const float surface_j = du_lst(k, ti, tj, ei, ej + emissivity_j_uncertainty) - t;
+        weights += weight;
+        mean += weight * (t - lst);
+        squares += weight * ((t - lst) * (t - lst) + noise_i * noise_i + noise_j * noise_j +
+                             surface_i * surface_i + surface_j * surface_j);
+    }
+    const float fit = du_set_at(ranges, water_vapour, highest).rmse;
+    return sqrt(fit * fit + max(squares - mean * mean / weights, 0.0f) / weights);
+}
