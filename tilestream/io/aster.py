@@ -146,6 +146,8 @@ def open_aster(file: File, stack: ExitStack) -> Scene:
         held.remove("swir1")
         warnings.append("swir1 is left out, since ASTER's SWIR detectors failed in April 2008")
     bands, unusable = gather({role: partial(band, role, standards[role]) for role in held})
+    if not bands:
+        raise InputError(next(iter(unusable.values()), f"{file.label} holds no image"))
     constants = {"sun_elevation": elevation, "sun_azimuth": azimuth}
     when = f"{start.isoformat()}Z"
     return Scene(name, "aster", when, bands, unusable, constants, warnings=tuple(warnings))

@@ -29,6 +29,8 @@ ADJUSTMENTS = {"S1": 0.97, "S2": 0.98, "S3": 0.98, "S5": 1.11}
 FIRST_ADJUSTED_BASELINE = 5
 NO_FLAGS = 0xFFFF
 SUMMARY_CLOUD = 1 << 14
+# Every exception but pixel_absent, which also marks the fifth of pixels filled from a neighbour.
+FAULTS = 0xFF & ~(1 << 1)
 VAPOUR = "total_column_water_vapour_tx"
 _NAME = re.compile(r"S3\w_SL_1_RBT_\w+_[NS][RT]_(\d{3})")
 _FILES = {
@@ -113,6 +115,21 @@ def _index(at: Array, rising: Array) -> Floats:
     return np.asarray(np.interp(at, rising, np.arange(len(rising))))
 
 
+def _smoothed(degrees: Floats, reach: int = 2) -> Floats:
+    """A running mean, which keeps the terrain correction but gives every pixel an area.
+
+    The product places a pixel where it was measured, and a cosmetic one on top of its neighbour.
+    Neighbours count in opposite pairs, so that edges and gaps shift nothing.
+    """
+    for _ in range(2):
+        shift = np.zeros_like(degrees)
+        for k in range(1, reach + 1):
+            bend = degrees[2 * k :] + degrees[: -2 * k] - 2 * degrees[k:-k]
+            shift[k:-k] += np.nan_to_num(bend - 360 * np.round(bend / 360))
+        degrees = (degrees + shift / (2 * reach + 1)).T
+    return degrees
+
+
 def is_folder(path: Path) -> bool:
     return path.is_dir() and (path.suffix.upper() == ".SEN3" or (path / "S8_BT_in.nc").exists())
 
@@ -144,6 +161,8 @@ def _scene(product: _Export | _Folder, name: str, start: datetime) -> Scene:
     lat, lon = (product.holder(variable).values(variable) for variable in place)
     lon.check_shape(lat.shape)
     swath = Swath.of(lat.whole(), lon.whole())
+    if swath.pixel_size < 1500:  # a decimated export repeats no place
+        swath = Swath.of(_smoothed(swath.lat), _smoothed(swath.lon))
     grid_of = cache(lambda end: product.grid(swath, f"S8_BT_{end}"))
     baseline = int(found[1]) if (found := _NAME.search(name)) else None
 
@@ -160,7 +179,7 @@ def _scene(product: _Export | _Folder, name: str, start: datetime) -> Scene:
     def measured(variable: str) -> Band:
         file, (channel, _, end) = product.holder(variable), variable.split("_")
         band, exception = file.band(variable, grid_of(end)), f"{channel}_exception_{end}"
-        return without(band, flags(exception), 0xFF) if exception in file.names else band
+        return without(band, flags(exception), FAULTS) if exception in file.names else band
 
     def oblique(variable: str) -> Band:
         return without(measured(variable), flags("confidence_io"), SUMMARY_CLOUD)
