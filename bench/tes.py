@@ -2,8 +2,8 @@
 
     python bench/tes.py [--rounds N] [--side PIXELS]
 
-Contenders run in turn within each round, after one round to warm up, so a change in the machine's
-load falls on all of them. Ratios are medians of each round's ratio.
+Contenders run in turn within each round, so a change in the machine's load falls on all of them.
+Ratios are medians of each round's ratio. In memory NumPy has one thread, and tilestream all cores.
 """
 
 import argparse
@@ -87,6 +87,14 @@ def numpy_tes(*counts: Array) -> list[Array]:
     return [values.reshape(counts[0].shape) for values in (lst, *emissivity, mmd)]
 
 
+def in_strips(*counts: Array) -> Array:
+    """A few rows at a time, so that NumPy's temporaries stay in the cache."""
+    results = np.empty((len(STEPS), *counts[0].shape), "f4")
+    for row in range(0, len(counts[0]), 8):
+        results[:, row : row + 8] = numpy_tes(*(band[row : row + 8] for band in counts))
+    return results
+
+
 def packed_tile(*counts: Array) -> tuple[Array, ...]:
     results = numpy_tes(*counts)
     bad = np.isnan(results[0])
@@ -142,16 +150,17 @@ def compare(ours: xr.Dataset, theirs: dict[str, Any]) -> None:
 def race(contenders: dict[str, Callable[[], object]], rounds: int, pixels: int, goal: int) -> None:
     """The first contender is tilestream."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds + 1):
+    next(iter(contenders.values()))()  # compiles
+    for _ in range(rounds):
         for name, run in contenders.items():
             start = time.perf_counter()
             run()
             times[name].append(time.perf_counter() - start)
     ours = next(iter(times.values()))
     for name, taken in times.items():
-        ratios = [a / b for a, b in zip(taken[1:], ours[1:], strict=True)]
+        ratios = [a / b for a, b in zip(taken, ours, strict=True)]
         lead = f"{median(ratios):.1f} ({min(ratios):.1f}-{max(ratios):.1f}) | {goal}"
-        seconds = median(taken[1:])
+        seconds = median(taken)
         speed = f"{seconds:.3f} | {pixels / seconds / 1e6:.1f}"
         print(f"| {name} | {speed} | {'|' if taken is ours else lead} |", flush=True)
 
@@ -159,7 +168,7 @@ def race(contenders: dict[str, Callable[[], object]], rounds: int, pixels: int, 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--side", type=int, default=4096)
+    parser.add_argument("--side", type=int, default=3072)
     given = parser.parse_args()
     warnings.simplefilter("ignore", tilestream.TilestreamWarning)
     scene, kept = make_scene(given.side), dict[str, Any]()
@@ -171,6 +180,7 @@ def main() -> None:
             ours=tilestream.compute(scene, recipe="tes", settings=SETTINGS)
         ),
         "NumPy, in memory": lambda: kept.update(theirs=numpy_tes(*counts)),
+        "NumPy, in memory, in strips": lambda: in_strips(*counts),
     }
     race(in_memory, given.rounds, counts[0].size, 12)
     compare(kept.pop("ours"), dict(zip(STEPS, kept.pop("theirs"), strict=True)))
@@ -188,12 +198,15 @@ def main() -> None:
             shutil.rmtree(theirs, ignore_errors=True)
             with_dask(store, theirs)
 
-        stored = {"tilestream, Zarr": from_zarr, "NumPy under Dask, Zarr": under_dask}
-        race({**stored}, given.rounds, counts[0].size, 6)
+        stored: dict[str, Callable[[], object]] = {
+            "tilestream, Zarr": from_zarr,
+            "NumPy under Dask, Zarr": under_dask,
+        }
+        race(stored, given.rounds, counts[0].size, 6)
         peer = xr.open_zarr(theirs, consolidated=False)
         compare(kept["ours"].open(), {name: peer[name] for name in STEPS})
     rate = counts[0].size / kept["ours"].stats.device_seconds / 1e6
-    print(f"\nThe results agree. The kernels alone run at {rate:.0f} Mpx/s.")
+    print(f"\nThe results agree. The kernels alone run at {rate:.0f} Mpx/s on one thread.")
 
 
 if __name__ == "__main__":

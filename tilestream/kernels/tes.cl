@@ -151,7 +151,7 @@ float tes_temperature(const float *leaving, const float *downwelling, const floa
                       const float *k1, const float *k2, int bands) {
     float e = 0.0f, emitted = 0.0f, band_k1 = 0.0f, band_k2 = 0.0f;
     TES_EACH_BAND e = max(e, spectrum[b]);
-    // A weight of 0 or 1 picks the band: it keeps NaN, and selects among constants do not vectorise.
+    // A weight of 0 or 1 picks the band: it keeps NaN, and selects here do not vectorise.
     float unpicked = 1.0f;
     TES_EACH_BAND {
         const float weight = spectrum[b] == e ? unpicked : 0.0f;
