@@ -337,3 +337,9 @@ def test_real_maps(data, flathead):
         source = landsat((60, 60), **place)
         product = run(source, landcover=next(maps.glob(name)), legend=legend)
         assert product.landcover.median() == common and not flagged(product, "unknown_class").any()
+
+
+def test_the_sensors_water_flag_outranks_the_snow_test():
+    qa = image(np.uint16([WATER, 21824]), flag_scheme="landsat-c2")
+    bright = ground((1, 2), green=0.8, red=0.7, nir=0.6).assign(qa=qa)
+    assert list(run(bright, landcover=14).landcover[0]) == [9, 10]

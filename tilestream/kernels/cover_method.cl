@@ -12,7 +12,8 @@ float snow_test(float green, float nir, float swir1) {
 
 float surface_type(float ndvi, float looks_snowy, float marked_water, float marked_snow,
                    float water_ndvi, bool *water, bool *snow) {
-    *snow = (looks_snowy > 0.5f) | (marked_snow > 0.5f);
+    // Glint and haze over the sea can pass the snow test, so the sensor's flags come first.
+    *snow = (marked_snow > 0.5f) | ((looks_snowy > 0.5f) & (marked_water <= 0.5f));
     *water = !*snow & ((marked_water > 0.5f) | (ndvi < water_ndvi));
     const float type = *snow ? SNOW : *water ? WATER : LAND;
     return isnan(ndvi + looks_snowy + marked_water + marked_snow) ? NAN : type;

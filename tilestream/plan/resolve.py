@@ -50,10 +50,11 @@ class _Resolver:
 
     def graph(self, asked: Sequence[str] | None) -> Graph:
         self._check_groups()
-        defaults = [n for template in self.recipe.outputs for n in self.wiring.require(template)]
-        stored = tuple(dict.fromkeys(asked or defaults))
         # Alone, `quality` describes the recipe's usual outputs.
-        names = [n for n in (defaults if stored == ("quality",) else stored) if n != "quality"]
+        names = [name for name in asked or () if name != "quality"]
+        usual = [] if names else [n for t in self.recipe.outputs for n in self.wiring.require(t)]
+        stored = tuple(dict.fromkeys(asked or usual))
+        names = names or [name for name in usual if name != "quality"]
         for name in names:
             if not self._adopt(name):
                 self._refuse_output(name)
