@@ -111,6 +111,9 @@ class _Bench:
                 image = _image(values, scale).assign_attrs(units=item.units or "")
                 settings[takes[item.name].format(group=role)] = image
         takes |= {name: np.asarray(value).tolist() for name, value in self.parameters.items()}
+        for parameter in kernel.parameters:
+            if getattr(parameter, "many", False):  # nothing else may tell the kernel its bands
+                takes[parameter.name] = np.resize(takes[parameter.name], self.bands).tolist()
         gives = {o.name: f"out_{o.name}" + "_{group}" * o.many for o in kernel.outputs}
         recipe = Recipe(
             format=1,
