@@ -40,7 +40,7 @@ def export(
         raise InputError(f"limits={limits} must be two numbers, the lower first")
     check_outside_stores(path)
     if is_picture:
-        from tilestream.io.picture import software, write_picture
+        from tilestream.io.picture import Key, software, write_picture
     else:
         from tilestream.io.cog import SOFTWARE, software, write_cog
     if path.exists() and not software(path).startswith("tilestream"):
@@ -62,14 +62,15 @@ def export(
             raise unknown("variable", name, names)
         band, attrs = group.band(name), group.variables[name].attrs
         about = {key: str(group.attrs[key]) for key in ("id", "datetime") if key in group.attrs}
-        flags = str(attrs.get("flag_meanings", "")).split() if "flag_masks" in attrs else []
         with write_errors(str(path)):
             path.parent.mkdir(parents=True, exist_ok=True)
             folder = stack.enter_context(TemporaryDirectory(".partial", ".", path.parent))
             draft = Path(folder, f"draft{path.suffix}")
             if is_picture:
                 title = "  ".join(about.values())
-                write_picture(draft, name, band, title, flags, limits, colormap, MAKER, report)
+                write_picture(
+                    draft, name, band, title, Key.of(attrs), limits, colormap, MAKER, report
+                )
             else:
                 tags = about | {
                     k: str(attrs[k]) for k in ("long_name", "flag_meanings") if k in attrs

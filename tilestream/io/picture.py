@@ -1,7 +1,9 @@
 """Draws one band as a map with a colour bar."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -17,6 +19,34 @@ from tilestream.model.scene import Band
 
 MOST_PIXELS = 1600  # along a side
 _COLOURS = {"ndvi": "RdYlGn", "pv": "YlGn"}
+
+
+@dataclass(frozen=True)
+class Key:
+    """The names of a CF flag variable's classes or bits. A pixel shows its first that applies."""
+
+    names: Sequence[str]
+    codes: Sequence[int]
+    bits: bool
+
+    @classmethod
+    def of(cls, attrs: Mapping[str, Any]) -> "Key | None":
+        names = str(attrs.get("flag_meanings", "")).split()
+        codes = list(attrs.get("flag_masks", attrs.get("flag_values", ())))
+        if not names or len(names) != len(codes):
+            return None
+        return (
+            cls(["none", *names], [0, *codes], True)
+            if "flag_masks" in attrs
+            else cls(names, codes, False)
+        )
+
+    def positions(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        whole = np.nan_to_num(values).astype("i8")
+        applies = [
+            whole & code != 0 if self.bits and code else values == code for code in self.codes
+        ]
+        return np.select(applies, np.arange(len(applies), dtype="f8").tolist(), np.nan)
 
 
 def _thinned(band: Band, progress: Callable[[int, int], object]) -> NDArray[np.float64]:
@@ -37,22 +67,20 @@ def write_picture(
     name: str,
     band: Band,
     title: str,
-    flags: Sequence[str],
+    key: Key | None,
     limits: tuple[float, float] | None,
     colormap: str | None,
     maker: str,
     progress: Callable[[int, int], object],
 ) -> None:
-    """With `flags`, a pixel takes the colour of its lowest one."""
     colormap = colormap or _COLOURS.get(name, "inferno" if band.units == "K" else "viridis")
     if colormap not in matplotlib.colormaps:
         raise unknown("colormap", colormap, matplotlib.colormaps)
     colours, values = matplotlib.colormaps[colormap], _thinned(band, progress)
-    if flags:
-        bits = np.nan_to_num(values).astype("i8")
-        values = np.log2(np.maximum(2 * (bits & -bits), 1))
-        colours = ListedColormap(matplotlib.colormaps["tab20"](range(len(flags) + 1)))
-        limits = (-0.5, len(flags) + 0.5)
+    if key:
+        values = key.positions(values)
+        colours = ListedColormap(matplotlib.colormaps["tab20"](np.arange(len(key.names)) % 20))
+        limits = (-0.5, len(key.names) - 0.5)
     elif limits is None and np.isfinite(values).any():
         limits = tuple(np.nanpercentile(values, [2, 98]))
 
@@ -76,11 +104,11 @@ def write_picture(
         axes.set_xlabel(f"{crs.name} ({crs.axis_info[0].unit_name})", parse_math=False)
         axes.ticklabel_format(style="plain", useOffset=False)
         axes.locator_params(nbins=5)
-    axes.set_title(title, fontsize=10, parse_math=False)
-    bar = figure.colorbar(image, extend="neither" if flags else "both")
+    axes.set_title(title, fontsize=10, parse_math=False, wrap=True)
+    bar = figure.colorbar(image, extend="neither" if key else "both")
     bar.set_label(name + f" ({band.units})" * (band.units not in (None, "1")), parse_math=False)
-    if flags:
-        bar.set_ticks(range(len(flags) + 1), labels=["none", *flags], parse_math=False)
+    if key:
+        bar.set_ticks(range(len(key.names)), labels=key.names, parse_math=False)
     figure.savefig(path, format="png", dpi=130, bbox_inches="tight", metadata={"Software": maker})
 
 
