@@ -81,26 +81,26 @@ def test_totals_by_zone_are_exact_and_independent_of_tiles(tmp_path, request, fo
 
 
 def test_a_statistic_may_need_an_earlier_one(tmp_path):
-    average = kernel(
+    moment = kernel(
         tmp_path,
         (
-            "float average(float red, float about, int power) { return power > 1 ? "
+            "float moment(float red, float about, int power) { return power > 1 ? "
             "(red - about) * (red - about) : red; }"
         ),
         ReduceKernel,
-        "average",
+        "moment",
         parameters=[Parameter("about", 0), Parameter("power", 1, type=int)],
         totals=[Total("sum")],
         finish=lambda totals, _: {"mean": totals["sum"][0] / totals["count"][0]},
         outputs=[Output("mean")],
     )
     steps = (
-        '[[steps]]\nkernel = "average"\n' * 2
+        '[[steps]]\nkernel = "moment"\n' * 2
         + 'takes = {about = "mean", power = 2}\ngives.mean = "variance"'
     )
     values = np.random.default_rng(0).random((50, 60), "f4")
     got = tilestream.compute(
-        scene(red=values), recipe=recipe(tmp_path, ["variance"], steps), plugins=[average], tile=16
+        scene(red=values), recipe=recipe(tmp_path, ["variance"], steps), plugins=[moment], tile=16
     )
     np.testing.assert_allclose(got.variance, values.astype("f8").var(), rtol=1e-6)
 
