@@ -14,7 +14,7 @@ from tilestream.io.files import File
 from tilestream.io.geotiff import GeoTiff, open_geotiff
 from tilestream.io.landsat_calibration import LEVEL_2, Acquisition, calibrate
 from tilestream.io.mtl import Mtl
-from tilestream.io.roles import Opened
+from tilestream.io.roles import Opened, gather
 from tilestream.model.errors import InputError
 from tilestream.model.scene import Band, Scene, is_thermal
 from tilestream.model.sensor import Sensor, find_sensor
@@ -101,16 +101,15 @@ def open_stack(tiff: GeoTiff, name: str) -> Opened | None:
 def _scene(
     scene: Acquisition, openers: dict[str, Callable[[], Band] | None], notes: Sequence[str] = ()
 ) -> Opened:
-    bands, unusable, warnings = {}, {}, list(notes)
-    for role, opener in openers.items():
-        try:
-            if opener:
-                band = opener()
-                if not scene.mtl and scene.sun_elevation is None:
-                    scene = replace(scene, sun_elevation=_nominal_sun(scene.day, band.grid))
-                bands[role] = calibrate(scene, role, band)
-        except InputError as error:  # it only matters if the band is needed
-            unusable[role] = str(error)
+    def calibrated(role: str, opener: Callable[[], Band]) -> Band:
+        nonlocal scene
+        band = opener()
+        if not scene.mtl and scene.sun_elevation is None:
+            scene = replace(scene, sun_elevation=_nominal_sun(scene.day, band.grid))
+        return calibrate(scene, role, band)
+
+    bands, unusable = gather({r: partial(calibrated, r, o) for r, o in openers.items() if o})
+    warnings = list(notes)
     constants = {key.lower(): scene.number(key) for key in ("SUN_ELEVATION", "SUN_AZIMUTH")}
     if not scene.mtl:
         warning = (

@@ -75,9 +75,8 @@ def map_role(
     standard = sensor.bands.get(role) if sensor else None
     uncalibrated = (band.scale, band.offset, band.units) == (1, 0, None) and "scale" not in options
     if uncalibrated and opened.calibrate and not band.flag_scheme:
-        band = replace(
-            known := opened.calibrate(role, band), constants={**known.constants, **band.constants}
-        )
+        known = opened.calibrate(role, band)
+        band = replace(known, constants={**known.constants, **band.constants})
     elif uncalibrated and band.raster.dtype.kind in "iu" and sensor and standard and standard.scale:
         if re.search(r"(ST_TRAD|VCID_2)[^/]*$", band.raster.name, re.I):
             raise InputError(f"{band.raster.name} has gains of its own; add ,scale=...,offset=...")

@@ -95,7 +95,7 @@ class _Resolver:
     def _adopt(self, name: str) -> bool:
         """A value that no step gives may come from a plugin, wired by its own names."""
         wiring = self.wiring
-        if name in {*wiring.makers, *wiring.offered, *wiring.inputs} - {"qa"}:
+        if name in wiring.names:
             return True
         for kernel in self.registry.plugins.values():
             if any(output.name == name for output in kernel.outputs):
@@ -108,7 +108,7 @@ class _Resolver:
 
     def _refuse_output(self, name: str) -> NoReturn:
         wiring = self.wiring
-        known = {*wiring.makers, *wiring.offered, *wiring.inputs} - {"qa"}
+        known = wiring.names
         known |= {o.name for kernel in self.registry.plugins.values() for o in kernel.outputs}
         for step in self.recipe.steps:
             for template in step.gives.values():

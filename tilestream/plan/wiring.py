@@ -150,6 +150,11 @@ class Wiring:
         others = (u.kernel for u in self.uses if u.kernel.coefficients == use.kernel.coefficients)
         return [use.kernel, *others]
 
+    @property
+    def names(self) -> set[str]:
+        """The values that may be asked for as outputs."""
+        return {*self.makers, *self.offered, *self.inputs} - {"qa"}
+
     def called(self, name: str) -> str:
         """What the user calls a value."""
         return (self.inputs[name].alias if name in self.inputs else None) or name
