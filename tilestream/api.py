@@ -32,6 +32,7 @@ class _Options(TypedDict, total=False):
     recipe: Location
     outputs: Sequence[str] | str | None
     settings: Mapping[str, Any]
+    expressions: Mapping[str, str]
     sensor: Location | None
     bands: Mapping[str, Any]
     plugins: Plugins

@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, fields, replace
-from functools import partial
 from typing import Any, Literal
 
 from tilestream.device.context import Context, open_context
 from tilestream.device.discovery import Devices, choose_several
 from tilestream.engine.events import Progress, Stats
+from tilestream.engine.findings import Findings
 from tilestream.engine.passes import SceneRun, run_scene
 from tilestream.engine.scheduler import Scheduler
 from tilestream.engine.threads import cores
@@ -17,8 +17,8 @@ from tilestream.engine.tiles import Sink
 from tilestream.engine.timeline import MARK, Timeline
 from tilestream.io.locations import Location, is_url, report_file
 from tilestream.io.metadata import Description, describe_input
-from tilestream.io.rasters import open_raster
 from tilestream.io.scenes import import_reader, open_scene
+from tilestream.io.supplier import Supplier
 from tilestream.kernels.registry import Plugins, Registry
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.layer import CHUNK
@@ -29,7 +29,6 @@ from tilestream.plan.graph import Graph
 from tilestream.plan.layout import Limits
 from tilestream.plan.planner import Plan, make_plan
 from tilestream.plan.resolve import resolve
-from tilestream.plan.supplies import RasterOpener
 
 MAX_THREADS = 256
 Listener = Callable[[Progress], object]
@@ -40,6 +39,7 @@ class Options:
     recipe: Location | Recipe = "lst"
     outputs: Sequence[str] | str | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    expressions: Mapping[str, str] = field(default_factory=dict)
     sensor: Location | None = None
     bands: Mapping[str, Any] = field(default_factory=dict)
     plugins: Plugins = ()
@@ -71,7 +71,9 @@ class Setup:
 
     def __init__(self, options: Options, scenes_at_once: int = 1) -> None:
         self.options, recipe = options, options.recipe
-        self.recipe = recipe if isinstance(recipe, Recipe) else load_recipe(str(recipe))
+        self.recipe = (
+            recipe if isinstance(recipe, Recipe) else load_recipe(str(recipe), options.expressions)
+        )
         self.registry = Registry(options.plugins)
         self.contexts = contexts = list(map(open_context, choose_several(options.device)))
         self.context, memory = contexts[0], options.memory
@@ -83,7 +85,7 @@ class Setup:
                 *(c.device.memory for c in contexts),
             ),
             min(context.largest_buffer for context in contexts),
-            max(context.lanes for context in contexts),
+            max(context.copies for context in contexts),
             self.context.tuning.tile or CHUNK,
         )
         self._trace = None if options.trace is None else report_file("trace", options.trace, MARK)
@@ -100,8 +102,8 @@ class Setup:
         mode = self.options.transfer
         return context.device.shares_host_memory if mode == "auto" else mode == "shared"
 
-    def graph(self, scene: Scene, outputs: Sequence[str] | None, rasters: RasterOpener) -> Graph:
-        return resolve(self.recipe, scene, outputs, self.settings, self.registry, rasters)
+    def graph(self, scene: Scene, outputs: Sequence[str] | None, supplier: Supplier) -> Graph:
+        return resolve(self.recipe, scene, outputs, self.settings, self.registry, supplier)
 
     def threads(self, remote: bool) -> int:
         """A thread that waits for the device, or for a network, needs no core."""
@@ -134,21 +136,28 @@ class Job:
     opened_at: float
 
     def describe(self) -> Description:
-        feeds = (feed for phase in self.plan.program.phases for feed in phase.feeds.values())
-        inputs = {feed.read.name: describe_input(feed.read.band) for feed in feeds}
+        inputs = {read.name: describe_input(read.band) for read in self.plan.graph.reads}
         origin = {**self.plan.graph.record, "inputs": inputs}
         return Description("product", self.scene, self.plan.layers, origin, {})
+
+    def runs(self, remote: bool) -> list[SceneRun]:
+        """One for each device."""
+        setup, findings = self.setup, Findings()
+        return [SceneRun(setup.scheduler(c, remote), self.plan, findings) for c in setup.contexts]
 
     async def execute(
         self, sink: Sink, description: Description, progress: Listener | None, remote: bool = False
     ) -> tuple[Description, Stats]:
         """Runs the plan, and adds what it found to the description."""
         remote |= any(is_url(about["source"]) for about in description.origin["inputs"].values())
-        setup = self.setup
-        runs = [SceneRun(setup.scheduler(context, remote), self.plan) for context in setup.contexts]
+        runs = self.runs(remote)
         stats = await run_scene(runs, sink, progress or id)
         graph, run = self.plan.graph, runs[0]
-        found = {name: run.statistics[result] for name, result in graph.statistics.items()}
+        found = {
+            name: run.statistics[result]
+            for name, result in graph.statistics.items()
+            if not result.output.table
+        }
         findings = {
             "statistics": {name: v if abs(v) < float("inf") else None for name, v in found.items()},
             "warnings": [*graph.warnings, *run.warnings],
@@ -165,6 +174,6 @@ def prepare(source: Any, options: Options, stack: ExitStack) -> Job:
     import_reader(source)
     opened_at = time.perf_counter()
     scene = open_scene(source, stack, options.sensor, options.bands)
-    graph = setup.graph(scene, setup.outputs, partial(open_raster, stack=stack))
+    graph = setup.graph(scene, setup.outputs, Supplier(stack))
     plan = make_plan(graph, options.dtype == "packed", options.tile, setup.limits)
     return Job(scene, plan, setup, opened_at)

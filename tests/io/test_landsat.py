@@ -118,7 +118,7 @@ def test_a_missing_band_is_named_and_never_taken_from_another_scene(tmp_path, da
     ("stem", "counts", "message"),
     [
         ("LO80900842013284ASA00", {"B4": 9000, "B5": 9000, "BQA": 20480}, "has no thermal band"),
-        ("LM50490251987214PAC00", {}, "MSS scene, which has no thermal band"),
+        ("LM50490251987214PAC00", {f"B{n}": 50 for n in "1234"}, "has no thermal band"),
     ],
 )
 def test_a_scene_without_a_thermal_band_says_so(tmp_path, data, stem, counts, message):

@@ -5,8 +5,8 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tilestream.geometry import grids
 from tilestream.geometry.footprint import footprint, union
-from tilestream.mosaics import grids
 from tilestream.mosaics.calendar import Calendar, parse_period
 
 METRES, DEGREES = grids.checked_crs(3035), grids.checked_crs(4326)

@@ -67,6 +67,7 @@ def _plan(command: ArgumentParser) -> None:
     add("--recipe", default="lst", metavar="NAME|FILE", help="default: lst")
     add("--outputs", metavar="A,B", help="default: the recipe's")
     _pairs(command, "--set", "NAME=VALUE", "a number, a raster or a choice: water_vapour=2.0")
+    _pairs(command, "--expr", "NAME=FORMULA", "a value to compute: 'vi=(nir - red)/(nir + red)'")
     add("--dtype", choices=("packed", "float32"), default="packed")
     _plugins(command)
     _device(command)

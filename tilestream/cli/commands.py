@@ -28,7 +28,8 @@ def _scene(given: Namespace) -> dict[str, Any]:
 
 def _plan(given: Namespace) -> dict[str, Any]:
     names = "recipe outputs dtype plugins device tile memory transfer threads".split()  # noqa: SIM905
-    return _scene(given) | {"settings": _once(given.set)} | {n: getattr(given, n) for n in names}
+    values = {"settings": _once(given.set), "expressions": _once(given.expr)}
+    return _scene(given) | values | {n: getattr(given, n) for n in names}
 
 
 def _store(given: Namespace) -> dict[str, Any]:

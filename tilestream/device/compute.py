@@ -52,57 +52,40 @@ class Compute:
         self._lock = threading.RLock()  # a kernel object is not thread-safe
         self.launches, self.seconds = 0, 0.0
 
-    def prepare(self, name: str, idle: Sequence[Argument], lanes: int | None = None) -> None:
+    def prepare(self, name: str, idle: Sequence[Argument]) -> None:
         """Launches a kernel on nothing, since drivers finish compiling at the first launch."""
         context = self._context
         handle, kernel = context.device._handle, cl.Kernel(self._program, name)
-        size = sum(16 if isinstance(a, Window) else 8 for a in idle) + 8 * bool(lanes)
+        size = sum(16 if isinstance(a, Window) else 8 for a in idle)
         if size > handle.max_parameter_size:
             raise InputError("one launch has more arrays than the device allows; ask for fewer")
         most = kernel.get_work_group_info(cl.kernel_work_group_info.WORK_GROUP_SIZE, handle)
         wanted = context.tuning.group or (1 if context.by_rows else GROUP)
         most = min(wanted, most, handle.max_work_item_sizes[context.by_rows])
         self._kernels[name] = kernel, 1 << (most.bit_length() - 1)
-        if lanes:
-            self.over_lanes(name, lanes, 0, idle)
-        else:
-            self.over_pixels(name, Window(0, 0, 1, 1), idle)
+        self.over_pixels(name, Window(0, 0, 1, 1), idle)
         self._queue.finish()
         self.launches -= 1
 
-    def over_pixels(self, name: str, region: Window, arguments: Sequence[Argument]) -> Launch:
-        group, by_rows = self._kernels[name][1], self._context.by_rows
-
-        def rows(first: int, count: int) -> Launch:
-            whole = -(-(count if by_rows else region.width) // group) * group
-            size, local = ((1, whole), (1, group)) if by_rows else ((whole, count), (group, 1))
-            return self._launch(name, count * region.width, arguments, size, local, (0, first))
-
-        return self._paced(name, region.height, region.width, rows)
-
-    def over_lanes(
-        self, name: str, lanes: int, items: int, arguments: Sequence[Argument]
+    def over_pixels(
+        self, name: str, region: Window, arguments: Sequence[Argument], copies: int = 0
     ) -> Launch:
-        """The kernel's first arguments are the first of its items, and their number."""
-        group = 1 if self._context.by_rows else min(lanes, self._kernels[name][1])
-
-        def some(first: int, count: int) -> Launch:
-            return self._launch(name, count, [first, count, *arguments], (lanes,), (group,))
-
-        return self._paced(name, items, 1, some)
-
-    def _paced(
-        self, name: str, units: int, pixels: int, part: Callable[[int, int], Launch]
-    ) -> Launch:
-        """Launches `units` of `pixels` each, in parts if need be, and returns the last."""
-        first = 0
-        while self._context.watched:
-            count = max(self._paces[name].pixels // pixels, 1)
-            if first + count >= units:
-                break
-            self.wait([part(first, count)])
+        """Where work-items take rows, each has one of the `copies` of any totals to itself."""
+        group = self._kernels[name][1]
+        if self._context.by_rows:
+            whole, group = (copies, 1) if copies else (-(-region.height // group) * group, group)
+            return self._launch(name, region.size, arguments, (1, whole), (1, group))
+        first, whole = 0, -(-region.width // group) * group
+        while True:
+            count = left = region.height - first
+            if self._context.watched:
+                count = min(max(self._paces[name].pixels // region.width, 1), left)
+            sizes = (whole, count), (group, 1), (0, first)
+            launch = self._launch(name, count * region.width, arguments, *sizes)
+            if count == left:
+                return launch
+            self.wait([launch])
             first += count
-        return part(first, units - first)
 
     def _launch(self, name: str, pixels: int, arguments: Sequence[Argument], *sizes: Any) -> Launch:
         kernel = self._kernels[name][0]

@@ -32,9 +32,9 @@ class Context:
         return self.device._handle.max_mem_alloc_size
 
     @property
-    def lanes(self) -> int:
-        """Work-items that keep the device busy."""
-        return self.device.compute_units * (2 if self.device.kind == "cpu" else 256)
+    def copies(self) -> int:
+        """Of a reduce's totals: enough to keep the cores busy, or atomics from waiting."""
+        return 2 * self.device.compute_units if self.by_rows else 1024
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from tilestream.device.compute import Argument, Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Block
 from tilestream.engine.events import Progress
+from tilestream.engine.findings import Findings
 from tilestream.engine.passes import SceneRun, reduce
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.threads import offload
@@ -61,7 +62,7 @@ class _State:
 class Compositor(Generic[Scene]):
     """`enter` opens a scene and plans its warp, in the thread `opener`, a visit ahead.
 
-    `statistics` keeps scenes' statistics by their names, and may outlive the run.
+    `findings` may outlive the run.
     """
 
     def __init__(
@@ -71,10 +72,10 @@ class Compositor(Generic[Scene]):
         enter: Callable[[Scene, ExitStack], Warping],
         opener: Executor,
         sink: StackSink,
-        statistics: dict[str, list[float]],
+        findings: Findings,
     ) -> None:
         self.scheduler, self.composite, self.sink = scheduler, composite, sink
-        self.enter, self.opener, self.statistics = enter, opener, statistics
+        self.enter, self.opener, self.findings = enter, opener, findings
         self.span = scheduler.timeline.span
         self.warnings: list[tuple[str, str]] = []
         self._states: dict[StackTile, _State] = {}
@@ -164,13 +165,14 @@ class Compositor(Generic[Scene]):
         source = stay.warping.source
         if not source.plan:
             return None
-        run = SceneRun(self.scheduler, source.plan, source.name)
+        run = SceneRun(self.scheduler, source.plan, self.findings, source.name)
         run.expect(run.last, absent)
-        if source.name not in self.statistics:
+        known, key = self.findings.statistics, (source.name, run.layout.side)
+        if key not in known:
             await reduce([run])
-            self.statistics[source.name] = [run.statistics[result] for result in run.results]
+            known[key] = [run.statistics[result] for result in run.results]
             self.warnings += [(source.name, text) for text in run.warnings]
-        run.statistics = dict(zip(run.results, self.statistics[source.name], strict=True))
+        run.statistics = dict(zip(run.results, known[key], strict=True))
         shared, lease = await run.begin(run.last)
         leases.append(lease)
         return run, shared

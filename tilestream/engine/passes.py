@@ -14,26 +14,30 @@ from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Needs
 from tilestream.engine.events import Progress, Stats, of_devices
+from tilestream.engine.findings import Findings
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.threads import offload
 from tilestream.engine.tiles import Pass, Sink, Tile, block_key
 from tilestream.model.errors import blaming
 from tilestream.model.grid import NOTHING, Index
-from tilestream.plan.graph import Result
+from tilestream.plan.graph import Result, Statistics
 from tilestream.plan.planner import Plan
 from tilestream.plan.stages import Phase, Plane, Reduction
-from tilestream.plan.totals import finish
+from tilestream.plan.totals import finish, joined
 
 
 class SceneRun:
     """One device's part. `owner` names the scene, where the scheduler serves several."""
 
-    def __init__(self, scheduler: Scheduler, plan: Plan, owner: str | None = None) -> None:
+    def __init__(
+        self, scheduler: Scheduler, plan: Plan, findings: Findings, owner: str | None = None
+    ) -> None:
         self.scheduler, self.plan, self.layout, self.owner = scheduler, plan, plan.layout, owner
+        self.findings = findings
         *self.reducing, self.last = plan.program.phases
         reductions = (reduction for phase in self.reducing for reduction in phase.reductions)
         self.results = [Result(r.call, output) for r in reductions for output in r.kernel.outputs]
-        self.statistics: dict[Result, float] = {}
+        self.statistics: Statistics = {}
         self.warnings: list[str] = []
 
     def expect(self, phase: Phase, tiles: Iterable[Index]) -> None:
@@ -55,22 +59,21 @@ class SceneRun:
         for code in self.plan.program.phases.values():
             for entry in code.entries:
                 compute.prepare(entry.name, [None, NOTHING] * (1 + len(entry.planes)))
-            for reduction, name in code.totals.items():
-                lanes, terms = self.layout.lanes(reduction), [None] * len(reduction.terms)
-                compute.prepare(f"{name}_add", [None, None, *terms], lanes)
-                compute.prepare(f"{name}_fold", [None, 0], lanes)
 
     async def begin(self, phase: Phase) -> tuple[Pass, Lease]:
         """What the phase's tiles share, and the memory that this holds."""
         scheduler, constants = self.scheduler, self.plan.program.phases[phase].constants
         compute = await scheduler.compiled(self.plan.program.source, self._prepare)
-        sizes = list(map(self.layout.totals_size, phase.reductions))
+        sizes = self.layout.totals_sizes(phase)
         lease = await scheduler.constants(constants.filled(self.statistics), sizes)
         words, *totals = lease.buffers
         for buffer in totals:
             compute.fill(buffer, np.int64(0))
-        lanes = dict(zip(phase.reductions, totals, strict=True))
-        return Pass(self.plan, phase, self.owner, scheduler, compute, words, lanes), lease
+        planes = dict(zip((each.plane for each in phase.reductions), totals, strict=True))
+        shared = Pass(
+            self.plan, phase, self.owner, scheduler, compute, words, planes, self.findings
+        )
+        return shared, lease
 
     async def start(
         self,
@@ -90,16 +93,10 @@ class SceneRun:
         return self.scheduler.start(partial(blaming(self.owner)(work), tile), [lease], then=then)
 
     def totals(self, shared: Pass, reduction: Reduction) -> NDArray[np.int64]:
-        name, compute = self.plan.program.phases[shared.phase].totals[reduction], shared.compute
-        lanes, totals, slots = (
-            self.layout.lanes(reduction),
-            shared.totals[reduction],
-            reduction.slots,
-        )
-        busy = 1 << (self.layout.limits.lanes.bit_length() - 1)
-        compute.wait([compute.over_lanes(f"{name}_fold", busy, slots, [totals, lanes])])
-        with self.scheduler.transfer.reading(totals, (slots,), np.dtype("i8")) as found:
-            return found.copy()
+        shape = self.layout.copies(shared.phase), reduction.slots
+        by_rows, buffer = self.scheduler.context.by_rows, shared.totals[reduction.plane]
+        with self.scheduler.transfer.reading(buffer, shape, np.dtype("i8")) as found:
+            return joined(reduction, found if by_rows else found.reshape(shape[::-1]).T)
 
 
 async def _sweep(
@@ -128,12 +125,12 @@ async def _sweep(
 
 
 async def reduce(runs: Sequence[SceneRun], advance: Callable[[], object] = int) -> None:
-    """Finds the statistics of the runs' one scene. The first run has the warnings."""
+    """Makes all passes but the last over the runs' one scene. The first run has the warnings."""
     first = runs[0]
     for run, phase in product(runs, first.reducing):
         run.expect(phase, run.layout.order())
     for phase in first.reducing:
-        begun = await _sweep(runs, phase, first.layout.order(), Tile.compute, lambda *_: advance())
+        begun = await _sweep(runs, phase, first.layout.order(), Tile.save, lambda *_: advance())
         for reduction in phase.reductions:
             parts = [
                 await offload(run.scheduler.workers, run.totals, shared, reduction)

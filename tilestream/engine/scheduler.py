@@ -98,7 +98,12 @@ class Scheduler:
 
     @contextmanager
     def reading_into(
-        self, buffer: Buffer, name: str, band: Band, window: Window
+        self,
+        buffer: Buffer,
+        name: str,
+        band: Band,
+        window: Window,
+        read: Callable[[Window, Array], None] | None = None,
     ) -> Iterator[Array]:
         """Reads a band's window into a buffer. Its values can be looked at within the block."""
         span, raster = self.timeline.span, band.raster
@@ -107,7 +112,7 @@ class Scheduler:
             self.transfer.writing(buffer, window.shape, raster.dtype) as values,
         ):
             with span("read", name):
-                raster.read(window, values)
+                (read or raster.read)(window, values)
             yield values
 
     async def turn(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,14 +10,15 @@ import numpy as np
 from tilestream.device.compute import Argument, Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Block
+from tilestream.engine.findings import Findings
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
 from tilestream.model.layer import is_filled
-from tilestream.model.quality import BIT, SCHEMES
+from tilestream.model.quality import BIT
 from tilestream.model.scene import Array
-from tilestream.plan.graph import Graph, Read
+from tilestream.plan.graph import Read, Screen
 from tilestream.plan.planner import Plan
-from tilestream.plan.stages import Feed, Phase, Plane, Reduction
+from tilestream.plan.stages import Feed, Phase, Plane
 
 
 class Sink(Protocol):
@@ -31,21 +33,15 @@ class Sink(Protocol):
 
 def block_key(plan: Plan, owner: str | None, read: Read, index: Index) -> Hashable:
     """The scenes of one run have the same settings, and so share those rasters' blocks."""
-    own = read.of_scene or read is plan.graph.qa
-    return owner if own else None, read.name, plan.layout.block(read, index)
+    return None if read.shared else owner, read.name, plan.layout.block(read, index)
 
 
-def _all_masked(words: Array, graph: Graph) -> bool:
-    """Of a QA band. Quick to say no, which is the usual answer."""
-    assert graph.qa
-    rules = SCHEMES[graph.qa.band.flag_scheme or ""]
-    masking = [rule for rule in rules if graph.mask & BIT[rule.flag]]
-
-    def kinds(part: Array) -> Array:
-        return np.unique(part) if part.size < 999 else np.flatnonzero(np.bincount(part.ravel()))
+def _all_masked(words: Array, qa: Screen, mask: int) -> bool:
+    """Quick to say no, which is the usual answer."""
 
     def masked(part: Array) -> bool:
-        return all(any(rule.holds(int(word)) for rule in masking) for word in kinds(part))
+        kinds = np.unique(part) if part.size < 999 else np.flatnonzero(np.bincount(part.ravel()))
+        return all(qa.flags(int(word)) & mask for word in kinds)
 
     return words.dtype == np.uint16 and masked(words[::97, ::97]) and masked(words)
 
@@ -60,7 +56,8 @@ class Pass:
     scheduler: Scheduler
     compute: Compute
     words: Buffer
-    totals: Mapping[Reduction, Buffer]
+    totals: Mapping[Plane, Buffer]
+    findings: Findings
 
 
 class Tile:
@@ -73,11 +70,12 @@ class Tile:
 
     def compute(self) -> bool:
         """Leaves the results on the device, unless the tile is empty. Returns whether it is."""
-        if self._is_empty():
+        qa, saving = self.phase.qa, bool(self.phase.saved)  # windows may carry values over gaps
+        if not saving and self._is_empty():
             return True
-        masked = self._is_masked()
+        masked = not saving and self._is_masked()
         for feed in self.phase.feeds.values():
-            if masked and feed.read is not self.of.plan.graph.qa:  # the kernel will not look
+            if masked and qa and feed.read is not qa.read:  # the kernel will not look
                 self.covers[feed.plane] = self.window
                 self.borrowed[feed.plane] = self._block(feed.read, self.index).buffers[0]
             else:
@@ -85,6 +83,18 @@ class Tile:
         with self.span("device", "a tile"):
             self._launch()
         return False
+
+    def save(self) -> None:
+        """Computes the tile of a phase before the last."""
+        self.compute()
+        for plane in self.phase.saved:
+            with (
+                self.span("transfer", plane.name),
+                self.transfer.reading(
+                    self.buffers[plane], self.window.shape, plane.dtype
+                ) as values,
+            ):
+                self.of.findings.put(self.of.owner, plane.name, self.window, values)
 
     def write(self, sink: Sink) -> bool:
         """Computes the tile and hands it over. Returns whether it was empty."""
@@ -107,37 +117,40 @@ class Tile:
 
     def _is_empty(self) -> bool:
         """Whether every pixel is fill. A QA band tells without the others being read."""
-        qa, own = self.of.plan.graph.qa, self.phase.own_bands
-        if qa is None:
-            return bool(own) and all(self._load(f.read, self.index) is not None for f in own)
-        word = self._load(qa, self.index) if (qa, False) in self.phase.feeds else None
-        if word is None or word != word or word in qa.band.markers:
-            return word is not None
-        rules = SCHEMES[qa.band.flag_scheme or ""]
-        return any(rule.holds(int(word)) for rule in rules if rule.flag == "fill")
+        qa, own = self.phase.qa, self.phase.own_bands
+        word = self._load(qa.read, self.index) if qa and not self._is_gathered(qa.read) else None
+        if qa and word is not None and qa.flags(word) & BIT["fill"]:
+            return True
+        if self.of.plan.graph.qa or not own or own[0].ties:
+            return False
+        return all(self._load(feed.read, self.index) is not None for feed in own)
+
+    def _is_gathered(self, read: Read) -> bool:
+        return (read, False) not in self.phase.feeds
 
     def _is_masked(self) -> bool:
         """Whether QA masks every pixel, as under a cloud, and no result needs a neighbour's."""
-        qa, feeds = self.of.plan.graph.qa, self.phase.feeds.values()
+        qa, feeds = self.phase.qa, self.phase.feeds.values()
         plain = not any(feed.ties or feed.plane.margin for feed in feeds)
-        return bool(qa and plain and self._block(qa, self.index).masked)
+        masks = self.phase.mask == self.of.plan.graph.mask
+        return bool(qa and plain and masks and self._block(qa.read, self.index).masked)
 
     def _load(self, read: Read, index: Index) -> float | None:
         """Makes sure that a block is on the device, and returns its `uniform`."""
-        block, band = self._block(read, index), read.band
-        graph = self.of.plan.graph
+        block, band, of = self._block(read, index), read.band, self.of
+        qa = self.phase.qa if self.phase.qa and read is self.phase.qa.read else None
         with block.loading:
             if not block.loaded:
                 window = self.layout.block(read, index)
-                with self.of.scheduler.reading_into(
-                    block.buffers[0], read.name, band, window
+                fill = partial(of.findings.get, of.owner, read.name) if read.saved else None
+                with of.scheduler.reading_into(
+                    block.buffers[0], read.name, band, window, fill
                 ) as values:
                     first = values[0, 0]
-                    telling = read is graph.qa or first != first or first in band.markers
+                    telling = qa or first != first or first in band.markers
                     block.uniform = float(first) if telling and is_filled(values, first) else None
-                    block.masked = read is graph.qa and _all_masked(values, graph)
-                block.loaded = True
-                block.spare = bool(self.of.owner and not (read.of_scene or read.name == "qa"))
+                    block.masked = bool(qa and _all_masked(values, qa, of.plan.graph.mask))
+                block.loaded, block.spare = True, bool(of.owner and read.shared)
         return block.uniform
 
     def _bring(self, feed: Feed) -> None:
@@ -166,7 +179,9 @@ class Tile:
 
     def _launch(self) -> None:
         compute, code = self.of.compute, self.of.plan.program.phases[self.phase]
-        buffers = {**self.buffers, **self.borrowed}
+        buffers = {**self.buffers, **self.borrowed, **self.of.totals}
+        copies = self.layout.copies(self.phase)
+        self.covers |= {r.plane: Window(0, 0, copies, r.slots) for r in self.phase.reductions}
         for plane in self.phase.kept.values():
             if self.covers[plane] != self.layout.region(self.index, plane.margin):
                 compute.fill(buffers[plane], np.float32("nan"))  # nothing lies beyond the scene
@@ -175,10 +190,6 @@ class Tile:
             region = self.layout.region(self.index, entry.margin)
             arguments: list[Argument] = [self.of.words, region]
             arguments += [part for p in entry.planes for part in (buffers[p], self.covers[p])]
-            launches.append(compute.over_pixels(entry.name, region, arguments))
-        for reduction, name in code.totals.items():
-            arguments = [self.of.totals[reduction]]
-            arguments += [buffers[plane] for plane in (reduction.bins, *reduction.terms)]
-            lanes = self.layout.lanes(reduction)
-            launches.append(compute.over_lanes(f"{name}_add", lanes, self.window.size, arguments))
+            adds = any(plane in self.of.totals for plane in entry.planes)
+            launches.append(compute.over_pixels(entry.name, region, arguments, copies * adds))
         compute.wait(launches)  # here, so that no download holds up its queue while it waits

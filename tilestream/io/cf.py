@@ -12,11 +12,19 @@ from pyproj.exceptions import CRSError
 
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs
-from tilestream.model.scene import OPTICAL, Array, Band, Raster, Scene, is_thermal
+from tilestream.model.scene import (
+    BAND_CONSTANTS,
+    OPTICAL,
+    SCENE_CONSTANTS,
+    Array,
+    Band,
+    Raster,
+    Scene,
+    is_thermal,
+)
 from tilestream.model.swath import Geometry, Swath
 
 FORMAT = 1
-SCENE_CONSTANTS = ("sun_elevation", "sun_azimuth")
 _MEANING = ("long_name", "standard_name", "flag_values", "flag_masks", "flag_meanings")
 _X = ("x", "lon", "longitude", "easting", "projection_x_coordinate")
 _Y = ("y", "lat", "latitude", "northing", "projection_y_coordinate")
@@ -75,6 +83,8 @@ class Group:
                 unusable[role] = str(error)
         text = {key: str(v) for key in ("id", "sensor", "datetime") if (v := self.attrs.get(key))}
         constants = {k: self._numbers(self.attrs, k)[0] for k in SCENE_CONSTANTS if k in self.attrs}
+        if any(role.startswith("reflectance_") for role in bands):  # as in a product of ours
+            constants["surface_reflectance"] = 1
         identity = text.get("id", fallback_id), text.get("sensor"), text.get("datetime")
         return Scene(*identity, bands, unusable, constants, provenance=self.provenance)
 
@@ -102,7 +112,7 @@ class Group:
         scale, offset = number("scale_factor"), number("add_offset") or 0.0
         if scale == 0 or not np.isfinite([scale or 1, offset]).all():
             raise InputError(f"{raster.name} has scale_factor {scale} and add_offset {offset}")
-        constants = {key: number(key) for key in ("wavelength", "k1", "k2") if key in attrs}
+        constants = {key: number(key) for key in BAND_CONSTANTS if key in attrs}
         limits = self._numbers(attrs, "valid_range", name) or [
             -np.inf if (low := number("valid_min")) is None else low,
             np.inf if (high := number("valid_max")) is None else high,

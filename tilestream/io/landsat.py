@@ -118,6 +118,7 @@ def _scene(
     bands, unusable = gather({r: partial(calibrated, r, o) for r, o in openers.items() if o})
     warnings = list(notes)
     constants = {key.lower(): scene.number(key) for key in ("SUN_ELEVATION", "SUN_AZIMUTH")}
+    constants["surface_reflectance"] = 1.0 if scene.level_2 else None
     if not scene.mtl:
         warning = (
             f"{scene.id} has no MTL file, so {scene.sensor.name}'s standard constants are used"
@@ -156,16 +157,15 @@ def _only_mtl(files: Sequence[File], where: str) -> File | None:
     return next(iter(scenes.values()), None)
 
 
-def _sensor(number: str, where: str) -> Sensor:
-    if sensor := find_sensor(f"landsat-{number}"):
+def _sensor(number: str, is_mss: bool, where: str) -> Sensor:
+    if sensor := find_sensor(f"landsat-{number}{'-mss' * is_mss}"):
         return sensor
     raise InputError(f"{where} is not from Landsat 4, 5, 7, 8 or 9")
 
 
 def _from_mtl(mtl: Mtl, stem: str) -> Acquisition:
-    if (mtl.text("SENSOR_ID") or "").upper() == "MSS":
-        raise InputError(f"{mtl.name} is an MSS scene, which has no thermal band and is not read")
-    sensor = _sensor((mtl.text("SPACECRAFT_ID") or "")[-1:], mtl.name)
+    is_mss = (mtl.text("SENSOR_ID") or "").upper() == "MSS"
+    sensor = _sensor((mtl.text("SPACECRAFT_ID") or "")[-1:], is_mss, mtl.name)
     acquired = mtl.text("DATE_ACQUIRED") or ""
     try:
         day = date.fromisoformat(acquired.replace("/", "-"))
@@ -186,8 +186,6 @@ def _from_mtl(mtl: Mtl, stem: str) -> Acquisition:
 
 
 def _from_name(name: re.Match[str], tiffs: Sequence[File]) -> Acquisition:
-    if name[0][1] in "Mm":
-        raise InputError(f"{name[0]} is an MSS scene, which has no thermal band and is not read")
     try:
         day = datetime.strptime(name["day"] or name["ordinal"], "%Y%m%d" if name["day"] else "%Y%j")
     except ValueError:
@@ -195,7 +193,7 @@ def _from_name(name: re.Match[str], tiffs: Sequence[File]) -> Acquisition:
     second = name["set"] == "02" or any("QA_PIXEL" in file.name.upper() for file in tiffs)
     return Acquisition(
         id=name[0].upper(),
-        sensor=_sensor(name["n"] or name["m"], name[0]),
+        sensor=_sensor(name["n"] or name["m"], name[0][1] in "Mm", name[0]),
         day=day.date(),
         time="00:00:00",
         level_2=(name["level"] or "").upper().startswith("L2"),

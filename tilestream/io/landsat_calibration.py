@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 
@@ -80,6 +81,12 @@ def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
     if not scale > 0:
         raise InputError(f"{role} of {scene.id} is not calibrated: its gain is {scale:g}")
     highest = scene.number(f"QUANTIZE_CAL_MAX_{scene.key(role)}")
+    if scene.sensor.name == "landsat-5" and not scene.level_2:
+        with suppress(InputError, ZeroDivisionError):  # only old products' recalibration needs it
+            band = replace(
+                band,
+                constants=constants | {"counts_per_radiance": abs(1 / _radiance(scene, role)[0])},
+            )
     return replace(
         band,
         scale=scale,

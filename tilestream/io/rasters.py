@@ -20,6 +20,8 @@ from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band
 
 _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
+_OF_TABLES = ("units", "column", "crs", "places")
+TABLE = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
 _FILE = re.compile(r"\.(tiff?|txt|xml|(geo)?json|nc4?|n1|hdf|tar|tgz|gz|bz2?|xz)$", re.I)
 _OPTION = re.compile(r",\s*(\w+)\s*=")
 
@@ -95,9 +97,10 @@ def split_options(name: str, source: Any) -> tuple[Any, dict[str, str]]:
         return source, {}
     path, *pairs = _OPTION.split(source)
     options = {k.lower(): v.strip() for k, v in zip(pairs[::2], pairs[1::2], strict=True)}
+    known = _OF_TABLES if TABLE.search(path) else (*_NUMERIC, "units", "flag_scheme", "band")
     for key, value in options.items():
-        if key not in (*_NUMERIC, "units", "flag_scheme", "band"):
-            raise unknown(f"option of {name}", key, (*_NUMERIC, "units", "flag_scheme", "band"))
+        if key not in known:
+            raise unknown(f"option of {name}", key, known)
         try:
             if key in _NUMERIC and not math.isfinite(float(value)) and key != "nodata":
                 raise ValueError

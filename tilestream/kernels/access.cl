@@ -14,12 +14,12 @@ INLINE float lookup(table from, int index) {
 
 typedef struct {
     __global const float *centre;
-    int pitch, halo;
+    int pitch, ts_up, ts_down, ts_left, ts_right;
 } window;
 
 // The value dx columns and dy rows away: NaN outside the scene, and beyond the declared halo.
 INLINE float neighbour(window of, int dx, int dy) {
-    const bool inside = (dx >= -of.halo) & (dx <= of.halo) & (dy >= -of.halo) & (dy <= of.halo);
+    const bool inside = (dx >= -of.ts_left) & (dx <= of.ts_right) & (dy >= -of.ts_up) & (dy <= of.ts_down);
     const float value = of.centre[inside ? dy * of.pitch + dx : 0];
     return inside ? value : NAN;
 }

@@ -63,7 +63,8 @@ class Table:
 class Output:
     """A result. Outside `range` it is no-data; within it, it packs in 16 bits of `step` each.
 
-    With `classes`, its values are 1, 2, ... for those names.
+    With `classes`, its values are 1, 2, ... for those names. A reduce kernel's may be a `table`,
+    with a value for each bin.
     """
 
     name: str
@@ -75,6 +76,7 @@ class Output:
     standard_name: str | None = None
     classes: Sequence[str] = ()
     many: bool = False
+    table: bool = False
 
     def __post_init__(self) -> None:
         low, high = self.range or (0.0, 1.0)
@@ -93,21 +95,27 @@ class Flag:
 
 @dataclass(frozen=True)
 class Total:
-    """A term that is combined over the scene. Sums are exact to `bound` / 2**31 per pixel."""
+    """A term that is combined over the scene.
+
+    A sum is rounded to `bound` / 2**31 per pixel. Without a bound it is slower and exact, as
+    `squares`, the sum of the terms' squares, always is.
+    """
 
     name: str
-    combine: Literal["sum", "min", "max"] = "sum"
+    combine: Literal["sum", "squares", "min", "max"] = "sum"
     _: KW_ONLY
-    bound: float = 1.0
+    bound: float | None = 1.0
 
     def __post_init__(self) -> None:
-        if self.combine not in ("sum", "min", "max") or not 0 < self.bound < 1e30:
-            raise InputError(f"total {self.name}: needs sum, min or max, and a positive bound")
+        if self.combine not in ("sum", "squares", "min", "max"):
+            raise InputError(f"total {self.name}: combine must be sum, squares, min or max")
+        if self.bound is not None and not 1e-20 < self.bound < 1e30:
+            raise InputError(f"total {self.name}: needs a positive bound, or None")
 
     @property
     def unit(self) -> float:
         """What one count of the integer sum stands for: a power of two, so scaling is exact."""
-        return 2.0 ** (math.ceil(math.log2(self.bound)) - 32)
+        return 2.0 ** (math.ceil(math.log2(self.bound or 1)) - 32)
 
 
 @dataclass(frozen=True)
@@ -124,7 +132,7 @@ class Kernel:
     """An OpenCL C function called `name` in the file `source`. Use one of the five subclasses.
 
     `prepare(parameters)` runs on the host, in float64, and returns values that the function gets
-    in place of some of them.
+    in place of some of them. The function need not take the parameters that only the host uses.
     """
 
     kind: ClassVar[str]
@@ -164,6 +172,8 @@ class Kernel:
                 raise InputError(f"kernel {self.name}: {name!r} is declared twice")
         if not (self.inputs and self.outputs):
             raise InputError(f"kernel {self.name}: needs an input and an output")
+        if self.kind != "reduce" and any(output.table for output in self.outputs):
+            raise InputError(f"kernel {self.name}: only a reduce kernel can give a table")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -174,12 +184,22 @@ class PixelKernel(Kernel):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Generated(PixelKernel):
+    """One that tilestream writes. Its `source` is only a name for `code`."""
+
+    code: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class WindowKernel(Kernel):
-    """Reads neighbours up to `halo` pixels away: a number, or a function of the parameters."""
+    """Reads neighbours up to `halo` pixels away: a number, or a function of the parameters.
+
+    The function may give a number for each side: up, down, left and right.
+    """
 
     kind = "window"
 
-    halo: int | Callable[[Mapping[str, Any]], int]
+    halo: int | Callable[[Mapping[str, Any]], int | Sequence[int]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -195,21 +215,23 @@ class GatherKernel(Kernel):
 class ReduceKernel(Kernel):
     """Gives terms per pixel; `finish(totals, parameters)` turns their totals into the outputs.
 
-    `totals` has an array of `bins` values for each term, and `count`.
+    `totals` has an array of `bins` values for each term, and `count`. An `unmasked` one sees
+    every pixel of the scene, clouds too.
     """
 
     kind = "reduce"
 
     totals: Sequence[Total] = ()
-    bins: int = 1
+    bins: int | Callable[[Mapping[str, Any]], int] = 1
+    unmasked: bool = False
     finish: Callable[[Mapping[str, Any], Mapping[str, Any]], Mapping[str, Any]]
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 1 <= self.bins <= MAX_BINS:
+        if not (callable(self.bins) or 1 <= self.bins <= MAX_BINS):
             raise InputError(f"kernel {self.name}: bins must be from 1 to {MAX_BINS}")
         if self.flags or any(output.many for output in self.outputs):
-            raise InputError(f"kernel {self.name}: a reduce kernel gives single numbers only")
+            raise InputError(f"kernel {self.name}: a reduce kernel has no flags or many outputs")
         if {"count", "bin"} & {total.name for total in self.totals}:
             raise InputError(f"kernel {self.name}: a total cannot be called count or bin")
 

@@ -91,6 +91,22 @@ INLINE float ts_cos(float x) {
     return ts_wave(x, n + 0.5f, ~as_int(n + 0x1.8p23f));
 }
 
+// The angle is brought under tan(pi/8), where the series of atan is short.
+INLINE float ts_atan2(float y, float x) {
+    const float a = __builtin_fabsf(x), b = __builtin_fabsf(y);
+    const float ratio = a == b ? (a > 0.0f ? 1.0f : 0.0f) : a > b ? b / a : a / b;
+    const bool far = ratio > 0.41421356f;
+    const float t = far ? (ratio - 1.0f) / (ratio + 1.0f) : ratio, z = t * t;
+    const float high = 1.0f / 9 - z * (1.0f / 11 - z * (1.0f / 13 - z * (1.0f / 15)));
+    const float octant = (far ? M_PI_4_F : 0.0f) + (t - t * z * (1.0f / 3 - z * (1.0f / 5 - z * (1.0f / 7 - z * high))));
+    const float quadrant = b > a ? M_PI_2_F - octant : octant;
+    return __builtin_copysignf(as_int(x) < 0 ? M_PI_F - quadrant : quadrant, y);
+}
+
+#undef atan
+#undef atan2
+#define atan(x) ts_atan2(x, 1.0f)
+#define atan2 ts_atan2
 #undef sin
 #undef cos
 #undef radians

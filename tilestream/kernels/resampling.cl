@@ -60,3 +60,61 @@ float average(raster source) {
     const float sliver = 1e-3f * fabs(source.x_col * source.y_row - source.x_row * source.y_col);
     return weights > (isnan(own) ? sliver : 0.0f) ? base + sum / weights : own;
 }
+
+// A pixel's block is the cells from the one that its first edge falls in, up to the one that its
+// last edge falls in: so 8, 8 and 9 from 30 m to 250 m.
+INLINE int block_edge(float centre, float step, float side) {
+    return (int)floor(centre + side * 0.5f * fabs(step) + 0.01f);
+}
+
+#define FOR_EACH_IN_BLOCK(value) \
+    for (int row = block_edge(source.y, source.y_row, -1); row < block_edge(source.y, source.y_row, 1); row++) \
+        for (int col = block_edge(source.x, source.x_col, -1); col < block_edge(source.x, source.x_col, 1); col++) \
+            if (value = cell(source, col, row), !isnan(value))
+
+// The `rank`th least, from 0. Each round halves the span, and then shrinks it to the values in it.
+INLINE float block_ranked(raster source, int rank, float low, float high) {
+    while (low < high) {
+        const float half_way = 0.5f * low + 0.5f * high, middle = half_way < high ? half_way : low;
+        float value, below = low, above = high;
+        int count = 0;
+        FOR_EACH_IN_BLOCK(value) {
+            count += value <= middle;
+            below = (value <= middle) & (value > below) ? value : below;
+            above = (value > middle) & (value < above) ? value : above;
+        }
+        if (count > rank) high = below; else low = above;
+    }
+    return low;
+}
+
+void block_statistics(raster source, float *block_mean, float *block_std, float *block_min,
+                      float *block_max, float *block_median) {
+    float value, low = INFINITY, high = -INFINITY, mean = 0.0f, squares = 0.0f;
+    int count = 0;
+    FOR_EACH_IN_BLOCK(value) {  // Welford's update
+        const float step = value - mean;
+        mean += step / ++count;
+        squares += step * (value - mean);
+        low = min(low, value), high = max(high, value);
+    }
+    if (!count) return;
+    *block_mean = mean, *block_std = sqrt(squares / count), *block_min = low, *block_max = high;
+    const float lower = block_ranked(source, (count - 1) / 2, low, high);
+    *block_median = count & 1 ? lower : 0.5f * (lower + block_ranked(source, count / 2, lower, high));
+}
+
+// Of the block's histogram, on 256 bins between the whole band's extremes.
+float block_entropy(raster source, float lowest, float highest) {
+    int counts[256], count = 0;
+    for (int bin = 0; bin < 256; bin++) counts[bin] = 0;
+    float value, entropy = 0.0f;
+    FOR_EACH_IN_BLOCK(value) {
+        counts[(int)fmin(fmax(256.0f * (value - lowest) / (highest - lowest), 0.0f), 255.0f)]++;
+        count++;
+    }
+    for (int bin = 0; bin < 256; bin++)
+        if (counts[bin]) entropy += (float)counts[bin] / count * log2((float)count / counts[bin]);
+    return count && !isnan(lowest + highest) ? entropy : NAN;
+}
+#undef FOR_EACH_IN_BLOCK

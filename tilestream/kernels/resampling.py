@@ -1,6 +1,7 @@
 """Reading a raster that lies on another grid."""
 
 from pathlib import Path
+from typing import Any
 
 from tilestream.kernels.api import GatherKernel, Input, Output
 
@@ -43,4 +44,31 @@ average = GatherKernel(
     description="The mean of the cells under the pixel, by the area that each shares with it",
     inputs=[Input("source", optional=True)],
     outputs=[Output("value", units=None)],
+)
+
+BLOCKS: dict[str, Any] = {
+    "version": 1,
+    "source": SOURCE,
+    "citation": "Palomo Arroyo 2012, equation 4.4",
+    "reach": 1,
+}
+CELLS = Input("source", optional=True)
+
+block_statistics = GatherKernel(
+    name="block_statistics",
+    description="Statistics of the whole cells that make up a coarser pixel",
+    inputs=[CELLS],
+    outputs=[
+        Output(f"block_{name}", units=None, description=f"{name} of the block")
+        for name in ("mean", "std", "min", "max", "median")
+    ],
+    **BLOCKS,
+)
+
+block_entropy = GatherKernel(
+    name="block_entropy",
+    description="The entropy of those cells",
+    inputs=[CELLS, Input("lowest", typical=(0, 0)), Input("highest", typical=(1, 1))],
+    outputs=[Output("entropy", units="bit", range=(0, 8.1), step=2e-4, description="entropy")],
+    **BLOCKS,
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from tilestream.kernels.api import Kernel, Parameter, ReduceKernel, StackKernel, Table
+from tilestream.kernels.api import Generated, Kernel, Parameter, ReduceKernel, StackKernel, Table
 from tilestream.model.errors import InputError
 from tilestream.model.text import read_text
 
@@ -36,7 +36,7 @@ def _expected(kernel: Kernel) -> tuple[dict[str, tuple[str, ...]], list[str]]:
         types["value"] += () if kernel.state or kernel.inputs[1:] else ("series",)
     if isinstance(kernel, ReduceKernel):
         results = single = [total.name for total in kernel.totals]
-        types |= {"bin": ("int*",)} if kernel.bins > 1 else {}
+        types |= {"bin": ("int*",)} if kernel.bins != 1 else {}
     else:
         results = [output.name for output in kernel.outputs]
         single = [output.name for output in kernel.outputs if not output.many]
@@ -44,7 +44,8 @@ def _expected(kernel: Kernel) -> tuple[dict[str, tuple[str, ...]], list[str]]:
 
 
 def read_signature(kernel: Kernel) -> Signature:
-    return _parse(kernel, read_text(Path(kernel.source)))
+    text = kernel.code if isinstance(kernel, Generated) else read_text(Path(kernel.source))
+    return _parse(kernel, text)
 
 
 @lru_cache(maxsize=256)
@@ -68,7 +69,9 @@ def _parse(kernel: Kernel, text: str) -> Signature:
             raise InputError(f"{at} must take {name} as {' or '.join(allowed)}, not {ctype!r}")
         arguments[name] = ctype
 
-    absent = [name for name in types if name not in arguments]
+    on_host = kernel.prepare or kernel.kind == "reduce" or callable(getattr(kernel, "halo", 0))
+    spared = [parameter.name for parameter in kernel.parameters if on_host]
+    absent = [name for name in types if name not in arguments and name not in spared]
     returned = next((n for n in absent if n in returnable), None) if found[1] == "float" else None
     if left := [name for name in absent if name != returned]:
         raise InputError(f"{at} has no argument for {', '.join(left)}")

@@ -10,14 +10,15 @@ float vegetation_cover(float ndvi, float ndvi_soil, float ndvi_vegetation) {
 }
 
 // NDVI thresholds: bare ground follows red reflectance, mixed ground follows cover.
-// The method was not made for water or snow.
+// The method was not made for water or snow, unless they are given emissivities of their own.
 float ndvi_emissivity(float ndvi, float pv, float red, float water, float snow, float ndvi_soil,
                       float bare, float bare_slope, float soil, float vegetation, float full,
-                      bool *outside_validity) {
-    *outside_validity = (water > 0.0f) | (snow > 0.0f);
+                      float water_emissivity, float snow_emissivity, bool *outside_validity) {
+    const float own = water > 0.0f ? water_emissivity : snow > 0.0f ? snow_emissivity : 0.0f;
+    *outside_validity = ((water > 0.0f) | (snow > 0.0f)) & (own == 0.0f);
     const float mixed = vegetation * pv + soil * (1.0f - pv);
     const float emissivity = ndvi < ndvi_soil ? bare + bare_slope * red : pv >= 1.0f ? full : mixed;
-    return isnan(ndvi + pv + red + water + snow) ? NAN : emissivity;
+    return own > 0.0f ? own : isnan(ndvi + pv + red + water + snow) ? NAN : emissivity;
 }
 
 float mean_emissivity(const float *of_bands, int bands) {

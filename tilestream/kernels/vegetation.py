@@ -67,6 +67,10 @@ ndvi_emissivity = PixelKernel(
     parameters=[
         NDVI_SOIL,
         *map(Parameter, ("bare", "bare_slope", "soil", "vegetation", "full")),
+        *(
+            Parameter(f"{name}_emissivity", 0.0, range=(0, 1), description="0 treats it as ground")
+            for name in ("water", "snow")
+        ),
     ],
     outputs=[EMISSIVITY],
     flags=[Flag("outside_validity")],

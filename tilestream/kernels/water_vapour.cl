@@ -51,8 +51,7 @@ float covariance_water_vapour(window bt_i, window bt_j, window water, int window
 // The form for AVHRR (Chuvieco and Hantson 2010, equations 12 and 13). Its 21 x 21 window is too
 // large to unroll. Beyond the parabola's peak, more absorption would read as less vapour.
 float log_covariance_water_vapour(window bt_i, window bt_j, window water, float view_zenith,
-                                  float least_contrast, float default_water_vapour, float w0,
-                                  float w1, float w2, bool *water_vapour_assumed) {
+                                  float least_contrast, float w0, float w1, float w2) {
     land_sums sum = {0.0f, 0.0f, 0.0f, 0.0f, 0.0f};
     for (int dy = -10; dy <= 10; dy++)
         for (int dx = -10; dx <= 10; dx++) sum = with_sample(sum, bt_i, bt_j, water, dx, dy);
@@ -60,10 +59,37 @@ float log_covariance_water_vapour(window bt_i, window bt_j, window water, float 
     const float w = w0 + x * (w1 + x * w2);
 
     const bool sound = (w >= 0.0f) & (w1 + 2.0f * w2 * x < 0.0f);
-    const bool seen = !isnan(neighbour(bt_i, 0, 0) + neighbour(bt_j, 0, 0) + neighbour(water, 0, 0) +
-                             view_zenith);
-    *water_vapour_assumed = seen & !sound;
-    return seen ? (sound ? w : default_water_vapour) : NAN;
+    return sound & !isnan(neighbour(water, 0, 0)) ? w : NAN;
+}
+
+// Clouds are first grown by one pixel.
+float beside_no_cloud(float bt, window cloud) {
+    bool cloudy = isnan(neighbour(cloud, 0, 0));
+#pragma unroll
+    for (int n = 0; n < 9; n++) cloudy |= neighbour(cloud, n % 3 - 1, n / 3 - 1) > 0.0f;
+    return cloudy ? NAN : bt;
+}
+
+// Gaps are filled from the means over a lattice of CELLS x CELLS on the scene.
+enum { VAPOUR_CELLS = 64 };
+
+void vapour_means(float vapour, float grid_column, float grid_row, float cell_side, int *bin,
+                  float *sum) {
+    const float col = floor((grid_column + 0.5f) / cell_side), row = floor((grid_row + 0.5f) / cell_side);
+    *bin = isnan(col + row) ? -1 : (int)fmin(row * VAPOUR_CELLS + col, 1e6f);
+    *sum = vapour;
+}
+
+float fill_vapour(float vapour, float grid_column, float grid_row, table lattice, float cell_side,
+                  bool *water_vapour_assumed) {
+    const float x = clamp((grid_column + 0.5f) / cell_side - 0.5f, 0.0f, VAPOUR_CELLS - 1.0f);
+    const float y = clamp((grid_row + 0.5f) / cell_side - 0.5f, 0.0f, VAPOUR_CELLS - 1.0f);
+    const float col = fmin(floor(x), VAPOUR_CELLS - 2.0f), row = fmin(floor(y), VAPOUR_CELLS - 2.0f);
+    const int at = (int)(row * VAPOUR_CELLS + col);
+    const float upper = mix(lookup(lattice, at), lookup(lattice, at + 1), x - col);
+    const float lower = mix(lookup(lattice, at + VAPOUR_CELLS), lookup(lattice, at + VAPOUR_CELLS + 1), x - col);
+    *water_vapour_assumed = isnan(vapour);
+    return isnan(x + y) ? NAN : isnan(vapour) ? mix(upper, lower, y - row) : vapour;
 }
 
 // Two estimates from a single pixel (Jimenez-Munoz 2004, equations 6.3-6.6).

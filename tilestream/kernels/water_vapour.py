@@ -1,12 +1,28 @@
-"""Column water vapour from the scene itself."""
+"""Column water vapour from the scene itself, and across its gaps."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from tilestream.kernels.api import Flag, Input, Output, Parameter, PixelKernel, WindowKernel
-from tilestream.kernels.thermal import BT, COEFFICIENTS, RADIANCE, VIEW_ZENITH
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tilestream.kernels.api import (
+    Flag,
+    Input,
+    Output,
+    Parameter,
+    PixelKernel,
+    ReduceKernel,
+    Table,
+    Total,
+    WindowKernel,
+)
+from tilestream.kernels.thermal import BT, COEFFICIENTS, RADIANCE, VIEW_ZENITH, WATER_VAPOUR
 
 SOURCE = Path(__file__).with_suffix(".cl")
+CELLS = 64  # along a side of the lattice that gaps are filled from
 TWO_BANDS = [replace(BT, name="bt_i"), replace(BT, name="bt_j")]
 WATER = Input("water", typical=(0, 0.6))
 FALLBACK = [
@@ -64,16 +80,73 @@ covariance_water_vapour = WindowKernel(
 
 log_covariance_water_vapour = WindowKernel(
     name="log_covariance_water_vapour",
-    version=1,
+    version=2,
     source=SOURCE,
     description="Water vapour from the covariance of two thermal bands and the view zenith",
     citation="Chuvieco and Hantson 2010, equations 12 and 13",
     coefficients=COEFFICIENTS / "log_covariance_water_vapour.toml",
     halo=10,
     inputs=[*TWO_BANDS, WATER, VIEW_ZENITH],
-    parameters=[*FALLBACK, *map(Parameter, ("w0", "w1", "w2"))],
+    parameters=[FALLBACK[0], *map(Parameter, ("w0", "w1", "w2"))],
     outputs=covariance_water_vapour.outputs,
+)
+
+beside_no_cloud = WindowKernel(
+    name="beside_no_cloud",
+    version=1,
+    source=SOURCE,
+    description="A brightness temperature, except on a cloud and next to one",
+    halo=1,
+    inputs=[BT, Input("cloud", typical=(0, 1.05), whole=True)],
+    outputs=[Output("clear_bt", units="K")],
+)
+
+
+def _lattice(totals: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A cell without a value gets those around its gap, by inverse distance squared."""
+    means = (totals["sum"] / totals["count"]).reshape(CELLS, CELLS)
+    if (gaps := np.isnan(means)).all():
+        default = given["default_water_vapour"]
+        warning = f"water_vapour has no value anywhere, so {default:g} g/cm2 is assumed"
+        return {"vapour_lattice": np.full(CELLS**2, default), "warning": warning}
+    rims = ~gaps & sliding_window_view(np.pad(gaps, 1), (3, 3)).any(axis=(2, 3))
+    (rows, cols), (rim_rows, rim_cols) = gaps.nonzero(), rims.nonzero()
+    weights = 1 / ((rows[:, None] - rim_rows) ** 2 + (cols[:, None] - rim_cols) ** 2)
+    means[gaps] = (weights * means[rims]).sum(axis=1) / weights.sum(axis=1)
+    return {"vapour_lattice": means}
+
+
+ON_LATTICE: dict[str, Any] = {
+    "version": 1,
+    "source": SOURCE,
+    "prepare": lambda given: {
+        "cell_side": max(given["grid_width"], given["grid_height"], CELLS) / CELLS
+    },
+}
+LATTICE = [Parameter("grid_width"), Parameter("grid_height"), Parameter("cell_side", 0.0)]
+PLACE = [Input(name, typical=(0, 99)) for name in ("grid_column", "grid_row")]
+
+vapour_means = ReduceKernel(
+    name="vapour_means",
+    description="Water vapour on a coarse lattice without gaps",
+    inputs=[replace(WATER_VAPOUR, name="vapour"), *PLACE],
+    parameters=[*LATTICE, FALLBACK[1]],
+    bins=CELLS**2,
+    totals=[Total("sum", bound=16)],
+    finish=_lattice,
+    outputs=[Output("vapour_lattice", units="g/cm2", table=True)],
+    **ON_LATTICE,
+)
+
+fill_vapour = PixelKernel(
+    name="fill_vapour",
+    description="Water vapour with its gaps interpolated from that lattice",
+    citation="Chuvieco and Hantson 2010, section 5.1.1",
+    inputs=[replace(WATER_VAPOUR, name="vapour", optional=True), *PLACE],
+    parameters=[Table("lattice"), *LATTICE],
+    outputs=[replace(covariance_water_vapour.outputs[0], range=(0, 10))],
     flags=covariance_water_vapour.flags,
+    **ON_LATTICE,
 )
 
 difference_water_vapour = PixelKernel(

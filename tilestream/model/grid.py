@@ -18,6 +18,31 @@ Index = tuple[int, int]
 Floats = NDArray[np.float64]
 
 
+class Margin(NamedTuple):
+    """Pixels beyond each side of a window."""
+
+    up: int = 0
+    down: int = 0
+    left: int = 0
+    right: int = 0
+
+    @classmethod
+    def of(cls, sides: int | Iterable[int]) -> Margin:
+        return cls(*map(int, sides if isinstance(sides, Iterable) else [sides] * 4))
+
+    def plus(self, other: Margin) -> Margin:
+        return Margin(*map(sum, zip(self, other, strict=True)))
+
+    def union(self, other: Margin) -> Margin:
+        return Margin(*map(max, self, other))
+
+    def __bool__(self) -> bool:
+        return any(self)
+
+
+NO_MARGIN = Margin()
+
+
 class Window(NamedTuple):
     """A rectangle of pixels. It may reach beyond its grid."""
 
@@ -38,8 +63,11 @@ class Window(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.row, self.row + self.height), slice(self.col, self.col + self.width)
 
-    def grown(self, by: int) -> Window:
-        return Window(self.row - by, self.col - by, self.height + 2 * by, self.width + 2 * by)
+    def grown(self, by: int | Margin) -> Window:
+        up, down, left, right = by if isinstance(by, Margin) else [by] * 4
+        return Window(
+            self.row - up, self.col - left, self.height + up + down, self.width + left + right
+        )
 
     def overlap(self, other: Window) -> Window:
         row, col = max(self.row, other.row), max(self.col, other.col)

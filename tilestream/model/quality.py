@@ -1,7 +1,16 @@
-"""The bits of `quality`, and how sensors' QA bands map onto them."""
+"""The bits of `quality`, and the layouts by which sensors' QA bands map onto them."""
 
-from typing import NamedTuple
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple
 
+from pydantic import Field
+
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.recipe import Name
+from tilestream.model.text import Strict, read_toml
+
+FOLDER = Path(__file__).with_name("layouts")
 # Stored products depend on these positions. Recipes declare their own flags after them.
 CORE_FLAGS = (
     "fill",
@@ -21,56 +30,72 @@ QA_FLAGS = ("cloud", "shadow", "water", "snow")
 
 
 class Rule(NamedTuple):
-    """`flag` is raised where the QA field of `width` bits from `first` is at least `least`.
-
-    An `inverted` rule raises it everywhere else.
-    """
+    """`flag` is raised where the field of `width` bits from `first` is from `low` to `high`."""
 
     flag: str
     first: int
-    width: int = 1
-    least: int = 1
-    inverted: bool = False
+    width: int
+    low: int
+    high: int
 
-    def holds(self, qa: int) -> bool:
-        return ((qa >> self.first) & ((1 << self.width) - 1) >= self.least) != self.inverted
+    def holds(self, word: int) -> bool:
+        return self.low <= (word >> self.first) & ((1 << self.width) - 1) <= self.high
 
 
-# From the USGS and ESA definitions. Two-bit fields are confidences: 2 is medium, 3 is high.
-SCHEMES = {
-    "landsat-c2": (
-        Rule("fill", 0),
-        Rule("cloud", 1, 3),  # dilated cloud, cirrus, cloud
-        Rule("shadow", 4),
-        Rule("snow", 5),
-        Rule("water", 7),
-    ),
-    "landsat-c1": (
-        Rule("fill", 0, 2),  # fill; terrain occlusion or dropped pixel
-        Rule("cloud", 4),
-        Rule("shadow", 7, 2, 3),
-        Rule("snow", 9, 2, 3),
-        Rule("cloud", 11, 2, 3),  # cirrus
-    ),
-    "landsat-pre": (
-        Rule("fill", 0, 3),  # fill, dropped frame, terrain occlusion
-        Rule("water", 4, 2, 2),  # the algorithm never reports more than medium
-        Rule("snow", 10, 2, 3),
-        Rule("cloud", 12, 2, 3),  # cirrus
-        Rule("cloud", 14, 2, 3),
-    ),
-    # The cloud word. Faults are codes in each band, and the confidence word's saturation flag
-    # mostly means 3.7 um, which no method here uses.
-    "aatsr": (
-        Rule("water", 0, inverted=True),  # land
-        Rule("cloud", 1),
-    ),
-    # The confidence word.
-    "slstr": (
-        Rule("water", 1),  # ocean
-        Rule("water", 4),  # inland water
-        Rule("fill", 5),  # unfilled
-        Rule("snow", 13),
-        Rule("cloud", 14),  # summary of the cloud tests
-    ),
-}
+class Bits(Strict):
+    first: int = Field(ge=0, le=31, description="Its lowest bit, counted from 0")
+    width: int = Field(default=1, ge=1, le=15)
+
+
+class QualityLayout(Strict):
+    """The fields of a QA word, and the flags that they raise."""
+
+    format: Literal[1] = 1
+    citation: str = ""
+    extends: str | None = Field(
+        default=None, description="A built-in layout, whose fields and other flags are kept"
+    )
+    fields: dict[Name, Bits] = {}
+    flags: dict[
+        Literal["fill", "cloud", "shadow", "water", "snow"],
+        dict[Name, Annotated[list[int], Field(max_length=32)]],
+    ] = Field(default={}, description="Each is raised where any field has one of its values")
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        rules: list[Rule] = []
+        for flag, fields in self.flags.items():
+            for name, values in fields.items():
+                start = flag, self.fields[name].first, self.fields[name].width
+                for value in sorted(set(values)):
+                    follows = rules and rules[-1][:3] == start and rules[-1].high == value - 1
+                    rules.append(Rule(*start, rules.pop().low if follows else value, value))
+        return tuple(rules)
+
+
+@cache
+def _built_in(name: str) -> QualityLayout:
+    paths = {path.stem: path for path in FOLDER.glob("*.toml")}
+    if name.lower() not in paths:
+        raise unknown("flag_scheme", name, paths)
+    return read_toml(paths[name.lower()], QualityLayout)
+
+
+def load_layout(name: str) -> QualityLayout:
+    """A built-in layout by its name, or a user's by the path of its file."""
+    if not name.lower().endswith(".toml"):
+        return _built_in(name)
+    layout = read_toml(Path(name), QualityLayout)
+    if layout.extends:
+        base = _built_in(layout.extends)
+        whole = {"fields": base.fields | layout.fields, "flags": base.flags | layout.flags}
+        layout = layout.model_copy(update=whole)
+    for field, bits in layout.fields.items():
+        if bits.first + bits.width > 32:
+            raise InputError(f"{name}: the field {field} runs past bit 31")
+    for field, values in (item for fields in layout.flags.values() for item in fields.items()):
+        if field not in layout.fields:
+            raise InputError(f"{name}: {unknown('field', field, layout.fields)}")
+        if any(not 0 <= value < 1 << layout.fields[field].width for value in values):
+            raise InputError(f"{name}: the bits of the field {field} cannot hold all of {values}")
+    return layout

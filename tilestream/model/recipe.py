@@ -1,13 +1,23 @@
 """Recipes: which kernels run, and how their inputs and outputs are wired."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, StrictFloat, StrictInt, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    StrictFloat,
+    StrictInt,
+    model_validator,
+)
 
-from tilestream.model.errors import unknown
-from tilestream.model.text import Strict, read_toml
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.formula import parse
+from tilestream.model.text import Strict, read_toml, validate
 
 FOLDER = Path(__file__).parent.parent / "recipes"
 NAME = r"[a-z][a-z0-9_]{0,62}"
@@ -52,13 +62,22 @@ class RecipeInput(Strict):
 
 
 class BandGroup(Strict):
-    """The scene's bands within a span of wavelengths."""
+    """The scene's bands within a span of wavelengths, or of some roles, or else all but its QA."""
 
-    between: tuple[Number, Number] = Field(description="Shortest and longest wavelength, um")
+    between: tuple[Number, Number] | None = Field(
+        default=None, description="Shortest and longest wavelength, um"
+    )
     nearest: Number | None = Field(
         default=None, description="Keep only the band nearest to this one"
     )
+    roles: list[Name] = []
     at_least: int = Field(default=0, ge=0, description="A scene with fewer bands is refused")
+
+    @property
+    def wording(self) -> str:
+        if self.between:
+            return "between {:g} and {:g} um".format(*self.between)
+        return f"among {', '.join(self.roles)}" if self.roles else "but its QA"
 
 
 class Option(Strict):
@@ -66,6 +85,7 @@ class Option(Strict):
 
     needs: list[Template] = Field(default=[], description="What the user or the scene must supply")
     rasters: list[Name] = Field(default=[], description="What must not be a constant")
+    finer: list[Name] = Field(default=[], description="Rasters that must be finer than the product")
 
 
 class Step(Strict):
@@ -92,13 +112,33 @@ class Step(Strict):
         return [wanted] if isinstance(wanted, str) else wanted
 
 
+class Expression(Strict):
+    """A value as a formula of others."""
+
+    formula: str | dict[str, str] = Field(
+        description="Or one for each sensor; a key may name several, between commas"
+    )
+    description: str = ""
+    units: str | None = None
+    range: tuple[Number, Number] | None = Field(default=None, description="With it, it is packed")
+    step: PositiveFloat | None = None
+    when: dict[Name, Name | list[Name]] = Field(default={}, description="Choices that must hold")
+    warning: str | None = Field(default=None, description="Shown when it is computed")
+
+    def for_sensor(self, sensor: str | None) -> str | None:
+        if isinstance(self.formula, str):
+            return self.formula
+        fits = (key for key in self.formula if sensor in key.replace(",", " ").split())
+        return next(map(self.formula.__getitem__, fits), None)
+
+
 class Recipe(Strict):
     """A tilestream recipe."""
 
     format: Literal[1] = Field(description="Version of the recipe format")
     name: Annotated[str, Field(pattern=r"^[\w.-]{1,63}$")]
     description: str = ""
-    include: list[Name] = Field(
+    include: list[str] = Field(
         default=[], description="Built-in recipes that give whatever this one does not"
     )
     outputs: list[Template] = Field(min_length=1, description="Written unless the user says")
@@ -108,10 +148,22 @@ class Recipe(Strict):
     flags: list[Name] = Field(
         default=[], description="Bits of quality after the core ones, in order"
     )
+    grid: Name | None = Field(default=None, description="The band or other scene whose grid it has")
+    rectified_resolution: PositiveFloat | None = Field(
+        default=None, description="Metres; the default where there are control points"
+    )
     bands: dict[Name, BandGroup] = {}
+    scenes: dict[Name, str] = Field(
+        default={}, description="Other scenes that the user names, each with what it is"
+    )
     inputs: dict[Template, RecipeInput] = {}
     choices: dict[Name, Annotated[dict[Name, Option], Field(min_length=1)]] = {}
     steps: list[Step] = Field(default=[], max_length=200)
+    expressions: dict[Template, str | Expression] = Field(default={}, max_length=200)
+
+    def expression(self, name: str) -> Expression:
+        found = self.expressions[name]
+        return Expression(formula=found) if isinstance(found, str) else found
 
     @model_validator(mode="after")
     def _references_resolve(self) -> Self:
@@ -121,15 +173,31 @@ class Recipe(Strict):
             at = f"steps.{number} ({step.kernel}): "
             if step.each and step.each not in self.bands:
                 raise ValueError(f"{at}{unknown('band group', step.each, self.bands)}")
-            for choice in step.when:
-                if choice not in self.choices:
-                    raise ValueError(f"{at}{unknown('choice', choice, self.choices)}")
-                for option in set(step.options(choice)) - set(self.choices[choice]):
-                    raise ValueError(f"{at}{unknown(choice, option, self.choices[choice])}")
+            self._check_choices(at, step.when)
             names = [v for v in step.takes.values() if isinstance(v, str)]
             groups = {*self.bands, "band"} if step.each else set(self.bands)
             self._check_groups(at, [*names, *step.gives.values(), step.band or ""], groups)
+        for name in self.expressions:
+            at, about = f"the expression {name} ", self.expression(name)
+            self._check_groups(at, [name], set(self.bands))
+            self._check_choices(at, about.when)
+            texts = [about.formula] if isinstance(about.formula, str) else about.formula.values()
+            try:
+                for text in texts:  # as long a name, so that columns stay
+                    parse(text.replace("{band}", "a_band") if "{" in name else text)
+            except InputError as error:
+                raise ValueError(
+                    f"{at}is refused: {error}".replace("is refused: at", "at")
+                ) from None
         return self
+
+    def _check_choices(self, at: str, when: Mapping[str, str | list[str]]) -> None:
+        for choice, wanted in when.items():
+            if choice not in self.choices:
+                raise ValueError(f"{at}{unknown('choice', choice, self.choices)}")
+            for option in {*([wanted] if isinstance(wanted, str) else wanted)}:
+                if option not in self.choices[choice]:
+                    raise ValueError(f"{at}{unknown(choice, option, self.choices[choice])}")
 
     @staticmethod
     def _check_groups(at: str, templates: list[str], groups: set[str]) -> None:
@@ -147,18 +215,48 @@ def recipe_path(name: str | Path) -> Path:
     raise unknown("recipe", str(name), builtin)
 
 
-def load_recipe(name: str | Path) -> Recipe:
-    """With what it includes: its own tables and steps come first."""
-    recipe = read_toml(recipe_path(name), Recipe)
-    for other in map(load_recipe, recipe.include):
-        own = [(step.kernel, step.gives, step.when) for step in recipe.steps]
-        merged: dict[str, object] = {
-            key: {**getattr(recipe, key), **getattr(other, key), **getattr(recipe, key)}
-            for key in ("bands", "inputs", "choices")
-        }
-        merged["flags"] = list(dict.fromkeys([*recipe.flags, *other.flags]))
-        merged["steps"] = recipe.steps + [
-            s for s in other.steps if (s.kernel, s.gives, s.when) not in own
-        ]
-        recipe = recipe.model_copy(update={**merged, "include": []})
-    return recipe
+def load_recipe(name: str | Path, expressions: Mapping[str, str] | None = None) -> Recipe:
+    """With what it includes: its own tables and steps come first.
+
+    `expressions` join it, and become its outputs.
+    """
+    path = recipe_path(name)
+    content = _merged(path)
+    if own := {name.strip().lower(): text for name, text in (expressions or {}).items()}:
+        content["expressions"] = {**content.get("expressions", {}), **own}
+        content["outputs"] = [*own, "quality"]
+    return validate(Recipe, content, path.stem if path.parent == FOLDER else path)
+
+
+class _Included(BaseModel):
+    """What must be right for recipes to be merged. The rest is checked on the whole."""
+
+    model_config = ConfigDict(extra="allow", defer_build=True)
+
+    include: list[str] = []
+    flags: list[Name] = []
+    steps: list[dict[str, Any]] = []
+    bands: dict[str, Any] = {}
+    scenes: dict[str, Any] = {}
+    inputs: dict[str, Any] = {}
+    choices: dict[str, Any] = {}
+    expressions: dict[str, Any] = {}
+
+
+def _merged(path: Path) -> dict[str, Any]:
+    def identity(step: dict[str, Any]) -> list[Any]:
+        return [step.get(key) or None for key in ("kernel", "gives", "when")]
+
+    content = read_toml(path, _Included).model_dump()
+    for name in content.pop("include"):
+        if name not in (known := [each.stem for each in FOLDER.glob("*.toml")]):
+            raise InputError(f"{path}: include: {unknown('built-in recipe', name, known)}")
+        other, own = _merged(recipe_path(name)), list(map(identity, content["steps"]))
+        for key in ("bands", "scenes", "inputs", "choices", "expressions"):
+            content[key] = {**content[key], **other[key], **content[key]}
+        content["flags"] = list(dict.fromkeys([*content["flags"], *other["flags"]]))
+        content["steps"] += [step for step in other["steps"] if identity(step) not in own]
+        content = {
+            k: v for k, v in other.items() if k in ("grid", "rectified_resolution")
+        } | content
+    return content

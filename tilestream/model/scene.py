@@ -17,7 +17,11 @@ from tilestream.model.swath import Geometry
 from tilestream.model.units import conversion
 
 Array = NDArray[Any]
-OPTICAL = ("blue", "green", "red", "nir", "swir1", "swir2")
+OPTICAL = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2")
+
+# `surface_reflectance` is there if the optical bands are corrected for the atmosphere already.
+SCENE_CONSTANTS = ("sun_elevation", "sun_azimuth", "surface_reflectance")
+BAND_CONSTANTS = ("wavelength", "k1", "k2", "counts_per_radiance")
 
 
 def is_thermal(role: str) -> bool:
@@ -47,6 +51,20 @@ class Raster(Protocol):
         """Changes when the values do; None if that cannot be told."""
 
 
+@dataclass(eq=False)
+class Computed:
+    """Stands for values that the engine makes, and keeps itself."""
+
+    name: str
+    dtype: np.dtype[Any]
+
+    def read(self, window: Window, out: Array) -> None:
+        raise NotImplementedError
+
+    def identity(self) -> None:
+        return None
+
+
 @dataclass(frozen=True, eq=False)
 class Band:
     """A raster and its meaning: value = stored * scale + offset, in `units` if they are known."""
@@ -61,7 +79,7 @@ class Band:
     stored_range: tuple[float, float] = (-np.inf, np.inf)
     corrected: bool = False  # a surface temperature, which no method may correct again
     flag_scheme: str | None = None
-    constants: Mapping[str, float] = field(default_factory=dict)  # wavelength (um), k1, k2
+    constants: Mapping[str, float] = field(default_factory=dict)  # of BAND_CONSTANTS
     meaning: Mapping[str, Any] = field(default_factory=dict)  # CF's names, classes and flags
 
     def in_units(self, units: str, label: str) -> Band:
@@ -116,7 +134,7 @@ class Scene:
     datetime: str | None
     bands: Mapping[str, Band]
     unusable: Mapping[str, str] = field(default_factory=dict)
-    constants: Mapping[str, float] = field(default_factory=dict)  # sun_elevation, sun_azimuth
+    constants: Mapping[str, float] = field(default_factory=dict)  # of SCENE_CONSTANTS
     wavelengths: Mapping[str, float] = field(default_factory=dict)  # um, by role
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)  # if tilestream wrote it

@@ -1,8 +1,11 @@
 """Users' text files, however they were saved, and their validation."""
 
 import codecs
+import gzip
+import io
 import re
 import tomllib
+import zlib
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,10 +31,15 @@ class Strict(BaseModel):
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def decode(data: bytes, name: object) -> str:
+def decode(data: bytes, name: object, limit: int = MAX_TEXT) -> str:
     """Text with plain line ends. Legacy code pages can only differ in comments and labels."""
-    if len(data) > MAX_TEXT:
-        raise InputError(f"{name} is larger than 1 MiB, the limit for a text file")
+    if data.startswith(b"\x1f\x8b") and len(data) <= limit:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{name} is damaged or incomplete ({error})") from error
+    if len(data) > limit:
+        raise InputError(f"{name} is larger than {limit >> 20} MiB, the limit for such a text file")
     encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and len(data) > 3 and data[:4].count(0) == 2:
         encoding = "utf-16-le" if data[0] else "utf-16-be"

@@ -19,7 +19,9 @@ _CONVERSIONS = {
         ("W/m2/sr/um", "W/m2/um/sr", "W/(m2 sr um)", "W m-2 um-1 sr-1", "mW m-2 sr-1 nm-1"), _SAME
     )
     | {"radiance": _SAME},
-    "m": dict.fromkeys(("metre", "metres", "meter", "meters"), _SAME),
+    "m": dict.fromkeys(("metre", "metres", "meter", "meters"), _SAME)
+    | {"km": (1000.0, 0.0)}
+    | dict.fromkeys(("ft", "foot", "feet"), (0.3048, 0.0)),
 }
 
 # What most likely went wrong when values without units are out of range.

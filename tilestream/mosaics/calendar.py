@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 
 from tilestream.model.errors import InputError
 
@@ -18,19 +18,6 @@ def parse_period(given: str | int) -> str:
     if not re.fullmatch(r"all|day|month|year|[1-9]\d*d", text):
         raise InputError(f"period={given} is not all, day, month, year or N days, such as 8d")
     return text
-
-
-def parse_time(name: str, given: str | date) -> datetime:
-    """The year comes first, since 03/04/2020 could be either of two days."""
-    text = re.sub(r"\s*UTC$", "Z", str(given).strip().upper())
-    if found := re.fullmatch(r"(\d{4})(?:[-/.](\d\d?)(?:[-/.](\d\d?)([T ].*)?)?)?", text):
-        year, month, day, clock = found.groups("1")
-        text = f"{year}-{month:0>2}-{day:0>2}{clock if found[4] else ''}"
-    try:
-        moment = datetime.fromisoformat(text)
-        return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-    except (ValueError, OverflowError):
-        raise InputError(f"{name} {given!r} is not a date such as 2020-06-01") from None
 
 
 @dataclass(frozen=True)

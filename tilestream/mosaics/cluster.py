@@ -18,6 +18,7 @@ import numpy as np
 from tilestream._version import __version__
 from tilestream.engine.composites import StackSink
 from tilestream.engine.events import Progress, Stats, add
+from tilestream.engine.findings import Findings
 from tilestream.engine.timeline import Timeline
 from tilestream.io.locations import shown
 from tilestream.io.metadata import COMPRESSOR
@@ -43,9 +44,9 @@ class _Block:
 
 
 @lru_cache(maxsize=1)
-def _statistics(run: str) -> dict[str, list[float]]:
+def _findings(run: str) -> Findings:
     """So that a worker passes over a whole scene once, not for each of its blocks."""
-    return {}
+    return Findings()
 
 
 def _on_worker(
@@ -63,7 +64,7 @@ def _on_worker(
             sources, block = Sources(work.design, options, stack), _Block()
             sources.addresses, timeline = addresses, sources.setup.timeline
             timeline.keep = traced
-            return block, timeline, *sharing.on_devices(work, sources, block, id, _statistics(run))
+            return block, timeline, *sharing.on_devices(work, sources, block, id, _findings(run))
     except TilestreamError as error:
         return copy.copy(error)  # raised, it loses its type if its causes cannot be pickled
 

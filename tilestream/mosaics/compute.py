@@ -8,6 +8,7 @@ from itertools import groupby
 
 from tilestream.engine.composites import Compositor, StackSink
 from tilestream.engine.events import Progress, Stats
+from tilestream.engine.findings import Findings
 from tilestream.engine.threads import block_on
 from tilestream.io.locations import is_url
 from tilestream.model.grid import Index
@@ -34,7 +35,7 @@ def compute(
     sources: Sources,
     sink: StackSink,
     progress: Callable[[Progress], object],
-    statistics: dict[str, list[float]],
+    findings: Findings,
     remote: bool = False,
 ) -> tuple[Stats, list[tuple[str, str]]]:
     """Also returns the warnings, each with its scene."""
@@ -49,6 +50,6 @@ def compute(
     scheduler = setup.scheduler(setup.context, remote, waiting=setup.threads(False) + 2)
     enter = partial(sources.warping, work.design, composite)
     with ThreadPoolExecutor(1, "tilestream") as opener:
-        compositor = Compositor(scheduler, composite, enter, opener, sink, statistics)
+        compositor = Compositor(scheduler, composite, enter, opener, sink, findings)
         block_on(lambda: compositor.run(itinerary, progress))
     return scheduler.stats, compositor.warnings

@@ -9,14 +9,15 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from tilestream.geometry import grids
 from tilestream.io.locations import is_url, normalise, shown
 from tilestream.io.rasters import split_options
 from tilestream.jobs import names
+from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
 from tilestream.model.recipe import FOLDER, Recipe, load_recipe, recipe_path
-from tilestream.mosaics import grids
-from tilestream.mosaics.calendar import Calendar, parse_period, parse_time
+from tilestream.mosaics.calendar import Calendar, parse_period
 from tilestream.mosaics.catalog import Design, Method
 
 READING = ("sensor", "bands")
@@ -42,9 +43,8 @@ def portable(name: str, value: Any) -> Any:
     try:
         return float(path) if not options and abs(float(path)) < float("inf") else value
     except ValueError:
-        is_file = (
-            not is_url(path) and bool({".", "/"} & set(path)) and Path(normalise(path)).exists()
-        )
+        is_local = not is_url(path) and bool({".", "/"} & set(path))
+        is_file = is_local and (DATE_FIELD.search(path) or Path(normalise(path)).exists())
         return ",".join([absolute(path) if is_file else path, *map("=".join, options.items())])
 
 
@@ -84,7 +84,9 @@ class Request:
     def method(self) -> Method:
         """For a new mosaic."""
         return Method.model_construct(
-            recipe=dump(load_recipe(str(self.options.get("recipe", "lst")))),
+            recipe=dump(
+                load_recipe(str(self.options.get("recipe", "lst")), self.options.get("expressions"))
+            ),
             settings=recorded(self.settings),
             dtype=self.options.get("dtype", "packed"),
             resampling=self.resampling and self.resampling.strip().lower(),
@@ -117,6 +119,11 @@ class Request:
             asked.recipe["name"] == design.recipe["name"]
             if recipe_path(recipe).parent == FOLDER
             else json.dumps(asked.recipe) == json.dumps(design.recipe)
+        )
+        formulas = design.recipe.get("expressions", {})
+        same_recipe &= all(
+            formulas.get(name.strip().lower()) == text
+            for name, text in options.get("expressions", {}).items()
         )
         same_crs_ = self.crs is None or same_crs(grids.checked_crs(self.crs), design.crs)
         same_size = self.resolution in (None, size)

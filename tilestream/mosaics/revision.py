@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from pyproj.exceptions import ProjError
 
+from tilestream.geometry import grids
 from tilestream.geometry.footprint import boxes, footprint, union
 from tilestream.io.locations import shown
 from tilestream.model.errors import InputError, SceneError, unknown
 from tilestream.model.grid import Floats, Grid, Index, Window, bounding
-from tilestream.mosaics import grids
 from tilestream.mosaics.calendar import MAX_STEPS, Calendar
 from tilestream.mosaics.catalog import Catalog, Design, Entry, in_order
 from tilestream.mosaics.request import Request, absolute, dump

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from tilestream.device.discovery import Device
 from tilestream.engine.composites import StackSink
 from tilestream.engine.events import Progress, Stats, add, of_devices
+from tilestream.engine.findings import Findings
 from tilestream.mosaics.compute import Work, compute
 from tilestream.mosaics.sources import Sources
 
@@ -36,13 +37,13 @@ def on_devices(
     sources: Sources,
     sink: StackSink,
     progress: Callable[[Progress], object],
-    statistics: dict[str, list[float]],
+    findings: Findings,
     remote: bool = False,
 ) -> tuple[Stats, list[tuple[str, str]]]:
     """As `compute`, on every device of the setup."""
     devices = [context.device for context in sources.setup.contexts]
     if len(devices) == 1:
-        return compute(work, sources, sink, progress, statistics, remote)
+        return compute(work, sources, sink, progress, findings, remote)
     waiting, warnings, done = blocks(work, len(devices))[::-1], [], 0
     total, lock, stop = len(waiting), threading.Lock(), threading.Event()
 
@@ -62,7 +63,7 @@ def on_devices(
         with ExitStack() as stack:
             own = sources.on(device, work.design, stack)
             for block in iter(take, None):
-                part, said = compute(block, own, sink, go_on, statistics, remote)
+                part, said = compute(block, own, sink, go_on, findings, remote)
                 with lock:
                     add(stats, part)
                     warnings.extend(said)

@@ -16,23 +16,23 @@ from tilestream.device.discovery import Device
 from tilestream.device.host import return_freed_memory
 from tilestream.geometry.ties import Memo
 from tilestream.io.chunked import KEPT_BYTES
-from tilestream.io.rasters import open_raster
 from tilestream.io.scenes import open_scene
+from tilestream.io.supplier import Supplier
 from tilestream.jobs import Options, Setup
+from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError, blaming, unknown
-from tilestream.model.grid import Grid, Tiling, Window
+from tilestream.model.grid import Grid, Tiling
 from tilestream.model.layer import Layer
 from tilestream.model.recipe import Recipe
-from tilestream.model.scene import Array, Band, Scene
+from tilestream.model.scene import Band, Computed, Scene
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.text import MAX_TEXT, validate
 from tilestream.model.units import conversion
 from tilestream.model.variable import CODING, Variable
-from tilestream.mosaics.calendar import parse_time
 from tilestream.mosaics.catalog import Design, Entry, Method
 from tilestream.mosaics.request import READING
 from tilestream.plan.composite import Composite, reducer
-from tilestream.plan.graph import Graph, Read, every_argument, walk
+from tilestream.plan.graph import Graph, Read
 from tilestream.plan.packing import layers
 from tilestream.plan.planner import make_plan
 from tilestream.plan.resampling import resamplers
@@ -40,20 +40,6 @@ from tilestream.plan.warping import Source, Warping, block_side, share
 
 OPEN_BYTES = 320 << 20  # of host memory, for scenes that will be wanted again
 LEAST_WEIGHT = 8 << 20
-
-
-@dataclass(eq=False)
-class _Computed:
-    """Stands for a recipe's output, which exists only on the device."""
-
-    name: str
-    dtype: np.dtype[Any]
-
-    def read(self, window: Window, out: Array) -> None:
-        raise NotImplementedError
-
-    def identity(self) -> None:
-        return None
 
 
 @dataclass(eq=False)
@@ -89,8 +75,7 @@ class Sources:
         self.variables: Sequence[Variable] = method.variables if isinstance(method, Design) else ()
         self.addresses: dict[str, str] = {}  # with the credentials that are not recorded
         self._options = options
-        self._stack, self._lock = stack, threading.RLock()
-        self._rasters: dict[str, Band] = {}
+        self._supplier, self._lock = Supplier(stack), threading.RLock()
         self._memos: defaultdict[str, Memo] = defaultdict(dict)
         self._closed = 0
         self._open: dict[str, Opened] = {}
@@ -114,12 +99,6 @@ class Sources:
     def kernels(self) -> dict[str, int]:
         used = [*self.resampling, *(each.kernel for each in self.reducers)]
         return {kernel.name: kernel.version for kernel in used}
-
-    def _raster(self, name: str, given: object) -> Band:
-        with self._lock:
-            if name not in self._rasters:
-                self._rasters[name] = open_raster(name, given, self._stack)
-            return self._rasters[name]
 
     def _scene(self, source: str, reading: Mapping[str, Any], stack: ExitStack) -> Scene:
         scene = open_scene(self.addresses.get(source, source), stack, *map(reading.get, READING))
@@ -150,7 +129,7 @@ class Sources:
         self, scene: Scene, names: Sequence[str] | None
     ) -> tuple[dict[str, Variable], Graph | None]:
         if not _is_product(scene):
-            graph = self.setup.graph(scene, names, self._raster)
+            graph = self.setup.graph(scene, names, self._supplier)
             found = layers(graph, self.method.dtype == "packed")
             return {layer.name: _of_layer(graph, layer) for layer in found}, graph
         if (made_by := scene.provenance["recipe"]["name"]) != self.setup.recipe.name:
@@ -196,8 +175,7 @@ class Sources:
         if grid.crs is None:
             raise InputError("it has no CRS, so it cannot be placed on a map")
         if graph:
-            roots = [*(node for node, _ in graph.outputs.values()), *filter(None, [graph.qa])]
-            inputs = {n.name: n.band for n in walk(roots, every_argument) if isinstance(n, Read)}
+            inputs = {read.name: read.band for read in graph.reads}
         else:
             inputs = {output: scene.bands[output] for output in wanted}
         marks = sorted((key, band.raster.identity()) for key, band in inputs.items())
@@ -256,7 +234,9 @@ def _of_layer(graph: Graph, layer: Layer) -> Variable:
     node, about = graph.outputs.get(layer.name, (None, None))
     if isinstance(node, Read):  # a raster that the recipe only passes on
         attributes |= node.band.meaning
-        coded = node.band.flag_scheme or node.resampling.usual.name == "nearest"
+        coded = (
+            node.band.flag_scheme or (node.resampling and node.resampling.usual.name) == "nearest"
+        )
         if coded and not attributes.keys() & {*CODING}:
             raise InputError(
                 f"{layer.name} holds codes that cannot be blended, and names no classes"
@@ -284,7 +264,7 @@ def _check_alike(wanted: Variable, found: Variable) -> None:
 def _stand_in(layer: Layer) -> Band:
     scale, offset = layer.attributes.get("scale_factor", 1), layer.attributes.get("add_offset", 0)
     nodata = (layer.fill,) if layer.masks else ()
-    return Band(_Computed(layer.name, layer.dtype), layer.grid, scale, offset, nodata)
+    return Band(Computed(layer.name, layer.dtype), layer.grid, scale, offset, nodata)
 
 
 def _landmarks(grid: Geometry) -> list[str]:

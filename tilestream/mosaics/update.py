@@ -12,6 +12,7 @@ from typing import Any
 
 from tilestream._version import __version__
 from tilestream.engine.events import Progress, Stats
+from tilestream.engine.findings import Findings
 from tilestream.io.locations import is_url, shown
 from tilestream.io.scenes import import_reader
 from tilestream.io.writer import holds
@@ -56,7 +57,7 @@ class Update:
             self._store, self._sources = store, self._begin(store, bool(addresses), stack)
             self._sources.addresses = addresses
             began = time.perf_counter()
-            self._statistics: dict[str, list[float]] = {}
+            self._findings = Findings()
             with self._sources.setup.timeline.span("read", "the scenes' footprints"):
                 arrivals = self._survey(sorted(addresses))
             while True:
@@ -207,7 +208,7 @@ class Update:
         else:
             remote = is_url(self._store.location)
             self.stats, said = on_devices(
-                work, sources, chunks, self.progress, self._statistics, remote
+                work, sources, chunks, self.progress, self._findings, remote
             )
         entries = {entry.source: entry for entry in catalog.scenes}
         self.warnings += _condensed([(entries[s], f"{entries[s].id}: {text}") for s, text in said])

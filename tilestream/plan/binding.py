@@ -5,16 +5,17 @@ from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any
 
-from tilestream.kernels.api import Input, Parameter, Table, WindowKernel
+from tilestream.kernels.api import MAX_BINS, Input, Parameter, ReduceKernel, Table, WindowKernel
 from tilestream.kernels.coefficient_sets import FIT_ERROR
 from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError, unknown
+from tilestream.model.grid import Margin
 from tilestream.model.units import conversion
 from tilestream.plan.graph import Call, Constant, Node, Read, Result, number_of
 from tilestream.plan.supplies import check_range
 from tilestream.plan.wiring import Use, Wiring
 
-MAX_HALO = 4096
+MAX_HALO = 32000
 Taker = Input | Parameter | Table
 
 
@@ -55,20 +56,37 @@ def bind(use: Use, wiring: Wiring, value: Callable[[str, Taker], Node]) -> Bound
             raise InputError(f"{kernel.name} takes {wanted} of {taker.name}, not {len(nodes)}")
         arguments[taker.name] = nodes * (wanted // len(nodes))
         for node in nodes:
-            _check(kernel.name, taker, signature.arguments[taker.name], node)
+            _check(kernel.name, taker, signature.arguments.get(taker.name), node)
 
     call = Call(kernel, signature, arguments, bands)
     parameters = call.parameters({})
     if isinstance(kernel, WindowKernel):
-        halo = kernel.halo(parameters) if callable(kernel.halo) else kernel.halo
-        if not 0 <= halo <= MAX_HALO:
-            raise InputError(f"{kernel.name} has a halo of {halo}; the limit is {MAX_HALO} pixels")
-        call = replace(call, halo=int(halo))
+        call = _with_halo(call, kernel)
     if kernel.prepare:
         call = replace(call, arguments=arguments | _prepared(call, kernel.prepare(parameters)))
+    if isinstance(kernel, ReduceKernel):
+        bins = kernel.bins(call.parameters({})) if callable(kernel.bins) else kernel.bins
+        if not 1 <= bins <= MAX_BINS:
+            raise InputError(f"{kernel.name} needs {bins} bins; the limit is {MAX_BINS}")
+        call = replace(call, bins=int(bins))
     code = sha256(signature.text.encode()).hexdigest()[:16]
     record = {"kernel": kernel.name, "version": kernel.version, "code": code, **source}
     return Bound(call, record | {"parameters": parameters}, warnings)
+
+
+def _with_halo(call: Call, kernel: WindowKernel) -> Call:
+    """A halo that takes only static parameters is the same for every scene, and is compiled in."""
+    given, roams = call.parameters({}), False
+    static = {p.name: given[p.name] for p in kernel.parameters if getattr(p, "static", False)}
+    try:
+        halo = Margin.of(kernel.halo(static) if callable(kernel.halo) else kernel.halo)
+    except KeyError:
+        assert callable(kernel.halo)
+        halo, roams = Margin.of(kernel.halo(given)), True
+    if min(halo) < 0 or max(halo) > MAX_HALO:
+        far = max(halo, key=abs)
+        raise InputError(f"{kernel.name} has a halo of {far}; the limit is {MAX_HALO} pixels")
+    return replace(call, halo=halo, roams=roams)
 
 
 def _prepared(call: Call, values: Mapping[str, Any]) -> dict[str, tuple[Node, ...]]:
@@ -107,9 +125,13 @@ def _published(use: Use, wiring: Wiring) -> tuple[dict[str, Any], dict[str, Any]
     return values, source, [warning] if foreign else []
 
 
-def _check(kernel: str, taker: Taker, ctype: str, node: Node) -> None:
+def _check(kernel: str, taker: Taker, ctype: str | None, node: Node) -> None:
     at, number = f"{taker.name} of the kernel {kernel}", number_of(node)
-    is_list = isinstance(node, Constant) and number is None
+    is_list = (
+        node.output.table
+        if isinstance(node, Result)
+        else isinstance(node, Constant) and number is None
+    )
     if isinstance(taker, Table) != is_list:
         raise InputError(f"{at} must {'not ' if is_list else ''}be a list")
     if isinstance(taker, Table):

@@ -1,15 +1,19 @@
 """The one small buffer that carries a phase's parameters, calibrations, tables and statistics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tilestream.kernels.api import Span
 from tilestream.model.scene import Band
-from tilestream.plan.graph import Result
+from tilestream.plan.graph import Result, Statistics
 
 _LARGEST = float(np.finfo("f4").max)
+
+
+def _size(table: Sequence[float] | Result) -> int:
+    return table.call.bins if isinstance(table, Result) else len(table)
 
 
 class Constants:
@@ -17,7 +21,7 @@ class Constants:
 
     def __init__(self) -> None:
         self._words: list[np.int32 | np.float32 | Result] = []
-        self._tables: list[tuple[int, Sequence[float]]] = []
+        self._tables: list[tuple[int, Sequence[float] | Result]] = []
 
     def floats(self, *values: float | Result) -> int:
         self._words += [v if isinstance(v, Result) else np.float32(v) for v in values]
@@ -27,11 +31,11 @@ class Constants:
         self._words.append(np.int32(value))
         return len(self._words) - 1
 
-    def table(self, values: Sequence[float]) -> int:
+    def table(self, values: Sequence[float] | Result) -> int:
         """Its start and size. The values come last, so their number moves no other position."""
         at = self.integer(0)
-        self.integer(len(values))
-        self._tables.append((at, values or [np.nan]))
+        self.integer(_size(values))
+        self._tables.append((at, values if _size(values) else [np.nan]))
         return at
 
     def calibration(self, band: Band, valid: Span | None) -> tuple[int, str]:
@@ -60,12 +64,13 @@ class Constants:
 
     @property
     def nbytes(self) -> int:
-        return 4 * (len(self._words) + sum(len(values) for _, values in self._tables))
+        return 4 * (len(self._words) + sum(_size(values) for _, values in self._tables))
 
-    def filled(self, statistics: Mapping[Result, float]) -> NDArray[np.int32]:
+    def filled(self, statistics: Statistics) -> NDArray[np.int32]:
         numbers = (np.float32(statistics[w]) if isinstance(w, Result) else w for w in self._words)
         words = np.array([number.view("i4") for number in numbers], "i4")
         for at, values in self._tables:
             words[at] = len(words)
-            words = np.append(words, np.array(values, "f4").view("i4"))
+            listed = statistics[values] if isinstance(values, Result) else values
+            words = np.append(words, np.array(listed, "f4").view("i4"))
         return words

@@ -11,15 +11,19 @@
 #define TS_ROW __attribute__((noinline)) void  // or PoCL compiles it three times over
 #define TS_APART restrict
 #define TS_RUN 128
+#define TS_EACH_ROW(height) for (int y = get_global_id(1); y < (height); y += get_global_size(1))
 #define TS_EACH_RUN(width) for (int x = 0, n; (n = min(TS_RUN, (width) - x)) > 0; x += TS_RUN)
 #define TS_EACH_PIXEL _Pragma("clang loop vectorize(enable)") for (long i = 0; i < TS_RUN; i++)
+#define TS_IS_STORED ((int)i < n)
 #define TS_EACH_STORED for (long i = 0; i < n; i++)
 #else
 #define TS_ROW INLINE void
 #define TS_APART  // once inlined, the kernel's own `restrict` says it
 #define TS_RUN 1
+#define TS_EACH_ROW(height) const int y = get_global_id(1); if (y < (height))
 #define TS_EACH_RUN(width) const int x = get_global_id(0); if (x < (width))
 #define TS_EACH_PIXEL for (int i = 0; i < 1; i++)
+#define TS_IS_STORED true
 #define TS_EACH_STORED TS_EACH_PIXEL
 #endif
 
@@ -72,6 +76,15 @@ INLINE uint ts_flags_at(raster from) {
     return flags;
 }
 
+// The bits of that cell, of which float32 could not hold all.
+INLINE int ts_word_at(raster from) {
+    const int col = (int)floor(from.x) + from.ts_col, row = (int)floor(from.y) + from.ts_row;
+    const bool inside = ((uint)col < (uint)from.ts_width) & ((uint)row < (uint)from.ts_height);
+    const int at = inside ? row * from.ts_width + col : 0;
+    const bool wide = (from.ts_type == TS_int) | (from.ts_type == TS_uint);
+    return wide ? ((__global const int *)from.ts_data)[at] : (int)ts_stored(from, at);
+}
+
 INLINE float ts_within(float value, float low, float high, uint *flags) {
     const bool beyond = (value < low) | (value > high);
     *flags |= beyond ? TS_OUT_OF_RANGE : 0;
@@ -83,24 +96,3 @@ INLINE short ts_pack(float value, float offset, float per_step, bool blank) {
     const float steps = (value - offset) * per_step + 0x1.8p23f;
     return (short)as_int(blank | isnan(value) ? 0x1.8p23f - 32768.0f : steps);
 }
-
-// Totals are integers, so the order of pixels cannot matter. Each work-item, a lane, has its own
-// copy, which needs no atomics. Extremes are kept as maxima of keys in which zero means none.
-INLINE long ts_key(float value) {
-    const int bits = as_int(value + 0.0f);
-    return (long)(uint)(bits < 0 ? ~bits : bits | INT_MIN) + 1;
-}
-
-// On a CPU a lane takes a stretch of the items, and its totals lie together. Elsewhere
-// neighbouring lanes take neighbouring items, and their copies of a total lie side by side.
-#ifdef TS_ROWS
-#define TS_EACH_OF_LANE(i, first, n) \
-    const int run = ((n) + (int)get_global_size(0) - 1) / (int)get_global_size(0); \
-    const int from = (int)get_global_id(0) * run, last = (first) + min(from + run, (n)); \
-    for (int i = (first) + from; i < last; i++)
-#define TS_TOTAL(slot, slots, lane, lanes) ((slots) + (long)(lane) * (slots) + (slot))
-#else
-#define TS_EACH_OF_LANE(i, first, n) \
-    for (int i = (first) + get_global_id(0); i < (first) + (n); i += get_global_size(0))
-#define TS_TOTAL(slot, slots, lane, lanes) ((slots) + (long)(slot) * (lanes) + (lane))
-#endif

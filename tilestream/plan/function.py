@@ -10,13 +10,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
+
 from tilestream.kernels.api import Span
+from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.scene import Band
 from tilestream.plan.constants import Constants
 from tilestream.plan.graph import Result
 from tilestream.plan.stages import Plane
 
 _C_TYPES = {"b": "char", "B": "uchar", "h": "short", "H": "ushort", "i": "int", "I": "uint"}
+_C_TYPES[np.dtype("i8").char] = "long"
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Entry:
     name: str
     source: str
     planes: Sequence[Plane]
-    margin: int
+    margin: Margin
 
 
 def c_type(plane: Plane) -> str:
@@ -123,7 +127,7 @@ class Function:
         value = self.kept("stored", expression, ctype or c_type(plane))
         self._stores.append(f"TS_EACH_STORED {place or self.element(plane)} = {value};")
 
-    def entry(self, name: str, margin: int) -> Entry:
+    def entry(self, name: str, margin: Margin = NO_MARGIN) -> Entry:
         arguments = ["__global const int *restrict words, const int4 region"] + [
             f"__global {'' if plane in self._written else 'const '}{c_type(plane)} "
             f"*restrict {label}, const int4 {label}_at"
@@ -139,8 +143,7 @@ class Function:
             "    }",
             "}",
             f"__kernel void {name}({declared}) {{",
-            "    const int y = get_global_id(1);",
-            f"    if (y < region.s2) {name}_row(y, words, region{passed});",
+            f"    TS_EACH_ROW(region.s2) {name}_row(y, words, region{passed});",
             "}",
         ]
         return Entry(name, "\n".join(lines), tuple(self._planes), margin)

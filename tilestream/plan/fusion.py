@@ -4,19 +4,20 @@ No number of the scene or the user appears in the text, so another scene compile
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 from tilestream.kernels.api import Parameter, Table
 from tilestream.kernels.signature import COUNT
 from tilestream.model.layer import PACKED_FILL, Layer
-from tilestream.model.quality import SCHEMES
 from tilestream.plan.constants import Constants
-from tilestream.plan.function import Entry, Function, c_float, c_type
+from tilestream.plan.function import Entry, Function, c_float
 from tilestream.plan.graph import (
     Call,
     Constant,
     Graph,
     Marked,
     Node,
+    Position,
     Read,
     Result,
     calls,
@@ -24,7 +25,9 @@ from tilestream.plan.graph import (
     within_launch,
 )
 from tilestream.plan.packing import stored_form
-from tilestream.plan.stages import Launch, Phase, Reduction
+from tilestream.plan.reading import COLUMN, ROW, Reader
+from tilestream.plan.stages import FLOAT, Launch, Phase, Reduction, reads
+from tilestream.plan.totals import gather
 
 
 def fuse(
@@ -32,11 +35,13 @@ def fuse(
 ) -> Entry:
     code = Function(words)
     fusion = _Fusion(code, graph, phase, launch)
-    if launch.kept:
+    if not launch.is_final:
         fusion.evaluate()
         with code.block():
             for node in launch.kept:
                 code.store(phase.kept[node], fusion.values[node])
+            if launch.saves:
+                fusion.save()
         return code.entry(name, launch.margin)
 
     stored = layers if phase.outputs else ()
@@ -46,8 +51,6 @@ def fuse(
             fusion.reduce(reduction)
         fusion.pack(stored)
     with code.block("else"), code.block():  # QA masks the whole run, and says all there is to say
-        for reduction in phase.reductions:
-            code.store(reduction.bins, "-1")
         for layer in stored:
             nothing = "TS_NO_DATA" if layer.dtype.kind == "f" else str(PACKED_FILL)
             code.store(phase.outputs[layer.name], nothing if layer.masks else fusion.qa)
@@ -58,54 +61,19 @@ class _Fusion:
     def __init__(self, code: Function, graph: Graph, phase: Phase, launch: Launch) -> None:
         self.code, self.graph, self.phase, self.launch = code, graph, phase, launch
         self.values: dict[Node, str] = {}
-        self.mask = code.whole("mask", graph.mask, "uint")
+        self.reader, self.mask = Reader(code, graph, phase), code.whole("mask", phase.mask, "uint")
+        self.own_bands = {feed.read for feed in phase.own_bands} & {*launch.nodes}
+        relief = next((r.relief for r, _, _ in reads(graph, phase, launch) if r.relief), None)
         code.line("int clear = 0;")
         with code.block():
-            self.qa = code.kept("qa", self._decode_qa(), "uint")
-            self.flags = code.kept("flags", self.qa, "uint")
-            self.absent = code.kept(
-                "absent", "TS_MISSING_INPUT" if phase.own_bands else "0", "uint"
-            )
+            lifted = self.reader.lift(relief) if relief else "0"
+            self.qa = code.kept("qa", self.reader.decode(phase.qa), "uint")
+            self.flags = code.kept("flags", f"{self.qa} | {lifted}", "uint")
+            self.absent = code.kept("absent", "TS_MISSING_INPUT" if self.own_bands else "0", "uint")
             code.line(f"clear |= !({self.qa} & {self.mask});")
 
-    def _decode_qa(self) -> str:
-        if not (read := self.graph.qa):
-            return "0"
-        value, flags = self._unpack(read)
-        feed = self.phase.feeds.get((read, False))
-        whole = feed and feed.plane.dtype.kind != "f"  # float32 cannot hold 32 bits
-        word = self.code.element(feed.plane) if feed and whole else f"isnan({value}) ? 0 : {value}"
-        bits = self.code.local("bits", f"(int)({word})", "int")
-        marks = self.code.local("marks", f"{flags} ? TS_FILL : 0", "uint")
-        for rule in SCHEMES[read.band.flag_scheme or ""]:
-            field = f"({bits} >> {rule.first}) & {(1 << rule.width) - 1}"
-            test = f"({field}) {'<' if rule.inverted else '>='} {rule.least}"
-            self.code.line(f"{marks} |= {test} ? TS_{rule.flag.upper()} : 0;")
-        return f"{marks} & TS_FILL ? TS_FILL : {marks}"
-
-    def _place(self, read: Read) -> str:
-        code, feed = self.code, self.phase.feeds[read, True]
-        assert feed.ties and feed.table
-        data, table = code.plane(feed.plane), code.plane(feed.table)
-        shift = code.whole("shift", feed.ties.spacing.bit_length() - 1)
-        col = "region.s1 + min(x + (int)i, region.s3 - 1)"
-        by = code.calibration(read.band, read.valid)
-        arguments = f"{data}, TS_{c_type(feed.plane)}, {data}_at, {by}, "
-        arguments += f"{table}, {table}_at, {shift}, {col}, region.s0 + y"
-        return code.local(read.name, f"ts_place({arguments})", "raster")
-
-    def _unpack(self, read: Read) -> tuple[str, str]:
-        """A raster's value at the pixel, and its flags."""
-        if feed := self.phase.feeds.get((read, False)):
-            flags, stored = self.code.local("found", "0", "uint"), self.code.element(feed.plane)
-            by = self.code.calibration(read.band, read.valid)
-            value = f"ts_unpack({stored}, {by}, &{flags})"
-        else:
-            raster = self._place(read)
-            value = self.code.local(read.name, f"{read.kernel(self.graph.grid).name}({raster})")
-            found = f"ts_flags_at({raster}) & (isnan({value}) ? ~0u : TS_SATURATED)"
-            return value, self.code.local("found", found, "uint")
-        return self.code.local(read.name, value), flags
+    def _bit(self, flag: str) -> int:
+        return 1 << self.graph.flags.index(flag)
 
     def evaluate(self) -> None:
         """Steps that do not depend on each other share a loop."""
@@ -114,7 +82,9 @@ class _Fusion:
             if isinstance(node, Constant) and isinstance(node.value, float):
                 self.values[node] = self.code.real("constant", node.value)
             elif isinstance(node, Marked):
-                self.values[node] = f"({self.qa} & TS_{node.flag.upper()} ? 1.0f : 0.0f)"
+                self.values[node] = f"({self.qa} & {self._bit(node.flag)} ? 1.0f : 0.0f)"
+            elif isinstance(node, Position):
+                self.values[node] = f"(float)({ROW if node.axis == 'row' else COLUMN})"
             elif not isinstance(node, Constant):
                 needs = within_launch(node.call) if isinstance(node, Result) else ()
                 levels[node] = max((levels[n] + 1 for n in needs if n in levels), default=0)
@@ -136,11 +106,12 @@ class _Fusion:
                     self._compute(call)
 
     def _read(self, read: Read) -> None:
-        value, flags = self._unpack(read)
-        self.code.line(f"{self.flags} |= {flags};")
-        if read.of_scene and (read, False) in self.phase.feeds:
+        value, flags = self.reader.unpack(read)
+        if not read.saved:  # whose flags were saved with it
+            self.code.line(f"{self.flags} |= {flags};")
+        if read in self.own_bands:
             self.code.line(f"{self.absent} &= {flags};")
-        if read.of_scene and self.launch.kept:  # the last launch masks its results instead
+        if read.of_scene and not self.launch.is_final:  # that one masks its results instead
             value = f"({self.qa} | {flags}) & {self.mask} ? NAN : {value}"
         self.values[read] = self.code.kept(read.name, value)
 
@@ -175,14 +146,13 @@ class _Fusion:
                 arguments.append(f"&{given[name]}")
         invocation = f"{kernel.name}({', '.join(arguments)})"
         # A gather is dear, and the last launch would only mask its result.
-        guard = f"if (!({self.qa} & {self.mask})) " if rasters and not self.launch.kept else ""
+        guard = f"if (!({self.qa} & {self.mask})) " if rasters and self.launch.is_final else ""
         if signature.returned:
             given[signature.returned] = code.local(signature.returned, "NAN")
             invocation = f"{given[signature.returned]} = {invocation}"
         code.line(f"{guard}{invocation};")
         for flag in kernel.flags:
-            bit = 1 << self.graph.flags.index(flag.name)
-            code.line(f"{self.flags} |= {given[flag.name]} ? {bit} : 0;")
+            code.line(f"{self.flags} |= {given[flag.name]} ? {self._bit(flag.name)} : 0;")
         for raster in rasters:
             result = given[kernel.outputs[0].name] + "[0]" * kernel.outputs[0].many
             code.line(f"{self.flags} |= isnan({result}) ? ts_flags_at({raster}) : 0;")
@@ -193,18 +163,17 @@ class _Fusion:
         node, number = nodes[0], number_of(nodes[0])
         parameter = next((p for p in call.kernel.parameters if p.name == name), None)
         if isinstance(parameter, Table):
-            assert isinstance(node, Constant) and isinstance(node.value, tuple)
-            return code.uniform(
-                name, f"ts_table_at(words, {code.words.table(node.value)})", "table"
-            )
+            listed: Any = node.value if isinstance(node, Constant) else node
+            return code.uniform(name, f"ts_table_at(words, {code.words.table(listed)})", "table")
         if isinstance(parameter, Parameter) and parameter.static and number is not None:
             return str(int(number)) if ctype == "int" else c_float(number)
         if ctype == "raster":
             assert isinstance(node, Read)
-            return self._place(node)
+            return self.reader.place(node)
         if ctype == "window":
             plane = self.phase.kept[node]
-            fields = f"&{code.element(plane)}, {code.plane(plane)}_at.s3, {call.halo}"
+            sides = (code.whole("halo", n) if call.roams else str(n) for n in call.halo)
+            fields = f"&{code.element(plane)}, {code.plane(plane)}_at.s3, {', '.join(sides)}"
             return code.local(name, f"{{{fields}}}", "window")
         if ctype.startswith("int"):
             values = [code.whole(name, int(number_of(n) or 0)) for n in nodes]
@@ -217,22 +186,34 @@ class _Fusion:
         computed = f"{self.absent} ? TS_FILL : {self.flags}"
         return self.code.local("flags", f"{self.qa} & {self.mask} ? {self.qa} : {computed}", "uint")
 
+    def save(self) -> None:
+        code, phase = self.code, self.phase
+        for flag, node in phase.marks.items():
+            code.line(f"{self.flags} |= {self.values[node]} > 0.0f ? {self._bit(flag)} : 0;")
+        assert phase.flags
+        code.store(phase.flags, f"{self.qa} & {self.mask} ? {self.qa} : {self.flags}")
+        for plane, node in phase.saves.items():
+            value = self.values[node]
+            code.store(plane, value if plane.dtype == FLOAT else f"ts_pack({value}, 0, 1, false)")
+
     def reduce(self, reduction: Reduction) -> None:
-        with self.code.block():
-            given = self._invoke(reduction.call)
-            terms = [given[plane.name] for plane in reduction.terms]
-            inputs = (n for i in reduction.kernel.inputs for n in reduction.call.arguments[i.name])
+        code, call = self.code, reduction.made
+        with code.block():
+            given = self._invoke(call)
+            terms = [code.kept(total.name, given[total.name]) for total in reduction.kernel.totals]
+            inputs = (n for i in reduction.kernel.inputs for n in call.arguments[i.name])
             gaps = [f"isnan({value})" for value in terms or [self.values[n] for n in inputs]]
-            gaps.append(f"({self._settled_flags()} & {self.mask})")
-            self.code.store(reduction.bins, f"{' | '.join(gaps)} ? -1 : {given.get('bin', '0')}")
-            for plane, term in zip(reduction.terms, terms, strict=True):
-                self.code.store(plane, term)
+            gaps += [f"(({self._settled_flags()} & {self.mask}) != 0)", "!TS_IS_STORED"]
+            if place := given.get("bin"):
+                gaps.append(f"((uint){place} >= {code.whole('bins', call.bins, 'uint')})")
+            place = code.kept("bin", f"{' | '.join(gaps)} ? -1 : {place or 0}", "int")
+        gather(code, reduction, place, terms)
 
     def pack(self, layers: Sequence[Layer]) -> None:
         if not layers:
             return
         code = self.code
-        values = {name: self.values[node] for name, (node, _) in self.graph.outputs.items()}
+        values = {name: self.values[node] for name, node in self.phase.values.items()}
         with code.block():
             flags = self._settled_flags()
             gaps = " | ".join(f"isnan({value})" for value in values.values()) or "0"

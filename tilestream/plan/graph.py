@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
 
 from tilestream.kernels.api import GatherKernel, Kernel, Output, ReduceKernel, Span
 from tilestream.kernels.signature import Signature
+from tilestream.model.grid import NO_MARGIN, Margin
+from tilestream.model.quality import BIT, Bits, Rule
 from tilestream.model.scene import Band
 from tilestream.model.swath import Geometry
 from tilestream.plan.resampling import Resamplers
@@ -29,20 +31,70 @@ class Read:
 
     name: str
     band: Band
-    resampling: Resamplers
-    of_scene: bool
+    resampling: Resamplers | None  # None for what is on the product's grid by its nature
+    _: KW_ONLY
+    of_scene: bool = False
+    shared: bool = False  # whether every scene of a mosaic has this same raster
+    saved: bool = False  # by an earlier phase
     valid: Span | None = None
     units: str | None = None
+    bits: Bits | None = None  # the field of a QA word that is the value
+    screen: Screen | None = None  # the QA band of the other scene that it belongs to
+    relief: Relief | None = None
 
-    def kernel(self, onto: Geometry) -> GatherKernel:
+    def kernel(self, onto: Geometry) -> GatherKernel | None:
+        """What resamples it, if anything must."""
+        if not self.resampling or (onto.coincides(self.band.grid) and not self.relief):
+            return None
         return self.resampling.between(self.band.grid, onto)
+
+    @property
+    def aids(self) -> list[Read]:
+        """The other rasters that reading it takes."""
+        return [
+            *([self.screen.read] if self.screen else ()),
+            *([self.relief.dem] if self.relief else ()),
+        ]
 
 
 @dataclass(frozen=True, eq=False)
+class Screen:
+    """A band of flags. Without `rules`, its words are bits of `quality` already."""
+
+    read: Read
+    rules: tuple[Rule, ...] | None
+
+    def flags(self, word: float) -> int:
+        if word != word or word in self.read.band.markers:
+            return BIT["fill"]
+        if self.rules is None:
+            return int(word)
+        return sum({BIT[rule.flag] for rule in self.rules if rule.holds(int(word))})
+
+
+@dataclass(frozen=True, eq=False)
+class Relief:
+    """Ground at height h is (h - base)(a + b column + c row) cells further along the scene's rows,
+    and (h - base) d cells further down, with `terms` a to d: at most `reach` cells."""
+
+    dem: Read
+    base: float
+    terms: tuple[float, float, float, float]
+    reach: int
+
+
+@dataclass(frozen=True)
 class Marked:
-    """1 where the QA band raises `flag`, else 0."""
+    """1 where the QA band or an earlier phase has raised `flag`, else 0."""
 
     flag: str
+
+
+@dataclass(frozen=True)
+class Position:
+    """The pixel's number along an axis of the product."""
+
+    axis: Literal["row", "column"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +103,22 @@ class Call:
     signature: Signature
     arguments: Mapping[str, tuple[Node, ...]]  # one node each, unless the argument is `many`
     bands: int = 0  # the length of its `many` arrays
-    halo: int = 0
+    halo: Margin = NO_MARGIN
+    roams: bool = False  # whether the halo changes from scene to scene
+    bins: int = 1
 
     def taken_as(self, *ctypes: str) -> list[Node]:
         """The arguments that the C function takes in one of these types."""
         types = self.signature.arguments
-        return [n for name, nodes in self.arguments.items() if types[name] in ctypes for n in nodes]
+        return [
+            n for name, each in self.arguments.items() if types.get(name) in ctypes for n in each
+        ]
 
-    def parameters(self, statistics: Mapping[Result, float]) -> dict[str, Any]:
+    @property
+    def taken_by_value(self) -> list[Node]:
+        return self.taken_as("float", "float*", "int", "int*")
+
+    def parameters(self, statistics: Statistics) -> dict[str, Any]:
         """The parameters whose values are known, as an author's Python functions get them."""
         known = {}
         for parameter in self.kernel.parameters:
@@ -80,7 +140,7 @@ class Call:
 @dataclass(frozen=True)
 class Result:
     call: Call
-    output: Output
+    output: Output = field(hash=False)  # whose classes may be a list
     index: int = 0
 
     @property
@@ -88,7 +148,8 @@ class Result:
         return self.call.reduces
 
 
-Node = Constant | Read | Marked | Result
+Node = Constant | Read | Marked | Position | Result
+Statistics = dict[Result, Any]  # a number each, or an array for a table
 
 
 @dataclass(frozen=True)
@@ -96,12 +157,20 @@ class Graph:
     grid: Geometry
     outputs: Mapping[str, tuple[Node, Output]]
     stored: tuple[str, ...]  # the outputs that were asked for, `quality` among them or not
-    qa: Read | None
+    qa: Screen | None
+    marks: Mapping[str, Node]  # flags that values raise where they are positive, in place of QA
     flags: tuple[str, ...]  # by bit
     mask: int
     statistics: Mapping[str, Result]
     record: Mapping[str, Any]  # the resolved recipe, for the product's attributes
     warnings: tuple[str, ...]
+
+    @property
+    def reads(self) -> list[Read]:
+        roots = [*(node for node, _ in self.outputs.values()), *self.marks.values()]
+        nodes = [self.qa and self.qa.read, *walk(roots, every_argument)]
+        found = (each for node in nodes if isinstance(node, Read) for each in (node, *node.aids))
+        return list(dict.fromkeys(found))
 
 
 def number_of(node: Node) -> float | None:
@@ -112,12 +181,8 @@ def every_argument(call: Call) -> Iterable[Node]:
     return [node for nodes in call.arguments.values() for node in nodes]
 
 
-def within_phase(call: Call) -> Iterable[Node]:
-    return () if call.reduces else every_argument(call)
-
-
 def within_launch(call: Call) -> Iterable[Node]:
-    return () if call.reduces else call.taken_as("float", "float*", "int", "int*")
+    return () if call.reduces else call.taken_by_value
 
 
 def walk(roots: Iterable[Node], follow: Callable[[Call], Iterable[Node]]) -> list[Node]:

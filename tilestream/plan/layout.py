@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 from tilestream.geometry.ties import CELL_WORDS
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Index, Tiling, Window
+from tilestream.model.grid import Index, Margin, Tiling, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.swath import Geometry
 from tilestream.model.units import format_size
 from tilestream.plan.graph import Read
 from tilestream.plan.program import Program
-from tilestream.plan.stages import Feed, Phase, Plane, Reduction
+from tilestream.plan.stages import Feed, Phase, Plane
 
 SMALLEST_TILE, LARGEST_TILE = 8, 16384
 MAX_TILES = 1 << 20
 SLACK = 512  # bytes after a plane, for a whole run of floats; see frame.cl
+MOST_TOTALS = 128 << 20  # bytes, which all come down to be joined
 TILES_AT_ONCE = 2  # the default tile shrinks until this many fit, so that work overlaps
 
 
@@ -24,7 +25,7 @@ TILES_AT_ONCE = 2  # the default tile shrinks until this many fit, so that work 
 class Limits:
     budget: int
     largest_buffer: int
-    lanes: int  # copies of a reduction's totals that keep the device busy
+    copies: int  # of a reduction's totals, that keep the device busy
     tile: int = CHUNK  # unless another is asked for
 
 
@@ -68,16 +69,16 @@ class Layout:
                 self._measure(feed)
         self.tile_bytes = max(map(self._tile_bytes, program.phases))
         self._shared = [code.constants.nbytes for code in program.phases.values()]
-        self._shared += [self.totals_size(r) for phase in program.phases for r in phase.reductions]
+        self._shared += [size for phase in program.phases for size in self.totals_sizes(phase)]
         self.phase_bytes = max(
-            code.constants.nbytes + sum(map(self.totals_size, phase.reductions))
+            code.constants.nbytes + sum(self.totals_sizes(phase))
             for phase, code in program.phases.items()
         )
 
     def _measure(self, feed: Feed) -> None:
         read, plane, side = feed.read, feed.plane, self.side
         area = self.tiles.largest.grown(plane.margin)
-        pixels = area.size
+        pixels = min(area.height, self.grid.shape[0]) * min(area.width, self.grid.shape[1])
         if feed.ties and feed.table:
             self._gathered[feed] = windows = {
                 tile: feed.ties.window(self.region(tile, plane.margin), feed.reach)
@@ -116,13 +117,15 @@ class Layout:
         fed = (plane for feed in phase.feeds.values() for plane in (feed.plane, feed.table))
         return [*(plane for plane in fed if plane and plane in self.sizes), *phase.scratch]
 
-    def lanes(self, reduction: Reduction) -> int:
-        room = min(self.limits.budget // 16, self.limits.largest_buffer)
-        most = max(1, min(self.limits.lanes, room // (8 * reduction.slots) - 1))
+    def copies(self, phase: Phase) -> int:
+        """Of each reduction's totals: a power of two."""
+        sizes = [8 * reduction.slots for reduction in phase.reductions] or [1]
+        room = min(self.limits.budget // 8, MOST_TOTALS) // sum(sizes)
+        most = max(1, min(self.limits.copies, room, self.limits.largest_buffer // max(sizes)))
         return 1 << (most.bit_length() - 1)
 
-    def totals_size(self, reduction: Reduction) -> int:
-        return 8 * reduction.slots * (self.lanes(reduction) + 1)
+    def totals_sizes(self, phase: Phase) -> list[int]:
+        return [8 * reduction.slots * self.copies(phase) for reduction in phase.reductions]
 
     def block(self, read: Read, index: Index) -> Window:
         return self._blocks[read][index]
@@ -130,7 +133,7 @@ class Layout:
     def block_size(self, read: Read) -> int:
         return self._blocks[read].largest.size * read.band.raster.dtype.itemsize + SLACK
 
-    def region(self, tile: Index, margin: int) -> Window:
+    def region(self, tile: Index, margin: Margin) -> Window:
         return self.tiles[tile].grown(margin).overlap(self.grid.window)
 
     def window(self, feed: Feed, tile: Index) -> Window:

@@ -9,8 +9,9 @@ from tilestream.model.units import format_size
 from tilestream.plan.graph import Graph, Read, calls
 from tilestream.plan.layout import Layout, Limits, fit
 from tilestream.plan.packing import layers
+from tilestream.plan.phases import phases
 from tilestream.plan.program import Program, write_program
-from tilestream.plan.stages import Phase, stage
+from tilestream.plan.stages import Phase, label
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ def make_plan(
 ) -> Plan:
     """With the `memo` of an earlier plan of the same scene, it is quicker."""
     stored = layers(graph, packed)
-    program = write_program(graph, stage(graph, stored, {} if memo is None else memo), stored)
+    program = write_program(graph, phases(graph, stored, {} if memo is None else memo), stored)
     return Plan(graph, stored, program, fit(graph.grid, program, tile, limits))
 
 
@@ -39,8 +40,8 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
     yield "grid", f"{height} x {width} pixels"
     yield "tiles", f"{len(layout.tiles)} of up to {largest.height} x {largest.width}"
     for number, phase in enumerate(plan.program.phases, 1):
-        for label, text in _launches(graph, phase):
-            yield f"stage {number}.{label}", text
+        for launch, text in _launches(graph, phase):
+            yield f"stage {number}.{launch}", text
 
     sizes = {}
     for feed in (feed for phase in plan.program.phases for feed in phase.feeds.values()):
@@ -59,11 +60,12 @@ def _launches(graph: Graph, phase: Phase) -> Iterator[tuple[int, str]]:
     for number, launch in enumerate(phase.launches, 1):
         steps = ["unpack", "mask"]
         reads = (node for node in launch.nodes if isinstance(node, Read))
-        foreign = (read for read in reads if not graph.grid.coincides(read.band.grid))
-        steps += [f"{read.kernel(graph.grid).name}({read.name})" for read in foreign]
+        steps += [f"{k.name}({read.name})" for read in reads if (k := read.kernel(graph.grid))]
         steps += [call.kernel.name for call in calls(launch.nodes) if not call.reduces]
         if launch.kept:
-            steps.append(f"keep with a halo of {launch.margin}")
+            steps.append(f"keep with a halo of {max(launch.margin)}")
+        elif launch.saves:
+            steps.append(f"save {', '.join([*phase.marks, *map(label, phase.saves.values())])}")
         else:
             steps += [f"reduce by {r.kernel.name}" for r in phase.reductions] or ["pack"]
         yield number, " > ".join(dict.fromkeys(steps))

@@ -13,8 +13,7 @@ from tilestream.plan.constants import Constants
 from tilestream.plan.function import Entry
 from tilestream.plan.fusion import fuse
 from tilestream.plan.graph import Graph, calls
-from tilestream.plan.stages import Phase, Reduction
-from tilestream.plan.totals import totals_source
+from tilestream.plan.stages import Phase
 
 _KERNELS = Path(tilestream.kernels.__file__).parent
 _HEADERS = [_KERNELS / name for name in ("math.cl", "access.cl", "overlaps.cl")]
@@ -25,7 +24,6 @@ class Code:
     """The generated part of one phase."""
 
     entries: Sequence[Entry]
-    totals: dict[Reduction, str]  # the stem of the names of each one's two kernels
     constants: Constants
 
 
@@ -57,20 +55,19 @@ def write_program(graph: Graph, phases: Sequence[Phase], layers: Sequence[Layer]
     generated: list[str] = []
     codes = {}
     for number, phase in enumerate(phases):
-        kernels += [f.read.kernel(graph.grid) for f in phase.feeds.values() if f.ties]
-        kernels += [c.kernel for c in calls(phase.launches[-1].nodes)]
+        kernels += filter(None, (feed.read.kernel(graph.grid) for feed in phase.feeds.values()))
+        kernels += [c.kernel for launch in phase.launches for c in calls(launch.nodes)]
         kernels += [reduction.kernel for reduction in phase.reductions]
         words = Constants()
         entries = [
             fuse(f"ts_phase{number}_launch{n}", graph, phase, launch, layers, words)
             for n, launch in enumerate(phase.launches)
         ]
-        totals = {r: f"ts_phase{number}_totals{n}" for n, r in enumerate(phase.reductions)}
         generated += [entry.source for entry in entries]
-        generated += [totals_source(name, reduction) for reduction, name in totals.items()]
-        codes[phase] = Code(entries, totals, words)
+        codes[phase] = Code(entries, words)
 
-    return Program(joined(kernels, generated), codes)
+    frames = ["totals.cl"] * any(phase.reductions for phase in phases)
+    return Program(joined(kernels, generated, frames), codes)
 
 
 def joined(kernels: Iterable[Kernel], generated: Iterable[str], frames: Iterable[str] = ()) -> str:

@@ -47,7 +47,7 @@ def write_warp(
     warp, finish = _Stack(composite), _Stack(composite)
     warp.warp(bands, planes, resampling, spacing, time)
     finish.finish()
-    entries = warp.code.entry("ts_warp", 0), finish.code.entry("ts_finish", 0)
+    entries = warp.code.entry("ts_warp"), finish.code.entry("ts_finish")
     kernels: list[Kernel] = [*resampling.values(), *(use.kernel for use in composite.uses)]
     source = joined(kernels, [e.source for e in entries], ["stack.cl"])
     return Warp(source, entries[0], warp.code.words, planes, entries[1], finish.code.words)

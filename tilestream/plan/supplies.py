@@ -2,24 +2,52 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from datetime import date
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from tilestream.geometry.control import ControlPoints
 from tilestream.kernels.api import Span
+from tilestream.model.dates import DAYS, day_number
 from tilestream.model.errors import InputError
+from tilestream.model.grid import Floats
 from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
+from tilestream.model.swath import Geometry
 from tilestream.model.units import RADIANCE, REMEDIES, conversion
 
-RasterOpener = Callable[[str, object], Band]
 _NUMBER = re.compile(r"\s*([-+\u2212]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.S)
+
+
+class Supplier(Protocol):
+    """Opens what settings name, for a planner that reads no file itself."""
+
+    def raster(self, name: str, given: object) -> Band: ...
+
+    def scene(self, name: str, given: object) -> Scene: ...
+
+    def control_points(self, given: Any) -> ControlPoints: ...
+
+    def names_stations(self, given: object) -> bool: ...
+
+    def stations(
+        self,
+        name: str,
+        given: object,
+        units: str | None,
+        valid: Span | None,
+        grid: Geometry,
+        day: date | None,
+    ) -> tuple[Band, Floats]: ...
 
 
 def as_number(name: str, given: Any, units: str | None) -> float | None:
     """A setting such as `2`, `"2.0"` or `"20 kg/m2"` in `units`; None if it names a raster."""
+    if units == DAYS:
+        return float(day_number(name, str(given)))
     if isinstance(given, Real) or getattr(given, "ndim", None) == 0:
         stated = getattr(given, "attrs", {}).get("units", "")
         return as_number(name, f"{float(given)!r} {stated}", units)
@@ -59,11 +87,11 @@ def _span(valid: Span, units: str | None) -> str:
     return span + (f"; {REMEDIES[units]}" if units in REMEDIES else "")
 
 
-def convert(name: str, band: Band, units: str | None, valid: Span | None) -> Band:
+def convert(name: str, band: Band, units: str | None, valid: Span | None, optical: bool) -> Band:
     """`band` in `units`. One that states none is sampled, in case it is plainly in others."""
     if len(band.markers) > 2:
         raise InputError(f"{name}: {band.raster.name} has more than two no-data values")
-    plausible = valid or ((-10, 10) if name in OPTICAL else None)
+    plausible = valid or ((-10, 10) if optical else None)
     if band.units is None and plausible and (units in REMEDIES or band.scale == 1):
         values = band.sample()
         outside = np.count_nonzero((values < plausible[0]) | (values > plausible[1]))
@@ -83,6 +111,8 @@ def scene_values(scene: Scene) -> Mapping[str, str]:
     for role in (*scene.bands, *scene.unusable):
         if not is_thermal(role):
             names[role] = role
+            if (plain := role.removeprefix("reflectance_")) in OPTICAL:  # as in a product
+                names.setdefault(plain, role)
         elif role in scene.unusable:
             names |= {f"radiance_{role}": role, f"bt_{role}": role}
         else:

@@ -38,7 +38,7 @@ class Source:
 
 def share(limits: Limits) -> Limits:
     """Of a mosaic's budget, a quarter is for a piece's sources and a quarter for the recipe."""
-    return Limits(limits.budget // 4, limits.largest_buffer, limits.lanes)
+    return Limits(limits.budget // 4, limits.largest_buffer, limits.copies)
 
 
 def block_side(grid: Geometry, pixel_bytes: int, limits: Limits) -> int:

@@ -1,6 +1,8 @@
 """A recipe laid over one scene: its band groups filled, its choices made, its steps spelt out."""
 
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -9,9 +11,13 @@ from tilestream.kernels.api import Kernel, Output
 from tilestream.kernels.coefficient_sets import CoefficientSet, default_set, read_sets
 from tilestream.kernels.registry import Registry
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.recipe import PLACEHOLDER, BandGroup, Recipe, Step
+from tilestream.model.formula import parse
+from tilestream.model.recipe import NAME, PLACEHOLDER, BandGroup, Recipe, Step
 from tilestream.model.scene import Scene, is_thermal
+from tilestream.plan.formulas import parts
 from tilestream.plan.supplies import as_number, scene_values
+
+ORIGINAL = "original_"  # before a name: its value without the step that amends it
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +27,7 @@ class Use:
     step: Step
     kernel: Kernel
     each: str | None = None
+    formula: str | None = None  # the expression that it is a part of
 
 
 @dataclass(frozen=True)
@@ -28,36 +35,86 @@ class Maker:
     use: Use
     output: Output
     index: int
+    amends: bool  # whether it takes what its value would otherwise be
 
 
 class Wiring:
     def __init__(
-        self, recipe: Recipe, scene: Scene, settings: Mapping[str, object], registry: Registry
+        self,
+        recipe: Recipe,
+        scene: Scene,
+        settings: Mapping[str, object],
+        registry: Registry,
+        is_finer: Callable[[str], bool],
     ) -> None:
-        self.recipe, self.scene = recipe, scene
+        self.recipe, self.scene, self._is_finer = recipe, scene, is_finer
         renamed = {spec.alias: name for name, spec in recipe.inputs.items() if spec.alias}
         self.settings = {renamed.get(name, name): value for name, value in settings.items()}
         self.offered = {renamed.get(n, n): role for n, role in scene_values(scene).items()}
         self._sets = cache(read_sets)
         self.groups = {name: self._group(name, group) for name, group in recipe.bands.items()}
         self.inputs = {n: spec for name, spec in recipe.inputs.items() for n in self.expand(name)}
-        self.uses = [
-            Use(step, registry[step.kernel], each)
-            for step in recipe.steps
-            for each in (self.groups[step.each] if step.each else (None,))
-        ]
+        self.uses: list[Use] = []
         self.makers: dict[str, list[Maker]] = {}
-        for use in self.uses:
-            self.add(use)
+        self.unmade: dict[str, str] = {}  # expressions without a formula for this sensor, and why
+        for template in recipe.expressions:
+            self._add_expression(template)
+        for step in recipe.steps:
+            for each in self.groups[step.each] if step.each else (None,):
+                self.add(Use(step, registry[step.kernel], each))
         self.choices = {choice: self._choose(choice) for choice in recipe.choices}
 
+    def _add_expression(self, template: str) -> None:
+        about, group = self.recipe.expression(template), PLACEHOLDER.search(template)
+        roles = self.groups[group[1]] if group else [""]
+        for name, role in zip(self.expand(template), roles, strict=True):
+            if (text := about.for_sensor(self.scene.sensor)) is None:
+                sensor = self.scene.sensor or "a scene without a sensor"
+                self.unmade[name] = (
+                    f"{name} is defined for {', '.join(about.formula)}, not {sensor}"
+                )
+                continue
+            text = text.replace("{band}", role) if group else text
+            try:
+                described = about.description.replace("{band}", role) or text
+                output = Output(
+                    "value",
+                    units=about.units,
+                    range=about.range,
+                    step=about.step,
+                    description=described,
+                )
+            except InputError as error:
+                raise InputError(
+                    str(error).replace("output value", f"the expression {name}")
+                ) from None
+            *helping, last = parts(name, parse(text), output)
+            for kernel, takes, gives in helping:
+                if not self.makers.keys() & gives.values():
+                    step = Step.model_construct(kernel=kernel.name, takes=takes, gives=gives)
+                    self.add(Use(step, kernel, formula=text))
+            kernel, takes, gives = last
+            step = Step.model_construct(
+                kernel=kernel.name, takes=takes, gives=gives, when=about.when, warning=about.warning
+            )
+            self.add(Use(step, kernel, formula=text))
+
     def _group(self, name: str, group: BandGroup) -> list[str]:
-        wavelengths = self.scene.wavelengths
+        scene, wavelengths = self.scene, self.scene.wavelengths
         if name in self.settings:
-            roles = str(self.settings[name]).replace(",", " ").split()
-            for role in set(roles) - set(wavelengths):
-                raise unknown(f"band for {name}", role, wavelengths)
+            roles = str(self.settings[name]).lower().replace(",", " ").split()
+            known = wavelengths if group.between else self.offered
+            for role in set(roles) - set(known):
+                raise unknown(f"band for {name}", role, known)
             return roles
+        if group.roles:
+            return [role for role in group.roles if role in self.offered]
+        if not group.between:
+            coded = {
+                r for r, b in scene.bands.items() if b.flag_scheme or "flag_meanings" in b.meaning
+            }
+            first = {role: value for value, role in reversed(self.offered.items())}
+            return [first[role] for role in scene.bands if role not in coded | {"qa"}]
         low, high = group.between
         roles = [role for role, length in wavelengths.items() if low <= length <= high]
         if (wanted := group.nearest) is None:
@@ -75,15 +132,16 @@ class Wiring:
     def require(self, template: str, each: str | None = None) -> list[str]:
         if names := self.expand(template, each):
             return names
-        low, high = self.recipe.bands[PLACEHOLDER.findall(template)[0]].between
-        kind = "thermal band" if low > 3 else "band"
-        if unplaced := {*filter(is_thermal, self.scene.bands)} - {*self.scene.wavelengths}:
+        group = self.recipe.bands[PLACEHOLDER.findall(template)[0]]
+        kind = "thermal band" if group.between and group.between[0] > 3 else "band"
+        unplaced = {*filter(is_thermal, self.scene.bands)} - {*self.scene.wavelengths}
+        if unplaced and group.between:
             raise InputError(
                 f"the wavelength of {min(unplaced)} in {self.scene.id} is unknown; name the sensor "
                 "with --sensor, or give the band a wavelength in um"
             )
         raise InputError(
-            f"{self.scene.id} has no {kind} between {low:g} and {high:g} um, which "
+            f"{self.scene.id} has no {kind} {group.wording}, which "
             f"{self.recipe.name} needs here; its bands are {', '.join(self.scene.bands) or 'none'}"
         )
 
@@ -94,12 +152,18 @@ class Wiring:
         for named, known, what in ((step.takes, takes, "input"), (step.gives, gives, "output")):
             for name in set(named) - set(known):
                 raise unknown(f"{what} of the kernel {kernel.name}", name, known)
+        self.uses.append(use)
+        taken = {
+            n for t in step.takes.values() if isinstance(t, str) for n in self.expand(t, use.each)
+        }
         for output in kernel.outputs:
             names = self.expand(step.gives.get(output.name, output.name), use.each)
             for index, name in enumerate(names):
-                if any(m.use.step.when == step.when for m in self.makers.get(name, ())):
+                maker = Maker(use, output, index * output.many, ORIGINAL + name in taken)
+                rivals = [m for m in self.makers.get(name, ()) if m.amends == maker.amends]
+                if any(m.use.step.when == step.when and not m.use.formula for m in rivals):
                     raise InputError(f"two steps give {name}; rename one's with `gives`")
-                self.makers.setdefault(name, []).append(Maker(use, output, index * output.many))
+                self.makers.setdefault(name, []).append(maker)
 
     def _choose(self, choice: str) -> str:
         options = self.recipe.choices[choice]
@@ -109,7 +173,8 @@ class Wiring:
                 return option
             if option != "auto":
                 raise unknown(choice, option, options)
-        return next((o for o in options if self._suits(choice, o)), list(options)[-1])
+        plain = [name for name, option in options.items() if not option.needs] or list(options)
+        return next((o for o in options if self._suits(choice, o)), plain[-1])
 
     def _suits(self, choice: str, option: str) -> bool:
         """Whether what it needs is supplied, and its kernels have coefficients for the sensor."""
@@ -117,12 +182,13 @@ class Wiring:
         if any(as_number(n, self.settings.get(n), None) is not None for n in asks.rasters):
             return False
         # An option that needs its own choice is taken only by name, which `auto` is not.
-        supplied = {*self.settings, *self.offered, *self.scene.wavelengths} - {choice}
+        supplied = {*self.settings, *self.offered, *self.scene.wavelengths, *self.scene.constants}
+        supplied -= {choice}
         for template in asks.needs:
             names = self.expand(template)
             if not names or not supplied.issuperset(names):
                 return False
-        return all(
+        return all(map(self._is_finer, asks.finer)) and all(
             self.coefficients(use) or not self.lacking(use)
             for use in self.uses
             if use.step.options(choice) == [option]
@@ -153,17 +219,19 @@ class Wiring:
     @property
     def names(self) -> set[str]:
         """The values that may be asked for as outputs."""
-        return {*self.makers, *self.offered, *self.inputs} - {"qa"}
+        every = {*self.makers, *self.offered, *self.inputs, *self.unmade} - {"qa"}
+        return {name for name in every if re.fullmatch(NAME, name)}
 
     def called(self, name: str) -> str:
         """What the user calls a value."""
         return (self.inputs[name].alias if name in self.inputs else None) or name
 
-    def maker(self, name: str) -> Maker | None:
-        """The first step that gives `name` under the choices made."""
+    def maker(self, name: str, amends: bool = False) -> Maker | None:
+        """The first step that gives `name`, or that amends it, under the choices made."""
         for maker in self.makers.get(name, ()):
             step = maker.use.step
-            if all(self.choices[choice] in step.options(choice) for choice in step.when):
+            chosen = all(self.choices[choice] in step.options(choice) for choice in step.when)
+            if chosen and maker.amends == amends:
                 return maker
         return None
 
@@ -176,9 +244,9 @@ class Wiring:
     def band_constants(self, use: Use) -> dict[str, list[float]]:
         scene = self.scene
         bands = [
-            scene.bands[role].constants
-            if role in scene.bands
-            else {"wavelength": scene.wavelengths[role]}
+            {"stored_scale": band.scale, "stored_offset": band.offset, **band.constants}
+            if (band := scene.bands.get(role))
+            else {"wavelength": scene.wavelengths.get(role, math.nan)}
             for role in self.roles(use)
         ]
         shared = (name for band in bands[:1] for name in band if all(name in b for b in bands))

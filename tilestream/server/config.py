@@ -130,6 +130,7 @@ class Pipeline(Strict):
     recipe: Named = "lst"
     outputs: Words | None = None
     set: Settings = {}
+    expressions: dict[str, str] = Field({}, description="As with --expr")
     sensor: Named | None = None
     bands: dict[str, Text] = {}
     plugins: Annotated[list[Folder], BeforeValidator(_several)] = []

@@ -12,10 +12,12 @@ from tilestream.engine.events import Progress
 from tilestream.io.confinement import confined
 from tilestream.io.destination import destination, write_errors
 from tilestream.io.locations import is_url, shown
+from tilestream.io.mtl import MTL_NAME
 from tilestream.io.rasters import split_options
 from tilestream.jobs import Options, Setup
+from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import SceneError, TilestreamError, unknown
-from tilestream.mosaics.calendar import parse_period, parse_time
+from tilestream.mosaics.calendar import parse_period
 from tilestream.mosaics.request import Request
 from tilestream.mosaics.store import Store, read_catalog
 from tilestream.mosaics.update import Update
@@ -36,10 +38,12 @@ class Tasks:
         """Opens the device, and refuses whatever can be seen to be wrong without a scene."""
         self._pipeline = config = Pipeline.model_validate(pipeline)
         both = config.model_dump(include=_BOTH)
-        self._options = both | config.model_dump(include={"outputs", "sensor", "bands"})
+        self._options = both | config.model_dump(
+            include={"outputs", "expressions", "sensor", "bands"}
+        )
         self._options["settings"] = config.set
         setup = Setup(Options.of(self._options))
-        registry = setup.registry
+        registry, self._scenes = setup.registry, setup.recipe.scenes
         for step in setup.recipe.steps:
             registry[step.kernel]
         for place in config.written.values():
@@ -93,8 +97,13 @@ class Tasks:
     def _readable(self) -> Iterator[str]:
         yield from self._pipeline.scene_roots
         for name, value in (*self._pipeline.set.items(), *self._pipeline.bands.items()):
-            path = split_options(name, value)[0]
+            path, options = split_options(name, value)
             if isinstance(path, str) and (is_url(path) or path.startswith("/")):
+                # Any day's file may be wanted; the places of stations lie beside their values.
+                if (day := DATE_FIELD.search(path)) or "places" in options:
+                    path = path[: day.start() if day else None].rpartition("/")[0]
+                elif name in self._scenes and MTL_NAME.fullmatch(path.rpartition("/")[2]):
+                    path = path.rpartition("/")[0]
                 yield re.sub(r"(?<=\.zarr)/[^/]+$", "", path)  # an array is read with its group
 
     def product(self, source: str, output: str) -> dict[str, Any]:

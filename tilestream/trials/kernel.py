@@ -9,12 +9,13 @@ import xarray as xr
 
 from tilestream.api import in_memory
 from tilestream.device.discovery import Devices
+from tilestream.geometry.bearings import bearings
 from tilestream.jobs import Options
 from tilestream.kernels.api import GatherKernel, Kernel, Table, WindowKernel
 from tilestream.kernels.coefficient_sets import read_sets
 from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Shape
+from tilestream.model.grid import Grid, Margin, Shape
 from tilestream.model.recipe import BandGroup, Recipe, Step
 from tilestream.model.sensor import load_sensor
 from tilestream.trials.samples import TIMED_SHAPE, Arrays, Noise, Timing, image, timed
@@ -31,15 +32,27 @@ class Unset(InputError):
 def _usual() -> dict[str, Any]:
     """For the parameters that a scene or its user always gives."""
     band = load_sensor("landsat-8").bands["tir1"]
-    return {"k1": band.k1, "k2": band.k2, "wavelength": band.wavelength, "legend": "igbp"}
+    found: dict[str, Any] = {
+        "k1": band.k1,
+        "k2": band.k2,
+        "wavelength": band.wavelength,
+        "legend": "igbp",
+    }
+    found |= {"stored_scale": 3e-3, "stored_offset": -0.01, "counts_per_radiance": 1.3}
+    found |= {"sun_elevation": 50, "sun_azimuth": 140, "grid_latitude": 45, "scene_day": 11500}
+    found |= {f"{of}before_day": 11490 for of in ("", "coarse_")}
+    found |= {f"{of}after_day": 11530 for of in ("", "coarse_")}
+    found |= {"zones": 4, "classes": 4, "values": [3, 1, 4, 1.5], "lattice": np.arange(4096) / 1000}
+    return found | bearings(Grid(None, (30, 0, 0, 0, -30, 0), (100, 100)))
 
 
 class KernelTrial:
     def __init__(self, kernel: Kernel, given: Mapping[str, Any], device: Devices) -> None:
         self.kernel, self.device = kernel, device
         self.types = read_signature(kernel).arguments
+        usual = _usual()
         values = {
-            p.name: _usual().get(p.name) if p.default is None else p.default
+            p.name: usual.get(p.name, p.default) if p.default in (None, 0) else p.default
             for p in kernel.parameters
         }
         if kernel.coefficients and (sets := read_sets(kernel.coefficients)):
@@ -97,13 +110,22 @@ class KernelTrial:
             if getattr(parameter, "many", False):  # nothing else may tell the kernel its bands
                 takes[parameter.name] = np.resize(takes[parameter.name], self.bands).tolist()
         gives = {o.name: f"out_{o.name}" + "_{group}" * o.many for o in kernel.outputs}
+        tables = {o.name: f"table_{o.name}" for o in kernel.outputs if o.table}
+        shown = [  # a table's first values are spread along each row
+            Step(
+                kernel="paint",
+                takes={"zone": "grid_column", "values": table},
+                gives={"painted": gives[name]},
+            )
+            for name, table in tables.items()
+        ]
         recipe = Recipe(
             format=1,
             name="check",
             outputs=[*gives.values(), "quality"],
             mask=[],
             bands={"group": BandGroup(between=(1, self.bands))},
-            steps=[Step(kernel=kernel.name, takes=takes, gives=gives)],
+            steps=[Step(kernel=kernel.name, takes=takes, gives=gives | tables), *shown],
         )
         options |= {"settings": settings, "device": self.device, "dtype": "float32"}
         return xr.Dataset(bands), Options(recipe=recipe, plugins=[kernel], **options)
@@ -125,4 +147,4 @@ class KernelTrial:
     @property
     def halo(self) -> int:
         halo = self.kernel.halo if isinstance(self.kernel, WindowKernel) else 0
-        return halo(self.parameters) if callable(halo) else halo
+        return max(Margin.of(halo(self.parameters) if callable(halo) else halo))

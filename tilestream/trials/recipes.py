@@ -58,12 +58,35 @@ def _aster(shape: Shape) -> Case:
     return xr.Dataset(bands, attrs={"sensor": "aster"}), {f"downwelling_{r}": SKY for r in bands}
 
 
+def _old_landsat(shape: Shape, **settings: Any) -> Case:
+    """Eight-bit counts, with clouds, lakes and hills."""
+    noise, sensor = Noise(shape), load_sensor("landsat-5")
+    about: dict[str, Any] = {"scale_factor": 3e-3, "add_offset": -0.01, "units": "1"}
+    bands = {
+        role: image(noise.spread(noise.line(10, 100).astype("u1")), 30, **about)
+        for role in sensor.bands
+        if role != "tir1"
+    }
+    counts = noise.spread(noise.line(115, 150).astype("u1"))
+    bands["tir1"] = image(counts, 30, scale_factor=0.055, add_offset=1.2, units=RADIANCE)
+    hills = image(noise.spread(noise.line(100, 120).astype("i2")), 30)
+    settings |= {"dem": hills, "reference": 0.1, "water_vapour": 2, "grid_latitude": 45}
+    attrs = {
+        "sensor": sensor.name,
+        "datetime": "2001-07-01",
+        "sun_elevation": 80,
+        "sun_azimuth": 140,
+    }
+    return xr.Dataset(bands, attrs=attrs), settings
+
+
 CASES: dict[str, Callable[[Shape], Case]] = {
     "lst": lambda shape: _landsat(shape, water_vapour=2),
     "lst+vapour": _landsat,
     "emissivity": lambda shape: _covered(shape, 1, weighting="nearest"),
     "emissivity+area": lambda shape: _covered(shape, 0.3),
     "tes": _aster,
+    "landsat-standard": _old_landsat,
 }
 
 

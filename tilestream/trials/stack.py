@@ -12,6 +12,7 @@ import xarray as xr
 from tilestream.device.discovery import Devices
 from tilestream.engine.composites import Compositor
 from tilestream.engine.events import Stats
+from tilestream.engine.findings import Findings
 from tilestream.engine.threads import block_on
 from tilestream.io.dataset import group_of
 from tilestream.jobs import Options, Setup
@@ -101,7 +102,7 @@ class StackTrial:
         itinerary.add(0, [grid.window], [_Date(day, [grid.window]) for day in range(dates)])
         scheduler = setup.scheduler(setup.context, remote=False)
         with ThreadPoolExecutor(1, "tilestream") as opener:
-            compositor = Compositor(scheduler, composite, enter, opener, self, {})
+            compositor = Compositor(scheduler, composite, enter, opener, self, Findings())
             block_on(lambda: compositor.run(itinerary, id))
         self._stats = scheduler.stats
         return {o.name: self._results[f"value_{o.name}"] for o in self.kernel.outputs}

@@ -13,8 +13,8 @@ from urllib.parse import urljoin
 
 from tilestream.io.destination import flush, write_errors
 from tilestream.io.locations import is_url, shown
+from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
-from tilestream.mosaics.calendar import parse_time
 from tilestream.server.intake import Signature
 from tilestream.server.sources.contents import table
 from tilestream.server.sources.pages import links

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.io.locations import shown
+from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
-from tilestream.mosaics.calendar import parse_time
 from tilestream.server.config import Pipeline, Search
 from tilestream.server.intake import Intake
 from tilestream.server.sources.items import Item

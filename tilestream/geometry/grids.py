@@ -1,4 +1,4 @@
-"""A mosaic's grid from what the user says, refusing what can only be a slip of units."""
+"""A grid from what the user says, refusing what can only be a slip of units."""
 
 import math
 from collections.abc import Sequence

@@ -1,0 +1,77 @@
+// A mask is 1 or 0, and NaN where its test cannot be made.
+
+// A pixel that the map says nothing of is not water.
+void water_and_snow(float green, float nir, float swir1, float water_map, float water_reflectance,
+                    float snow_ndsi, float snow_nir, float *water, float *snow) {
+    const bool wet = (nir < water_reflectance) & (swir1 < water_reflectance) & (water_map > 0.0f);
+    const bool white = (green - swir1 > snow_ndsi * (green + swir1)) & (nir > snow_nir);
+    *water = isnan(nir + swir1) ? NAN : (float)wet;
+    *snow = isnan(green + nir + swir1) ? NAN : (float)(white & !wet);
+}
+
+// `summer_cloud` arrives as the limit for the scene's own season.
+float cloud_test(float blue, float reference_blue, float bt, float snow, float cloud_brightening,
+                 float summer_cloud) {
+    const bool like = (blue - reference_blue > cloud_brightening) & (bt < summer_cloud) & (snow <= 0.0f);
+    return isnan(blue + reference_blue + bt + snow) ? NAN : (float)like;
+}
+
+INLINE int marked_around(window marks, int x, int y) {
+    int count = 0;
+#pragma unroll
+    for (int n = 0; n < 9; n++) count += neighbour(marks, x + n % 3 - 1, y + n / 3 - 1) > 0.0f;
+    return count;
+}
+
+// Pixels touch by sides or corners. In a group of three or more, a pixel or one of its neighbours
+// has three marks in its own 3 x 3.
+float large_groups(window marks, int least_group) {
+    int most = 0;
+#pragma unroll
+    for (int n = 0; n < 9; n++) {
+        const int x = n % 3 - 1, y = n / 3 - 1;
+        most = max(most, marked_around(marks, x, y) & -(neighbour(marks, x, y) > 0.0f));
+    }
+    const float own = neighbour(marks, 0, 0);
+    return isnan(own) ? NAN : (float)((own > 0.0f) & (most >= least_group));
+}
+
+// Metres, from the source's table 4: degrees Celsius at every 1250 m.
+INLINE float cloud_height(float bt) {
+    const float celsius[] = {15.0f, 8.0f, -1.0f, -6.0f, -13.0f, -24.0f, -34.0f, -41.0f, -50.0f, -57.0f};
+    float layers = 0.0f;
+#pragma unroll
+    for (int n = 0; n < 9; n++)
+        layers += clamp((celsius[n] - (bt - 273.15f)) * (1.0f / (celsius[n] - celsius[n + 1])), 0.0f, 1.0f);
+    return 1250.0f * layers;
+}
+
+float shadow_length(float cloud, float bt, float steps_per_height) {
+    const float length = min(floor(cloud_height(bt) * steps_per_height), 2047.0f);
+    return isnan(cloud + bt) ? NAN : cloud > 0.0f ? length : -1.0f;
+}
+
+// A cloud stands as a column, so it shades every pixel up to its shadow's length. Sweeps with
+// strides of 64, 8 and 1 together look at each step towards the sun, in 48 reads.
+float shadow_sweep(window cast, int stride, int strides, float step_columns, float step_rows) {
+    float left = -1.0f;
+#pragma unroll
+    for (int n = 0; n < strides; n++) {
+        const float steps = n * stride;
+        const float there = neighbour(cast, (int)rint(steps * step_columns), (int)rint(steps * step_rows)) - steps;
+        left = there > left ? there : left;
+    }
+    return left;
+}
+
+void shadow_levels(float zone, float swir1, float water, float snow, float cloud, float high_shadow,
+                   float medium_shadow, float low_shadow, float *shadow, float *shadow_level,
+                   bool *shadow_high, bool *shadow_medium, bool *dark) {
+    const bool dim = (swir1 < low_shadow) & !((water > 0.0f) | (snow > 0.0f) | (cloud > 0.0f));
+    const bool shaded = dim & (zone >= 0.0f), unknown = isnan(zone + swir1 + water + snow + cloud);
+    *shadow_high = shaded & (swir1 < high_shadow);
+    *shadow_medium = shaded & (swir1 >= high_shadow) & (swir1 < medium_shadow);
+    *dark = dim & !shaded;
+    *shadow = unknown ? NAN : (float)shaded;
+    *shadow_level = unknown ? NAN : *shadow_high ? 1.0f : *shadow_medium ? 2.0f : shaded ? 3.0f : dim ? 4.0f : 5.0f;
+}

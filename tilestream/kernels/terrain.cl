@@ -1,0 +1,77 @@
+// The rise per step at the middle of three heights; from one side where the other has none.
+INLINE float rise_through(float before, float middle, float after) {
+    return isnan(before) ? after - middle : isnan(after) ? middle - before : 0.5f * (after - before);
+}
+
+// Of three lines of heights, weighted 1, 2, 1, leaving out those that give none.
+INLINE float rise_along(window dem, int dx, int dy) {
+    float sum = 0.0f, weights = 0.0f;
+#pragma unroll
+    for (int line = -1; line <= 1; line++) {
+        const int x = line * dy, y = line * dx;
+        const float rise = rise_through(neighbour(dem, x - dx, y - dy), neighbour(dem, x, y),
+                                        neighbour(dem, x + dx, y + dy));
+        sum += isnan(rise) ? 0.0f : line ? rise : 2.0f * rise;
+        weights += isnan(rise) ? 0.0f : line ? 1.0f : 2.0f;
+    }
+    return isnan(neighbour(dem, 0, 0)) ? NAN : sum / weights;
+}
+
+void horn_gradient(window dem, float *rise_per_column, float *rise_per_row) {
+    *rise_per_column = rise_along(dem, 1, 0);
+    *rise_per_row = rise_along(dem, 0, 1);
+}
+
+// Each cell counts by the area that it shares with the pixel. Heights and places are taken from
+// the first cell's, which keeps the sums precise in float32.
+void plane_gradient(raster dem, float *rise_per_column, float *rise_per_row) {
+    float base = NAN, n = 0.0f, u = 0.0f, v = 0.0f, z = 0.0f;
+    float uu = 0.0f, uv = 0.0f, vv = 0.0f, uz = 0.0f, vz = 0.0f;
+    FOR_EACH_OVERLAP(dem, col, row, area, {
+        const float height = cell(dem, col, row);
+        if (isnan(height)) continue;
+        base = isnan(base) ? height : base;
+        const float across = col + 0.5f - dem.x;
+        const float down = row + 0.5f - dem.y;
+        n += area; u += area * across; v += area * down; z += area * (height - base);
+        uu += area * across * across; uv += area * across * down; vv += area * down * down;
+        uz += area * across * (height - base); vz += area * down * (height - base);
+    })
+    uu -= u * u / n, uv -= u * v / n, vv -= v * v / n, uz -= u * z / n, vz -= v * z / n;
+    const float spread = uu * vv - uv * uv, sound = spread > 1e-3f * n * n ? spread : NAN;
+    const float per_col = (uz * vv - vz * uv) / sound, per_row = (vz * uu - uz * uv) / sound;
+    *rise_per_column = per_col * dem.x_col + per_row * dem.y_col;
+    *rise_per_row = per_col * dem.x_row + per_row * dem.y_row;
+}
+
+// cos(sz) cos(slope) + sin(sz) sin(slope) cos(azimuth - aspect), as the product of the sun's
+// direction with the ground's normal. Level ground has no aspect.
+void terrain(float rise_per_column, float rise_per_row, float sun_elevation, float sun_azimuth,
+             float grid_north, float x_per_column, float x_per_row, float y_per_column,
+             float y_per_row, float *slope, float *aspect, float *illumination) {
+    const float per_area = 1.0f / (x_per_column * y_per_row - x_per_row * y_per_column);
+    const float east = (rise_per_column * y_per_row - rise_per_row * y_per_column) * per_area;
+    const float north = (rise_per_row * x_per_column - rise_per_column * x_per_row) * per_area;
+    const float steepness = east * east + north * north, downhill = degrees(atan2(-east, -north));
+    *slope = degrees(atan(sqrt(steepness)));
+    *aspect = steepness > 0.0f ? (downhill < 0.0f ? downhill + 360.0f : downhill) : NAN;
+    const float up = radians(sun_elevation), around = radians(sun_azimuth - grid_north);
+    const float towards_sun = east * sin(around) + north * cos(around);
+    *illumination = clamp((sin(up) - cos(up) * towards_sun) / sqrt(1.0f + steepness), -1.0f, 1.0f);
+}
+
+// rho - m cos_i - b + mean(rho), where the fitted line passes through both means.
+float statistical_correction(float ground, float illumination, float trend, float mean_illumination,
+                             bool *terrain_uncorrected) {
+    *terrain_uncorrected = isnan(illumination) & !isnan(ground);
+    return ground - trend * ((isnan(illumination) ? mean_illumination : illumination) - mean_illumination);
+}
+
+// The source divides dim slopes by 1, which darkens them by cos(sz).
+float cosine_correction(float ground, float illumination, float sun_elevation,
+                        float least_illumination, float darken_dim_slopes, bool *terrain_uncorrected) {
+    const bool lit = illumination >= least_illumination;
+    const bool darkened = (illumination < least_illumination) & (darken_dim_slopes > 0.0f);
+    *terrain_uncorrected = !lit & !isnan(ground);
+    return lit | darkened ? ground * sin(radians(sun_elevation)) / (lit ? illumination : 1.0f) : ground;
+}

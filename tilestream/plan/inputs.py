@@ -1,0 +1,186 @@
+"""The leaves of a graph: settings, the scene's bands and flags, other scenes, and stations."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+
+from tilestream.geometry import bearings
+from tilestream.kernels.api import Parameter, Table
+from tilestream.kernels.registry import Registry
+from tilestream.kernels.signature import read_signature
+from tilestream.model.dates import day_number, day_of
+from tilestream.model.errors import InputError, unknown
+from tilestream.model.quality import QualityLayout, load_layout
+from tilestream.model.recipe import RecipeInput
+from tilestream.model.scene import OPTICAL, Band, Scene
+from tilestream.model.swath import Geometry
+from tilestream.plan.binding import Taker
+from tilestream.plan.graph import Call, Constant, Node, Position, Read, Relief, Result, Screen
+from tilestream.plan.resampling import resamplers
+from tilestream.plan.supplies import Supplier, as_number, check_range, convert
+from tilestream.plan.wiring import Wiring
+
+DAY = "scene_day"
+POSITIONS = {"grid_row": Position("row"), "grid_column": Position("column")}
+FACTS = (DAY, *POSITIONS, *bearings.NAMES)
+
+
+class Inputs:
+    """`grid` is the product's as far as is known; `rely_on_grid` says whether that matters."""
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        registry: Registry,
+        supplier: Supplier,
+        grid: Geometry,
+        dated: set[str],
+    ) -> None:
+        self.scene, self.settings, self.wiring = wiring.scene, wiring.settings, wiring
+        self.registry, self.supplier, self.grid, self.dated = registry, supplier, grid, dated
+        self.rely_on_grid, self.own, self.used = False, list[Band](), set[str]()
+        self.relief: Relief | None = None
+        self.resampling: str | None = None
+        self._screens: dict[str, Screen] = {}
+
+    def setting(self, name: str, about: RecipeInput, taker: Taker | None) -> Node:
+        given, called = self.settings[name], self.wiring.called(name)
+        self.used.add(name)
+        if isinstance(taker, Table) and taker.load and isinstance(given, str | PathLike):
+            return Constant.of(taker.load(str(given)))
+        if isinstance(taker, Table):
+            cells = given.split(",") if isinstance(given, str) else given
+            listed = cells if isinstance(cells, Sequence) else ()
+            numbers = [as_number(name, cell, None) for cell in listed]
+            if not numbers or None in numbers:
+                raise InputError(f"{name}={given} is not a list of numbers")
+            return Constant.of(numbers)
+        units = about.units or getattr(taker, "units", None)
+        if (number := as_number(name, given, units)) is not None:
+            return Constant(check_range(name, number, about.range, about.units), about.units)
+        if isinstance(taker, Parameter):
+            raise InputError(f"{name}={given} is not a number")
+        if isinstance(given, str) and given.lower() in self.scene.bands:
+            return replace(self.band(given.lower(), given.lower(), about), name=name)
+        if self.supplier.names_stations(given):
+            return self._stations(name, given, about)
+        read = self._read(name, self.supplier.raster(called, given), about)
+        return replace(read, shared=name not in self.dated)
+
+    def _read(self, name: str, band: Band, about: RecipeInput, role: str = "") -> Read:
+        band = convert(name, band, about.units, about.range, (role or name) in OPTICAL)
+        resampling = resamplers(self.registry, about.resampling)
+        return Read(name, band, resampling, valid=about.range, units=about.units)
+
+    def band(self, name: str, role: str, about: RecipeInput) -> Read:
+        self.own.append(band := _usable(self.scene, role))
+        about = about.model_copy(update={"resampling": about.resampling or self.resampling})
+        return replace(self._read(name, band, about), of_scene=True, relief=self.relief)
+
+    def _layout(self, role: str, band: Band, own: bool = True) -> QualityLayout:
+        chosen = self.settings.get("flag_scheme") if own and role == "qa" else None
+        if not (scheme := chosen or band.flag_scheme):
+            raise InputError(
+                f"the QA band {band.raster.name} needs a flag_scheme, as an attribute or as in "
+                "--band qa=FILE,flag_scheme=landsat-c2"
+            )
+        return load_layout(str(scheme))
+
+    def _words(self, name: str, band: Band) -> Read:
+        # Zero is a set of flags like any other, whatever the file says of it.
+        bits = replace(band, scale=1.0, offset=0.0, nodata=tuple(v for v in band.markers if v)[:2])
+        return Read(name, bits, resamplers(self.registry, "nearest"))
+
+    def qa(self, replaced: Sequence[str]) -> Screen | None:
+        if "qa" not in self.wiring.offered:
+            return None
+        rules = self._layout("qa", band := _usable(self.scene, "qa")).rules
+        read = replace(self._words("qa", band), relief=self.relief)
+        return Screen(read, tuple(rule for rule in rules if rule.flag not in replaced))
+
+    def field(self, name: str) -> Read | None:
+        """A field of a band of flags, such as `qa_cloud_state`."""
+        for role in sorted(self.scene.bands, key=len, reverse=True):
+            band, field = self.scene.bands[role], name.removeprefix(f"{role}_")
+            if field != name and (band.flag_scheme or role == "qa"):
+                if field not in (fields := self._layout(role, band).fields):
+                    raise unknown(f"field of {role}", field, fields)
+                self.own += [band] * (role != "qa")
+                return replace(self._words(name, band), bits=fields[field], relief=self.relief)
+        return None
+
+    @cached_property
+    def _bearings(self) -> dict[str, float]:
+        self.rely_on_grid = True
+        return bearings.bearings(self.grid)
+
+    def fact(self, name: str) -> Node | None:
+        if name in self.scene.constants:
+            return Constant(self.scene.constants[name])
+        if name == DAY and self.scene.datetime:
+            return Constant.of(day_number("the scene's datetime", self.scene.datetime))
+        if name in bearings.NAMES and name in self._bearings:
+            return Constant(self._bearings[name])
+        return POSITIONS.get(name)
+
+    def of_other_scene(self, name: str) -> Node | None:
+        """`OTHER_ROLE` is a band of the scene that `OTHER` names, and `OTHER_day` its date."""
+        others = self.wiring.recipe.scenes
+        other = max((n for n in others if name.startswith(f"{n}_")), key=len, default=None)
+        if other is None:
+            return None
+        if other not in self.settings:
+            raise InputError(f"give {other} with --set ({others[other]})")
+        given, role = self.settings[other], name.removeprefix(f"{other}_")
+        self.used.add(other)
+        if role != "day" and (number := as_number(other, given, "1")) is not None:
+            return Constant(number)
+        scene = self.supplier.scene(other, given)
+        if role == "day":
+            if not scene.datetime:
+                raise InputError(f"{scene.id} has no date; give it with --set {name}=YYYY-MM-DD")
+            return Constant.of(day_number(f"the datetime of {scene.id}", scene.datetime))
+        # A product names its bands for what they hold, and a mosaic for how they were reduced.
+        roles = [*scene.bands, *scene.unusable]
+        names = (f"{before}{role}" for before in ("", "toa_", "reflectance_"))
+        matches = ([r for r in roles if r.removesuffix("_min") == n] for n in names)
+        reduced = [r for r in roles if r.startswith(f"{role}_") and not r.endswith("_count")]
+        if len(found := next(filter(None, matches), reduced or [r for r in roles if not r])) != 1:
+            raise InputError(f"{other}: {scene.id} has no one {role} band among {', '.join(roles)}")
+        if not found[0] and f"{other} alone" in self.used:
+            raise InputError(f"{other}: {scene.id} is one raster, but several bands are needed")
+        self.used |= set() if found[0] else {f"{other} alone"}
+        about = RecipeInput(units="1" if role in OPTICAL else None)
+        read = self._read(name, _usable(scene, found[0]), about, role)
+        shared, screen = other not in self.dated, None
+        if qa := scene.bands.get("qa"):
+            words = replace(self._words(f"{other}_qa", qa), shared=shared)
+            screen = self._screens.setdefault(
+                other, Screen(words, self._layout("qa", qa, False).rules)
+            )
+        return replace(read, shared=shared, screen=screen)
+
+    def _stations(self, name: str, given: object, about: RecipeInput) -> Result:
+        self.rely_on_grid, day = True, self.fact(DAY)
+        date = (
+            day_of(day.value)
+            if isinstance(day, Constant) and isinstance(day.value, float)
+            else None
+        )
+        cells, table = self.supplier.stations(
+            name, given, about.units, about.range, self.grid, date
+        )
+        kernel = self.registry["nearest_station"]
+        read = Read(f"{name}_stations", cells, resamplers(self.registry, "nearest"))
+        call = Call(
+            kernel, read_signature(kernel), {"cells": (read,), "candidates": (Constant.of(table),)}
+        )
+        described = {"units": about.units, "range": about.range, "description": about.description}
+        return Result(call, replace(kernel.outputs[0], **described))  # type: ignore[arg-type]
+
+
+def _usable(scene: Scene, role: str) -> Band:
+    if role in scene.unusable:
+        raise InputError(scene.unusable[role])
+    return scene.bands[role]

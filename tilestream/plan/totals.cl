@@ -1,0 +1,74 @@
+// Totals are integers, so the order of pixels cannot matter. There are several copies, which the
+// host joins: `shape.s2` of them, a power of two, with `shape.s3` slots each.
+typedef struct {
+    __global long *own;
+    int pitch;
+} ts_totals;
+
+#ifdef TS_ROWS
+
+// A work-item takes every so many rows, and has a copy to itself.
+INLINE ts_totals ts_totals_of(__global long *all, int4 shape, int x, int y) {
+    const ts_totals found = {all + (long)(y & (shape.s2 - 1)) * shape.s3, 1};
+    return found;
+}
+
+INLINE void ts_add(ts_totals to, int slot, long term) { to.own[slot] += term; }
+
+INLINE void ts_raise(ts_totals to, int slot, uint key) {
+    if (key > to.own[slot]) to.own[slot] = key;
+}
+
+#else
+
+// Neighbouring work-items have neighbouring copies, which others share.
+INLINE ts_totals ts_totals_of(__global long *all, int4 shape, int x, int y) {
+    const ts_totals found = {all + ((x + 64 * y) & (shape.s2 - 1)), shape.s2};
+    return found;
+}
+
+#ifdef __ENDIAN_LITTLE__
+#define TS_HALF(to, slot, high) ((volatile __global uint *)(to.own + slot * to.pitch) + (high))
+#else
+#define TS_HALF(to, slot, high) ((volatile __global uint *)(to.own + slot * to.pitch) + !(high))
+#endif
+
+// OpenCL 1.2 is sure to have only 32-bit atomics. Whoever wraps the low half carries to the high.
+INLINE void ts_add(ts_totals to, int slot, long term) {
+    const uint low = (uint)term, before = atomic_add(TS_HALF(to, slot, 0), low);
+    const uint high = (uint)(term >> 32) + (before + low < before);
+    if (high) atomic_add(TS_HALF(to, slot, 1), high);
+}
+
+INLINE void ts_raise(ts_totals to, int slot, uint key) { atomic_max(TS_HALF(to, slot, 0), key); }
+
+#endif
+
+// Extremes are kept as maxima of keys, in which zero means none. A minimum's key is complemented.
+INLINE uint ts_key(float value) {
+    const int bits = as_int(value + 0.0f);
+    return bits < 0 ? ~bits : bits | INT_MIN;
+}
+
+// A bounded term, in its units, is 65536 high + low. A run's sum of either fits 32 bits.
+INLINE int ts_high(float units) { return (int)rint(units * 0x1p-16f); }
+INLINE int ts_low(float units) { return (int)rint(units - 0x1p16f * rint(units * 0x1p-16f)); }
+
+// An exact total has a slot for each eight powers of two. A float is mantissa 2^(exponent - 87),
+// with exponents from 0 to 127; what is smaller counts as zero.
+INLINE int ts_exponent(float term) { return max(((as_int(term) >> 23) & 255) - 63, 0); }
+
+INLINE long ts_mantissa(float term) {
+    return fabs(term) < 0x1p-64f ? 0 : (as_int(term) & 0x7fffff) | 0x800000;
+}
+
+INLINE void ts_add_exactly(ts_totals to, int slot, float term) {
+    const long size = ts_mantissa(term) << (ts_exponent(term) & 7);
+    ts_add(to, slot + (ts_exponent(term) >> 3), term < 0.0f ? -size : size);
+}
+
+INLINE void ts_add_square(ts_totals to, int slot, float term) {
+    const long square = (ts_mantissa(term) * ts_mantissa(term)) << (2 * ts_exponent(term) & 7);
+    ts_add(to, slot + (ts_exponent(term) >> 2), square & 0xffffff);
+    ts_add(to, slot + (ts_exponent(term) >> 2) + 3, square >> 24);
+}
