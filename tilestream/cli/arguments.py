@@ -105,6 +105,20 @@ def _mosaic(command: ArgumentParser) -> None:
     )  # the mosaic's own, if it exists
 
 
+def _export(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("product", metavar="PRODUCT.zarr", help="or, with --rgb, a scene")
+    _output(command, "OUT.tif|OUT.png|FOLDER")
+    add("--variable", metavar="NAME", help="default: lst, or else the first")
+    add("--period", metavar="DATE", help="of a mosaic, such as 2018-04")
+    add("--limits", type=_numbers, metavar="LOW,HIGH", help="ends of the colour bar or the stretch")
+    add("--colormap", metavar="NAME", help="a Matplotlib colormap")
+    add("--rgb", metavar="A,B,C", help="the variables for red, green and blue")
+    add("--stretch", type=float, metavar="P", help="per cent cut from each tail; default: 2")
+    text = "write a folder of GeoTIFFs, masks, a picture and ISO 19115 metadata"
+    add("--delivery", action="store_true", help=text)
+
+
 def _bench(command: ArgumentParser) -> None:
     add, instead = command.add_argument, command.add_mutually_exclusive_group().add_argument
     add("names", nargs="*", metavar="NAME", help="of kernels or recipes; default: all")
@@ -181,15 +195,7 @@ def parser() -> ArgumentParser:
     _scene(info)
     info.add_argument("--json", action="store_true")
 
-    export = command("export", "write a variable as a cloud-optimised GeoTIFF or a PNG map")
-    export.add_argument("product", metavar="PRODUCT.zarr")
-    _output(export, "OUT.tif|OUT.png")
-    export.add_argument("--variable", metavar="NAME", help="default: lst, or else the first")
-    export.add_argument("--period", metavar="DATE", help="of a mosaic, such as 2018-04")
-    export.add_argument(
-        "--limits", type=_numbers, metavar="LOW,HIGH", help="ends of the colour bar"
-    )
-    export.add_argument("--colormap", metavar="NAME", help="a Matplotlib colormap")
+    _export(command("export", "write a GeoTIFF, a PNG map, a colour composite or a delivery"))
 
     kernels = command("kernels", "list the kernels, or describe or check some")
     kernels.add_argument("names", nargs="*", metavar="NAME")

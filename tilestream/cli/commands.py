@@ -90,7 +90,7 @@ def plan(given: Namespace) -> None:
 
 
 def export(given: Namespace) -> None:
-    names = "variable", "period", "limits", "colormap", "overwrite"
+    names = "variable", "period", "limits", "colormap", "rgb", "stretch", "delivery", "overwrite"
     options = {name: getattr(given, name) for name in names}
     with progress_bar(given.quiet) as progress:
         path = tilestream.export(given.product, given.output, progress=progress, **options)

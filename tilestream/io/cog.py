@@ -1,10 +1,9 @@
-"""Writes one band as a cloud-optimised GeoTIFF, with its values as they are stored."""
+"""Writes an image, a tile at a time, as a cloud-optimised GeoTIFF or as JPEG 2000."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
@@ -12,10 +11,10 @@ from rasterio.errors import RasterioError
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
+from tilestream.io.image import Image, Report
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Tiling
 from tilestream.model.layer import CHUNK
-from tilestream.model.scene import Band
 
 SOFTWARE = "TIFFTAG_SOFTWARE"
 
@@ -28,43 +27,47 @@ def _as_os_errors() -> Iterator[None]:
         raise OSError(f"{error.__cause__ or error}; is the disk full?") from error
 
 
-def write_cog(
-    path: Path,
-    name: str,
-    band: Band,
-    tags: Mapping[str, str],
-    blends: bool,
-    progress: Callable[[int, int], object],
+def write_cog(path: Path, image: Image, tags: Mapping[str, str], progress: Report) -> None:
+    """Overviews average the values if the image `blends`, and pick one otherwise."""
+    options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
+    options |= {"overview_resampling": "average" if image.blends else "nearest"}
+    _write(path, image, tags, progress, driver="COG", num_threads="all_cpus", **options)
+
+
+def write_jp2(path: Path, image: Image, tags: Mapping[str, str], progress: Report) -> None:
+    """Lossless, with the georeferencing and the tags inside the file."""
+    options = {"codec": "jp2", "reversible": "yes", "quality": "100", "write_metadata": "yes"}
+    _write(path, image, tags, progress, driver="JP2OpenJPEG", **options)
+
+
+def _write(
+    path: Path, image: Image, tags: Mapping[str, str], progress: Report, **options: str
 ) -> None:
-    """Overviews average the values if it `blends`, and pick one otherwise."""
-    grid, dtype = band.grid, band.raster.dtype
+    grid, channels = image.grid, image.channels
     if not isinstance(grid, Grid):
+        name = channels[0].name
         raise InputError(f"{name} is a swath, which a GeoTIFF cannot hold; export a .png")
-    plain = path.with_name("plain.tif")  # GDAL makes a COG only as a copy
-    nodata = next(iter(band.markers), np.nan if dtype.kind == "f" else None)
-    shape = {"height": grid.shape[0], "width": grid.shape[1], "count": 1, "dtype": dtype.name}
-    place = {"crs": grid.crs, "transform": Affine(*grid.transform), "nodata": nodata}
+    plain = path.with_name("plain.tif")  # GDAL makes both formats only as a copy
+    profile = {"height": grid.shape[0], "width": grid.shape[1], "count": len(channels)}
+    form = {"dtype": image.dtype.name, "nodata": image.nodata, "tiled": True, "bigtiff": "yes"}
+    # Left to itself, GDAL takes any three or four bands of bytes for colours.
+    form |= (
+        {"photometric": "rgb", "alpha": "yes"} if image.is_rgba else {"photometric": "minisblack"}
+    )
+    form |= {"crs": grid.crs, "transform": Affine(*grid.transform)}
     tiles = Tiling.regular(grid.shape, (CHUNK, CHUNK))
-    with _as_os_errors(), rasterio.Env(GDAL_CACHEMAX=64 << 20):
-        with rasterio.open(plain, "w", "GTiff", **shape, **place, tiled=True, bigtiff="yes") as out:
-            out.scales, out.offsets = (band.scale,), (band.offset,)
-            out.units, out.descriptions = (band.units or "",), (name,)
+    with _as_os_errors(), rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED=False):
+        with rasterio.open(plain, "w", "GTiff", **profile, **form) as out:
+            out.scales, out.offsets = [c.scale for c in channels], [c.offset for c in channels]
+            out.units, out.descriptions = [c.units for c in channels], [c.name for c in channels]
             out.update_tags(**tags)
+            for number, channel in enumerate(channels, 1):
+                out.update_tags(number, **channel.tags)
             for done, index in enumerate(tiles):
-                values = np.empty(tiles[index].shape, dtype)
-                band.raster.read(tiles[index], values)
-                out.write(values, 1, window=Window.from_slices(*tiles[index].slices))
+                out.write(image.read(tiles[index]), window=Window.from_slices(*tiles[index].slices))
                 progress(done, len(tiles))
-        rasterio.shutil.copy(
-            plain,
-            path,
-            driver="COG",
-            compress="deflate",
-            predictor="yes",
-            bigtiff="if_safer",
-            num_threads="all_cpus",
-            overview_resampling="average" if blends else "nearest",
-        )
+        rasterio.shutil.copy(plain, path, **options)
+    plain.unlink()
     progress(len(tiles), len(tiles))
 
 

@@ -1,6 +1,6 @@
-"""Draws one band as a map with a colour bar."""
+"""Draws a PNG: one band as a map with a colour bar, or three as a colour composite."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,14 @@ import numpy as np
 from matplotlib.colors import Colormap, ListedColormap
 from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
+from PIL.PngImagePlugin import PngInfo
 
+from tilestream.io.colours import Colours, rgba
+from tilestream.io.image import Report, common_grid, passes, thinned
 from tilestream.model.errors import unknown
-from tilestream.model.grid import Grid, Tiling, parse_crs
-from tilestream.model.layer import CHUNK
+from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.scene import Band
 
-MOST_PIXELS = 1600  # along a side
 PERCENTILES = (2, 98)  # which the colours span by default
 _COLOURS = {"ndvi": "RdYlGn", "pv": "YlGn"}
 
@@ -61,19 +62,6 @@ def palette(name: str, units: str | None, key: Key | None, colormap: str | None)
     return matplotlib.colormaps[colormap]
 
 
-def _thinned(band: Band, progress: Callable[[int, int], object]) -> NDArray[np.float64]:
-    step = -(-max(band.grid.shape) // MOST_PIXELS)
-    thin = np.empty([-(-side // step) for side in band.grid.shape])
-    tiles = Tiling.regular(band.grid.shape, (CHUNK, CHUNK))
-    for done, index in enumerate(tiles, 1):
-        tile = tiles[index]
-        part = band.values(tile)[-tile.row % step :: step, -tile.col % step :: step]
-        row, col = -(-tile.row // step), -(-tile.col // step)
-        thin[row : row + part.shape[0], col : col + part.shape[1]] = part
-        progress(done, len(tiles))
-    return thin
-
-
 def write_picture(
     path: Path,
     name: str,
@@ -83,11 +71,11 @@ def write_picture(
     limits: tuple[float, float] | None,
     colormap: str | None,
     maker: str,
-    progress: Callable[[int, int], object],
+    progress: Report,
 ) -> None:
     from matplotlib.figure import Figure  # it looks for fonts, which map tiles do not need
 
-    colours, values = palette(name, band.units, key, colormap), _thinned(band, progress)
+    colours, values = palette(name, band.units, key, colormap), thinned(band, progress)
     if key:
         values = key.positions(values)
         limits = (-0.5, len(key.names) - 0.5)
@@ -120,6 +108,23 @@ def write_picture(
     if key:
         bar.set_ticks(range(len(key.names)), labels=key.names, parse_math=False)
     figure.savefig(path, format="png", dpi=130, bbox_inches="tight", metadata={"Software": maker})
+
+
+def write_composite(
+    path: Path, colours: Colours, bands: Sequence[Band], title: str, maker: str, progress: Report
+) -> None:
+    """The pixels alone, thinned, with north at the top and east on the right."""
+    grid = common_grid(dict(zip(colours.names, bands, strict=True)))
+    planes = list(map(thinned, bands, passes(progress, len(bands))))
+    pixels = np.moveaxis(rgba(planes, list(map(colours.ends, planes))), 0, -1)
+    if isinstance(grid, Grid) and grid.crs:
+        pixels = pixels[
+            :: -1 if grid.transform[4] > 0 else 1, :: -1 if grid.transform[0] < 0 else 1
+        ]
+    about = PngInfo()
+    about.add_text("Software", maker)
+    about.add_text("Title", title)
+    Image.fromarray(pixels).save(path, "png", pnginfo=about)
 
 
 def software(path: Path) -> str:
