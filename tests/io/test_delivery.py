@@ -1,9 +1,11 @@
+import os
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import rasterio
+import rasterio.shutil
 import xarray as xr
 from pyproj import Transformer
 
@@ -248,6 +250,18 @@ def test_a_failure_leaves_what_was_there(tmp_path, monkeypatch):
     with pytest.raises(TilestreamError, match="cannot write .*no room"):
         deliver(product(lst=300), out, overwrite=True)
     assert files(tmp_path) == before
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".jp2"])
+def test_a_file_that_a_full_disk_cut_short_is_not_delivered(tmp_path, monkeypatch, suffix):
+    def cut(source, path, copy=rasterio.shutil.copy, **options):
+        copy(source, path, **options)
+        os.truncate(path, path.stat().st_size - 200 * (path.suffix == suffix))
+
+    monkeypatch.setattr(rasterio.shutil, "copy", cut)
+    with pytest.raises(TilestreamError, match="is the disk full"):
+        deliver(product((40, 40))[["lst"]], tmp_path / "out", rgb="lst,lst,lst")
+    assert not list(tmp_path.iterdir())
 
 
 LAT, LON = np.mgrid[40:41:4j, 0:1:5j]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from zlib import crc32
 
 import rasterio
 import rasterio.shutil
@@ -56,6 +57,7 @@ def _write(
     )
     form |= {"crs": grid.crs, "transform": Affine(*grid.transform)}
     tiles = Tiling.regular(grid.shape, (CHUNK, CHUNK))
+    written = []
     with _as_os_errors(), rasterio.Env(GDAL_CACHEMAX=64 << 20, GDAL_PAM_ENABLED=False):
         with rasterio.open(plain, "w", "GTiff", **profile, **form) as out:
             out.scales, out.offsets = [c.scale for c in channels], [c.offset for c in channels]
@@ -64,10 +66,15 @@ def _write(
             for number, channel in enumerate(channels, 1):
                 out.update_tags(number, **channel.tags)
             for done, index in enumerate(tiles):
-                out.write(image.read(tiles[index]), window=Window.from_slices(*tiles[index].slices))
+                values, window = image.read(tiles[index]), Window.from_slices(*tiles[index].slices)
+                out.write(values, window=window)
+                written.append((window, crc32(values.tobytes())))
                 progress(done, len(tiles))
         rasterio.shutil.copy(plain, path, **options)
-    plain.unlink()
+        plain.unlink()
+        with rasterio.open(path) as copy:  # GDAL does not report every write that fails
+            if any(crc32(copy.read(window=window).tobytes()) != crc for window, crc in written):
+                raise OSError("it does not read back as it was written; is the disk full?")
     progress(len(tiles), len(tiles))
 
 

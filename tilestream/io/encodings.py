@@ -1,4 +1,4 @@
-"""The integers of a delivery (Chuvieco and Hantson 2010, sections 6 and 7.1): values and masks."""
+"""The integers of a delivery (Chuvieco and Hantson 2010, section 7.1): values and masks."""
 
 from collections import Counter
 from collections.abc import Mapping
