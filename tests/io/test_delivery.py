@@ -19,6 +19,7 @@ ROLES = ("blue", "green", "red", "nir", "swir1", "swir2")
 # Not in the order of a real product: bits are found by name.
 FLAGS = ("dark", "snow", "fill", "shadow_medium", "cloud", "water", "shadow", "shadow_high")
 ISO = {"": "http://www.isotc211.org/2005/gmd"}
+partial = pytest.mark.filterwarnings("ignore:the delivery lacks")
 
 
 def quality(words, flags=FLAGS):
@@ -41,6 +42,11 @@ def product(shape=(3, 8), sensor="landsat-5", **changed):
     for name, row in changed.items():
         dataset[name].values[...] = row
     return dataset.assign_attrs(id="SCENE", tilestream={"format": 1, "version": "1.2"})
+
+
+def small(value=300, **attrs):
+    """Quick to deliver, with a warning of what it lacks."""
+    return scene(lst=np.full((2, 2), value)).assign_attrs(attrs)
 
 
 def opened(folder, kind):
@@ -201,36 +207,44 @@ def test_the_warning_names_single_bands_and_masks(tmp_path):
     ],
     ids=["markup", "controls", "long", "dots"],
 )
+@partial
 def test_a_scenes_id_stays_text(tmp_path, scene_id, start, title):
-    source = product(sensor="my/own").assign_attrs(id=scene_id, datetime="")
-    source.attrs["tilestream"] |= {"steps": 3, "inputs": {"red": None}, "recipe": "edited"}
+    source = small(sensor="my/own", id=scene_id, datetime="")
+    source.attrs["tilestream"] = {
+        "format": 1,
+        "steps": 3,
+        "inputs": {"red": None},
+        "recipe": "edited",
+    }
     out = deliver(source, tmp_path / "out")
     assert [path.name for path in tmp_path.iterdir()] == ["out"] and texts(out, "title") == [title]
     assert all(n.startswith(start) and "_unknown_unknown_my-own_" in n for n in files(out))
     assert deliver(source, out, overwrite=True) == out
 
 
+@partial
 def test_only_an_untouched_delivery_is_replaced_and_only_on_request(tmp_path):
     out = deliver(product(), tmp_path / "out")
     with pytest.raises(InputError, match="--overwrite"):
-        deliver(product(), out)
-    deliver(product().assign_attrs(id="OTHER"), out, overwrite=True)
+        deliver(small(), out)
+    deliver(small(id="OTHER"), out, overwrite=True)
     assert {name.split("_")[0] for name in files(out)} == {"OTHER"}
-    for path in (out / "notes.txt", next(out.glob("*.jp2")), next(out.glob("*.xml"))):
+    for path in (out / "notes.txt", next(out.glob("*.tif")), next(out.glob("*.xml"))):
         path.write_text("mine")
         before = files(out)
         with pytest.raises(InputError, match="not part of a delivery that tilestream wrote"):
-            deliver(product(), out, overwrite=True)
+            deliver(small(), out, overwrite=True)
         assert files(out) == before
         path.unlink()
 
 
 def test_a_file_added_meanwhile_is_kept(tmp_path):
     with pytest.raises(InputError, match="holds notes.txt"):
-        deliver(product(), tmp_path, progress=lambda _: (tmp_path / "notes.txt").touch())
+        deliver(small(), tmp_path, progress=lambda _: (tmp_path / "notes.txt").touch())
     assert list(files(tmp_path)) == ["notes.txt"]
 
 
+@partial
 def test_a_failure_leaves_what_was_there(tmp_path, monkeypatch):
     def interrupt(progress):
         if progress.done == progress.total:
@@ -242,13 +256,13 @@ def test_a_failure_leaves_what_was_there(tmp_path, monkeypatch):
         return rename(path, target)
 
     with pytest.raises(KeyboardInterrupt):
-        deliver(product(), tmp_path / "out", progress=interrupt)
+        deliver(small(), tmp_path / "out", progress=interrupt)
     assert not list(tmp_path.iterdir())
-    out = deliver(product(), tmp_path / "out")
+    out = deliver(small(), tmp_path / "out")
     before = files(tmp_path)
     monkeypatch.setattr(Path, "rename", refuse)
     with pytest.raises(TilestreamError, match="cannot write .*no room"):
-        deliver(product(lst=300), out, overwrite=True)
+        deliver(small(310), out, overwrite=True)
     assert files(tmp_path) == before
 
 
@@ -260,7 +274,11 @@ def test_a_file_that_a_full_disk_cut_short_is_not_delivered(tmp_path, monkeypatc
 
     monkeypatch.setattr(rasterio.shutil, "copy", cut)
     with pytest.raises(TilestreamError, match="is the disk full"):
-        deliver(product((40, 40))[["lst"]], tmp_path / "out", rgb="lst,lst,lst")
+        deliver(
+            scene(lst=np.random.default_rng(0).random((40, 40))),
+            tmp_path / "out",
+            rgb="lst,lst,lst",
+        )
     assert not list(tmp_path.iterdir())
 
 
@@ -270,14 +288,14 @@ LAT, LON = np.mgrid[40:41:4j, 0:1:5j]
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
-        (product()[["quality"]], {}, "nothing to deliver .*--recipe landsat-delivery"),
+        (scene(quality=quality([0])), {}, "nothing to deliver .*--recipe landsat-delivery"),
         (scene(lst=swath(LAT, LAT, LON)), {}, "is a swath"),
         (scene(lst=xr.DataArray(LAT)), {}, "has no CRS"),
         (scene(lst=image(LAT, units="m")), {}, "cannot be converted"),
-        (product().assign_attrs(tilestream={"format": 1, "kind": "mosaic"}), {}, "is a mosaic"),
-        (product().assign_attrs(datetime="June"), {}, "datetime='June' is not a time"),
-        (product(), {"variable": "lst"}, "variable does not apply"),
-        (product(), {"rgb": "lst,lst,z"}, "unknown variable 'z'"),
+        (small(tilestream={"format": 1, "kind": "mosaic"}), {}, "is a mosaic"),
+        (small(datetime="June"), {}, "datetime='June' is not a time"),
+        (small(), {"variable": "lst"}, "variable does not apply"),
+        (small(), {"rgb": "lst,lst,z"}, "unknown variable 'z'"),
     ],
 )
 def test_what_cannot_be_delivered_is_refused(tmp_path, source, options, message):
@@ -301,4 +319,4 @@ def test_a_place_that_cannot_take_a_delivery_is_refused(tmp_path, monkeypatch, o
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")
     with pytest.raises(InputError, match=message):
-        deliver(store(product()[["lst"]], tmp_path / "p.zarr"), output)
+        deliver(store(small(tilestream={"format": 1}), tmp_path / "p.zarr"), output)
