@@ -3,7 +3,7 @@
 import base64
 import struct
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,8 @@ class Group:
         if any(role.startswith("reflectance_") for role in bands):  # as in a product of ours
             constants["surface_reflectance"] = 1
         identity = text.get("id", fallback_id), text.get("sensor"), text.get("datetime")
-        return Scene(*identity, bands, unusable, constants, provenance=self.provenance)
+        scene = Scene(*identity, bands, unusable, constants, provenance=self.provenance)
+        return replace(scene, processing=str(self.provenance.get("processing", "")))
 
     def band(self, name: str, role: str = "", step: int | None = None) -> Band:
         """`step` picks along `time`, which an array with several needs."""

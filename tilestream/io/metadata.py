@@ -103,6 +103,7 @@ class Description:
         named = {"id": scene.id, "sensor": scene.sensor, "datetime": scene.datetime}
         about = {"format": FORMAT, "kind": self.kind, "version": __version__}
         about |= {"fingerprint": self.fingerprint, "arrays": [a.name for a in self.arrays]}
+        about |= {"processing": scene.processing} if scene.processing else {}
         return {
             "Conventions": "CF-1.11",
             **{key: value for key, value in named.items() if value},

@@ -138,3 +138,4 @@ class Scene:
     wavelengths: Mapping[str, float] = field(default_factory=dict)  # um, by role
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)  # if tilestream wrote it
+    processing: str = ""  # sorts the versions of a scene whose id does not tell them apart

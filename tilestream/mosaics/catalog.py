@@ -65,6 +65,7 @@ class Entry(Strict):
     identity: str
     footprint: list[Window] = Field(description="Row, column, height and width, within one chunk")
     reading: dict[str, Any] = Field(default={}, description="The sensor and bands, if given")
+    processing: str = Field(default="", description="Sorts versions that have the same id")
 
     @property
     def order(self) -> tuple[Any, ...]:
@@ -78,7 +79,7 @@ class Entry(Strict):
                 return f"{found.expand(acquisition).upper()} {self.datetime.date()}", found.expand(
                     processing
                 )
-        return self.id, ""
+        return self.id, self.processing
 
     def is_version_of(self, other: "Entry") -> bool:
         """Stores without an id go by their folders' names, which may well be alike."""

@@ -42,6 +42,7 @@ def survey(sources: Sources, source: str, reading: Mapping[str, Any], crs: str) 
     except ProjError as error:
         raise SceneError(source, f"it cannot be placed on the map: {error}") from error
     about = {"id": opened.id, "datetime": opened.datetime, "identity": opened.identity}
+    about["processing"] = opened.processing
     entry = Entry(**about, source=source, footprint=[], reading=dict(reading))  # type: ignore[arg-type]
     return Arrival(entry, found, opened.grid.pixel_size, opened.kernels, opened.warnings)
 
@@ -70,8 +71,10 @@ def latest_versions(
     for arrival in sorted(arrivals, key=lambda a: (a.entry.lineage[1], a.entry.source)):
         new, family = arrival.entry, kin[arrival.entry.lineage[0]]
         rivals = [other for other in family if new.is_version_of(other)]
-        if newer := [other for other in rivals if other.lineage[1] > new.lineage[1]]:
-            notes.append(f"{new.id} is left out, since the mosaic has the later {newer[0].id}")
+        others = (other for other in rivals if (other.id, other.source) != (new.id, new.source))
+        if newer := [other for other in others if other.lineage[1] > new.lineage[1]]:
+            later = newer[0].source if newer[0].id == new.id else newer[0].id
+            notes.append(f"{new.id} is left out, since the mosaic has the later {later}")
             continue
         for old in rivals:
             differs = old.identity != new.identity

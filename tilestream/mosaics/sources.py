@@ -56,6 +56,7 @@ class Opened:
     stack: ExitStack
     users: int = 0
     warping: Warping | None = None
+    processing: str = ""
 
 
 class Sources:
@@ -190,9 +191,8 @@ class Sources:
         if not graph and self.setup.settings:
             warnings = (f"{scene.id} is a product already, so settings do not change it",)
         weight = max(weight, LEAST_WEIGHT)
-        return Opened(
-            scene.id, moment, identity[:24], grid, inputs, graph, kernels, warnings, weight, stack
-        )
+        parts = grid, inputs, graph, kernels, warnings, weight, stack
+        return Opened(scene.id, moment, identity[:24], *parts, processing=scene.processing)
 
     def _source(self, name: str, opened: Opened) -> Source:
         grid, limits = opened.grid, self.setup.limits

@@ -138,7 +138,9 @@ class Update:
         gone = {entry.source for entry in held} - {entry.source for entry in kept}
         arrivals = [arrival for arrival in arrivals if arrival.entry.source not in gone]
         known = {(entry.source, entry.identity) for entry in kept}
-        arrivals = [a for a in arrivals if (a.entry.source, a.entry.identity) not in known]
+        # A scene that is held may be given by a second name too, as a MODIS pair is.
+        same = {a.entry.identity for a in arrivals if (a.entry.source, a.entry.identity) in known}
+        arrivals = [arrival for arrival in arrivals if arrival.entry.identity not in same]
         staying, joining = revision.latest_versions(kept, arrivals, notes)
         if not (before or joining):
             raise InputError(f"no scene can be used: {next(iter(self.skipped.values()))}")
