@@ -72,12 +72,12 @@ def test_what_cannot_be_calibrated_or_placed_is_refused(tmp_path, changes, why):
         run(aster(tmp_path / "a.hdf", **changes))
 
 
-def test_damaged_and_foreign_files_are_named(data, tmp_path):
+def test_damaged_and_foreign_files_are_named(tmp_path):
     (tmp_path / "cut.hdf").write_bytes(aster(tmp_path / "a.hdf").read_bytes()[:9000])
     with pytest.raises(InputError, match="cut.hdf is damaged or incomplete"):
         tilestream.info(tmp_path / "cut.hdf")
-    with pytest.raises(InputError, match="is MOD09A1, not ASTER"):
-        tilestream.info(next(data.glob("modis/MOD09A1*.hdf")))
+    with pytest.raises(InputError, match="is AST_08, not ASTER"):
+        tilestream.info(aster(tmp_path / "b.hdf", "AST_08"))
 
 
 def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):

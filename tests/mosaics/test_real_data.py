@@ -7,8 +7,8 @@ from pyhdf.SD import SD
 from pyproj import Transformer
 
 import tilestream
-from tests.mosaics.made import CITY, centres, field, gdal, plain, product, read, transform_of
-from tests.scenes import swath
+from tests.io.granules import values
+from tests.mosaics.made import CITY, centres, gdal, plain, product, read, transform_of
 
 SINUSOIDAL = "+proj=sinu +R=6371007.181"
 WEST, NORTH, PIXEL = 2223901.039533, 6671703.118599, 926.625433138  # of the tile h20v03
@@ -30,11 +30,11 @@ def test_new_york_by_month_and_by_year(data, tmp_path):
         )
     warped, months = np.ma.masked_invalid(warped), np.array([int(f.name[21:23]) for f in folders])
     pairs = [(monthly.isel(time=m - 1), warped[months == m]) for m in set(months)]
-    for mosaic, values in [*pairs, (yearly.isel(time=0), warped)]:
-        np.testing.assert_array_equal(mosaic["count"], values.count(axis=0))
+    for mosaic, stack in [*pairs, (yearly.isel(time=0), warped)]:
+        np.testing.assert_array_equal(mosaic["count"], stack.count(axis=0))
         for name, reduce in (("lst_mean", np.ma.mean), ("lst_median", np.ma.median)):
             # Half of a step of the packing, and the warp's own error.
-            np.testing.assert_allclose(mosaic[name], reduce(values, 0).filled(np.nan), 0, 0.011)
+            np.testing.assert_allclose(mosaic[name], reduce(stack, 0).filled(np.nan), 0, 0.011)
 
 
 def test_the_aatsr_swath_has_no_holes(data, tmp_path, out):
@@ -62,25 +62,12 @@ def modis(data, product, name):
         file.end()
 
 
-def between(values, at, axis):
-    """Linear interpolation, carried on beyond the ends."""
-    first = np.clip(np.floor(at), 0, values.shape[axis] - 2).astype(int)
-    low, high = (np.moveaxis(values.take(first + n, axis), axis, -1) for n in (0, 1))
-    return np.moveaxis(low + (at - first) * (high - low), -1, axis)
-
-
-def test_a_modis_swath_lands_where_nasa_puts_it(data, tmp_path, out):
-    def at_1_km(name):
-        """Given for every fifth pixel from the third. Scans of ten rows overlap: each is apart."""
-        scans = modis(data, "MOD11_L2", name).astype("f8").reshape(203, 2, -1)
-        rows = between(scans, (np.arange(10) - 2) / 5, 1).reshape(2030, -1)
-        return between(rows, (np.arange(1354) - 2) / 5, 1).astype("f4")
-
-    lst, nasa = (
-        np.where(counts, counts * 0.02, np.nan).astype("f4")
-        for counts in (modis(data, "MOD11_L2", "LST"), modis(data, "MOD11A1", "LST_Night_1km"))
-    )
-    scene = swath(lst, at_1_km("Latitude"), at_1_km("Longitude"))
+def test_a_modis_swath_lands_where_nasa_puts_it(data, out):
+    source = next(data.glob("modis/MOD11_L2*"))
+    bands, scene = values(source)
+    lst, (swath_lon, swath_lat) = bands["lst"], scene.bands["lst"].grid.centres
+    counts = modis(data, "MOD11A1", "LST_Night_1km")
+    nasa = np.where(counts, counts * 0.02, np.nan)
     this_pass = modis(data, "MOD11A1", "Night_view_time") >= 215  # the tile also holds an earlier
     nasa[~this_pass] = np.nan
     blocks = nasa.reshape(5, 240, 5, 240).swapaxes(1, 2)
@@ -89,7 +76,7 @@ def test_a_modis_swath_lands_where_nasa_puts_it(data, tmp_path, out):
     bounds = west, north - 240 * PIXEL, west + 240 * PIXEL, north
     grid = {"crs": SINUSOIDAL, "resolution": PIXEL, "bounds": bounds}
     with pytest.warns(tilestream.TilestreamWarning, match="clipped"):
-        plain(field(tmp_path / "a", scene, chunks=(512, 512)), out, **grid)
+        plain(source, out, bands={"field": "LST"}, **grid)
     got = read(out).field_mean.values[0]
     errors = {
         shift: np.nanmean(abs(np.roll(got, shift, (0, 1)) - nasa))
@@ -101,8 +88,8 @@ def test_a_modis_swath_lands_where_nasa_puts_it(data, tmp_path, out):
 
     # NASA's grid has values further into the cloud edges, so gaps are held to the nearest pixel's.
     lon, lat = (np.asarray(a)[::7, ::7] for a in centres(read(out), 4326))
-    near = (abs(scene.lat.values - lat.mean()) < 1.1) & (abs(scene.lon.values - lon.mean()) < 4)
-    own_lon, own_lat, clear = scene.lon.values[near], scene.lat.values[near], ~np.isnan(lst[near])
+    near = (abs(swath_lat - lat.mean()) < 1.1) & (abs(swath_lon - lon.mean()) < 4)
+    own_lon, own_lat, clear = swath_lon[near], swath_lat[near], ~np.isnan(lst[near])
     expected = [
         clear[np.argmin(((own_lon - u) * np.cos(np.radians(v))) ** 2 + (own_lat - v) ** 2)]
         for u, v in zip(lon.astype("f4").flat, lat.astype("f4").flat, strict=True)

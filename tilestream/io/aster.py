@@ -2,49 +2,31 @@
 
 import math
 import re
-from contextlib import ExitStack
 from datetime import date, datetime
 from functools import cached_property, partial
 
 import numpy as np
 
 from tilestream.geometry import sun
-from tilestream.io.files import File
-from tilestream.io.planes import Plane, library, reading
+from tilestream.io.hdf4 import Hdf
 from tilestream.io.roles import gather
 from tilestream.io.sunlight import require_daylight
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, Shape, Window, parse_crs
-from tilestream.model.scene import Array, Band, Scene, is_thermal
+from tilestream.model.grid import Grid, Shape, parse_crs
+from tilestream.model.scene import Band, Scene, is_thermal
 from tilestream.model.sensor import SensorBand, load_sensor
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.units import RADIANCE
 
 SWIR_FAILED = date(2008, 4, 1)
 POLAR_RATIO_SQUARED = 0.99330562  # (b / a)^2 of WGS 84
-_OBJECT = re.compile(
-    r'\bOBJECT\s*=\s*(\w+)\s(?:(?!OBJECT).)*?\bVALUE\s*=\s*(\([^)]*\)|"[^"]*"|\S+)', re.S
-)
 
 
 class _Granule:
-    def __init__(self, file: File, stack: ExitStack) -> None:
-        self.file = file
-        hdf = library("pyhdf.SD", "hdf4", file)
-        self._reading = partial(reading, file, "an HDF4 file", hdf.HDF4Error)
-        with self._reading():
-            self._source = hdf.SD(str(file.path))
-            stack.callback(self._close)
-            texts = [v for k, v in self._source.attributes().items() if "metadata" in k.lower()]
-            self.datasets = self._source.datasets()
-        found = _OBJECT.findall("\n".join(map(str, texts)))
-        self.metadata: dict[str, str] = {key.upper(): value.strip('"') for key, value in found}
+    def __init__(self, hdf: Hdf) -> None:
+        self.file, self.metadata, self.plane = hdf.file, hdf.metadata, hdf.plane
         self.level = re.sub(r"[\W_]", "", self.metadata.get("SHORTNAME", ""))
         self._grids: dict[Shape, Geometry] = {}
-
-    def _close(self) -> None:
-        with self._reading():
-            self._source.end()
 
     def numbers(self, key: str, count: int = 1) -> list[float]:
         try:
@@ -63,24 +45,6 @@ class _Granule:
             return datetime.strptime(day + time[:6], "%Y%m%d%H%M%S")
         except ValueError:
             raise InputError(f"{self.file.label} has no valid CALENDARDATE and TIMEOFDAY") from None
-
-    def plane(self, name: str) -> Plane:
-        if name not in self.datasets or len(self.datasets[name][1]) != 2:
-            raise InputError(f"{self.file.label} has no image {name}")
-        _, shape, _, index = self.datasets[name]
-
-        def fetch(window: Window) -> Array:
-            start, count = [*map(int, window[:2])], [*map(int, window.shape)]
-            with self._reading():
-                dataset = self._source.select(index)
-                try:
-                    return np.asarray(dataset.get(start, count))
-                finally:
-                    dataset.endaccess()
-
-        # Reading the last pixel also finds a file that was cut short.
-        dtype = fetch(Window(shape[0] - 1, shape[1] - 1, 1, 1)).dtype
-        return Plane(f"{self.file.label}/{name}", dtype, shape, (self.file,), fetch)
 
     def grid(self, shape: Shape) -> Geometry:
         if shape not in self._grids:
@@ -114,11 +78,11 @@ class _Granule:
         return self._lattice.regridded(shape, (down, across), (0.5 - down / 2, 0.5 - across / 2))
 
 
-def open_aster(file: File, stack: ExitStack) -> Scene:
-    granule = _Granule(file, stack)
+def open_aster(hdf: Hdf) -> Scene:
+    granule, file = _Granule(hdf), hdf.file
     if granule.level not in ("ASTL1T", "ASTL1B"):
         kind = granule.metadata.get("SHORTNAME", "an HDF4 file that names no product")
-        raise InputError(f"{file.label} is {kind}, not ASTER L1T or L1B")
+        raise InputError(f"{file.label} is {kind}, not ASTER L1T or L1B, nor MODIS")
     name, start = file.path.stem, granule.start()
     azimuth, elevation = granule.numbers("SOLARDIRECTION", 2)
 
@@ -140,7 +104,7 @@ def open_aster(file: File, stack: ExitStack) -> Scene:
 
     standards, warnings = load_sensor("aster").bands, []
     # Thermal bands first: a store frames its other swaths on the first, which is read whole.
-    held = [r for r, b in standards.items() if f"ImageData{b.name}" in granule.datasets]
+    held = [r for r, b in standards.items() if f"ImageData{b.name}" in hdf.images]
     held.sort(key=lambda role: not is_thermal(role))
     if "swir1" in held and start.date() >= SWIR_FAILED:
         held.remove("swir1")

@@ -82,12 +82,13 @@ class Plane:
 
         def fetch(window: Window) -> Array:
             down, across = window.slices
-            return _between(_between(ties, rows[down]).T, cols[across]).T
+            return between(between(ties, rows[down]).T, cols[across]).T
 
         return replace(self, dtype=ties.dtype, shape=(len(rows), len(cols)), fetch=fetch)
 
 
-def _between(ties: Array, at: Floats) -> Array:
+def between(ties: Array, at: Floats) -> Array:
+    """Rows interpolated linearly, and carried on beyond the ends."""
     before = np.clip(np.floor(at), 0, max(len(ties) - 2, 0)).astype(np.intp)
     first, second = ties[before], ties[np.minimum(before + 1, len(ties) - 1)]
     return np.asarray(first + (second - first) * (at - before).astype("f4")[:, None])

@@ -10,12 +10,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tilestream.io import aatsr, slstr
+from tilestream.io import aatsr, modis, slstr
 from tilestream.io.aster import open_aster
 from tilestream.io.confinement import OutsideError
 from tilestream.io.envisat import open_envisat
 from tilestream.io.files import File, Place, in_archive, in_folder, is_archive, place_of
+from tilestream.io.hdf4 import Hdf
 from tilestream.io.locations import is_url, normalise, shown
+from tilestream.io.modis_names import PAIR
 from tilestream.io.netcdf import NetCdf
 from tilestream.io.rasters import as_group, is_zarr, names_file
 from tilestream.io.remote import DeniedError, Remote
@@ -40,14 +42,16 @@ def open_scene(
     bands: Mapping[str, Any] | None = None,
 ) -> Scene:
     """The scene stays readable until `stack` closes."""
-    opened = _open(source, stack, mapped=bool(bands))
+    bands = {role.lower(): choice for role, choice in (bands or {}).items()}
+    pair = str(bands.pop(PAIR)) if PAIR in bands else None
+    opened = _open(source, stack, bool(bands), pair)
     scene = opened.scene
     known = load_sensor(Path(sensor)) if sensor else find_sensor(scene.sensor or "")
     stated = find_sensor(scene.sensor or "")
     if known and stated and known.name != stated.name and find_sensor(known.name):
         raise InputError(f"{scene.id} says that it is from {stated.name}, not from {known.name}")
     plain = {} if scene.bands or scene.unusable else {n: n for n in opened.named if is_role(n)}
-    for role, choice in {**plain, **{r.lower(): c for r, c in (bands or {}).items()}}.items():
+    for role, choice in {**plain, **bands}.items():
         scene = map_role(scene, role, choice, opened, known, stack)
     if not scene.bands and not scene.unusable:
         raise InputError(
@@ -58,14 +62,12 @@ def open_scene(
 
 
 def _open_granule(path: Place, stack: ExitStack) -> Scene | None:
-    """An AATSR, SLSTR or ASTER file; None if `path` looks like none."""
+    """An AATSR or SLSTR file; None if `path` looks like none."""
     if path.name == "xfdumanifest.xml":
         return slstr.open_folder(path.parent, stack)
     suffix = path.suffix.lower()
     if suffix == ".n1":
         return open_envisat(File.at(path).fetched(stack), stack)
-    if suffix == ".hdf":
-        return open_aster(File.at(path).fetched(stack), stack)
     if suffix not in (".nc", ".nc4"):
         return None
     file = NetCdf(File.at(path), stack)
@@ -79,7 +81,7 @@ def _open_granule(path: Place, stack: ExitStack) -> Scene | None:
     )
 
 
-def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
+def _open(source: Any, stack: ExitStack, mapped: bool, pair: str | None) -> Opened:
     if found := as_group(source, stack):
         group, array = found
         if array:
@@ -94,6 +96,10 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
         if slstr.is_folder(path, (file.name for file in files)):
             return Opened(slstr.open_folder(path, stack), folder=path)
         return replace(_open_files(files, path, mapped), folder=path)
+    if path.suffix.lower() == ".hdf":
+        if modis.is_modis(hdf := Hdf(File.at(path), stack)):
+            return modis.open_modis(hdf, path, pair, stack)
+        return Opened(open_aster(hdf), folder=path.parent)
     if granule := _open_granule(path, stack):
         return Opened(granule, folder=path.parent)
 
@@ -119,8 +125,8 @@ def _open(source: Any, stack: ExitStack, mapped: bool) -> Opened:
         return replace(_open_document(file, stack), folder=path.parent)
     raise InputError(
         f"{path} is not a scene that tilestream reads: a Landsat folder, MTL file or tar archive, "
-        "AATSR (.N1, .nc), SLSTR (.SEN3, .nc), ASTER (.hdf), a GeoTIFF, a STAC item, or a Zarr "
-        "store"
+        "AATSR (.N1, .nc), SLSTR (.SEN3, .nc), ASTER or MODIS (.hdf), a GeoTIFF, a STAC item, "
+        "or a Zarr store"
     )
 
 
