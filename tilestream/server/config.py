@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import re
+from datetime import date
 from itertools import permutations
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -20,6 +21,7 @@ from pydantic import (
 
 from tilestream.io.confinement import Roots
 from tilestream.io.locations import is_url, normalise, shown
+from tilestream.io.modis_names import KINDS, PRODUCTS, TILE, Name
 from tilestream.io.rasters import split_options
 from tilestream.model.errors import InputError
 from tilestream.model.text import Strict, read_text, read_toml
@@ -72,6 +74,25 @@ def _text(value: Any) -> Any:
     return value if isinstance(value, bool | list | dict) else str(value)
 
 
+def _product(given: str) -> str:
+    if given.upper() not in PRODUCTS:
+        raise ValueError(f"{given!r} is not MOD or MYD followed by one of {', '.join(KINDS)}")
+    return given.upper()
+
+
+def _tile(given: str) -> str:
+    if not re.fullmatch(TILE, given.lower()):
+        raise ValueError(f"{given!r} is not a tile from h00v00 to h35v17")
+    return given.lower()
+
+
+def _day(given: Any) -> date:
+    try:
+        return date.fromisoformat(str(given))
+    except ValueError:
+        raise ValueError(f"{given} is not a day such as 2020-06-01") from None
+
+
 Place = Annotated[str, AfterValidator(_absolute)]
 Folder = Annotated[Place, AfterValidator(_local)]
 Named = Annotated[str, AfterValidator(_maybe_file)]
@@ -111,11 +132,41 @@ class Search(Strict):
     look_back: Interval = Field(30, description="Days by which items may be published late")
 
 
+class Modis(Strict):
+    """The MODIS files to take from `watch` and `poll`, told by their names."""
+
+    products: Annotated[
+        list[Annotated[str, AfterValidator(_product)]], BeforeValidator(_listed)
+    ] = Field([], description="Such as MOD09GA; default: all that can be read")
+    tiles: Annotated[list[Annotated[str, AfterValidator(_tile)]], BeforeValidator(_listed)] = Field(
+        [], description="Such as h17v04; default: all, and swaths"
+    )
+    start: Annotated[date, BeforeValidator(_day)] | None = Field(None, description="The first day")
+    end: Annotated[date, BeforeValidator(_day)] | None = Field(None, description="The last day")
+
+    @model_validator(mode="after")
+    def _can_match(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError(f"start={self.start} is after end={self.end}")
+        for swath in (name for name in self.products if self.tiles and name.endswith("_L2")):
+            raise ValueError(f"{swath} is a swath, in no tile; give it a pipeline without tiles")
+        return self
+
+    def leaves_out(self, product: str) -> bool:
+        return product not in (self.products or PRODUCTS)
+
+    def takes(self, name: Name) -> bool:
+        in_time = (self.start or date.min) <= name.day <= (self.end or date.max)
+        in_place = not self.tiles or name.place in self.tiles
+        return in_time and in_place and not self.leaves_out(name.product)
+
+
 class Pipeline(Strict):
     name: Annotated[str, AfterValidator(_name)]
     watch: Folder | None = None
     poll: Place | None = Field(None, description="An fsspec prefix, such as s3://bucket/scenes")
     stac: Search | None = None
+    modis: Modis | None = None
     include: Annotated[list[str], BeforeValidator(_several)] = Field(
         [], description="Patterns, one of which a found scene's name must match"
     )
@@ -161,6 +212,8 @@ class Pipeline(Strict):
             raise ValueError("stac needs roots: the URL prefixes under which its assets lie")
         if not self.scene_roots:
             raise ValueError("needs watch, poll, stac or roots, to say where its scenes are")
+        if self.modis and not (self.watch or self.poll):
+            raise ValueError("modis chooses among the files of watch or poll; give one of them")
         if self.poll and self.poll.startswith(("http://", "https://")):
             raise ValueError("poll needs a store that lists sizes; a web server's pages do not")
         Roots(self.scene_roots)

@@ -13,6 +13,7 @@ from tilestream.io.confinement import confined
 from tilestream.io.destination import destination, write_errors
 from tilestream.io.locations import is_url, shown
 from tilestream.io.mtl import MTL_NAME
+from tilestream.io.modis_names import PAIR, parse
 from tilestream.io.rasters import split_options
 from tilestream.jobs import Options, Setup
 from tilestream.model.dates import DATE_FIELD, parse_time
@@ -108,6 +109,9 @@ class Tasks:
 
     def product(self, source: str, output: str) -> dict[str, Any]:
         options: dict[str, Any] = self._options | {"zarr_format": self._pipeline.zarr_format}
+        name, wanted = parse(shown(source).rpartition("/")[2]), self._pipeline.modis
+        if name and name.sibling and wanted and wanted.leaves_out(name.sibling.product):
+            options["bands"] = {PAIR: "none"} | options["bands"]
         with confined(self._readable()):
             made = run(source, output, overwrite=True, progress=self._progress, **options)
         about = products.attributes(output, self._pipeline.zarr_format)

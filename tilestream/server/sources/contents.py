@@ -43,6 +43,8 @@ def contents(tree: Tree, found: Found) -> Contents | None:
         return None
     if found.kind == "item":
         return _of_item(tree, entries[0])
+    if found.kind == "pair":
+        return Contents("file", {e.name: e for e in entries}, lacking=len(entries) < 2)
     return gathered("file" if found.kind == "file" else "landsat", ((e.name, e) for e in entries))
 
 

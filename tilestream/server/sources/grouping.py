@@ -18,7 +18,7 @@ _ACQUISITION = len("LC08_L1TP_014031_20180106")  # some copies cut their bands' 
 class Found(NamedTuple):
     """A scene, unless its contents say otherwise. The first entry gives its address."""
 
-    kind: Literal["file", "item", "loose", "folder"]
+    kind: Literal["file", "item", "loose", "pair", "folder"]
     entries: tuple[Entry, ...]
 
     @property

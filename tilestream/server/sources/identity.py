@@ -5,16 +5,18 @@ from pathlib import Path
 
 from tilestream.io.confinement import Roots
 from tilestream.io.locations import ROOT_DOCUMENTS, is_url, normalise, shown
+from tilestream.io.modis_names import parse
 from tilestream.io.remote import Remote
 from tilestream.model.errors import InputError
+from tilestream.server.config import Modis
 from tilestream.server.intake import Signature
-from tilestream.server.sources import names
+from tilestream.server.sources import modis, names
 from tilestream.server.sources.contents import contents, gathered
 from tilestream.server.sources.grouping import Found, layout, scenes_among
 from tilestream.server.sources.listing import Entry, Tree, tree_of
 
 
-def identify(location: str, roots: Roots) -> tuple[str, Signature]:
+def identify(location: str, roots: Roots, wanted: Modis | None = None) -> tuple[str, Signature]:
     """As a watch would offer them. A web server is not asked, so its scenes have one version."""
     if not names.is_text(location):
         raise InputError("the name of a scene must be UTF-8; rename it")
@@ -29,7 +31,7 @@ def identify(location: str, roots: Roots) -> tuple[str, Signature]:
     tree = tree_of(location, roots)
     try:
         if entry := tree.entry(location if is_url(location) else _real(location, roots)):
-            found = _scene_of(tree, entry)
+            found = _scene_of(tree, entry, wanted)
             scene = contents(tree, found)
             if not scene and found.kind == "folder":  # the pipeline's `bands` may make it one
                 scene = gathered("bands", ((e.name, e) for e in tree.entries(entry.address)))
@@ -47,12 +49,14 @@ def _real(location: str, roots: Roots) -> str:
     return str(Path(folder, path.name)) if keeps_name else os.path.realpath(path)
 
 
-def _scene_of(tree: Tree, entry: Entry) -> Found:
+def _scene_of(tree: Tree, entry: Entry, wanted: Modis | None) -> Found:
     if entry.kind == "folder":
         entries = tree.entries(entry.address)
         inner = [] if layout(tree, entry, entries) else list(scenes_among(entries))
         loose = [found for found in inner if found.kind == "loose"]
         return loose[0] if len(loose) == 1 else Found("folder", (entry,))
+    if entry.kind == "file" and (name := parse(entry.name)) and modis.is_paired(name, wanted):
+        return modis.pair_of(tree, entry, name)
     describes = entry.name in (*ROOT_DOCUMENTS, names.MANIFEST)
     if describes or names.mtl_of(entry.name) is not None:
         address = entry.address

@@ -14,7 +14,7 @@ from tilestream.io.locations import is_url, shown
 from tilestream.model.errors import TilestreamError
 from tilestream.server.config import Pipeline
 from tilestream.server.intake import Intake, Signature
-from tilestream.server.sources import names
+from tilestream.server.sources import modis, names
 from tilestream.server.sources.contents import Contents, contents
 from tilestream.server.sources.grouping import Found, mtls
 from tilestream.server.sources.listing import GONE, UNREADABLE, Tree, tree_of
@@ -97,7 +97,7 @@ class Watch:
         except OSError as error:
             raise TilestreamError(f"cannot list {self.name}: {error.strerror}") from error
         scenes = {}
-        for found in listed:
+        for found in modis.chosen(listed, self._pipeline.modis):
             scene = scenes[found.top.address] = self._scenes.get(found.top.address) or _Scene(found)
             if scene.found != found:
                 scene.found, scene.stale = found, True
@@ -122,7 +122,8 @@ class Watch:
             log.warning("%a is skipped, since its name is not UTF-8", shown(found.top.address))
             scene.stale = False
             return None
-        if not names.is_included(found.top.name, self._pipeline.include):
+        named = found.entries if found.kind == "pair" else [found.top]
+        if not any(names.is_included(entry.name, self._pipeline.include) for entry in named):
             # A folder may yet turn out to hold scenes, and on a bucket only listing it tells.
             if not scene.stale:
                 del self._scenes[found.top.address]
