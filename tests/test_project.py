@@ -25,7 +25,7 @@ LEVELS = [
     {"jobs", "simulation"},
     {"api"},
     {"mosaics"},
-    {"ingestion"},
+    {"ingestion", "zoning"},
     {"server", "trials"},
 ]
 

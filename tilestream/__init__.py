@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     )
     from tilestream.mosaics.api import mosaic
     from tilestream.trials.checks import Check, check_kernel
+    from tilestream.zoning.api import agreement, zone_statistics
 
 __all__ = [
     "Check",
@@ -56,6 +57,7 @@ __all__ = [
     "Total",
     "WindowKernel",
     "__version__",
+    "agreement",
     "check_kernel",
     "compute",
     "devices",
@@ -66,6 +68,7 @@ __all__ = [
     "mosaic",
     "run",
     "run_async",
+    "zone_statistics",
 ]
 
 _HOMES = {
@@ -77,6 +80,7 @@ _HOMES = {
     "ingestion": ("ingest",),
     "inspection": ("info",),
     "mosaics.api": ("mosaic",),
+    "zoning.api": ("agreement", "zone_statistics"),
 }
 
 if not TYPE_CHECKING:

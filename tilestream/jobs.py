@@ -164,6 +164,12 @@ class Job:
         }
         return replace(description, findings=findings), stats
 
+    async def statistics(self, progress: Listener | None) -> tuple[dict[str, Any], Stats]:
+        """Makes no product. Gives all that the reduces find, by the kernels' own names."""
+        runs = self.runs(any(is_url(read.band.raster.name) for read in self.plan.graph.reads))
+        stats = await run_scene(runs, None, progress or id)
+        return {result.output.name: value for result, value in runs[0].statistics.items()}, stats
+
     def stop_clock(self, stats: Stats) -> None:
         self.setup.stop_clock(stats, self.opened_at)
 
@@ -173,7 +179,11 @@ def prepare(source: Any, options: Options, stack: ExitStack) -> Job:
     setup = Setup(options)
     import_reader(source)
     opened_at = time.perf_counter()
-    scene = open_scene(source, stack, options.sensor, options.bands)
+    scene = (
+        source
+        if isinstance(source, Scene)
+        else open_scene(source, stack, options.sensor, options.bands)
+    )
     graph = setup.graph(scene, setup.outputs, Supplier(stack))
     plan = make_plan(graph, options.dtype == "packed", options.tile, setup.limits)
     return Job(scene, plan, setup, opened_at)

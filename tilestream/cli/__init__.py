@@ -22,14 +22,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")
     options = parser().parse_args(joined(sys.argv[1:] if arguments is None else arguments))
     gc.set_threshold(200_000)  # imports make many objects and no garbage
-    from tilestream.cli import commands, daemon
+    from tilestream.cli import commands, daemon, zones
 
     with warnings.catch_warnings(action="always", category=TilestreamWarning):
         warnings.showwarning = lambda message, *_, **__: print(
             f"tilestream: warning: {message}", file=sys.stderr
         )
         try:
-            home = daemon if hasattr(daemon, options.command) else commands
+            home = next(m for m in (daemon, zones, commands) if hasattr(m, options.command))
             return getattr(home, options.command)(options) or 0
         except KeyboardInterrupt:
             return _fail("interrupted; run the same command again to resume", 1)

@@ -70,6 +70,11 @@ def _plan(command: ArgumentParser) -> None:
     _pairs(command, "--expr", "NAME=FORMULA", "a value to compute: 'vi=(nir - red)/(nir + red)'")
     add("--dtype", choices=("packed", "float32"), default="packed")
     _plugins(command)
+    _engine(command)
+
+
+def _engine(command: ArgumentParser) -> None:
+    add = command.add_argument
     _device(command)
     add("--tile", type=int, metavar="N", help="the largest tile, in pixels a side")
     add("--memory", metavar="SIZE", help="the device memory to use, such as 256MiB")
@@ -119,6 +124,30 @@ def _export(command: ArgumentParser) -> None:
     add("--delivery", action="store_true", help=text)
 
 
+def _zones(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("product", metavar="PRODUCT", help="a product, a mosaic or a GeoTIFF")
+    add("--zones", required=True, metavar="FILE", help="a raster of ids, or GeoJSON")
+    _output(command, "TABLE.csv")
+    add("--field", metavar="NAME", help="the property of GeoJSON that names a zone")
+    add("--names", metavar="FILE.csv", help="the zones' names, by id")
+    add("--variables", metavar="A,B", help="default: all values and classes")
+    add("--period", metavar="DATE", help="of a mosaic: a year, month or day; default: all")
+    add("--classes", metavar="BREAKS|codes", help="give shares between breaks, or of each code")
+    add("--paint", metavar="OUT.zarr", help="also write the zones with their means and shares")
+    add("--stats", metavar="FILE", help="write time, transfers and memory as JSON")
+    _engine(command)
+
+
+def _agreement(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("map", metavar="MAP", help="a raster of classes")
+    add("reference", metavar="REFERENCE", help="another, on any grid")
+    add("--ignore", type=_numbers, default=(), metavar="A,B", help="classes to leave out")
+    add("--json", action="store_true")
+    _engine(command)
+
+
 def _bench(command: ArgumentParser) -> None:
     add, instead = command.add_argument, command.add_mutually_exclusive_group().add_argument
     add("names", nargs="*", metavar="NAME", help="of kernels or recipes; default: all")
@@ -166,6 +195,9 @@ def parser() -> ArgumentParser:
     _stats(run)
 
     _mosaic(command("mosaic", "composite scenes on one grid, or add them to a mosaic"))
+
+    _zones(command("zones", "tabulate a product or a mosaic by zone"))
+    _agreement(command("agreement", "compare two maps of classes: confusion matrix and kappa"))
 
     serve = command("serve", "run the daemon, which keeps mosaics current as scenes arrive")
     serve.add_argument("config", metavar="CONFIG.toml")

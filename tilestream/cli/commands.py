@@ -4,12 +4,11 @@ import json
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import tilestream
-from tilestream.cli.display import progress_bar, table
+from tilestream.cli.display import progress_bar, stats_file, table
 from tilestream.model.errors import InputError, TilestreamWarning
 from tilestream.model.units import format_size
 
@@ -57,15 +56,11 @@ def _summarise(product: "tilestream.Product", quiet: bool) -> None:
 
 
 def _make(given: Namespace, make: Callable[..., "tilestream.Product"], **more: Any) -> None:
-    from tilestream.io.locations import report_file
-
-    report = given.stats and report_file("--stats", given.stats, b'"bytes_to_device"')
+    report = stats_file(given.stats)
     with progress_bar(given.quiet) as progress:
         options = _plan(given) | _store(given) | {"trace": given.trace} | more
         product = make(given.scene, given.output, progress=progress, **options)
-    if report:
-        stats = asdict(product.stats) | {"limit": product.stats.limit}
-        report.write_text(json.dumps(stats, indent=2) + "\n")
+    report(product.stats)
     _summarise(product, given.quiet)
 
 
@@ -113,6 +108,12 @@ def info(given: Namespace) -> None:
     if "recipe" in made:
         rows += [("recipe", made["recipe"]["name"]), *made.get("choices", {}).items()]
         rows += made.get("statistics", {}).items()
+    if fit := made.get("control_points"):
+        rows += [
+            ("residual", "{point}: {column:+.2f} columns, {row:+.2f} rows".format(**each))
+            for each in fit["residuals"]
+        ]
+        rows += [("residual", f"{fit['rms']:.2f} pixels RMS")]
     rows += [("warning", text) for text in (*about["warnings"], *made.get("warnings", ()))]
     table([*rows, *(("unusable", why) for why in about["unusable"].values())])
     print()

@@ -1,9 +1,11 @@
 """Progress and tables on the terminal."""
 
+import json
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from typing import Any
 
 from tilestream.engine.events import Progress
@@ -42,3 +44,13 @@ def table(rows: Iterable[Sequence[Any]], indent: str = "") -> None:
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print(indent + "  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def stats_file(location: str | None) -> Callable[[Any], object]:
+    """Checks the file of `--stats` before the work, and returns what writes it afterwards."""
+    from tilestream.io.locations import report_file
+
+    if not location:
+        return id
+    path = report_file("--stats", location, b'"bytes_to_device"')
+    return lambda s: path.write_text(json.dumps(asdict(s) | {"limit": s.limit}, indent=2) + "\n")

@@ -147,11 +147,11 @@ async def reduce(runs: Sequence[SceneRun], advance: Callable[[], object] = int) 
 
 
 async def run_scene(
-    runs: Sequence[SceneRun], sink: Sink, progress: Callable[[Progress], object]
+    runs: Sequence[SceneRun], sink: Sink | None, progress: Callable[[Progress], object]
 ) -> Stats:
     """The whole of one plan, on one run for each device, for the tiles that the sink lacks."""
     layout, last, done = runs[0].layout, runs[0].last, 0
-    pending = [index for index in layout.order() if sink.pending(layout.tiles[index])]
+    pending = [index for index in layout.order() if sink and sink.pending(layout.tiles[index])]
     total = len(pending) + len(layout.tiles) * len(runs[0].reducing)
 
     def advance() -> None:
@@ -169,9 +169,10 @@ async def run_scene(
             await stack.enter_async_context(run.scheduler.running())
             run.expect(last, pending)
         await reduce(runs, advance)
-        await _sweep(runs, last, pending, lambda tile: tile.write(sink), written)
+        if sink:
+            await _sweep(runs, last, pending, lambda tile: tile.write(sink), written)
     stats = of_devices([run.scheduler.stats for run in runs])
     stats.compile_seconds = sum(run.scheduler.stats.compile_seconds for run in runs)
     stats.pixels, stats.tiles = layout.grid.window.size, len(layout.tiles)
-    stats.resumed_tiles = stats.tiles - len(pending)
+    stats.resumed_tiles = stats.tiles - len(pending) if sink else 0
     return stats

@@ -40,6 +40,8 @@ class Supplier:
             return found
 
     def raster(self, name: str, given: object) -> Band:
+        if isinstance(given, Band):
+            return given
         return self._once(partial(open_raster, stack=self._stack), name, given)
 
     def scene(self, name: str, given: object) -> Scene:

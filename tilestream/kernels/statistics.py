@@ -78,14 +78,20 @@ zone_statistics = ReduceKernel(
     **ABOUT,
 )
 
+
+def _shares(totals: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    counts = totals["count"].reshape(given["zones"], -1)
+    return {"counts": counts, "shares": 100 * counts / counts.sum(axis=1, keepdims=True)}
+
+
 class_counts = ReduceKernel(
     name="class_counts",
     description="The pixels of each class in each zone, zone by zone",
     inputs=[replace(ZONE, name="kind"), ZONE],
     parameters=[ZONES, replace(ZONES, name="classes")],
     bins=lambda given: given["zones"] * given["classes"],
-    finish=lambda totals, _: {"counts": totals["count"]},
-    outputs=[Output("counts", units=None, table=True)],
+    finish=_shares,
+    outputs=[Output("counts", units=None, table=True), Output("shares", units="%", table=True)],
     **ABOUT,
 )
 

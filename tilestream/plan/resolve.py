@@ -230,6 +230,7 @@ class _Resolver:
         return RecipeInput(
             units="1" if name in OPTICAL else getattr(about, "units", None),
             range=getattr(about, "range", None),
+            resampling="nearest" if name in QA_FLAGS or getattr(taker, "whole", False) else None,
         )
 
     def _describe(self, name: str) -> Output:

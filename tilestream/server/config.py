@@ -120,6 +120,17 @@ class Mosaic(Strict):
     max_delay: Seconds = Field(600, description="Seconds after which a long burst is cut")
 
 
+class Zones(Strict):
+    """The options of `tilestream zones`, for a table of the mosaic that is kept current."""
+
+    output: Folder
+    zones: Place
+    field: str | None = None
+    names: Place | None = None
+    variables: Words | None = None
+    classes: list[float] | None = Field(None, description="Breaks, for shares of the values")
+
+
 class Search(Strict):
     """A search of a STAC API."""
 
@@ -197,6 +208,7 @@ class Pipeline(Strict):
     backoff: Interval = Field(1, description="Seconds before a second try; it doubles each time")
     timeout: Interval = Field(300, description="Seconds without progress that end a worker")
     mosaic: Mosaic | None = None
+    zones: list[Zones] = []
 
     @property
     def scene_roots(self) -> list[str]:
@@ -216,6 +228,8 @@ class Pipeline(Strict):
             raise ValueError("modis chooses among the files of watch or poll; give one of them")
         if self.poll and self.poll.startswith(("http://", "https://")):
             raise ValueError("poll needs a store that lists sizes; a web server's pages do not")
+        if self.zones and not self.mosaic:
+            raise ValueError("zones makes tables of the mosaic, so it needs one")
         Roots(self.scene_roots)
         return self
 
@@ -259,6 +273,7 @@ class Config(Strict):
         for name in {name for name in names if names.count(name) > 1}:
             raise ValueError(f"two pipelines are called {name}")
         written = [("state", self.state)]
+        written += [(f"{p.name}'s table", z.output) for p in self.pipeline for z in p.zones]
         written += [(f"{p.name}'s {k}", at) for p in self.pipeline for k, at in p.written.items()]
         for (what, place), (other, outer) in permutations(written, 2):
             if Roots([shown(outer)]).holds(shown(place)) and (other != "state" or place == outer):

@@ -11,13 +11,14 @@ from tilestream.device.host import return_freed_memory
 from tilestream.engine.events import Progress
 from tilestream.io.confinement import confined
 from tilestream.io.destination import destination, write_errors
+from tilestream.io.files import place_of
 from tilestream.io.locations import is_url, shown
-from tilestream.io.mtl import MTL_NAME
 from tilestream.io.modis_names import PAIR, parse
+from tilestream.io.mtl import MTL_NAME
 from tilestream.io.rasters import split_options
 from tilestream.jobs import Options, Setup
 from tilestream.model.dates import DATE_FIELD, parse_time
-from tilestream.model.errors import SceneError, TilestreamError, unknown
+from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
 from tilestream.mosaics.calendar import parse_period
 from tilestream.mosaics.request import Request
 from tilestream.mosaics.store import Store, read_catalog
@@ -26,6 +27,10 @@ from tilestream.plan.composite import reducer
 from tilestream.plan.resampling import resamplers
 from tilestream.server import products
 from tilestream.server.config import Pipeline
+from tilestream.zoning.api import table_path
+from tilestream.zoning.current import keep_current
+from tilestream.zoning.survey import Survey, checked_classes
+from tilestream.zoning.table import Design
 
 _BOTH = {"recipe", "plugins", "dtype", "device", "tile", "memory", "transfer", "threads"}
 _LAYOUT = {"crs", "resolution", "bounds", "start", "period", "reduce", "resampling"}
@@ -49,6 +54,12 @@ class Tasks:
             registry[step.kernel]
         for place in config.written.values():
             destination(place)
+        for each in config.zones:
+            table_path(each.output, overwrite=True)
+            checked_classes(each.classes)
+            for source in filter(None, (each.zones, each.names)):
+                if not place_of(split_options("zones", source)[0]).exists():
+                    raise InputError(f"{shown(source)} does not exist")
         if mosaic := config.mosaic:
             options = both | {"outputs": mosaic.outputs, "settings": mosaic.set}
             self._request = request = Request(
@@ -94,6 +105,15 @@ class Tasks:
                 Update(self._request, progress=self._progress).run([], Store(output, False, True))
             except SceneError as error:  # no fault of the configuration
                 raise TilestreamError(str(error)) from error
+            self._tabulate(output)
+
+    def _tabulate(self, mosaic: str) -> None:
+        engine = self._pipeline.model_dump(
+            include={"device", "tile", "memory", "transfer", "threads"}
+        )
+        for each in self._pipeline.zones:
+            design = Design(**each.model_dump(exclude={"output"}))
+            keep_current(mosaic, design, each.output, Survey(engine, self._progress))
 
     def _readable(self) -> Iterator[str]:
         yield from self._pipeline.scene_roots
@@ -133,6 +153,11 @@ class Tasks:
         displaced = [rival for rival in rivals if shown(rival) not in held]
         for rival in displaced:
             products.discard(rival, finished=True)
+        try:
+            if self._pipeline.zones and self._mosaic(expected)[1]:
+                self._tabulate(output)
+        except InputError as error:  # no fault of the scenes, which must wait until it is mended
+            raise TilestreamError(f"a table of zones cannot be made: {error}") from error
         return_freed_memory()
         found: dict[str, Any] = {
             "skipped": update.skipped,

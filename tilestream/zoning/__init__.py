@@ -1,0 +1,1 @@
+"""Statistics by zone and by class, of products and mosaics."""
