@@ -23,6 +23,7 @@ SCRIPTS = {
     "memory": ["yardstick.py", "--memory"],
     "tes": ["tes.py"],
     "cover": ["cover_method.py"],
+    **{part: ["standard.py", part] for part in ("chain", "indices", "zones")},
     "mosaic": ["mosaic.py"],
     "europe": ["europe.py"],
     "updates": ["updates.py"],

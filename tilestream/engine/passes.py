@@ -35,8 +35,13 @@ class SceneRun:
         self.scheduler, self.plan, self.layout, self.owner = scheduler, plan, plan.layout, owner
         self.findings = findings
         *self.reducing, self.last = plan.program.phases
-        reductions = (reduction for phase in self.reducing for reduction in phase.reductions)
-        self.results = [Result(r.call, output) for r in reductions for output in r.kernel.outputs]
+        self.results = [
+            Result(each.call, output, n)
+            for phase in self.reducing
+            for each in phase.reductions
+            for output in each.kernel.outputs
+            for n in range(each.call.bands if output.many else 1)
+        ]
         self.statistics: Statistics = {}
         self.warnings: list[str] = []
 

@@ -16,16 +16,17 @@ from tilestream.io.label import Label
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.grid import Grid
 from tilestream.model.quality import QA_FLAGS
-from tilestream.model.scene import OPTICAL, Band
+from tilestream.model.scene import Band
 
+_OPTICAL = ("blue", "green", "red", "nir", "swir1", "swir2")
 _THERMAL = ("tir1", "tir2")
 # For each file: what it holds, and the variables that are its bands.
 _FILES = {
-    "reflectance": ("Corrected reflectance", [f"reflectance_{role}" for role in OPTICAL]),
-    "toa": ("Top-of-atmosphere reflectance", [f"toa_{role}" for role in OPTICAL]),
+    "reflectance": ("Corrected reflectance", [f"reflectance_{role}" for role in _OPTICAL]),
+    "toa": ("Top-of-atmosphere reflectance", [f"toa_{role}" for role in _OPTICAL]),
     "bt": ("Brightness temperature", [f"bt_{role}" for role in _THERMAL]),
     "lst": ("Land surface temperature", ["lst"]),
-    "counts": ("Counts", [f"counts_{role}" for role in (*OPTICAL, *_THERMAL)]),
+    "counts": ("Counts", [f"counts_{role}" for role in (*_OPTICAL, *_THERMAL)]),
 }
 _FALSE_COLOUR = ("nir", "red", "green")
 _REMEDY = "make the product with --recipe landsat-delivery"

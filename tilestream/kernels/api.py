@@ -97,7 +97,7 @@ class Flag:
 class Total:
     """A term that is combined over the scene.
 
-    A sum is rounded to `bound` / 2**31 per pixel. Without a bound it is slower and exact, as
+    A sum is rounded to `bound` / 2**30 per pixel. Without a bound it is slower and exact, as
     `squares`, the sum of the terms' squares, always is.
     """
 
@@ -105,6 +105,7 @@ class Total:
     combine: Literal["sum", "squares", "min", "max"] = "sum"
     _: KW_ONLY
     bound: float | None = 1.0
+    many: bool = False
 
     def __post_init__(self) -> None:
         if self.combine not in ("sum", "squares", "min", "max"):
@@ -115,7 +116,7 @@ class Total:
     @property
     def unit(self) -> float:
         """What one count of the integer sum stands for: a power of two, so scaling is exact."""
-        return 2.0 ** (math.ceil(math.log2(self.bound or 1)) - 32)
+        return 2.0 ** (math.ceil(math.log2(self.bound or 1)) - 30)
 
 
 @dataclass(frozen=True)
@@ -215,8 +216,8 @@ class GatherKernel(Kernel):
 class ReduceKernel(Kernel):
     """Gives terms per pixel; `finish(totals, parameters)` turns their totals into the outputs.
 
-    `totals` has an array of `bins` values for each term, and `count`. An `unmasked` one sees
-    every pixel of the scene, clouds too.
+    `totals` has an array of `bins` values for each term, and `count`; for `many` terms, a row for
+    each band. An `unmasked` kernel sees every pixel of the scene, clouds too.
     """
 
     kind = "reduce"
@@ -230,8 +231,8 @@ class ReduceKernel(Kernel):
         super().__post_init__()
         if not (callable(self.bins) or 1 <= self.bins <= MAX_BINS):
             raise InputError(f"kernel {self.name}: bins must be from 1 to {MAX_BINS}")
-        if self.flags or any(output.many for output in self.outputs):
-            raise InputError(f"kernel {self.name}: a reduce kernel has no flags or many outputs")
+        if self.flags or any(output.many and output.table for output in self.outputs):
+            raise InputError(f"kernel {self.name}: a reduce kernel has no flags, nor many tables")
         if {"count", "bin"} & {total.name for total in self.totals}:
             raise InputError(f"kernel {self.name}: a total cannot be called count or bin")
 

@@ -56,10 +56,10 @@ float shadow_length(float cloud, float bt, float steps_per_height) {
 float shadow_sweep(window cast, int stride, int strides, float step_columns, float step_rows) {
     float left = -1.0f;
 #pragma unroll
-    for (int n = 0; n < strides; n++) {
+    for (int n = 0; n < 32; n++) {  // a bound that is known before inlining, so that it unrolls
         const float steps = n * stride;
         const float there = neighbour(cast, (int)rint(steps * step_columns), (int)rint(steps * step_rows)) - steps;
-        left = there > left ? there : left;
+        left = n < strides && there > left ? there : left;
     }
     return left;
 }

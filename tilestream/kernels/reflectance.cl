@@ -6,16 +6,14 @@ float recalibration(float value, float factor, float added) {
     return value * factor + added;
 }
 
-// Each bin also keeps its lowest value, so the dark object is a pixel's own reflectance.
+// A bin for each count. A share `edge` of the scene is left out on each side.
 void dark_object(float toa, float grid_column, float grid_row, float stored_scale,
-                 float stored_offset, float grid_width, float grid_height, float edge, int *bin,
-                 float *lowest) {
-    const bool central = (fabs(grid_column + 0.5f - 0.5f * grid_width) <= (0.5f - edge) * grid_width) &
-                         (fabs(grid_row + 0.5f - 0.5f * grid_height) <= (0.5f - edge) * grid_height);
+                 float stored_offset, float grid_width, float grid_height, float edge, int *bin) {
+    const bool central = (fabs(grid_column - 0.5f * (grid_width - 1.0f)) <= (0.5f - edge) * grid_width) &
+                         (fabs(grid_row - 0.5f * (grid_height - 1.0f)) <= (0.5f - edge) * grid_height);
+    const float count = rint((toa - stored_offset) * (1.0f / stored_scale));
     const float highest = stored_scale > 5e-4f ? 511.0f : 65535.0f;
-    const float count = fmin(fmax(counts(toa, stored_scale, stored_offset), 0.0f), highest);
-    *bin = central ? (int)count : -1;
-    *lowest = toa;
+    *bin = central ? (int)(count > 0.0f ? (count < highest ? count : highest) : 0.0f) : -1;
 }
 
 // pi (L - La) d^2 / (E0 cos(sz) tau), with both radiances as reflectances.

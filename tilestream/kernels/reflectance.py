@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.kernels.api import Input, Output, Parameter, PixelKernel, ReduceKernel, Total
+from tilestream.kernels.api import Input, Output, Parameter, PixelKernel, ReduceKernel
 from tilestream.kernels.thermal import COEFFICIENTS
 from tilestream.model.dates import DAYS, day_of
 from tilestream.model.errors import InputError
@@ -82,12 +82,14 @@ def _histogram(given: Mapping[str, Any]) -> dict[str, float]:
 
 def _darkest(totals: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     count, pixels = totals["count"], given["dark_pixels"]
-    if pixels and (count > pixels).any():
-        return {"dark": totals["lowest"][np.argmax(count > pixels)]}
+    by_pixels = bool(pixels and (count > pixels).any())
     needed = max(1, math.ceil(given["dark_share"] / 100 * count.sum() - 1e-9))
-    found = {"dark": totals["lowest"][np.argmax(count.cumsum() >= needed)]}
+    darkest = np.argmax(count > pixels if by_pixels else count.cumsum() >= needed)
+    found = {
+        "dark": darkest * given["stored_scale"] + given["stored_offset"] if count.any() else np.nan
+    }
     why = f"no count has over {pixels:g} pixels, so the dark object is found by dark_share"
-    return found | ({"warning": why} if pixels else {})
+    return found | ({"warning": why} if pixels and not by_pixels else {})
 
 
 dark_object = ReduceKernel(
@@ -111,7 +113,6 @@ dark_object = ReduceKernel(
         Parameter("edge", 0.0, description="the share of each side that is left out"),
     ],
     bins=lambda given: 1 << (9 if given["stored_scale"] > COARSE else 16),
-    totals=[Total("lowest", "min")],
     finish=_darkest,
     outputs=[Output("dark")],
     **ABOUT,

@@ -35,7 +35,8 @@ def _expected(kernel: Kernel) -> tuple[dict[str, tuple[str, ...]], list[str]]:
         types |= {state.name: ("float*",) for state in kernel.state}
         types["value"] += () if kernel.state or kernel.inputs[1:] else ("series",)
     if isinstance(kernel, ReduceKernel):
-        results = single = [total.name for total in kernel.totals]
+        results = [total.name for total in kernel.totals]
+        single = [total.name for total in kernel.totals if not total.many]
         types |= {"bin": ("int*",)} if kernel.bins != 1 else {}
     else:
         results = [output.name for output in kernel.outputs]

@@ -6,11 +6,12 @@ void moments(float value, float *lowest, float *highest, float *sum, float *squa
     *lowest = *highest = *sum = *squares = value;
 }
 
-void linear_fit(float x, float y, float *sum_x, float *sum_y, float *sum_xx, float *sum_xy) {
+void linear_fit(float x, const float *y, int bands, float *sum_x, float *sum_xx, float *sum_y,
+                float *sum_xy) {
     *sum_x = x;
-    *sum_y = y;
     *sum_xx = x * x;
-    *sum_xy = x * y;
+#pragma unroll
+    for (int n = 0; n < bands; n++) sum_y[n] = y[n], sum_xy[n] = x * y[n];
 }
 
 // -1 for NaN, and for what no table could hold.

@@ -48,21 +48,26 @@ moments = ReduceKernel(
 
 def _line(totals: Mapping[str, Any], _: object) -> dict[str, Any]:
     count = totals["count"][0]
-    x, y, xx, xy = (totals[f"sum_{name}"][0] / count for name in ("x", "y", "xx", "xy"))
+    x, y, xx, xy = (totals[f"sum_{name}"][..., 0] / count for name in ("x", "y", "xx", "xy"))
     if not xx - x * x > LEAST_SPREAD**2:
         warning = f"no line can be fitted to {count} pixels that are alike, so it is taken as level"
-        return {"slope": 0, "intercept": y, "mean_x": x if count else 0, "warning": warning}
+        return {
+            "slope": 0 * np.nan_to_num(y),
+            "intercept": y,
+            "mean_x": x if count else 0,
+            "warning": warning,
+        }
     slope = (xy - x * y) / (xx - x * x)
     return {"slope": slope, "intercept": y - slope * x, "mean_x": x}
 
 
 linear_fit = ReduceKernel(
     name="linear_fit",
-    description="The least-squares line of y on x, which both lie within 8 of zero",
-    inputs=[Input("x"), Input("y")],
-    totals=[Total(f"sum_{name}", bound=8 ** len(name)) for name in ("x", "y", "xx", "xy")],
+    description="The least-squares line of each y on x, which all lie within 8 of zero",
+    inputs=[Input("x"), Input("y", many=True)],
+    totals=[Total(f"sum_{n}", bound=8 ** len(n), many="y" in n) for n in ("x", "xx", "y", "xy")],
     finish=_line,
-    outputs=[Output(name, units=None) for name in ("slope", "intercept", "mean_x")],
+    outputs=[Output(n, units=None, many=n != "mean_x") for n in ("slope", "intercept", "mean_x")],
     **ABOUT,
 )
 

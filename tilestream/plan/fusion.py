@@ -6,7 +6,7 @@ No number of the scene or the user appears in the text, so another scene compile
 from collections.abc import Sequence
 from typing import Any
 
-from tilestream.kernels.api import Parameter, Table
+from tilestream.kernels.api import Output, Parameter, Table, Total
 from tilestream.kernels.signature import COUNT
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.plan.constants import Constants
@@ -47,8 +47,9 @@ def fuse(
     stored = layers if phase.outputs else ()
     with code.block("if (clear)"):
         fusion.evaluate()
+        hidden = fusion.hidden() if phase.reductions else ""
         for reduction in phase.reductions:
-            fusion.reduce(reduction)
+            fusion.reduce(reduction, hidden)
         fusion.pack(stored)
     with code.block("else"), code.block():  # QA masks the whole run, and says all there is to say
         for layer in stored:
@@ -67,7 +68,9 @@ class _Fusion:
         code.line("int clear = 0;")
         with code.block():
             lifted = self.reader.lift(relief) if relief else "0"
-            self.qa = code.kept("qa", self.reader.decode(phase.qa), "uint")
+            self.qa = code.kept(
+                "qa", self.reader.decode(phase.qa if launch.sees_qa else None), "uint"
+            )
             self.flags = code.kept("flags", f"{self.qa} | {lifted}", "uint")
             self.absent = code.kept("absent", "TS_MISSING_INPUT" if self.own_bands else "0", "uint")
             code.line(f"clear |= !({self.qa} & {self.mask});")
@@ -122,7 +125,7 @@ class _Fusion:
             if isinstance(node, Result) and node.call is call:
                 name, span = node.output.name, node.output.range
                 value = self.code.real(name, node) if call.reduces else given[name]
-                value += f"[{node.index}]" if node.output.many else ""
+                value += f"[{node.index}]" if node.output.many and not call.reduces else ""
                 low, high = map(c_float, span) if span else ("-FLT_MAX", "FLT_MAX")
                 held = f"ts_within({value}, {low}, {high}, &{self.flags})"
                 self.values[node] = self.code.kept(name, held)
@@ -130,7 +133,8 @@ class _Fusion:
     def _invoke(self, call: Call) -> dict[str, str]:
         """Calls the author's function, and returns the names of what it gives."""
         code, kernel, signature = self.code, call.kernel, call.signature
-        arrays = {output.name for output in kernel.outputs if output.many}
+        results: Sequence[Output | Total] = call.totals if call.reduces else kernel.outputs
+        arrays = {result.name for result in results if result.many}
         given, arguments, rasters = {}, [], []
         for name, ctype in signature.arguments.items():
             if name in call.arguments:
@@ -196,14 +200,24 @@ class _Fusion:
             value = self.values[node]
             code.store(plane, value if plane.dtype == FLOAT else f"ts_pack({value}, 0, 1, false)")
 
-    def reduce(self, reduction: Reduction) -> None:
+    def hidden(self) -> str:
+        """Not zero for a pixel that no reduce may count."""
+        with self.code.block():
+            masked = f"({self._settled_flags()} & {self.mask}) | !TS_IS_STORED"
+            return self.code.kept("hidden", masked, "uint")
+
+    def reduce(self, reduction: Reduction, hidden: str) -> None:
         code, call = self.code, reduction.made
         with code.block():
             given = self._invoke(call)
-            terms = [code.kept(total.name, given[total.name]) for total in reduction.kernel.totals]
+            terms = [
+                code.kept(total.name, given[total.name] + f"[{n}]" * total.many)
+                for total in reduction.kernel.totals
+                for n in range(call.bands if total.many else 1)
+            ]
             inputs = (n for i in reduction.kernel.inputs for n in call.arguments[i.name])
             gaps = [f"isnan({value})" for value in terms or [self.values[n] for n in inputs]]
-            gaps += [f"(({self._settled_flags()} & {self.mask}) != 0)", "!TS_IS_STORED"]
+            gaps += [f"({hidden} != 0)"]
             if place := given.get("bin"):
                 gaps.append(f"((uint){place} >= {code.whole('bins', call.bins, 'uint')})")
             place = code.kept("bin", f"{' | '.join(gaps)} ? -1 : {place or 0}", "int")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
-from tilestream.kernels.api import GatherKernel, Kernel, Output, ReduceKernel, Span
+from tilestream.kernels.api import GatherKernel, Kernel, Output, ReduceKernel, Span, Total
 from tilestream.kernels.signature import Signature
 from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.quality import BIT, Bits, Rule
@@ -131,6 +131,12 @@ class Call:
                 values = list(map(getattr(parameter, "type", list), values))
                 known[parameter.name] = values if getattr(parameter, "many", False) else values[0]
         return known
+
+    @property
+    def totals(self) -> list[Total]:
+        """Of a reduce kernel, with `many` ones once for each band."""
+        declared = self.kernel.totals if isinstance(self.kernel, ReduceKernel) else ()
+        return [total for total in declared for _ in range(self.bands if total.many else 1)]
 
     @property
     def reduces(self) -> bool:

@@ -1,7 +1,7 @@
 """Cuts a graph into phases, which are passes over the scene.
 
 The first ones *screen* it: they see every pixel, and find the flags that the later ones mask by.
-A reduce ends a phase. So does the input of a far-reaching window, which is saved rather than
+A reduce ends a phase. So does the input of a window that reaches far or takes many rasters: it is saved rather than
 computed again under every tile that looks at it.
 """
 
@@ -31,7 +31,8 @@ from tilestream.plan.graph import (
 from tilestream.plan.stages import FLOAT, Phase, Plane, Reduction, label, stage
 from tilestream.plan.totals import slots_of
 
-NEAR = 64  # pixels; within such a halo, computing an input again is cheaper than saving it
+# Within a halo of so many pixels, and from so many rasters, an input is computed again.
+NEAR, FEW = 64, 3
 
 
 class _Schedule:
@@ -52,11 +53,20 @@ class _Schedule:
             when = max(map(self.ready.__getitem__, every_argument(call)), default=0)
             if call.reduces:
                 when = self.reduced.setdefault(call, max(when, first)) + 1
-            for far in call.taken_as("window") if call.roams or max(call.halo) > NEAR else ():
-                if isinstance(far, Result) and not far.is_statistic:
-                    when = max(when, self.saved.setdefault(far, max(self.ready[far], first)) + 1)
+            for seen in call.taken_as("window"):
+                if isinstance(seen, Result) and not seen.is_statistic and self._saves(call, seen):
+                    when = max(when, self.saved.setdefault(seen, max(self.ready[seen], first)) + 1)
             self.ready[node] = when
         return max([first, *map(self.ready.__getitem__, roots)])
+
+    def _saves(self, window: Call, seen: Result) -> bool:
+        if window.roams or max(window.halo) > NEAR:
+            return True
+        saved = {result.call for result in self.saved if result != seen}
+        below = walk(
+            [seen], lambda call: () if call.reduces or call in saved else every_argument(call)
+        )
+        return sum(isinstance(node, Read) for node in below) > FEW
 
 
 class _Restored:

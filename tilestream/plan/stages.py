@@ -17,6 +17,7 @@ from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.plan.graph import (
     Call,
     Graph,
+    Marked,
     Node,
     Read,
     Result,
@@ -73,6 +74,11 @@ class Launch:
     @property
     def is_final(self) -> bool:
         return not (self.kept or self.saves)
+
+    @property
+    def sees_qa(self) -> bool:
+        masked = (isinstance(n, Marked) or (isinstance(n, Read) and n.of_scene) for n in self.nodes)
+        return not self.kept or any(masked)
 
 
 @dataclass(eq=False)
@@ -173,7 +179,7 @@ def _pixelwise(nodes: Sequence[Node]) -> list[Call]:
 
 def reads(graph: Graph, phase: Phase, launch: Launch) -> Iterator[tuple[Read, bool, int]]:
     """The rasters that a launch reads, whether each is gathered, and how far it then reaches."""
-    nodes = [phase.qa and phase.qa.read, *launch.nodes]
+    nodes = [phase.qa.read if phase.qa and launch.sees_qa else None, *launch.nodes]
     for call in _pixelwise(launch.nodes):
         for node in call.taken_as("raster"):
             assert isinstance(node, Read) and isinstance(call.kernel, GatherKernel)

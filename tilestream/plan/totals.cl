@@ -50,9 +50,10 @@ INLINE uint ts_key(float value) {
     return bits < 0 ? ~bits : bits | INT_MIN;
 }
 
-// A bounded term, in its units, is 65536 high + low. A run's sum of either fits 32 bits.
-INLINE int ts_high(float units) { return (int)rint(units * 0x1p-16f); }
-INLINE int ts_low(float units) { return (int)rint(units - 0x1p16f * rint(units * 0x1p-16f)); }
+// The sum of a run's 32-bit terms, from that sum as it wraps round and the sum of their high halves.
+INLINE long ts_run_sum(uint wrapped, uint high) {
+    return (long)(int)high * 65536 + (wrapped - (high << 16));
+}
 
 // An exact total has a slot for each eight powers of two. A float is mantissa 2^(exponent - 87),
 // with exponents from 0 to 127; what is smaller counts as zero.

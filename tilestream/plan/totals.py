@@ -1,6 +1,7 @@
 """A reduce kernel's totals: the device code that gathers them, and their meaning on the host.
 
-Each bin has a slot for its count, slots for each total, and one for terms beyond their bounds.
+Each bin has a slot for its count, and slots for each total. One last slot counts the terms that
+were beyond their bounds.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.kernels.api import ReduceKernel, Total
+from tilestream.kernels.api import Total
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.plan.function import Function, c_float
 from tilestream.plan.graph import Call, Result, Statistics
@@ -28,15 +29,14 @@ def _weights(total: Total) -> NDArray[Any] | None:
     return _EXACT_SQUARES if total.combine == "squares" else None
 
 
-def _starts(kernel: ReduceKernel) -> list[int]:
-    """Each total's first slot, and last that of the faults."""
-    widths = (1 if (w := _weights(total)) is None else len(w) for total in kernel.totals)
+def _starts(call: Call) -> list[int]:
+    """Each total's first slot, and last the number of slots in a bin."""
+    widths = (1 if (w := _weights(total)) is None else len(w) for total in call.totals)
     return list(accumulate(widths, initial=1))
 
 
 def slots_of(call: Call) -> int:
-    assert isinstance(call.kernel, ReduceKernel)
-    return call.bins * (_starts(call.kernel)[-1] + 1)
+    return call.bins * _starts(call)[-1] + 1
 
 
 def _bound(total: Total) -> float | None:
@@ -48,12 +48,13 @@ def _bound(total: Total) -> float | None:
 def gather(code: Function, reduction: Reduction, place: str, terms: Sequence[str]) -> None:
     """Adds a run's pixels to the totals. `place` is a pixel's bin, or -1."""
     kernel, name = reduction.kernel, code.plane(reduction.plane, written=True)
-    *starts, faults = _starts(kernel)
-    parts = list(zip(kernel.totals, starts, terms, strict=True))
+    *starts, width = _starts(call := reduction.call)
+    faults = f"{name}_at.s3 - 1"
+    parts = list(zip(call.totals, starts, terms, strict=True))
     to = code.local("totals", f"ts_totals_of({name}, {name}_at, x, y)", "ts_totals")
     bounds = [(term, bound) for total, _, term in parts if (bound := _bound(total))]
     sound = " & ".join(f"(fabs({term}) <= {c_float(bound)})" for term, bound in bounds) or "true"
-    exact = any(_bound(total) == EXACT_BOUND for total in kernel.totals)
+    exact = any(_bound(total) == EXACT_BOUND for total in call.totals)
 
     def key(total: Total, term: str) -> str:
         return f"{'~' * (total.combine == 'min')}ts_key({term})"
@@ -62,32 +63,33 @@ def gather(code: Function, reduction: Reduction, place: str, terms: Sequence[str
         return f"{term} * {c_float(1 / total.unit)}"
 
     if kernel.bins == 1 and not exact:  # the run is summed first, which can be vectorised
-        sums = [(code.local("count", "0", "int"), f"{place} >= 0", 0, 1)]
-        sums += [(code.local("faults", "0", "int"), f"({place} >= 0) & !({sound})", faults, 1)]
-        keys = []
-        for total, slot, term in parts:
-            used = f"({place} >= 0) & {sound}"
-            if total.combine == "sum":
-                held = f"({used} ? {units(total, term)} : 0.0f)"
-                sums += [(code.local("high", "0", "int"), f"ts_high{held}", slot, 65536)]
-                sums += [(code.local("low", "0", "int"), f"ts_low{held}", slot, 1)]
-            else:
-                keys += [(code.local("key", "0", "uint"), f"{used} ? {key(total, term)} : 0", slot)]
+        count, unsound = (code.local(label, "0", "int") for label in ("count", "faults"))
+        own = [
+            [code.local(t.name, "0", "uint") for _ in range(1 + (t.combine == "sum"))]
+            for t in call.totals
+        ]
         with code.block():
-            for own, term, _, _ in sums:
-                code.line(f"{own} += {term};")
-            for own, term, _ in keys:
-                code.line(f"{own} = max({own}, {term});")
-        for slot in dict.fromkeys(slot for _, _, slot, _ in sums):
-            whole = " + ".join(f"{own} * {times}L" for own, _, at, times in sums if at == slot)
-            code.line(f"if ({whole}) ts_add({to}, {slot}, {whole});")
-        for own, _, slot in keys:
-            code.line(f"ts_raise({to}, {slot}, {own});")
+            used = code.local("used", f"({place} >= 0) & {sound}", "bool")
+            code.line(f"{count} += {used}, {unsound} += ({place} >= 0) & !{used};")
+            for (total, _, term), (low, *high) in zip(parts, own, strict=True):
+                if high:
+                    whole = code.local(
+                        "units", f"(int)rint({used} ? {units(total, term)} : 0.0f)", "int"
+                    )
+                    code.line(f"{low} += {whole}, {high[0]} += {whole} >> 16;")
+                else:
+                    code.line(f"{low} = max({low}, {used} ? {key(total, term)} : 0u);")
+        code.line(f"if ({unsound}) ts_add({to}, {faults}, {unsound});")
+        with code.block(f"if ({count})"):
+            code.line(f"ts_add({to}, 0, {count});")
+            for (_, slot, _), (low, *high) in zip(parts, own, strict=True):
+                joint = f"ts_add({to}, {slot}, ts_run_sum({low}, {high[0]}));" if high else ""
+                code.line(joint or f"ts_raise({to}, {slot}, {low});")
         return
 
     with code.block(f"TS_EACH_STORED if ({place} >= 0)"):
-        at = code.local("at", f"{place} * {faults + 1}", "int")
-        code.line(f"if (!({sound})) {{ ts_add({to}, {at} + {faults}, 1); continue; }}")
+        at = code.local("at", f"{place} * {width}", "int")
+        code.line(f"if (!({sound})) {{ ts_add({to}, {faults}, 1); continue; }}")
         code.line(f"ts_add({to}, {at}, 1);")
         for total, slot, term in parts:
             if total.combine in ("min", "max"):
@@ -101,11 +103,11 @@ def gather(code: Function, reduction: Reduction, place: str, terms: Sequence[str
 
 def joined(reduction: Reduction, copies: NDArray[np.int64]) -> NDArray[np.int64]:
     """One copy of the totals, from rows of several."""
-    kernel, slots = reduction.kernel, copies.reshape(len(copies), reduction.call.bins, -1)
-    whole: NDArray[np.int64] = slots.sum(axis=0)
-    for total, start in zip(kernel.totals, _starts(kernel), strict=False):
+    call, whole = reduction.call, np.asarray(copies.sum(axis=0))
+    *starts, width = _starts(call)
+    for total, start in zip(call.totals, starts, strict=True):
         if _weights(total) is None:
-            whole[:, start] = slots[:, :, start].max(axis=0)
+            whole[start:-1:width] = copies[:, start:-1:width].max(axis=0)
     return whole
 
 
@@ -114,27 +116,29 @@ def finish(
 ) -> tuple[Statistics, str | None]:
     """From each device's totals: the kernel's outputs, and its warning if it has one."""
     kernel, call = reduction.kernel, reduction.call
-    slots = joined(reduction, np.array(parts))
-    if faults := slots[:, -1].sum():
+    whole = joined(reduction, np.array(parts))
+    if faults := whole[-1]:
         raise InputError(f"{kernel.name}: {faults} terms exceed the bounds that it can total")
+    slots = whole[:-1].reshape(call.bins, -1)
     totals: dict[str, Any] = {"count": slots[:, 0]}
-    for total, start in zip(kernel.totals, _starts(kernel), strict=False):
+    for total, start in zip(call.totals, _starts(call), strict=False):
         if (weights := _weights(total)) is not None:
-            totals[total.name] = (slots[:, start : start + len(weights)] * weights).sum(axis=1)
+            found = (slots[:, start : start + len(weights)] * weights).sum(axis=1)
         else:
             key = slots[:, start].astype("u4")
             key = ~key if total.combine == "min" else key
             bits = np.where(key >> 31, key & 0x7FFFFFFF, ~key).astype("u4")
-            totals[total.name] = np.where(slots[:, 0] > 0, bits.view("f4"), np.nan).astype("f8")
+            found = np.where(slots[:, 0] > 0, bits.view("f4"), np.nan).astype("f8")
+        totals[total.name] = np.array([*totals.get(total.name, ()), found]) if total.many else found
+    results: Statistics = {}
     try:
         with np.errstate(all="ignore"):
             values = kernel.finish(totals, call.parameters(statistics))
-        results: Statistics = {
-            Result(call, o): np.asarray(values[o.name], "f8").reshape(call.bins)
-            if o.table
-            else float(values[o.name])
-            for o in kernel.outputs
-        }
+        for output in kernel.outputs:
+            size = call.bins if output.table else call.bands if output.many else 1
+            given = np.asarray(values[output.name], "f8").reshape(size)
+            listed = [given] if output.table else given.tolist()
+            results |= {Result(call, output, n): value for n, value in enumerate(listed)}
     except TilestreamError:
         raise
     except Exception as error:
