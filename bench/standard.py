@@ -72,10 +72,9 @@ def indices(work, rounds):
         )
     )
     stats = runs[0]["tilestream"].stats
-    print(
-        f"\n{stats['kernel_launches']} launches for {stats['tiles'] - stats['empty_tiles']} tiles with "
-        f"data. The results agree in {agreeing(work, 'bsi', 1)} and {agreeing(work, 'gemi', 1e-3)} of the pixels."
-    )
+    launches, tiles = stats["kernel_launches"], stats["tiles"] - stats["empty_tiles"]
+    shares = f"{agreeing(work, 'bsi', 1)} and {agreeing(work, 'gemi', 1e-3)}"
+    print(f"\n{launches} launches for {tiles} tiles. The results agree in {shares} of the pixels.")
 
 
 def zones(work, rounds):
@@ -112,9 +111,8 @@ def zones(work, rounds):
     contest.tabulate(("Faster than the faster of them", list(map(min, *both)), "3"))
     mine = np.genfromtxt(work / "ours.csv", delimiter=",", skip_header=1, usecols=range(4, 9))
     theirs = np.genfromtxt(work / "peer.csv", delimiter=",", usecols=range(1, 6))
-    print(
-        f"\nIn {len(mine)} zones, no figure differs by more than {np.nanmax(abs(mine - theirs)):.0e}."
-    )
+    worst = np.nanmax(abs(mine - theirs))
+    print(f"\nIn {len(mine)} zones, no figure differs by more than {worst:.0e}.")
 
 
 def main():

@@ -97,8 +97,8 @@ class Flag:
 class Total:
     """A term that is combined over the scene.
 
-    A sum is rounded to `bound` / 2**30 per pixel. Without a bound it is slower and exact, as
-    `squares`, the sum of the terms' squares, always is.
+    For a sum, each term is rounded to `bound` / 2**30; for the sum of their `squares`, to
+    `bound` / 2**16. Without a bound, both are exact and slower.
     """
 
     name: str
@@ -115,8 +115,9 @@ class Total:
 
     @property
     def unit(self) -> float:
-        """What one count of the integer sum stands for: a power of two, so scaling is exact."""
-        return 2.0 ** (math.ceil(math.log2(self.bound or 1)) - 30)
+        """What a term is rounded to: a power of two, so scaling is exact."""
+        bits = 16 if self.combine == "squares" else 30
+        return 2.0 ** (math.ceil(math.log2(self.bound or 1)) - bits)
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,13 @@ float cloud_test(float blue, float reference_blue, float bt, float snow, float c
     return isnan(blue + reference_blue + bt + snow) ? NAN : (float)like;
 }
 
+INLINE int marked_in_row(window marks, int x, int y) {
+    return (neighbour(marks, x - 1, y) > 0.0f) + (neighbour(marks, x, y) > 0.0f) +
+           (neighbour(marks, x + 1, y) > 0.0f);
+}
+
 INLINE int marked_around(window marks, int x, int y) {
-    int count = 0;
-#pragma unroll
-    for (int n = 0; n < 9; n++) count += neighbour(marks, x + n % 3 - 1, y + n / 3 - 1) > 0.0f;
-    return count;
+    return marked_in_row(marks, x, y - 1) + marked_in_row(marks, x, y) + marked_in_row(marks, x, y + 1);
 }
 
 // Pixels touch by sides or corners. In a group of three or more, a pixel or one of its neighbours
@@ -41,8 +43,11 @@ INLINE float cloud_height(float bt) {
     const float celsius[] = {15.0f, 8.0f, -1.0f, -6.0f, -13.0f, -24.0f, -34.0f, -41.0f, -50.0f, -57.0f};
     float layers = 0.0f;
 #pragma unroll
-    for (int n = 0; n < 9; n++)
-        layers += clamp((celsius[n] - (bt - 273.15f)) * (1.0f / (celsius[n] - celsius[n + 1])), 0.0f, 1.0f);
+    for (int n = 0; n < 9; n++) {
+        const float through = (celsius[n] - (bt - 273.15f)) * (1.0f / (celsius[n] - celsius[n + 1]));
+        const float begun = through > 0.0f ? through : 0.0f;
+        layers += begun < 1.0f ? begun : 1.0f;
+    }
     return 1250.0f * layers;
 }
 

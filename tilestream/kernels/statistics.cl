@@ -25,6 +25,12 @@ void zone_statistics(float value, float zone, int *bin, float *lowest, float *hi
     *lowest = *highest = *sum = *squares = value;
 }
 
+void zone_count_statistics(float value, float zone, int *bin, float *lowest, float *highest,
+                           float *sum, float *squares) {
+    *bin = as_index(zone);
+    *lowest = *highest = *sum = *squares = value;
+}
+
 void class_counts(float kind, float zone, int zones, int classes, int *bin) {
     const bool known = ((uint)as_index(kind) < classes) & ((uint)as_index(zone) < zones);
     *bin = known ? as_index(zone) * classes + as_index(kind) : -1;

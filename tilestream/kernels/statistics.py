@@ -12,7 +12,7 @@ from tilestream.kernels.api import Input, Output, Parameter, PixelKernel, Reduce
 SOURCE = Path(__file__).with_suffix(".cl")
 ABOUT: dict[str, Any] = {"version": 1, "source": SOURCE}
 EXTREMES = [Total("lowest", "min"), Total("highest", "max")]
-MOMENTS = [*EXTREMES, Total("sum", bound=None), Total("squares", "squares")]
+MOMENTS = [*EXTREMES, Total("sum", bound=None), Total("squares", "squares", bound=None)]
 ZONE = Input("zone", typical=(0, 4), whole=True)
 ZONES = Parameter("zones", type=int, description="their number; they count from 0")
 LEAST_SPREAD = 1e-4  # of x, for a line to be fitted
@@ -81,6 +81,14 @@ zone_statistics = ReduceKernel(
     finish=_summary,
     outputs=[Output(n, units=None, table=True) for n in ("count", "mean", "min", "max", "std")],
     **ABOUT,
+)
+
+zone_count_statistics = replace(
+    zone_statistics,
+    name="zone_count_statistics",
+    description="The same, and faster, of whole numbers of up to 16 bits",
+    inputs=[Input("value", typical=(-999, 999), whole=True), ZONE],
+    totals=[replace(total, bound=65536) for total in MOMENTS],
 )
 
 

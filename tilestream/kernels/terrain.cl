@@ -1,20 +1,15 @@
-// The rise per step at the middle of three heights; from one side where the other has none.
-INLINE float rise_through(float before, float middle, float after) {
-    return isnan(before) ? after - middle : isnan(after) ? middle - before : 0.5f * (after - before);
+INLINE float rise_across(window dem, int x, int y, int dx, int dy) {
+    return neighbour(dem, x + dx, y + dy) - neighbour(dem, x - dx, y - dy);
 }
 
-// Of three lines of heights, weighted 1, 2, 1, leaving out those that give none.
+// Of three lines of heights, weighted 1, 2, 1. Beside a gap or the scene's edge it is that of the
+// middle line alone, from the sides that have a height.
 INLINE float rise_along(window dem, int dx, int dy) {
-    float sum = 0.0f, weights = 0.0f;
-#pragma unroll
-    for (int line = -1; line <= 1; line++) {
-        const int x = line * dy, y = line * dx;
-        const float rise = rise_through(neighbour(dem, x - dx, y - dy), neighbour(dem, x, y),
-                                        neighbour(dem, x + dx, y + dy));
-        sum += isnan(rise) ? 0.0f : line ? rise : 2.0f * rise;
-        weights += isnan(rise) ? 0.0f : line ? 1.0f : 2.0f;
-    }
-    return isnan(neighbour(dem, 0, 0)) ? NAN : sum / weights;
+    const float own = neighbour(dem, 0, 0), middle = rise_across(dem, 0, 0, dx, dy);
+    const float sides = rise_across(dem, -dy, -dx, dx, dy) + rise_across(dem, dy, dx, dx, dy);
+    const float all = 0.25f * middle + 0.125f * sides;
+    const float ahead = neighbour(dem, dx, dy) - own, behind = own - neighbour(dem, -dx, -dy);
+    return isnan(ahead) ? behind : isnan(behind) ? ahead : isnan(all) ? 0.5f * middle : all;
 }
 
 void horn_gradient(window dem, float *rise_per_column, float *rise_per_row) {

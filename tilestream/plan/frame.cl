@@ -14,7 +14,7 @@
 #define TS_EACH_ROW(height) for (int y = get_global_id(1); y < (height); y += get_global_size(1))
 #define TS_EACH_RUN(width) for (int x = 0, n; (n = min(TS_RUN, (width) - x)) > 0; x += TS_RUN)
 #define TS_EACH_PIXEL _Pragma("clang loop vectorize(enable)") for (long i = 0; i < TS_RUN; i++)
-#define TS_IS_STORED ((int)i < n)
+#define TS_STORED n
 #define TS_EACH_STORED for (long i = 0; i < n; i++)
 #else
 #define TS_ROW INLINE void
@@ -23,7 +23,7 @@
 #define TS_EACH_ROW(height) const int y = get_global_id(1); if (y < (height))
 #define TS_EACH_RUN(width) const int x = get_global_id(0); if (x < (width))
 #define TS_EACH_PIXEL for (int i = 0; i < 1; i++)
-#define TS_IS_STORED true
+#define TS_STORED 1
 #define TS_EACH_STORED TS_EACH_PIXEL
 #endif
 
@@ -86,7 +86,7 @@ INLINE int ts_word_at(raster from) {
 }
 
 INLINE float ts_within(float value, float low, float high, uint *flags) {
-    const bool beyond = (value < low) | (value > high);
+    const bool beyond = low == -high ? fabs(value) > high : (value < low) | (value > high);
     *flags |= beyond ? TS_OUT_OF_RANGE : 0;
     return beyond ? NAN : value;
 }

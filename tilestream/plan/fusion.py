@@ -6,6 +6,8 @@ No number of the scene or the user appears in the text, so another scene compile
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from tilestream.kernels.api import Output, Parameter, Table, Total
 from tilestream.kernels.signature import COUNT
 from tilestream.model.layer import PACKED_FILL, Layer
@@ -35,14 +37,18 @@ def fuse(
 ) -> Entry:
     code = Function(words)
     fusion = _Fusion(code, graph, phase, launch)
-    if not launch.is_final:
+    if launch.kept or (launch.saves and phase.spans_gaps):
         fusion.evaluate()
-        with code.block():
-            for node in launch.kept:
-                code.store(phase.kept[node], fusion.values[node])
-            if launch.saves:
-                fusion.save()
+        fusion.keep()
         return code.entry(name, launch.margin)
+    if launch.saves:
+        with code.block("if (clear)"):
+            fusion.evaluate()
+            fusion.keep()
+        with code.block("else"), code.block():
+            for plane in phase.saved:
+                code.store(plane, fusion.qa if plane is phase.flags else _nothing(plane.dtype))
+        return code.entry(name)
 
     stored = layers if phase.outputs else ()
     with code.block("if (clear)"):
@@ -53,9 +59,14 @@ def fuse(
         fusion.pack(stored)
     with code.block("else"), code.block():  # QA masks the whole run, and says all there is to say
         for layer in stored:
-            nothing = "TS_NO_DATA" if layer.dtype.kind == "f" else str(PACKED_FILL)
-            code.store(phase.outputs[layer.name], nothing if layer.masks else fusion.qa)
+            code.store(
+                phase.outputs[layer.name], _nothing(layer.dtype) if layer.masks else fusion.qa
+            )
     return code.entry(name, launch.margin)
+
+
+def _nothing(dtype: np.dtype[Any]) -> str:
+    return "TS_NO_DATA" if dtype.kind == "f" else str(PACKED_FILL)
 
 
 class _Fusion:
@@ -190,7 +201,14 @@ class _Fusion:
         computed = f"{self.absent} ? TS_FILL : {self.flags}"
         return self.code.local("flags", f"{self.qa} & {self.mask} ? {self.qa} : {computed}", "uint")
 
-    def save(self) -> None:
+    def keep(self) -> None:
+        with self.code.block():
+            for node in self.launch.kept:
+                self.code.store(self.phase.kept[node], self.values[node])
+            if self.launch.saves:
+                self._save()
+
+    def _save(self) -> None:
         code, phase = self.code, self.phase
         for flag, node in phase.marks.items():
             code.line(f"{self.flags} |= {self.values[node]} > 0.0f ? {self._bit(flag)} : 0;")
@@ -198,12 +216,14 @@ class _Fusion:
         code.store(phase.flags, f"{self.qa} & {self.mask} ? {self.qa} : {self.flags}")
         for plane, node in phase.saves.items():
             value = self.values[node]
+            if not phase.spans_gaps:  # as in the runs that are skipped
+                value = code.local("saved", f"{self.qa} & {self.mask} ? NAN : {value}")
             code.store(plane, value if plane.dtype == FLOAT else f"ts_pack({value}, 0, 1, false)")
 
     def hidden(self) -> str:
         """Not zero for a pixel that no reduce may count."""
         with self.code.block():
-            masked = f"({self._settled_flags()} & {self.mask}) | !TS_IS_STORED"
+            masked = f"({self._settled_flags()} & {self.mask}) | ((int)i >= TS_STORED)"
             return self.code.kept("hidden", masked, "uint")
 
     def reduce(self, reduction: Reduction, hidden: str) -> None:

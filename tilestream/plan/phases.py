@@ -1,8 +1,8 @@
 """Cuts a graph into phases, which are passes over the scene.
 
 The first ones *screen* it: they see every pixel, and find the flags that the later ones mask by.
-A reduce ends a phase. So does the input of a window that reaches far or takes many rasters: it is saved rather than
-computed again under every tile that looks at it.
+A reduce ends a phase. So does a window's input, if the window reaches far or the input takes many
+rasters: it is saved rather than computed again under every tile that looks at it.
 """
 
 from collections.abc import Iterable, Mapping, Sequence

@@ -14,6 +14,7 @@ import numpy as np
 from tilestream.geometry.ties import Memo, Ties
 from tilestream.kernels.api import GatherKernel, ReduceKernel
 from tilestream.model.grid import NO_MARGIN, Margin
+from tilestream.model.quality import BIT
 from tilestream.plan.graph import (
     Call,
     Graph,
@@ -100,6 +101,12 @@ class Phase:
     @property
     def saved(self) -> list[Plane]:
         return [self.flags, *self.saves] if self.flags else []
+
+    @property
+    def spans_gaps(self) -> bool:
+        """Whether what it saves can have a value where QA leaves the pixel none."""
+        below = _pixelwise(walk(self.saves.values(), within_launch))
+        return self.mask != BIT["fill"] or any(call.taken_as("window") for call in below)
 
     @property
     def scratch(self) -> list[Plane]:

@@ -47,7 +47,7 @@ INLINE void ts_raise(ts_totals to, int slot, uint key) { atomic_max(TS_HALF(to, 
 // Extremes are kept as maxima of keys, in which zero means none. A minimum's key is complemented.
 INLINE uint ts_key(float value) {
     const int bits = as_int(value + 0.0f);
-    return bits < 0 ? ~bits : bits | INT_MIN;
+    return bits ^ (bits >> 31 | INT_MIN);
 }
 
 // The sum of a run's 32-bit terms, from that sum as it wraps round and the sum of their high halves.
@@ -57,18 +57,18 @@ INLINE long ts_run_sum(uint wrapped, uint high) {
 
 // An exact total has a slot for each eight powers of two. A float is mantissa 2^(exponent - 87),
 // with exponents from 0 to 127; what is smaller counts as zero.
-INLINE int ts_exponent(float term) { return max(((as_int(term) >> 23) & 255) - 63, 0); }
+INLINE int ts_exponent(float term) { return clamp(((as_int(term) >> 23) & 255) - 63, 0, 127); }
 
 INLINE long ts_mantissa(float term) {
     return fabs(term) < 0x1p-64f ? 0 : (as_int(term) & 0x7fffff) | 0x800000;
 }
 
-INLINE void ts_add_exactly(ts_totals to, int slot, float term) {
+INLINE void ts_add_exact_sum(ts_totals to, int slot, float term) {
     const long size = ts_mantissa(term) << (ts_exponent(term) & 7);
     ts_add(to, slot + (ts_exponent(term) >> 3), term < 0.0f ? -size : size);
 }
 
-INLINE void ts_add_square(ts_totals to, int slot, float term) {
+INLINE void ts_add_exact_squares(ts_totals to, int slot, float term) {
     const long square = (ts_mantissa(term) * ts_mantissa(term)) << (2 * ts_exponent(term) & 7);
     ts_add(to, slot + (ts_exponent(term) >> 2), square & 0xffffff);
     ts_add(to, slot + (ts_exponent(term) >> 2) + 3, square >> 24);

@@ -24,9 +24,11 @@ _EXACT_SUM, _EXACT_SQUARES = 2.0 ** np.arange(-87, 41, 8), 2.0 ** np.arange(-174
 
 def _weights(total: Total) -> NDArray[Any] | None:
     """Of a total's slots; None for an extreme."""
+    if total.combine in ("min", "max"):
+        return None
     if total.combine == "sum":
-        return _EXACT_SUM if total.bound is None else np.array([total.unit])
-    return _EXACT_SQUARES if total.combine == "squares" else None
+        return np.array([total.unit]) if total.bound else _EXACT_SUM
+    return np.array([total.unit**2]) if total.bound else _EXACT_SQUARES
 
 
 def _starts(call: Call) -> list[int]:
@@ -39,66 +41,85 @@ def slots_of(call: Call) -> int:
     return call.bins * _starts(call)[-1] + 1
 
 
-def _bound(total: Total) -> float | None:
+def _whole(total: Total, term: str, used: str) -> str:
+    """The 32 bits that stand for a term: its key, its units, or for an exact total, its own."""
     if total.combine in ("min", "max"):
-        return None
-    return total.bound if total.combine == "sum" and total.bound else EXACT_BOUND
+        return f"{'~' * (total.combine == 'min')}ts_key({term}) & -{used}"
+    if total.bound:
+        return f"(int)rint(as_float(as_int({term}) & -{used}) * {c_float(1 / total.unit)})"
+    return f"as_int({term})"
 
 
 def gather(code: Function, reduction: Reduction, place: str, terms: Sequence[str]) -> None:
     """Adds a run's pixels to the totals. `place` is a pixel's bin, or -1."""
-    kernel, name = reduction.kernel, code.plane(reduction.plane, written=True)
-    *starts, width = _starts(call := reduction.call)
-    faults = f"{name}_at.s3 - 1"
-    parts = list(zip(call.totals, starts, terms, strict=True))
+    call, name = reduction.call, code.plane(reduction.plane, written=True)
     to = code.local("totals", f"ts_totals_of({name}, {name}_at, x, y)", "ts_totals")
-    bounds = [(term, bound) for total, _, term in parts if (bound := _bound(total))]
-    sound = " & ".join(f"(fabs({term}) <= {c_float(bound)})" for term, bound in bounds) or "true"
-    exact = any(_bound(total) == EXACT_BOUND for total in call.totals)
-
-    def key(total: Total, term: str) -> str:
-        return f"{'~' * (total.combine == 'min')}ts_key({term})"
-
-    def units(total: Total, term: str) -> str:
-        return f"{term} * {c_float(1 / total.unit)}"
-
-    if kernel.bins == 1 and not exact:  # the run is summed first, which can be vectorised
-        count, unsound = (code.local(label, "0", "int") for label in ("count", "faults"))
-        own = [
-            [code.local(t.name, "0", "uint") for _ in range(1 + (t.combine == "sum"))]
-            for t in call.totals
-        ]
+    parts = list(zip(call.totals, terms, strict=True))
+    summed = [(total, term) for total, term in parts if total.combine in ("sum", "squares")]
+    sound = [f"(fabs({term}) <= {c_float(total.bound or EXACT_BOUND)})" for total, term in summed]
+    wholes = []
+    if terms:
+        faults = code.local("faults", "0", "int")
         with code.block():
-            used = code.local("used", f"({place} >= 0) & {sound}", "bool")
-            code.line(f"{count} += {used}, {unsound} += ({place} >= 0) & !{used};")
-            for (total, _, term), (low, *high) in zip(parts, own, strict=True):
-                if high:
-                    whole = code.local(
-                        "units", f"(int)rint({used} ? {units(total, term)} : 0.0f)", "int"
-                    )
-                    code.line(f"{low} += {whole}, {high[0]} += {whole} >> 16;")
-                else:
-                    code.line(f"{low} = max({low}, {used} ? {key(total, term)} : 0u);")
-        code.line(f"if ({unsound}) ts_add({to}, {faults}, {unsound});")
-        with code.block(f"if ({count})"):
-            code.line(f"ts_add({to}, 0, {count});")
-            for (_, slot, _), (low, *high) in zip(parts, own, strict=True):
-                joint = f"ts_add({to}, {slot}, ts_run_sum({low}, {high[0]}));" if high else ""
-                code.line(joint or f"ts_raise({to}, {slot}, {low});")
-        return
+            used = code.local("used", " & ".join([f"({place} >= 0)", *sound]), "int")
+            code.line(f"{faults} += ({place} >= 0) & !{used};")
+            wholes = [code.kept(t.name, _whole(t, term, used), "int") for t, term in parts]
+        code.line(f"if ({faults}) ts_add({to}, {name}_at.s3 - 1, {faults});")
+    if reduction.kernel.bins == 1 and all(t.combine == "sum" and t.bound for t, _ in summed):
+        _by_run(code, call, to, place, wholes)
+    elif terms and all(total.bound for total, _ in summed):
+        _by_stretch(code, call, to, place, wholes)
+    else:
+        with code.block(f"TS_EACH_STORED if ({place} >= 0)"):
+            _add(code, call, to, place, "1", list(map(_term, call.totals, wholes)))
 
-    with code.block(f"TS_EACH_STORED if ({place} >= 0)"):
-        at = code.local("at", f"{place} * {width}", "int")
-        code.line(f"if (!({sound})) {{ ts_add({to}, {faults}, 1); continue; }}")
-        code.line(f"ts_add({to}, {at}, 1);")
-        for total, slot, term in parts:
-            if total.combine in ("min", "max"):
-                code.line(f"ts_raise({to}, {at} + {slot}, {key(total, term)});")
-            elif total.combine == "sum" and total.bound:
-                code.line(f"ts_add({to}, {at} + {slot}, (long)rint({units(total, term)}));")
+
+def _term(total: Total, whole: str) -> str:
+    if total.combine in ("min", "max"):
+        return f"(uint){whole}"
+    if not total.bound:
+        return f"as_float({whole})"
+    return f"(long){whole} * {whole}" if total.combine == "squares" else whole
+
+
+def _add(code: Function, call: Call, to: str, place: str, count: str, terms: list[str]) -> None:
+    *starts, width = _starts(call)
+    at = code.local("at", f"{place} * {width}", "int")
+    code.line(f"ts_add({to}, {at}, {count});")
+    for total, slot, term in zip(call.totals, starts, terms, strict=True):
+        add = "ts_add" if total.bound else f"ts_add_exact_{total.combine}"
+        code.line(f"{'ts_raise' if _weights(total) is None else add}({to}, {at} + {slot}, {term});")
+
+
+def _by_run(code: Function, call: Call, to: str, place: str, wholes: list[str]) -> None:
+    """With one bin, the run is first summed in 32 bits, which can be vectorised."""
+    count, terms = code.local("count", "0", "int"), []
+    own = [[code.local(total.name, "0", "uint") for _ in "ab"] for total in call.totals]
+    with code.block():
+        code.line(f"{count} += {place} >= 0;")
+        for total, whole, (low, high) in zip(call.totals, wholes, own, strict=True):
+            if total.combine == "sum":
+                code.line(f"{low} += {whole}, {high} += {whole} >> 16;")
             else:
-                add = "ts_add_exactly" if total.combine == "sum" else "ts_add_square"
-                code.line(f"{add}({to}, {at} + {slot}, {term});")
+                code.line(f"{low} = max({low}, (uint){whole});")
+            terms.append(f"ts_run_sum({low}, {high})" if total.combine == "sum" else low)
+    with code.block(f"if ({count})"):
+        _add(code, call, to, "0", count, terms)
+
+
+def _by_stretch(code: Function, call: Call, to: str, place: str, wholes: list[str]) -> None:
+    """Pixels that follow one another in a bin, as in a zone, are first joined in registers."""
+    with code.block("for (long i = 0; i < TS_STORED;)"):
+        first, own = code.local("first", "i", "long"), code.local("bin", place, "int")
+        terms = [
+            code.local(t.name, "0", "uint" if _weights(t) is None else "long") for t in call.totals
+        ]
+        with code.block(f"for (; i < TS_STORED && {place} == {own}; i++)"):
+            for total, term, whole in zip(call.totals, terms, wholes, strict=True):
+                joint = "max({}, {})" if _weights(total) is None else "{} + {}"
+                code.line(f"{term} = {joint.format(term, _term(total, whole))};")
+        with code.block(f"if ({own} >= 0)"):
+            _add(code, call, to, own, f"i - {first}", terms)
 
 
 def joined(reduction: Reduction, copies: NDArray[np.int64]) -> NDArray[np.int64]:

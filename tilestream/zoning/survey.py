@@ -45,6 +45,13 @@ class Subject:
         )
 
     @property
+    def packing(self) -> tuple[float, float] | None:
+        """Scale and offset, if the values are counts of up to 16 bits: those are totalled."""
+        band, dtype = self.band, self.band.raster.dtype
+        small = dtype.kind in "iu" and dtype.itemsize <= 2 and band.scale > 0
+        return (float(band.scale), float(band.offset)) if small else None
+
+    @property
     def class_names(self) -> list[str]:
         if self.classes:
             return list(self.classes.names)
@@ -78,39 +85,33 @@ def checked_classes(given: Classes) -> Classes:
 
 def job_of(subject: Subject, zones: Codes, like: Scene) -> tuple[Scene, dict[str, Any]]:
     """A scene and the options of a run, whose outputs are the zones painted with their figures."""
-    steps, painted = [], dict[str, Expression]()
+    steps: list[Step] = []
+    painted: dict[str, Expression] = {}
     counted: dict[str, Any] = {"zones": zones.size}
+    band, (scale, offset) = subject.band, subject.packing or (1, 0)
 
-    def paint(name: str, table: str, place: str, units: str | None, description: str) -> None:
-        steps.append(
-            Step(
-                kernel="paint",
-                takes={"zone": place, "values": table},
-                gives={"painted": f"of_{name}"},
-            )
-        )
-        painted[name] = Expression(formula=f"of_{name}", units=units, description=description)
+    def paint(name: str, table: str, place: str, formula: str = "{}", **about: Any) -> None:
+        takes: dict[str, Any] = {"zone": place, "values": table}
+        steps.append(Step(kernel="paint", takes=takes, gives={"painted": f"of_{name}"}))
+        painted[name] = Expression(formula=formula.format(f"of_{name}"), **about)
 
     if not subject.classes:
-        steps.append(Step(kernel="zone_statistics", takes=counted, gives={"mean": "zone_mean"}))
-        paint("mean", "zone_mean", "zone", subject.band.units, f"the zone's mean {subject.name}")
+        kernel = "zone_count_statistics" if subject.packing else "zone_statistics"
+        steps.append(Step(kernel=kernel, takes=counted, gives={"mean": "zone_mean"}))
+        about = {"units": band.units, "description": f"the zone's mean {subject.name}"}
+        paint("mean", "zone_mean", "zone", f"{{}} * {scale!r} + {offset!r}", **about)
+        band = replace(band, scale=1.0, offset=0.0) if subject.packing else band
     places: dict[str, str] = {}
     if subject.size:
         if subject.breaks:
-            # A value that was packed from a break reaches it, whatever float32 makes of the two.
-            slack = 1e-2 * abs(subject.band.scale) * (subject.band.raster.dtype.kind != "f")
-            steps.append(
-                Step(kernel="classify", takes={"breaks": [end - slack for end in subject.breaks]})
-            )
+            # A count that was packed from a break reaches it, however the division rounds.
+            ends = [(end - offset) / scale - 0.01 * bool(subject.packing) for end in subject.breaks]
+            steps.append(Step(kernel="classify", takes={"breaks": ends}))
         takes = {"kind": "kind" if subject.breaks else "value", "classes": subject.size, **counted}
         steps.append(Step(kernel="class_counts", takes=takes))
-        for number, (place, name) in enumerate(
-            zip(subject.bins.tolist(), subject.class_names, strict=True)
-        ):
-            places[f"place_{number}"] = f"zone * {subject.size} + {place}"
-            paint(
-                f"share_{number}", "shares", f"place_{number}", "%", f"the zone's share of {name}"
-            )
+        for n, name in enumerate(subject.class_names):
+            places[f"place_{n}"] = f"zone * {subject.size} + {subject.bins[n]}"
+            paint(f"share_{n}", "shares", f"place_{n}", units="%", description=f"share of {name}")
     recipe = Recipe.model_construct(
         format=1,
         name="zones",
@@ -120,7 +121,7 @@ def job_of(subject: Subject, zones: Codes, like: Scene) -> tuple[Scene, dict[str
         steps=steps,
         expressions={**painted, **places},
     )
-    bands = {"value": subject.classes.band if subject.classes else subject.band}
+    bands = {"value": subject.classes.band if subject.classes else band}
     scene = replace(like, bands=bands | ({"qa": subject.qa} if subject.qa else {}))
     return scene, {"recipe": recipe, "settings": {"zone": zones.band}}
 
@@ -153,4 +154,9 @@ class Survey:
         counts = counts[np.ix_(zones.bins, subject.bins)].astype("i8")
         if subject.classes:
             return Figures({"count": counts.sum(axis=1)}, counts)
-        return Figures({name: found[name][zones.bins] for name in STATISTICS}, counts)
+        scale, offset = subject.packing or (1, 0)
+        figures = {
+            name: found[name][zones.bins] * scale + offset for name in ("mean", "min", "max")
+        }
+        figures |= {"count": found["count"][zones.bins], "std": found["std"][zones.bins] * scale}
+        return Figures(figures, counts)

@@ -1,7 +1,5 @@
 """The table of a product's zones: a row for each period, variable and zone."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -23,6 +21,7 @@ from tilestream.zoning.survey import STATISTICS, Classes, Subject, Survey, check
 LABELS = ("zone", "name", "period", "variable")
 START = ",".join((*LABELS, *STATISTICS)).encode()  # of every table that tilestream writes
 _FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?$)(\s*[-=+@]|[\t\r])")
+_SPLITS = re.compile(r'[,";\t\r\n]')  # some spreadsheets split on semicolons and tabs too
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,18 +107,19 @@ class Table:
             yield from zip(*labels, *numbers, strict=True)
 
 
-def _cell(value: Any) -> Any:
+def _cells(column: Sequence[Any]) -> list[str]:
     """A spreadsheet would run text that begins as a formula does, unless it begins with a quote."""
-    if isinstance(value, float):
-        return "" if value != value else f"{value:.7g}"
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    if isinstance(column[0], float):
+        return ["" if value != value else f"{value:.7g}" for value in column]
+    if isinstance(column[0], int):
+        return list(map(str, column))
+    safe = {text: f"'{text}" if _FORMULA.match(text) else text for text in set(column)}
+    quoted = {
+        k: '"' + v.replace('"', '""') + '"' if _SPLITS.search(v) else v for k, v in safe.items()
+    }
+    return list(map(quoted.__getitem__, column))
 
 
-def as_csv(rows: Iterator[Sequence[Any]] | Sequence[Sequence[Any]]) -> bytes:
-    """Text with a semicolon is quoted too, since some spreadsheets split on that."""
-    text = io.StringIO()
-    plain, quoted = csv.writer(text), csv.writer(text, quoting=csv.QUOTE_ALL)
-    for row in rows:
-        splits = any(isinstance(cell, str) and (";" in cell or "\t" in cell) for cell in row[:4])
-        (quoted if splits else plain).writerow(map(_cell, row))
-    return text.getvalue().encode()
+def as_csv(rows: Sequence[Sequence[Any]]) -> bytes:
+    lines = zip(*map(_cells, zip(*rows, strict=True)), strict=True)
+    return "".join(",".join(line) + "\n" for line in lines).encode()
