@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from tilestream.kernels.coefficient_sets import Sets
+from tilestream.model.quality import QualityLayout
 from tilestream.model.recipe import Recipe
 from tilestream.model.sensor import Sensor
 from tilestream.mosaics.catalog import Catalog
@@ -15,7 +16,7 @@ from tilestream.trials.results import Results
 
 def schemas():
     models = {"recipe": Recipe, "sensor": Sensor, "coefficients": Sets, "mosaic": Catalog}
-    models |= {"daemon": Config, "bench": Results}
+    models |= {"daemon": Config, "bench": Results, "layout": QualityLayout}
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     found = {f"{name}.schema.json": dialect | m.model_json_schema() for name, m in models.items()}
     return found | {"openapi.json": openapi(ROUTES)}

@@ -48,7 +48,11 @@ def test_schemas_are_current_and_accept_what_ships():
         assert json.loads((ROOT / "schemas" / name).read_text()) == schema, (
             "run schemas/generate.py"
         )
-    for pattern, name in (("recipes/*", "recipe"), ("model/sensors/*", "sensor")):
+    for pattern, name in (
+        ("recipes/*", "recipe"),
+        ("model/sensors/*", "sensor"),
+        ("model/layouts/*", "layout"),
+    ):
         for path in (ROOT / "tilestream").glob(pattern):
             jsonschema.validate(tomllib.loads(path.read_text()), schemas()[f"{name}.schema.json"])
 

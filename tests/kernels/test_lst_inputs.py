@@ -77,5 +77,8 @@ def test_water_vapour_from_covariance(sensor, roles, settings, expected):
     contrast[:, 30:] = 0
     bands = {roles[0]: kelvin(300 + contrast), roles[1]: kelvin(298 + 0.9 * contrast)}
     got = run(scene(sensor, **bands), "water_vapour,quality", **settings)
-    np.testing.assert_allclose(got.water_vapour[12, [12, 48]], [expected, 2], atol=1e-3)
+    without_contrast = expected if settings else 2  # AVHRR's gaps are interpolated
+    np.testing.assert_allclose(
+        got.water_vapour[12, [12, 48]], [expected, without_contrast], atol=1e-3
+    )
     assert list(flagged(got, "water_vapour_assumed")[12, [12, 48]]) == [False, True]

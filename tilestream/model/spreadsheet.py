@@ -33,7 +33,9 @@ class Row:
             return None
         if not re.fullmatch(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,2})?", text):
             raise InputError(f"{self.place}: {column} is {text[:30]!r}, which is not a number")
-        return float(text.replace(",", "."))
+        if not abs(number := float(text.replace(",", "."))) < 1e30:
+            raise InputError(f"{self.place}: {column} is too large")
+        return number
 
 
 def read_rows(path: Path, required: Collection[str]) -> list[Row]:
