@@ -31,8 +31,8 @@ from tilestream.server.config import read_config
 
 ROOT, SLOW = Path(__file__).parents[1], 2
 JUNK = [
-    *[
-        "(",
+    *"()[]{},;.=-+*/^%<>!&|\"'#\\e0é\0\t\n\r\ufeff\u2212\u0663",
+    *("nan", "inf", "-1", "1e400", "9999999999", " if ", " else ", " and ", "null", "2020-02-30"),
         ")",
         "[",
         "]",

@@ -46,9 +46,7 @@ def with_grass(mtl, folder):
 
 
 def radiometry():
-    print(
-        "| Scene | Reflectance, largest difference | As a share, by band | Brightness temperature, K |"
-    )
+    print("| Scene | Reflectance, largest difference | As a share, by band | Temperature, K |")
     print("|---|---|---|---|")
     for name, (pattern, numbers) in SCENES.items():
         mtl, outputs = next(DATA.glob(pattern)), [*(f"toa_{role}" for role in ROLES), "bt_tir1"]
@@ -93,9 +91,7 @@ def clouds():
     ).quality.values
     qa = np.nan_to_num(read(next(dates[0].glob("*BQA.TIF")))).astype("u2")
     seen = (ours & 1 == 0) & (qa > 1)
-    print(
-        "\n| Flag | Ours | USGS | Overall agreement | Of ours, the USGS has | Of theirs, we have | Kappa |"
-    )
+    print("\n| Flag | Ours | USGS | Agreement | Of ours, they have | Of theirs, we have | Kappa |")
     print("|---|---|---|---|---|---|---|")
     for name, bit, theirs in (("cloud", 2, qa & 16 != 0), ("shadow", 4, qa >> 7 & 3 == 3)):
         a, b = (ours & bit != 0)[seen], theirs[seen]

@@ -25,7 +25,8 @@ def municipality(name, west, east):
 
 
 def arrive(folder, day, nir, rain):
-    lines = f"Estación;Longitud;Latitud;Tmed (ºC);Precipitación\nA;-3,95;40,25;21,5;0\nB;-3,65;40,25;19;{rain}\n"
+    lines = "Estación;Longitud;Latitud;Tmed (ºC);Precipitación\n"
+    lines += f"A;-3,95;40,25;21,5;0\nB;-3,65;40,25;19;{rain}\n"
     (folder / f"stations/{day.replace('-', '')}.csv.gz").write_bytes(
         gzip.compress(lines.encode("latin-1"))
     )

@@ -135,7 +135,7 @@ def test_errors_point_at_their_cause(text, message):
 
 PIECES = [
     *FUNCTIONS,
-    *[
+    *"ab1(()),+-*/%<!={\0é", *("2.5", ".5e3", "nan", "**", "==", "and", "or", "not", "if", "else"),
         "a",
         "b",
         "1",

@@ -54,7 +54,8 @@ def test_each_pixel_has_its_nearest_station_with_a_value(clean):
 
 def spanish():
     rows = (row.replace(",", ";").replace(".", ",").replace(";;", ";NA;") for row in ROWS)
-    head = "Resumen diario;;;;\r\n\r\nIndicativo;Longitud;Latitud;Temperatura media (ºC);Precipitación 24h (mm)"
+    head = "Resumen diario;;;;\r\n\r\n"
+    head += "Indicativo;Longitud;Latitud;Temperatura media (ºC);Precipitación 24h (mm)"
     return "\r\n".join([head, *rows, ";;;;"]).encode("latin-1")
 
 
