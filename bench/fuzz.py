@@ -30,59 +30,8 @@ from tilestream.model.grid import Grid
 from tilestream.server.config import read_config
 
 ROOT, SLOW = Path(__file__).parents[1], 2
-JUNK = [
-    *"()[]{},;.=-+*/^%<>!&|\"'#\\e0é\0\t\n\r\ufeff\u2212\u0663",
-    *("nan", "inf", "-1", "1e400", "9999999999", " if ", " else ", " and ", "null", "2020-02-30"),
-        ")",
-        "[",
-        "]",
-        "{",
-        "}",
-        ",",
-        ";",
-        ".",
-        "=",
-        "-",
-        "+",
-        "*",
-        "/",
-        "^",
-        "%",
-        "<",
-        ">",
-        "!",
-        "&",
-        "|",
-        '"',
-        "'",
-        "#",
-        "\\",
-        "e",
-        "nan",
-        "inf",
-        "0",
-        "-1",
-        "1e400",
-        "9999999999",
-    ],
-    *[
-        "if",
-        "else",
-        "and",
-        "not",
-        "null",
-        "true",
-        "2020-02-30",
-        "é",
-        "\x00",
-        "\t",
-        "\n",
-        "\r",
-        "\ufeff",
-        "−",
-        "٣",
-    ],
-]
+JUNK = [*"()[]{},;.=-+*/^%<>!&|\"'#\\e0é\0\t\n\r\ufeff\u2212\u0663"]
+JUNK += ["nan", "inf", "-1", "1e400", "9999999999", " if ", " else ", " and ", "null", "2020-02-30"]
 PLACE = {"y": 5600000 - 30.0 * np.arange(9), "x": 400000 + 30.0 * np.arange(9)}
 PLACE["spatial_ref"] = (), 0, {"crs_wkt": "EPSG:32633"}
 BAND = ("y", "x"), np.random.default_rng(0).random((9, 9), "f4")

@@ -133,40 +133,8 @@ def test_errors_point_at_their_cause(text, message):
         tilestream.explain(landsat(), expressions={"x": text})
 
 
-PIECES = [
-    *FUNCTIONS,
-    *"ab1(()),+-*/%<!={\0é", *("2.5", ".5e3", "nan", "**", "==", "and", "or", "not", "if", "else"),
-        "a",
-        "b",
-        "1",
-        "2.5",
-        ".5e3",
-        "nan",
-        "(",
-        ")",
-        "(",
-        ")",
-        ",",
-        "+",
-        "-",
-        "*",
-        "/",
-        "**",
-        "%",
-        "<",
-        "==",
-        "and",
-        "or",
-        "not",
-        "if",
-        "else",
-        "!",
-        "=",
-        "{",
-        "\x00",
-        "é",
-    ],
-]
+PIECES = [*FUNCTIONS, *"ab1(()),+-*/%<!={\0é", "2.5", ".5e3", "nan", "**", "=="]
+PIECES += ["and", "or", "not", "if", "else"]
 
 
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map(" ".join) | st.text(max_size=20))
