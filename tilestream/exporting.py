@@ -1,20 +1,19 @@
 """A product as files for other programs: a GeoTIFF, a picture, or the folder of a delivery."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from tilestream._version import __version__
 from tilestream.engine.events import Progress
 from tilestream.io.cf import Group
 from tilestream.io.colours import STRETCH, Colours, Ends, composite
-from tilestream.io.destination import check_outside_stores, write_errors
-from tilestream.io.files import File, Place, place_of
+from tilestream.io.drafts import check_replaceable, replacing
+from tilestream.io.files import Place, place_of
 from tilestream.io.image import MOST_PIXELS, Image, Report, passes
 from tilestream.io.locations import Location
 from tilestream.io.periods import choose_step
@@ -73,7 +72,7 @@ def export(
         from tilestream.io.picture import Key, software, write_composite, write_picture
     else:
         from tilestream.io.cog import SOFTWARE, software, write_cog
-    _check_file(path, software, overwrite)
+    check_replaceable(path, lambda file: software(file).startswith("tilestream"), overwrite)
 
     with ExitStack() as stack:
         if found := as_group(product, stack):
@@ -86,7 +85,7 @@ def export(
         else:
             raise InputError(f"{place_of(product)} is not a Zarr product")
         name, band, title = names[0], bands[0], "  ".join(about.values())
-        with _drafting(path) as draft:
+        with replacing(path) as draft:
             if is_picture and colours.names:
                 write_composite(draft, colours, bands, title, MAKER, report)
             elif is_picture:
@@ -100,10 +99,7 @@ def export(
                 told = band.meaning.keys() & {"long_name", "flag_meanings"}
                 tags = about | {key: str(band.meaning[key]) for key in sorted(told)}
                 write_cog(draft, Image.of(name, band), tags | {SOFTWARE: MAKER}, report)
-            if isinstance(path, Remote):
-                path.fs.put_file(str(draft), path.path)
-                return str(path)
-            return draft.replace(path)
+    return path if isinstance(path, Path) else str(path)
 
 
 def _colours(
@@ -128,32 +124,8 @@ def _refuse(what: str, **options: object) -> None:
             raise InputError(f"{name} does not apply to {what}; leave it out")
 
 
-def _check_file(path: Place, software: Callable[[Path], str], overwrite: bool) -> None:
-    if isinstance(path, Path):
-        check_outside_stores(path)
-    elif path.is_web or ".zarr/" in str(path):
-        raise InputError(f"{path} is on a web server or within a store; choose another output")
-    if path.exists():
-        with ExitStack() as stack:
-            if not software(File.at(path).fetched(stack).path).startswith("tilestream"):
-                raise InputError(f"{path} exists and is not tilestream's; choose another output")
-        if not overwrite:
-            raise InputError(f"{path} exists already; use --overwrite to replace it")
-
-
-@contextmanager
-def _drafting(path: Place) -> Iterator[Path]:
-    """A name to write under, in a folder of its own that is removed afterwards."""
-    with write_errors(str(path)):
-        beside = path.parent if isinstance(path, Path) else None
-        if beside:
-            beside.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(".partial", ".", beside) as folder:
-            yield Path(folder, f"draft{path.suffix}")
-
-
 def _deliver(product: Any, path: Place, colours: Colours, overwrite: bool, report: Report) -> Path:
-    from tilestream.io.delivery import foreign_file, write_delivery
+    from tilestream.io.delivery import check_folder, write_delivery
 
     if isinstance(path, Remote):
         raise InputError(
@@ -161,46 +133,16 @@ def _deliver(product: Any, path: Place, colours: Colours, overwrite: bool, repor
         )
     if path.suffix.lower() in (*_SUFFIXES, ".zarr"):
         raise InputError(f"a delivery is a folder, so {path.name} must not end in {path.suffix}")
-    check_outside_stores(path)
-    folder = path.resolve()
-
-    def check() -> None:
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"{path} exists and is a file; choose another output")
-        if folder.exists() and (name := foreign_file(folder)):
-            raise InputError(
-                f"{path} holds {name}, which is not part of a delivery that tilestream wrote; "
-                "move it, or choose another output"
-            )
-        if not overwrite and any(folder.glob("*.xml")):
-            raise InputError(f"{path} exists already; use --overwrite to replace it")
-        if folder == Path.cwd():
-            raise InputError("a delivery cannot replace the working folder; name one within it")
-
-    with write_errors(str(path)):
-        check()
+    check_folder(path, overwrite)
     with ExitStack() as stack:
         if not (found := as_group(product, stack)):
             raise InputError(f"{place_of(product)} is not a Zarr product; make one with `run`")
-        with _drafting(folder) as draft:
+        with replacing(path.resolve()) as draft:
             notes = write_delivery(draft, found[0], colours, MAKER, report)
-            check()  # files may have been added meanwhile
-            _swap(draft, folder)
+            check_folder(path, overwrite)  # files may have been added meanwhile
     for note in notes:
         warnings.warn(note, TilestreamWarning, stacklevel=3)
     return path
-
-
-def _swap(draft: Path, folder: Path) -> None:
-    """What was there goes into the draft's own folder, to be removed with it."""
-    old = draft.with_name("replaced")
-    try:
-        if folder.exists():
-            folder.rename(old)
-        draft.rename(folder)
-    finally:
-        if old.exists() and not folder.exists():
-            old.rename(folder)
 
 
 def _of_group(group: Group, names: Sequence[str], period: str | date | None, thin: bool) -> Chosen:

@@ -10,6 +10,7 @@ from tilestream.io import iso
 from tilestream.io.cf import Group
 from tilestream.io.cog import SOFTWARE, write_cog, write_jp2
 from tilestream.io.colours import Colours, composite
+from tilestream.io.destination import check_outside_stores, write_errors
 from tilestream.io.encodings import CELSIUS, COUNTS, REFLECTANCE, flag_bits, has_bits, masks
 from tilestream.io.image import Image, Report, common_grid, passes, thinned
 from tilestream.io.label import Label
@@ -30,6 +31,23 @@ _FILES = {
 }
 _FALSE_COLOUR = ("nir", "red", "green")
 _REMEDY = "make the product with --recipe landsat-delivery"
+
+
+def check_folder(path: Path, overwrite: bool) -> None:
+    """Refuses what a delivery may not replace."""
+    check_outside_stores(path)
+    with write_errors(str(path)):
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path} exists and is a file; choose another output")
+        if path.exists() and (name := _foreign_file(path)):
+            raise InputError(
+                f"{path} holds {name}, which is not part of a delivery that tilestream wrote; "
+                "move it, or choose another output"
+            )
+        if not overwrite and any(path.glob("*.xml")):
+            raise InputError(f"{path} exists already; use --overwrite to replace it")
+        if path.resolve() == Path.cwd():
+            raise InputError("a delivery cannot replace the working folder; name one within it")
 
 
 def write_delivery(
@@ -112,7 +130,7 @@ def _lacking(bands: Mapping[str, Band], flags: Mapping[str, int], pictured: bool
     return lacking + ["the picture"] * (not pictured)
 
 
-def foreign_file(folder: Path) -> str | None:
+def _foreign_file(folder: Path) -> str | None:
     """The name of something in `folder` that is not part of a delivery as tilestream wrote it."""
     paths = sorted(path for path in folder.iterdir() if path.name != ".DS_Store")
     sizes: dict[str, int] = {}

@@ -71,11 +71,15 @@ class Destination:
             return {}
         return content if isinstance(content, dict) else {}
 
+    def attributes(self) -> dict[str, Any]:
+        """Of the finished store's root."""
+        attrs = self._json(f"{self.final}/zarr.json").get("attributes")
+        return attrs if isinstance(attrs, dict) else self._json(f"{self.final}/.zattrs")
+
     def existing(self) -> Mapping[str, Any] | None:
         """What tilestream recorded in the finished store here. Anything else here is refused."""
         entries = self._entries(self.final)
-        attrs = self._json(f"{self.final}/zarr.json").get("attributes")
-        about = (attrs or self._json(f"{self.final}/.zattrs")).get("tilestream")
+        about = self.attributes().get("tilestream")
         if not entries or (not about and "fingerprint" in self._json(f"{self.final}/{UNFINISHED}")):
             return None
         where = shown(self.location)

@@ -116,7 +116,7 @@ def open_geotiff(file: File) -> GeoTiff:
     try:
         with (
             access.name() as name,
-            warnings.catch_warnings(action="error", category=NotGeoreferencedWarning),
+            warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
             rasterio.open(name, driver="GTiff") as source,
         ):
             if access.guarded and source.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):

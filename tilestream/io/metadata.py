@@ -157,7 +157,8 @@ def coordinates(grid: Geometry, end: str) -> Iterator[Stored]:
     mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
     axes: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
     if grid.crs:
-        with warnings.catch_warnings(action="ignore"):  # crs_wkt keeps what CF's names cannot
+        with warnings.catch_warnings():  # crs_wkt keeps what CF's names cannot
+            warnings.filterwarnings("ignore", ".* lost in conversion to CF")
             mapping |= parse_crs(grid.crs).to_cf() | {"spatial_ref": grid.crs}
         axes |= {about["axis"]: about for about in parse_crs(grid.crs).cs_to_cf()}
     yield Stored(f"spatial_ref{end}", (), mapping, np.array(0, "i4"))

@@ -139,7 +139,11 @@ def finish(
     kernel, call = reduction.kernel, reduction.call
     whole = joined(reduction, np.array(parts))
     if faults := whole[-1]:
-        raise InputError(f"{kernel.name}: {faults} terms exceed the bounds that it can total")
+        bound = min(t.bound or EXACT_BOUND for t in call.totals if _weights(t) is not None)
+        raise InputError(
+            f"{faults} pixels exceed the bounds of the kernel {kernel.name}, which totals values "
+            f"of up to {bound:.2g} in size; mask them, or scale the values"
+        )
     slots = whole[:-1].reshape(call.bins, -1)
     totals: dict[str, Any] = {"count": slots[:, 0]}
     for total, start in zip(call.totals, _starts(call), strict=False):

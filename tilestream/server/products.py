@@ -1,11 +1,9 @@
 """Where a pipeline's products go. These calls block."""
 
-import json
 import re
 from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from tilestream.io.destination import destination, flush, write_errors
 from tilestream.io.locations import filesystem, is_url, shown
@@ -34,13 +32,6 @@ def make_durable(product: str) -> None:
         path = Path(product)
         with write_errors(product):
             flush([*path.rglob("*"), path, path.parent, path.parent.parent])
-
-
-def attributes(product: str, zarr_format: int) -> Any:
-    fs, root = filesystem(product)
-    with write_errors(product):
-        found = json.loads(fs.cat_file(f"{root}/{'zarr.json' if zarr_format == 3 else '.zattrs'}"))
-    return found["attributes"] if zarr_format == 3 else found
 
 
 def discard(product: str, finished: bool = False) -> None:

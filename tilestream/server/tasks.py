@@ -134,7 +134,8 @@ class Tasks:
             options["bands"] = {PAIR: "none"} | options["bands"]
         with confined(self._readable()):
             made = run(source, output, overwrite=True, progress=self._progress, **options)
-        about = products.attributes(output, self._pipeline.zarr_format)
+        with write_errors(output):
+            about = destination(output).attributes()
         acquired = about.get("datetime") and parse_time("its datetime", about["datetime"])
         found = {"scene_id": about["id"], "acquired": acquired and f"{acquired.isoformat()}Z"}
         found["ground"] = repr([about.get(f"spatial:{key}") for key in ("transform", "shape")])

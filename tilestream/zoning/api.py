@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, cast
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from tilestream.api import run
 from tilestream.device.discovery import Devices
 from tilestream.engine.events import Progress, Stats
-from tilestream.io.destination import check_outside_stores, write_errors
+from tilestream.io.drafts import check_replaceable, replacing
 from tilestream.io.locations import Location, is_url, normalise
 from tilestream.io.periods import Step, meeting
 from tilestream.io.rasters import open_raster
@@ -40,27 +39,13 @@ def table_path(output: Location, overwrite: bool) -> Path:
     """Refuses what a table may not replace."""
     if is_url(location := normalise(output)) or not location.lower().endswith(".csv"):
         raise InputError("the table must be a .csv file on this machine")
-    check_outside_stores(path := Path(location))
-    with write_errors(location):
-        if path.exists():
-            with path.open("rb") as file:
-                if file.read(len(START)) != START:
-                    raise InputError(
-                        f"{path} exists and is not tilestream's; choose another output"
-                    )
-            if not overwrite:
-                raise InputError(f"{path} exists already; use --overwrite to replace it")
+    check_replaceable(path := Path(location), _is_table, overwrite)
     return path
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft, which takes the place of `path` once it is whole."""
-    with write_errors(str(path)):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(".partial", ".", path.parent) as folder:
-            yield (draft := Path(folder, "draft"))
-            draft.replace(path)
+def _is_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(START)) == START
 
 
 def _steps(table: Table, period: str | date | None) -> Sequence[Step | None]:

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from tilestream._version import __version__
+from tilestream.io.drafts import replacing
 from tilestream.mosaics.catalog import in_order
 from tilestream.mosaics.store import read_catalog
-from tilestream.zoning.api import replacing, table_path
+from tilestream.zoning.api import table_path
 from tilestream.zoning.codes import identity
 from tilestream.zoning.survey import Survey
 from tilestream.zoning.table import Design, Table, as_csv
