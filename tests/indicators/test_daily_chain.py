@@ -66,6 +66,14 @@ def test_daily_tiles_in_and_tables_and_maps_out(tmp_path):
         assert means("air_temperature_mean")["2020-06-01", "East"] == pytest.approx(
             292.15, abs=0.01
         )
+        stations = tmp_path / "stations/20200601.csv.gz"  # corrected, and the day made again
+        stations.write_bytes(gzip.decompress(stations.read_bytes()).replace(b";19", b";21"))
+        for tile in (tmp_path / "incoming").glob("*A2020153.h17*"):
+            tile.touch()
+        daemon.reach(done=3)
+        assert means("air_temperature_mean")["2020-06-01", "East"] == pytest.approx(
+            294.15, abs=0.01
+        )
         assert daemon.request("GET", "/").status == 200
         assert daemon.stop() == 0
 

@@ -182,3 +182,29 @@ def test_distance_to_the_clouds_that_are_masked():
     qa = image(np.uint16([CLOUD, CLEAR, CLEAR]), flag_scheme="landsat-c2")
     got = tilestream.compute(scene(red=[1, 1, 1], qa=qa), expressions={"d": "distance(cloud)"})
     np.testing.assert_array_equal(got.d[0], [np.nan, 30, 60])
+
+
+@pytest.mark.parametrize("name", ["x", "spatial_ref", "quality", "mask"])
+def test_names_that_every_product_has_are_refused(name):
+    with pytest.raises(InputError, match=f"the name {name} is taken"):
+        tilestream.explain(landsat(), expressions={name: "nir - red"})
+
+
+def test_a_flag_that_masks_leaves_the_recipes_outputs_as_they_are():
+    source = scene(red=[0.1, 0.6], nir=[0.3, 0.3])
+    got = tilestream.compute(source, recipe="indices", expressions={"cloud": "red > 0.5"})
+    np.testing.assert_allclose(got.ndvi[0], [0.5, np.nan], atol=1e-6)
+    assert not got.attrs["tilestream"]["warnings"]
+
+
+def test_a_mosaic_does_not_mix_formulas(tmp_path):
+    def made(name, formula):
+        formulas = {"v": "2 * w", "w": formula}
+        return tilestream.run(landsat(), tmp_path / name, expressions=formulas).location
+
+    one, other = made("one.zarr", "nir - red"), made("other.zarr", "nir / red")
+    place = {"crs": "EPSG:32633", "resolution": 30, "outputs": "v"}
+    with pytest.raises(InputError, match="its w is nir / red, and the mosaic's is nir - red"):
+        tilestream.mosaic([one, other], tmp_path / "m.zarr", **place)
+    with pytest.raises(InputError, match=r"its v is 2 \* w, and the mosaic's is nir"):
+        tilestream.mosaic([one], tmp_path / "m.zarr", expressions={"v": "nir"}, **place)

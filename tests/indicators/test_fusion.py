@@ -60,3 +60,18 @@ def test_a_day_between_anchors_across_new_year():
 def test_dates_that_do_not_fit_are_refused(day, changes, message):
     with pytest.raises(InputError, match=message):
         tilestream.explain(coarse(day, 0.1), recipe="fusion", settings=anchors(**changes))
+
+
+def test_a_product_is_an_anchor_by_its_surface_reflectance_and_its_own_flags(tmp_path):
+    def made(name, **formulas):
+        options = {"expressions": formulas, "settings": {"mask": "none"}, "dtype": "float32"}
+        return tilestream.run(anchors()["fine_before"], tmp_path / name, **options).location
+
+    def fused(**changes):
+        day = coarse("2002-01-01", 0.05)
+        return tilestream.compute(day, recipe="fusion", settings=anchors(**changes)).reflectance_red
+
+    both = made("both.zarr", toa_red="red + 0.05", reflectance_red="red")
+    np.testing.assert_array_equal(fused(fine_before=both), fused())
+    with pytest.raises(InputError, match=r"top-of-atmosphere reflectance, but surface"):
+        fused(fine_before=made("toa.zarr", toa_red="red"))

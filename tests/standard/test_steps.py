@@ -7,7 +7,7 @@ import pytest
 
 import tilestream
 from tests import oracle
-from tests.scenes import flagged, geotiff, image, kelvin, scene
+from tests.scenes import CLEAR, CLOUD, SHADOW, flagged, geotiff, image, kelvin, scene
 from tests.standard import chain
 from tilestream import InputError
 
@@ -216,3 +216,21 @@ def test_avhrr_vapour_ignores_clouds_and_their_rims_and_is_filled_under_them():
         got.water_vapour.values[~cloud], 0.08 - 14.15 * x - 13.17 * x**2, atol=1e-3
     )
     assert flagged(got, "water_vapour_assumed")[rim & ~cloud].all()
+
+
+def test_where_a_test_cannot_be_made_the_qa_bands_flags_stand():
+    shape = (8, 12)
+    qa, reference = np.full(shape, CLEAR, "u2"), np.full(shape, 0.1, "f4")
+    qa[2], qa[5], reference[:, 6:] = CLOUD, SHADOW, np.nan
+    bands = {role: np.full(shape, 0.3) for role in ("green", "nir", "swir1")}
+    bands |= {"blue": np.full(shape, 0.1), "tir1": kelvin(np.full(shape, 280))}
+    source = sunlit(50, 140, **bands, qa=image(qa, flag_scheme="landsat-c2"))
+    got = tilestream.compute(source, recipe="masks", settings={"reference": image(reference)})
+    for flag, word in (("cloud", CLOUD), ("shadow", SHADOW)):
+        np.testing.assert_array_equal(flagged(got, flag), (qa == word) & np.isnan(reference))
+
+
+def test_level_2_gains_alone_say_that_a_scene_is_corrected():
+    red = image(np.uint16([10000, 20000]), scale_factor=2.75e-5, add_offset=-0.2)
+    got = standard(scene(red=red), "reflectance_red")
+    np.testing.assert_allclose(got.reflectance_red[0], [0.075, 0.35], atol=1e-6)

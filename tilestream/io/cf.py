@@ -83,6 +83,8 @@ class Group:
                 unusable[role] = str(error)
         text = {key: str(v) for key in ("id", "sensor", "datetime") if (v := self.attrs.get(key))}
         constants = {k: self._numbers(self.attrs, k)[0] for k in SCENE_CONSTANTS if k in self.attrs}
+        if not constants.get("surface_reflectance"):
+            constants.pop("surface_reflectance", None)
         if any(role.startswith("reflectance_") for role in bands):  # as in a product of ours
             constants["surface_reflectance"] = 1
         identity = text.get("id", fallback_id), text.get("sensor"), text.get("datetime")

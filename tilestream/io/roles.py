@@ -142,8 +142,11 @@ def complete(scene: Scene, sensor: Sensor | None) -> Scene:
             bands[role] = replace(band, constants=constants)
     if bands and all(band.grid.crs is None for band in bands.values()):
         warnings.append(f"{scene.id} has no CRS, so the result has none")
+    # Landsat's Level-2 gains say so too, in an item or a store that is otherwise silent.
+    corrected = any((band.scale, band.offset) == SURFACE_REFLECTANCE for band in bands.values())
     return replace(
         scene,
+        constants={**scene.constants, **({"surface_reflectance": 1.0} if corrected else {})},
         sensor=sensor.name if sensor else scene.sensor,
         bands=bands,
         unusable=unusable,

@@ -1,7 +1,7 @@
 """Recipes: which kernels run, and how their inputs and outputs are wired."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -22,6 +22,7 @@ from tilestream.model.text import Strict, read_toml, validate
 FOLDER = Path(__file__).parent.parent / "recipes"
 NAME = r"[a-z][a-z0-9_]{0,62}"
 PLACEHOLDER = re.compile(rf"\{{({NAME})\}}")
+MASK = ["cloud", "shadow"]
 
 Name = Annotated[str, Field(pattern=rf"^{NAME}$")]
 Template = Annotated[
@@ -142,9 +143,7 @@ class Recipe(Strict):
         default=[], description="Built-in recipes that give whatever this one does not"
     )
     outputs: list[Template] = Field(min_length=1, description="Written unless the user says")
-    mask: list[Name] = Field(
-        default=["cloud", "shadow"], description="Flags that make a pixel no-data"
-    )
+    mask: list[Name] = Field(default=MASK, description="Flags that make a pixel no-data")
     flags: list[Name] = Field(
         default=[], description="Bits of quality after the core ones, in order"
     )
@@ -205,6 +204,16 @@ class Recipe(Strict):
             raise ValueError(f"{at}{unknown('band group', group, groups)}")
 
 
+def formulas(expressions: Mapping[str, Any], names: Iterable[str]) -> dict[str, object]:
+    """Those among `names` of a recorded recipe's `expressions`, and of all that these use."""
+    found: dict[str, object] = {}
+    for name in (pending := list(names)):
+        if (about := expressions.get(name)) and name not in found:
+            found[name] = about.get("formula") if isinstance(about, dict) else about
+            pending += re.findall(NAME, str(found[name]).lower())
+    return found
+
+
 def recipe_path(name: str | Path) -> Path:
     """The file of a built-in recipe, or else `name` as a path."""
     builtin = {path.stem: path for path in FOLDER.glob("*.toml")}
@@ -216,16 +225,18 @@ def recipe_path(name: str | Path) -> Path:
 
 
 def load_recipe(name: str | Path, expressions: Mapping[str, str] | None = None) -> Recipe:
-    """With what it includes: its own tables and steps come first.
-
-    `expressions` join it, and become its outputs.
-    """
+    """With what it includes: its own tables and steps come first."""
     path = recipe_path(name)
-    content = _merged(path)
-    if own := {name.strip().lower(): text for name, text in (expressions or {}).items()}:
-        content["expressions"] = {**content.get("expressions", {}), **own}
-        content["outputs"] = [*own, "quality"]
+    content = with_expressions(_merged(path), expressions or {})
     return validate(Recipe, content, path.stem if path.parent == FOLDER else path)
+
+
+def with_expressions(content: Mapping[str, Any], given: Mapping[str, str]) -> dict[str, Any]:
+    """They join a recipe, and become its outputs, but for the flags that it masks by."""
+    own, masks = {n.strip().lower(): text for n, text in given.items()}, content.get("mask", MASK)
+    shown = [name for name in own if not isinstance(masks, list) or name not in masks]
+    joined = {**content, "expressions": {**content.get("expressions", {}), **own}}
+    return joined | ({"outputs": [*shown, "quality"]} if shown else {})
 
 
 class _Included(BaseModel):

@@ -23,7 +23,7 @@ from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError, blaming, unknown
 from tilestream.model.grid import Grid, Tiling
 from tilestream.model.layer import Layer
-from tilestream.model.recipe import Recipe
+from tilestream.model.recipe import Recipe, formulas, with_expressions
 from tilestream.model.scene import Band, Computed, Scene
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.text import MAX_TEXT, validate
@@ -113,7 +113,8 @@ class Sources:
         with blaming(source), ExitStack() as stack:
             scene = self._scene(source, reading, stack)
             if _is_product(scene) and not keep_recipe:
-                self.setup.recipe = validate(Recipe, scene.provenance["recipe"], source)
+                own = with_expressions(scene.provenance["recipe"], self.setup.options.expressions)
+                self.setup.recipe = validate(Recipe, own, source)
             found = self._offered(scene, asked)[0]
             needs = sorted({name for each in self.reducers for name in each.needs} - found.keys())
             extra = self._offered(scene, needs)[0] if needs else {}
@@ -135,6 +136,13 @@ class Sources:
             return {layer.name: _of_layer(graph, layer) for layer in found}, graph
         if (made_by := scene.provenance["recipe"]["name"]) != self.setup.recipe.name:
             raise InputError(f"it was made by the recipe {made_by}, not {self.setup.recipe.name}")
+        recipes = self.setup.recipe.model_dump(include={"expressions"}), scene.provenance["recipe"]
+        ours, used = (formulas(r.get("expressions", {}), names or scene.bands) for r in recipes)
+        for name in sorted(n for n in {*ours, *used} if ours.get(n) != used.get(n)):
+            raise InputError(
+                f"its {name} is {used.get(name, 'no expression')}, and the mosaic's is "
+                f"{ours.get(name, 'no expression')}"
+            )
         for name in {*(names or ())} - scene.bands.keys():
             raise InputError(scene.unusable.get(name) or unknown("output", name, scene.bands))
         return {name: _of_band(scene, name) for name in names or scene.bands}, None

@@ -211,7 +211,9 @@ class _Fusion:
     def _save(self) -> None:
         code, phase = self.code, self.phase
         for flag, node in phase.marks.items():
-            code.line(f"{self.flags} |= {self.values[node]} > 0.0f ? {self._bit(flag)} : 0;")
+            value, bit = self.values[node], self._bit(flag)  # where it is NaN, QA's flag stands
+            code.line(f"{self.flags} &= isnan({value}) ? ~0u : ~{bit}u;")
+            code.line(f"{self.flags} |= {value} > 0.0f ? {bit} : 0;")
         assert phase.flags
         code.store(phase.flags, f"{self.qa} & {self.mask} ? {self.qa} : {self.flags}")
         for plane, node in phase.saves.items():

@@ -11,7 +11,7 @@ from tilestream.kernels.registry import Registry
 from tilestream.kernels.signature import read_signature
 from tilestream.model.dates import day_number, day_of
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.quality import QualityLayout, load_layout
+from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layout
 from tilestream.model.recipe import RecipeInput
 from tilestream.model.scene import OPTICAL, Band, Scene
 from tilestream.model.swath import Geometry
@@ -24,6 +24,7 @@ from tilestream.plan.wiring import Wiring
 DAY = "scene_day"
 POSITIONS = {"grid_row": Position("row"), "grid_column": Position("column")}
 FACTS = (DAY, *POSITIONS, *bearings.NAMES)
+_OF_QUALITY = tuple(Rule(n, CORE_FLAGS.index(n), 1, 1, 1) for n in ("fill", "cloud", "shadow"))
 
 
 class Inputs:
@@ -92,12 +93,12 @@ class Inputs:
         bits = replace(band, scale=1.0, offset=0.0, nodata=tuple(v for v in band.markers if v)[:2])
         return Read(name, bits, resamplers(self.registry, "nearest"))
 
-    def qa(self, replaced: Sequence[str]) -> Screen | None:
+    def qa(self) -> Screen | None:
         if "qa" not in self.wiring.offered:
             return None
         rules = self._layout("qa", band := _usable(self.scene, "qa")).rules
         read = replace(self._words("qa", band), relief=self.relief)
-        return Screen(read, tuple(rule for rule in rules if rule.flag not in replaced))
+        return Screen(read, rules)
 
     def field(self, name: str) -> Read | None:
         """A field of a band of flags, such as `qa_cloud_state`."""
@@ -141,25 +142,39 @@ class Inputs:
             if not scene.datetime:
                 raise InputError(f"{scene.id} has no date; give it with --set {name}=YYYY-MM-DD")
             return Constant.of(day_number(f"the datetime of {scene.id}", scene.datetime))
-        # A product names its bands for what they hold, and a mosaic for how they were reduced.
+        found = self._band_like(other, scene, role)
+        if not found and f"{other} alone" in self.used:
+            raise InputError(f"{other}: {scene.id} is one raster, but several bands are needed")
+        self.used |= set() if found else {f"{other} alone"}
+        about = RecipeInput(units="1" if role in OPTICAL else None)
+        read = self._read(name, _usable(scene, found), about, role)
+        shared, screen = other not in self.dated, None
+        own = scene.bands.get("quality") if scene.provenance.get("kind") == "product" else None
+        if qa := own or scene.bands.get("qa"):
+            words = replace(self._words(f"{other}_qa", qa), shared=shared)
+            rules = _OF_QUALITY if own else self._layout("qa", qa, False).rules
+            screen = self._screens.setdefault(other, Screen(words, rules))
+        return replace(read, shared=shared, screen=screen)
+
+    def _band_like(self, other: str, scene: Scene, role: str) -> str:
+        """A product names its bands for what they hold, and a mosaic for how they were reduced.
+
+        Reflectance that is corrected for the atmosphere is only compared with its like.
+        """
         roles = [*scene.bands, *scene.unusable]
-        names = (f"{before}{role}" for before in ("", "toa_", "reflectance_"))
-        matches = ([r for r in roles if r.removesuffix("_min") == n] for n in names)
+        wanted = "surface_reflectance" in (*self.scene.constants, *self.wiring.inputs)
+        starts = ("reflectance_", "", "toa_") if wanted else ("toa_", "", "reflectance_")
+        matches = ([r for r in roles if r.removesuffix("_min") == s + role] for s in starts)
         reduced = [r for r in roles if r.startswith(f"{role}_") and not r.endswith("_count")]
         if len(found := next(filter(None, matches), reduced or [r for r in roles if not r])) != 1:
             raise InputError(f"{other}: {scene.id} has no one {role} band among {', '.join(roles)}")
-        if not found[0] and f"{other} alone" in self.used:
-            raise InputError(f"{other}: {scene.id} is one raster, but several bands are needed")
-        self.used |= set() if found[0] else {f"{other} alone"}
-        about = RecipeInput(units="1" if role in OPTICAL else None)
-        read = self._read(name, _usable(scene, found[0]), about, role)
-        shared, screen = other not in self.dated, None
-        if qa := scene.bands.get("qa"):
-            words = replace(self._words(f"{other}_qa", qa), shared=shared)
-            screen = self._screens.setdefault(
-                other, Screen(words, self._layout("qa", qa, False).rules)
+        if role in OPTICAL and _is_corrected(scene, found[0]) == (not wanted):
+            kinds = ("top-of-atmosphere", "surface")
+            raise InputError(
+                f"{other}: {found[0]} of {scene.id} is {kinds[not wanted]} reflectance, but "
+                f"{kinds[wanted]} reflectance is needed; give a product with {starts[0]}{role}"
             )
-        return replace(read, shared=shared, screen=screen)
+        return found[0]
 
     def _stations(self, name: str, given: object, about: RecipeInput) -> Result:
         self.rely_on_grid, day = True, self.fact(DAY)
@@ -178,6 +193,16 @@ class Inputs:
         )
         described = {"units": about.units, "range": about.range, "description": about.description}
         return Result(call, replace(kernel.outputs[0], **described))  # type: ignore[arg-type]
+
+
+def _is_corrected(scene: Scene, name: str) -> bool | None:
+    """Whether a band is reflectance at the surface; None if the scene does not say."""
+    if name.startswith(("reflectance_", "toa_")):
+        return name.startswith("reflectance_")
+    if scene.provenance.get("kind") in ("product", "mosaic"):
+        return None
+    known = scene.constants.keys() & {"surface_reflectance", "sun_elevation"}
+    return "surface_reflectance" in known if known else None
 
 
 def _usable(scene: Scene, role: str) -> Band:

@@ -6,6 +6,7 @@ the scene, any other step, the default. A step may then amend what was found.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from tilestream.kernels.api import Output, Table
@@ -27,6 +28,7 @@ from tilestream.plan.wiring import ORIGINAL, Use, Wiring
 
 MAX_DEPTH = 64
 SETTINGS = ("mask", "flag_scheme", *placement.SETTINGS)  # that any recipe takes
+_COORDINATES = {"x", "y", "lon", "lat", "time", "spatial_ref"}
 
 
 def resolve(
@@ -98,6 +100,11 @@ class _Resolver:
         usual = [] if names else [n for t in self.recipe.outputs for n in self.wiring.require(t)]
         stored = tuple(dict.fromkeys(asked or usual))
         names = names or [name for name in usual if name != "quality"]
+        for name in {*names} & _COORDINATES | self.recipe.expressions.keys() & {
+            *SETTINGS,
+            "quality",
+        }:
+            raise InputError(f"the name {name} is taken in every product; choose another")
         for name in names:
             if not self._adopt(name):
                 self._refuse_output(name)
@@ -115,7 +122,7 @@ class _Resolver:
         flags = tuple(dict.fromkeys([*CORE_FLAGS, *self.recipe.flags, *raised]))
         if len(flags) > MAX_FLAGS:
             raise InputError(f"quality holds {MAX_FLAGS} flags, but {len(flags)} are declared")
-        masked, qa = self._masked(flags), self.inputs.qa(list(marks))
+        masked, qa = self._masked(flags), self.inputs.qa()
         grid = self.placed.grid(coarsest(self.inputs.own or self.scene.bands.values()))
         wanted = {"cloud", "shadow"} & {*masked} or "shadow" in marks
         if qa is None and wanted and "cloud" not in (*raised, *marks):
@@ -200,7 +207,8 @@ class _Resolver:
         wanted = [*self.recipe.outputs, *(str(i.default) for i in self.recipe.inputs.values())]
         known |= {name.removeprefix(ORIGINAL) for name in known}
         for name in {n for n in self.recipe.inputs if "{" not in n} - known - {*wanted}:
-            self.warnings.append(f"{self.recipe.name} declares {name}, which no step takes")
+            if get_close_matches(name, known, cutoff=0.8):  # or else it is there to be passed on
+                self.warnings.append(f"{self.recipe.name} declares {name}, which no step takes")
         for name in set(self.settings) - known - set(wiring.inputs):
             raise unknown("setting", name, {*known, *wiring.inputs})
 

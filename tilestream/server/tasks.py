@@ -148,6 +148,9 @@ class Tasks:
         request, (output, exists) = self._request, self._mosaic(expected)
         if not exists and request.start is None and parse_period(request.period or "all") != "all":
             request = replace(request, start=str(year))
+        if not exists:  # later, each product is compared with the formulas that it then has
+            formulas = {"expressions": self._pipeline.expressions}
+            request = replace(request, options={**request.options, **formulas})
         update = Update(request, skip=True, progress=self._progress, may_be_empty=True)
         update.run(made, Store(output, overwrite=False, durable=True))
         held = {entry.source for entry in read_catalog(output).scenes} if rivals else set()

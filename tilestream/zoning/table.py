@@ -50,6 +50,8 @@ class Table:
                 scene = self._group.scene(self._group.name.rpartition("/")[2])
                 self.about = Scene(scene.id, scene.sensor, scene.datetime, {})
                 self._qa = scene.bands.get("qa")
+        elif design.variables:
+            raise InputError("variables are those of a Zarr product; a raster has only its values")
         else:
             self._band, self.variables = open_raster("the product", product, stack), ["value"]
         if self.steps[1:] and isinstance(self._classes, str):
