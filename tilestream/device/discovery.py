@@ -49,6 +49,12 @@ def _describe(handle: cl.Device) -> Device:
     )
 
 
+def _is_usable(handle: cl.Device) -> bool:
+    """Mesa's Clover, for one, offers GPUs that stop at OpenCL 1.1."""
+    is_old = re.match(r"OpenCL 1\.[01]\b", handle.version)
+    return bool(handle.available and handle.compiler_available and not is_old)
+
+
 def is_pocl(device: Device) -> bool:
     return device.driver.startswith("Portable Computing Language")
 
@@ -62,7 +68,7 @@ def present() -> tuple[Device, ...]:
     found: list[Device] = []
     for platform in platforms:
         try:
-            found += [_describe(handle) for handle in platform.get_devices() if handle.available]
+            found += [_describe(handle) for handle in platform.get_devices() if _is_usable(handle)]
         except cl.Error:  # Mesa lists a platform even when it has no device
             continue
     return tuple(found)

@@ -88,8 +88,8 @@ class Copy(Transfer):
         if not write:
             cl.enqueue_copy(self._down, array, buffer.memory, wait_for=buffer.events)
         yield array
-        if write:
-            cl.enqueue_copy(self._up, buffer.memory, array, wait_for=buffer.events)
+        if write:  # a blocking write may return before other queues can see it
+            cl.enqueue_copy(self._up, buffer.memory, array, wait_for=buffer.events).wait()
 
     def _staging(self, size: int) -> Array:
         thread = threading.get_ident()

@@ -46,7 +46,8 @@ void commonest(float value, const float *code, int bands, float *seen, float *mo
 // Linear between the two nearest ranks, as NumPy's default is.
 float quantile(series value, float percent) {
     const float rank = percent * (float)(value.size - 1) / 100.0f, below = floor(rank);
-    const float low = ranked(value, (int)below), high = ranked(value, (int)ceil(rank));
+    const int above = min((int)ceil(rank), value.size - 1);  // a division may be 2.5 ulp over
+    const float low = ranked(value, (int)below), high = ranked(value, above);
     return low + (rank - below) * (high - low);
 }
 
