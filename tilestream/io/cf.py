@@ -1,6 +1,7 @@
 """Bands and grids from arrays described by the CF and GeoZarr conventions."""
 
 import base64
+import re
 import struct
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,9 +27,12 @@ from tilestream.model.swath import Geometry, Swath
 
 FORMAT = 1
 _MEANING = ("long_name", "standard_name", "flag_values", "flag_masks", "flag_meanings")
-_X = ("x", "lon", "longitude", "easting", "projection_x_coordinate")
-_Y = ("y", "lat", "latitude", "northing", "projection_y_coordinate")
-_DEGREES = ("lon", "longitude", "degrees_east")
+_DEGREES = ("degree", "degrees")
+_LON = {"lon", "longitude", *(unit + end for unit in _DEGREES for end in ("_east", "_e", "e"))}
+_LAT = {"lat", "latitude", *(unit + end for unit in _DEGREES for end in ("_north", "_n", "n"))}
+_X = {"x", "easting", "projection_x_coordinate", *_LON}
+_Y = {"y", "northing", "projection_y_coordinate", *_LAT}
+_FARTHEST = 1e8  # metres from a projection's origin
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,8 @@ class Group:
     @property
     def images(self) -> list[str]:
         planes = (name for name, variable in self.variables.items() if len(variable.dims) > 1)
-        return [name for name in planes if not self._hints(name) & {*_X, *_Y}]
+        bounds = {str(variable.attrs.get("bounds")) for variable in self.variables.values()}
+        return [name for name in planes if name not in bounds and not self._hints(name) & (_X | _Y)]
 
     def scene(self, fallback_id: str) -> Scene:
         bands, unusable = {}, {}
@@ -153,7 +158,7 @@ class Group:
         dims, shape = self.variables[name].dims, self.variables[name].shape
         if 0 in shape:
             raise InputError(f"{self.name}/{name} is empty; is a slice the wrong way round?")
-        found = [[n for n, dim in enumerate(dims) if self._hints(dim) & {*k}] for k in (_Y, _X)]
+        found = [[n for n, dim in enumerate(dims) if self._hints(dim) & k] for k in (_Y, _X)]
         axes = (found[0][0], found[1][0]) if all(found) else (len(dims) - 2, len(dims) - 1)
         for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
             if axis not in axes and size != 1 and dim != chosen:
@@ -180,8 +185,11 @@ class Group:
             transform = stated or (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
             if placed:  # coordinates come first: a crop made with xarray leaves attributes stale
                 a, b, c, d, e, f = transform
-                across = self._spacing(x, shape[1], (a, c) if stated else None)
-                down = self._spacing(y, shape[0], (e, f) if stated else None)
+                metres, unit = self._metres(x, mapping), 1.0
+                if metres and crs and parse_crs(crs).is_projected:
+                    unit = metres / parse_crs(crs).axis_info[0].unit_conversion_factor
+                across = self._spacing(x, shape[1], (a, c) if stated else None, unit)
+                down = self._spacing(y, shape[0], (e, f) if stated else None, unit)
                 # A single row or column has a centre but no spacing: take its pixels as square.
                 side = abs(across[0] or down[0] or 1.0)
                 across = across if across[0] else (side, across[1] - side / 2)
@@ -196,8 +204,8 @@ class Group:
         """From 2-D latitude and longitude. A store's further swaths are framed on its first."""
         planes = [n for n, v in self.variables.items() if v.dims == (y, x)]
         lat, lon = (
-            next((self.variables[n] for n in planes if self._hints(n) & {*names}), None)
-            for names in (("lat", "latitude", "degrees_north"), _DEGREES)
+            next((self.variables[n] for n in planes if self._hints(n) & names), None)
+            for names in (_LAT, _LON)
         )
         if not (lat and lon):
             return None
@@ -208,11 +216,21 @@ class Group:
             a, _, c, _, e, f = self._numbers(base.attrs, "swath_frame")
             step, corner = (frame[4] / e, frame[0] / a), ((frame[5] - f) / e, (frame[2] - c) / a)
             return first.regridded((lat.shape[0], lat.shape[1]), step, corner)
-        degrees = []
-        for v in (lat, lon):
-            scale, offset = v.attrs.get("scale_factor", 1), v.attrs.get("add_offset", 0)
-            degrees.append(v.values() if (scale, offset) == (1, 0) else v.values() * scale + offset)
-        return Swath.of(*degrees)
+        return Swath.of(self._unpacked(lat, lat.values()), self._unpacked(lon, lon.values()))
+
+    def _unpacked(self, variable: Variable, values: Array) -> Array:
+        scale = next(iter(self._numbers(variable.attrs, "scale_factor")), 1)
+        offset = next(iter(self._numbers(variable.attrs, "add_offset")), 0)
+        return values if (scale, offset) == (1, 0) else values * scale + offset
+
+    def _metres(self, dim: str, mapping: Mapping[str, Any]) -> float | None:
+        """In a unit of a coordinate that is in kilometres, or a geostationary scan's radians."""
+        variable = self.variables.get(dim)
+        units = str(variable.attrs.get("units")).lower() if variable else ""
+        if re.fullmatch(r"km|kilomet(er|re)s?", units):
+            return 1000.0
+        height = self._numbers(mapping, "perspective_point_height")
+        return height[0] if height and re.fullmatch(r"rad(ians?)?", units) else None
 
     def _stated_transform(self, mapping: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
         gdal = {"GeoTransform": str(mapping.get("GeoTransform", "")).split()}
@@ -225,17 +243,21 @@ class Group:
         return None
 
     def _spacing(
-        self, dim: str, size: int, stated: tuple[float, float] | None
+        self, dim: str, size: int, stated: tuple[float, float] | None, unit: float
     ) -> tuple[float, float]:
-        """The step of a coordinate, and the outer edge of its first pixel."""
+        """The step of a coordinate, and the outer edge of its first pixel, times `unit`."""
         stored = self.variables[dim].values()
         if stored.dtype.kind not in "iuf" or stored.shape != (size,):
             raise InputError(f"{self.name}/{dim} is not a coordinate of {size} numbers")
-        centres = stored.astype("f8")
-        if self._hints(dim) & {*_DEGREES}:
+        centres = self._unpacked(self.variables[dim], stored.astype("f8"))
+        if np.abs(centres).max() * unit > _FARTHEST:  # converted already, under the old units
+            unit = 1.0
+        centres = centres * unit
+        if self._hints(dim) & _LON:
             centres = np.unwrap(centres, period=360)
         step = (centres[-1] - centres[0]) / (size - 1) if size > 1 else stated[0] if stated else 0
         rounding = 2 * float(np.spacing(np.abs(stored).max())) if stored.dtype.kind == "f" else 0
+        rounding *= unit
         fitted = float(step), float(centres[0] - step / 2)
         for (step, edge), slack in ((stated or fitted, 1e-6), (fitted, 0.01)):
             error = np.abs(edge + step * (np.arange(size) + 0.5) - centres).max()
@@ -252,7 +274,13 @@ class Group:
             if text := next(filter(None, stated), None):
                 return parse_crs(text).to_wkt() if isinstance(text, str) else CRS(text).to_wkt()
             if "grid_mapping_name" in mapping:
-                return CRS.from_cf(dict(mapping)).to_wkt()
+                metres = self._metres(x, mapping) or 1.0  # the false origin is in the same units
+                origin = {
+                    key: value * metres
+                    for key in ("false_easting", "false_northing")
+                    for value in self._numbers(mapping, key)
+                }
+                return CRS.from_cf({**mapping, **origin}).to_wkt()
         except (CRSError, KeyError) as error:
             raise InputError(f"{self.name} has a CRS that cannot be read: {error}") from error
-        return parse_crs("EPSG:4326").to_wkt() if self._hints(x) & {*_DEGREES} else None
+        return parse_crs("EPSG:4326").to_wkt() if self._hints(x) & _LON else None

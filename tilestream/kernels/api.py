@@ -84,6 +84,8 @@ class Output:
             raise InputError(f"output {self.name}: range must be finite, as (lowest, highest)")
         if self.step is not None and not (self.range and high - low <= self.step * PACKED_STEPS):
             raise InputError(f"output {self.name}: needs a range of at most {PACKED_STEPS} steps")
+        if any(name.split() != [name] for name in self.classes):  # CF lists them between blanks
+            raise InputError(f"output {self.name}: name each class in one word, like bare_soil")
 
 
 @dataclass(frozen=True)

@@ -44,10 +44,11 @@ def metadata(catalog: Catalog, layers: Sequence[Layer]) -> Callable[[], dict[str
         own = [Stored("time", ("time",), _TIME, days, chunks=(MAX_STEPS,)), *coordinates(grid, "")]
         own += [stored(replace(layer, grid=grid), "", len(days)) for layer in layers]
         arrays += [replace(a, name=f"{level}/{a.name}") if level else a for a in own]
-        groups[str(level or "")] = {"Conventions": "CF-1.11", **geozarr(grid, "")}
+        groups[str(level or "")] = geozarr(grid, "")
     about = {"format": FORMAT, "kind": "mosaic", "version": __version__, "kernels": catalog.kernels}
     about["arrays"] = list(dict.fromkeys([*(a.name.split("/")[0] for a in arrays), "catalog"]))
     root = groups[""]
+    root["Conventions"] = "CF-1.11"  # which CF allows on no other group
     root["zarr_conventions"] = [_MULTISCALES, *root["zarr_conventions"]]
     root["multiscales"] = {"layout": list(map(_level, range(len(grids)), grids))}
     root["multiscales"]["resampling_method"] = "average"
