@@ -58,7 +58,7 @@ class Asset(BandFields):
     bands: list[BandFields] | None = None
     eo: list[BandFields | int] | None = Field(
         None, alias="eo:bands"
-    )  # before 1.0, the item's by index
+    )  # an index, before 1.0
     raster: list[BandFields] | None = Field(None, alias="raster:bands")
 
     @property
@@ -85,6 +85,11 @@ class Properties(_Open):
     sun_azimuth: FiniteFloat | None = Field(None, alias="view:sun_azimuth")
     correction: str | None = Field(None, alias="landsat:correction")
     eo: list[BandFields] | None = Field(None, alias="eo:bands")
+    # For every asset that does not state its own.
+    scale: FiniteFloat | None = Field(None, alias="raster:scale")
+    offset: FiniteFloat | None = Field(None, alias="raster:offset")
+    nodata: float | None = None
+    unit: str | None = None
 
 
 class Item(_Open):
@@ -159,6 +164,7 @@ def sources_of(item: Item, key: str) -> Iterator[Source]:
     lists = [bands for bands in (eo, asset.raster, asset.bands) if bands]
     for index in range(max(map(len, lists), default=1) if asset.is_data else 0):
         fields: dict[str, Any] = {}
-        for part in (asset, *(bands[index] for bands in lists if index < len(bands))):
+        own = [bands[index] for bands in lists if index < len(bands)]
+        for part in (item.properties, asset, *own):
             fields |= part.model_dump(include={*BandFields.model_fields}, exclude_none=True)
         yield Source(key, asset, index, BandFields.model_construct(**fields))

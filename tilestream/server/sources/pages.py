@@ -32,6 +32,10 @@ def _origin(url: str) -> tuple[str, str | None, int | None]:
     return parts.scheme, parts.hostname, parts.port or {"http": 80, "https": 443}.get(parts.scheme)
 
 
+class _MethodError(TilestreamError):
+    """The server does not take the request's method."""
+
+
 class Api:
     """The user, password and query of `url` go with every request."""
 
@@ -50,9 +54,19 @@ class Api:
 
     def items(self, terms: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
         """Each with the URL of its page. It ends only if the search was read to its end."""
+        url, method = self._endpoint()
+        try:
+            yield from self._pages(url, method, terms)
+        except _MethodError:
+            if method == "GET":
+                raise
+            yield from self._pages(url, "GET", terms)  # the only one that an API must take
+
+    def _pages(
+        self, url: str, method: str, terms: Mapping[str, Any]
+    ) -> Iterator[tuple[dict[str, Any], str]]:
         from pystac_client import ItemSearch
 
-        url, method = self._endpoint()
         first = ItemSearch(url, method=method, stac_io=self._io, limit=PAGE_ITEMS, **terms)
         parameters, headers = first.get_parameters(), dict[str, str]()
         asked: set[int] = set()
@@ -68,10 +82,8 @@ class Api:
                 raise self._failure(f"it has over {MAX_PAGES} pages; narrow the search")
             link = following[0]
             url, method = self._within(url, link["href"]), _method(link)
-            body, more = table(link.get("body")), table(link.get("headers"))
-            if link.get("merge"):
-                body, more = first.get_parameters() | body, headers | more
-            parameters, headers = body if method == "POST" else {}, more
+            body = (first.get_parameters() if link.get("merge") else {}) | table(link.get("body"))
+            parameters, headers = body if method == "POST" else {}, _headers(link)
         raise self._failure("its pages run in a circle")
 
     def _endpoint(self) -> tuple[str, str]:
@@ -119,14 +131,24 @@ class Api:
         except APIError as error:
             if isinstance(error.__context__, TilestreamError):
                 raise error.__context__ from None
-            raise self._failure(_reason(error)) from None  # its own text may hold credentials
+            refused = getattr(error, "status_code", None) in (405, 501)
+            kind = _MethodError if refused else TilestreamError
+            raise self._failure(_reason(error), kind) from None  # its own text may hold credentials
 
-    def _failure(self, reason: str) -> TilestreamError:
-        return TilestreamError(f"cannot search {self._url}: {reason}")
+    def _failure(self, reason: str, kind: type[TilestreamError] = TilestreamError) -> Exception:
+        return kind(f"cannot search {self._url}: {reason}")
 
 
 def _method(link: Mapping[str, Any]) -> str:
     return "POST" if str(link.get("method")).upper() == "POST" else "GET"
+
+
+def _headers(link: Mapping[str, Any]) -> dict[str, str]:
+    """A header may have a list of values."""
+    return {
+        name: ", ".join(map(str, value if isinstance(value, list) else [value]))
+        for name, value in table(link.get("headers")).items()
+    }
 
 
 def _reason(error: BaseException) -> str:
