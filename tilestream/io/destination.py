@@ -62,7 +62,8 @@ class Destination:
             return set()
         if not self.fs.isdir(folder):
             raise InputError(f"{folder} exists and is a file; choose another output")
-        return {path.rstrip("/").rpartition("/")[2] for path in self.fs.ls(folder, detail=False)}
+        paths = {path.rstrip("/") for path in self.fs.ls(folder, detail=False)}
+        return {path.rpartition("/")[2] for path in paths - {folder}}  # S3 lists a folder's marker
 
     def _json(self, path: str) -> dict[str, Any]:
         try:
@@ -96,7 +97,7 @@ class Destination:
             (path[len(folder) + 1 :], about["size"]) for path, about in found.items()
         ):
             top = key.partition("/")[0]
-            if top in _OURS or key.endswith("/.DS_Store"):
+            if top in _OURS or f"/{key}".endswith(("/", "/.DS_Store")):
                 continue
             if not _FILE.fullmatch(key) or (arrays is not None and top not in arrays):
                 raise InputError(f"{folder} holds {key}, which tilestream did not write; move it")
@@ -120,7 +121,14 @@ class Destination:
         """Removes all but the journal, which marks the place as ours; the root goes first."""
         folder = folder or self.staging
         for name in sorted(self._entries(folder) - {UNFINISHED}, key=lambda n: n not in _OURS):
-            self.fs.rm(f"{folder}/{name}", recursive=True)
+            self._delete(f"{folder}/{name}")
+
+    def _delete(self, path: str) -> None:
+        """Deleting in bulk takes a path as a pattern, and does not report keys that S3 refuses."""
+        if not re.search(r"[*?[]", path):
+            self.fs.rm(path, recursive=True)
+        for left in self.fs.find(path):
+            self.fs.rm_file(left)
 
     def put(self, key: str, data: bytes) -> None:
         self._lease.check_if_stale()
@@ -192,15 +200,15 @@ class Destination:
         """Removes what only served to finish the store."""
         for path in (f"{self.final}/{REPLACED}", f"{self.final}/{UNFINISHED}"):
             if self.fs.exists(path):
-                self.fs.rm(path, recursive=True)
+                self._delete(path)
         if is_url(self.location) and self.fs.exists(f"{self.final}.partial/{UNFINISHED}"):
-            self.fs.rm(f"{self.final}.partial", recursive=True)
+            self._delete(f"{self.final}.partial")
 
     def abandon(self) -> None:
         self.check_claim()
         self.clear()
         with suppress(FileNotFoundError):
-            self.fs.rm(self.staging, recursive=True)
+            self._delete(self.staging)
 
     def close(self) -> None:
         self._lease.give_up()
@@ -243,6 +251,9 @@ class Folder(Destination):
                 temporary.unlink()
             raise
         temporary.replace(f"{self.staging}/{key}")
+
+    def _delete(self, path: str) -> None:
+        self.fs.rm(path, recursive=True)
 
     def check_claim(self) -> None:
         pass  # a lock cannot lapse

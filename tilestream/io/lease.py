@@ -51,7 +51,9 @@ class Lease:
         _held.add(self._holder["id"])
         try:
             self._write("overwrite" if found else "create")
-        except FileExistsError:
+        except OSError as error:
+            if not _is_lost_race(error):
+                raise
             if (self._read() or {}).get("id") != self._holder["id"]:  # else our own first try
                 _held.discard(self._holder["id"])
                 raise BusyError(f"another run is writing {self._what}") from None
@@ -83,6 +85,13 @@ class Lease:
 
 
 _held: set[object] = set()
+
+
+def _is_lost_race(error: OSError) -> bool:
+    """S3 answers 412 if the other write has finished, and 409 if it is under way."""
+    answer = getattr(error.__cause__, "response", None)
+    about = answer.get("ResponseMetadata", {}) if isinstance(answer, dict) else {}
+    return isinstance(error, FileExistsError) or about.get("HTTPStatusCode") in (409, 412)
 
 
 def _is_live(holder: dict[str, Any]) -> bool:
