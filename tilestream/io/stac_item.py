@@ -56,9 +56,7 @@ class Asset(BandFields):
     roles: list[str] | None = None
     flag_scheme: str | None = None
     bands: list[BandFields] | None = None
-    eo: list[BandFields | int] | None = Field(
-        None, alias="eo:bands"
-    )  # an index, before 1.0
+    eo: list[BandFields | int] | None = Field(None, alias="eo:bands")  # an index, before 1.0
     raster: list[BandFields] | None = Field(None, alias="raster:bands")
 
     @property
