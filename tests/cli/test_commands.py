@@ -143,3 +143,8 @@ def test_after_a_kill_at_any_moment_the_same_command_finishes_alike(tmp_path, st
             assert b"Traceback" not in child.stderr.read()
         assert main(line) == 0 and files(out) == files(tmp_path / "whole.zarr"), moment
         assert not out.with_suffix(".zarr.partial").exists()
+
+
+def test_info_names_a_crs_that_has_no_code(cli, tmp_path):
+    source = store(landsat(crs="+proj=sinu +R=6371007.181"), tmp_path / "scene.zarr")
+    assert " Sinusoidal " in cli("info", source)

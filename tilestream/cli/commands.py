@@ -93,6 +93,17 @@ def export(given: Namespace) -> None:
         print(f"wrote {path}")
 
 
+def _crs(text: str | None) -> str:
+    """Its code, or else its name or that of its projection: WKT does not fit a column."""
+    if not text or "[" not in text:
+        return text or "none"
+    from pyproj import CRS
+
+    crs = CRS(text)
+    projection = crs.coordinate_operation
+    return projection.method_name if projection and crs.name in ("unknown", "unnamed") else crs.name
+
+
 def info(given: Namespace) -> None:
     about = tilestream.info(given.scene, **_scene(given))
     if given.json:
@@ -119,7 +130,7 @@ def info(given: Namespace) -> None:
     print()
     lines = [("band", "type", "size", "pixel", "crs", "units", "scale", "offset", "no-data")]
     for role, band in about["bands"].items():
-        pixel, crs = f"{band['pixel_size']:.4g} m", (band["crs"] or "none")[:30]
+        pixel, crs = f"{band['pixel_size']:.4g} m", _crs(band["crs"])
         place = "{} x {}".format(*band["shape"]), pixel, crs if band["transform"] else "swath"
         packing = f"{band['scale']:g}", f"{band['offset']:g}", " ".join(map(str, band["nodata"]))
         lines.append((role, band["dtype"], *place, band["flag_scheme"] or band["units"], *packing))

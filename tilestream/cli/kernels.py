@@ -11,7 +11,8 @@ from tilestream.model.errors import InputError
 
 
 def describe(kernel: Kernel) -> None:
-    print(f"{kernel.name}, version {kernel.version}, {kernel.kind}: {kernel.description}")
+    about = f": {kernel.description}" * bool(kernel.description)
+    print(f"{kernel.name}, version {kernel.version}, {kernel.kind}{about}")
     rows: list[tuple[Any, ...]] = [("input", item.name, item.units) for item in kernel.inputs]
     for item in kernel.parameters:
         notes: list[str | None]

@@ -6,7 +6,6 @@ the scene, any other step, the default. A step may then amend what was found.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from tilestream.kernels.api import Output, Table
@@ -206,9 +205,10 @@ class _Resolver:
                 known.update(wiring.expand(taken, use.each) if isinstance(taken, str) else ())
         wanted = [*self.recipe.outputs, *(str(i.default) for i in self.recipe.inputs.values())]
         known |= {name.removeprefix(ORIGINAL) for name in known}
-        for name in {n for n in self.recipe.inputs if "{" not in n} - known - {*wanted}:
-            if get_close_matches(name, known, cutoff=0.8):  # or else it is there to be passed on
-                self.warnings.append(f"{self.recipe.name} declares {name}, which no step takes")
+        # An input without a default may be there only to be asked for as an output.
+        defaults = {n for n, i in self.recipe.inputs.items() if i.default is not None}
+        for name in {n for n in defaults if "{" not in n} - known - {*wanted}:
+            self.warnings.append(f"{self.recipe.name} declares {name}, which no step takes")
         for name in set(self.settings) - known - set(wiring.inputs):
             raise unknown("setting", name, {*known, *wiring.inputs})
 

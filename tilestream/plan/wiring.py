@@ -188,7 +188,10 @@ class Wiring:
             names = self.expand(template)
             if not names or not supplied.issuperset(names):
                 return False
-        return all(map(self._is_finer, asks.finer)) and all(
+        return all(map(self._is_finer, asks.finer)) and self._has_coefficients(choice, option)
+
+    def _has_coefficients(self, choice: str, option: str) -> bool:
+        return all(
             self.coefficients(use) or not self.lacking(use)
             for use in self.uses
             if use.step.options(choice) == [option]
@@ -209,6 +212,8 @@ class Wiring:
                 settable = names and not {choice, *self.scene.wavelengths} & {*names}
                 if settable and option not in use.step.options(choice):
                     found.append(" and ".join(map(self.called, names)))
+                elif names == [choice] and self._has_coefficients(choice, option):
+                    found.append(f"{choice}={option}")
         return found
 
     def sharing(self, use: Use) -> list[Kernel]:
