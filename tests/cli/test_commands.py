@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from PIL import Image
 import tilestream
 from tests.scenes import VAPOUR, command, files, geotiff, landsat, store
 from tilestream.cli import main
+from tilestream.device import discovery
 
 
 @pytest.fixture
@@ -148,3 +150,11 @@ def test_after_a_kill_at_any_moment_the_same_command_finishes_alike(tmp_path, st
 def test_info_names_a_crs_that_has_no_code(cli, tmp_path):
     source = store(landsat(crs="+proj=sinu +R=6371007.181"), tmp_path / "scene.zarr")
     assert " Sinusoidal " in cli("info", source)
+
+
+def test_devices_shows_the_cpus_other_drivers(cli, monkeypatch):
+    listed = tilestream.devices()
+    other = replace(listed[0], kind="cpu", driver="rusticl 22")
+    monkeypatch.setattr(tilestream, "devices", lambda: listed)
+    monkeypatch.setattr(discovery, "present", lambda: (*listed, other))
+    assert re.search(r"(?m)^- +cpu .* rusticl 22$", cli("devices"))

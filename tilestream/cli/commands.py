@@ -138,11 +138,17 @@ def info(given: Namespace) -> None:
 
 
 def devices(given: Namespace) -> None:
+    from tilestream.device.discovery import present
+
+    listed = tilestream.devices()
+    others = [("-", d) for d in present() if d not in listed]
     rows = [
         (n, d.kind, d.name, d.compute_units, format_size(d.memory), d.driver)
-        for n, d in enumerate(tilestream.devices())
+        for n, d in (*enumerate(listed), *others)
     ]
     table([("", "kind", "name", "units", "memory", "driver"), *rows])
+    if others:
+        print("- is the CPU under another driver; to use it, give --device that driver's name")
 
 
 def recipes(given: Namespace) -> None:
