@@ -15,6 +15,7 @@ import tilestream
 from tests.scenes import VAPOUR, command, files, geotiff, landsat, store
 from tilestream.cli import main
 from tilestream.device import discovery
+from tilestream.trials.results import DeviceResults, Measurement
 
 
 @pytest.fixture
@@ -158,3 +159,16 @@ def test_devices_shows_the_cpus_other_drivers(cli, monkeypatch):
     monkeypatch.setattr(tilestream, "devices", lambda: listed)
     monkeypatch.setattr(discovery, "present", lambda: (*listed, other))
     assert re.search(r"(?m)^- +cpu .* rusticl 22$", cli("devices"))
+
+
+def test_bench_gives_no_speeds_by_a_clock_that_is_made_up(monkeypatch, capsys):
+    speeds = dict.fromkeys(("mpx_per_s", "bytes_per_pixel", "gb_per_s", "bandwidth_share"), 1e9)
+    ndvi = Measurement(name="ndvi", kind="pixel", version=1, check="passed", detail="", **speeds)
+    rates = {"bandwidth_gb_per_s": 2**29, "upload_gb_per_s": 7, "download_gb_per_s": 7}
+    found = DeviceResults.model_construct(
+        name="llvmpipe", driver="rusticl 22", compute_units=8, measurements=[ndvi], **rates
+    )
+    monkeypatch.setattr("tilestream.trials.measuring.measure", lambda *_: found)
+    assert main(["bench", "ndvi", "--device", "0", "-q"]) == 0
+    out, err = capsys.readouterr()
+    assert "does not time" in err and "PASSED" in out and not re.search(r"\d{4}", out)

@@ -19,6 +19,19 @@ from tilestream.model.errors import InputError, TilestreamWarning
 from tilestream.trials import comparison
 from tilestream.trials.results import MARK, DeviceResults, Measurement, Results, read_results
 
+IMPOSSIBLE_GB_PER_S = 1e5  # ten times the fastest memory's
+
+
+def _believable(device: DeviceResults) -> DeviceResults:
+    """Some drivers, such as rusticl 22, give every event the same made-up times."""
+    if device.bandwidth_gb_per_s < IMPOSSIBLE_GB_PER_S:
+        return device
+    text = f"{device.driver} does not time its kernels, so they are only checked"
+    warnings.warn(text, TilestreamWarning, stacklevel=1)
+    untimed = dict.fromkeys(("mpx_per_s", "spread", "gb_per_s", "bandwidth_share"))
+    checked = [each.model_copy(update=untimed) for each in device.measurements]
+    return device.model_copy(update={"measurements": checked, "sweep": []})
+
 
 def _row(each: Measurement) -> Sequence[object]:
     if not each.mpx_per_s:
@@ -32,7 +45,9 @@ def _row(each: Measurement) -> Sequence[object]:
 def _show(device: DeviceResults) -> None:
     print(f"{device.name}, {device.compute_units} units, {device.driver}")
     rates = device.bandwidth_gb_per_s, device.upload_gb_per_s, device.download_gb_per_s
-    print("bandwidth {:.1f} GB/s, upload {:.1f} GB/s, download {:.1f} GB/s\n".format(*rates))
+    named = zip(("bandwidth", "upload", "download"), rates, strict=True)
+    known = (f"{name} {rate:.1f} GB/s" for name, rate in named if rate < IMPOSSIBLE_GB_PER_S)
+    print(", ".join(known), end="\n\n")
     heads = (
         "",
         "kind",
@@ -69,7 +84,8 @@ def _measure(given: Namespace, devices: Sequence[Device], settings: dict[str, st
     for device in devices:
         with progress_bar(given.quiet, "step") as show:
             steps = (show(Progress(done, 2 * len(names))) for done in count(1))
-            found.append(measure(names, subjects, device, steps.__next__))
+            measured = measure(names, subjects, device, steps.__next__)
+        found.append(_believable(measured))
         _show(found[-1])
     created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
     system = f"{platform.system()} {platform.machine()}, Python {platform.python_version()}"
