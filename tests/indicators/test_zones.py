@@ -277,3 +277,23 @@ def test_trophic_classes_of_bodies_of_water():
     assert 25 < got.chlorophyll[0, 4] < 75 and got.chlorophyll[0, 3:].mean() > 25
     assert got.trophic_class.values.tolist() == [[4, 2, 1, 5, 5]]
     assert got.peak_trophic_class.values.tolist() == [[3, 1, 1, 4, 4]]
+
+
+@pytest.mark.parametrize(
+    ("crs", "west", "north", "around"),
+    [
+        ("EPSG:32622", 600000, -400000, (-60, -10, -40, 0)),
+        ("EPSG:32622", 600000, -400000, (-180, -90, 180, 90)),
+        ("EPSG:32622", 600000, -400000, (-140, -23, 40, 23)),
+        ("EPSG:32660", 850000, 1000000, (-180, 0, -170, 20)),
+        ("EPSG:3031", -60, 60, (-180, -90, 180, -60)),
+    ],
+)
+def test_polygons_of_the_whole_world(tmp_path, crs, west, north, around):
+    boxes = [shapely.box(*around), shapely.box(127.3, -1, 128.9, 2)]  # the second is far away
+    values = image(np.ones((4, 4), "f4"), crs, west, north)
+    (path := tmp_path / "z.geojson").write_text(geojson(boxes, "ab", crs="EPSG:4326"))
+    assert tilestream.zone_statistics(values, path)["count"].tolist() == [16, 0]
+    path.write_text(geojson(boxes[1:], "b", crs="EPSG:4326"))
+    with pytest.raises(InputError, match=r"no polygon of .* lies on the product"):
+        tilestream.zone_statistics(values, path)

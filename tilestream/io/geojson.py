@@ -24,6 +24,8 @@ MAX_BYTES = 256 << 20
 LONGEST_EDGE = 0.05  # degrees; a longer one is cut before it is projected, since it will curve
 NO_ZONE = -1
 
+Part = tuple[list[Floats], int]  # a polygon's rings, and its zone
+
 
 @dataclass(frozen=True)
 class Polygons:
@@ -116,6 +118,33 @@ def _cut(ring: Floats) -> Floats:
     return np.transpose([np.interp(np.arange(ends[-1] + 1), ends, axis) for axis in ring.T])
 
 
+def _surroundings(grid: Grid, crs: str) -> tuple[Floats, Floats]:
+    """The lowest and highest longitude and latitude of a grid, with room to spare."""
+    assert grid.crs
+    rows, cols = np.meshgrid(*(np.linspace(0, side, 65) for side in grid.shape))
+    points = np.reshape(transformer(grid.crs, crs).transform(*grid.locate(cols, rows)), (2, -1))
+    if not np.isfinite(points).all():  # it reaches beyond the world's outline
+        return np.array([-360.0, -90]), np.array([360.0, 90])
+    middle = points[0, points.shape[1] // 2]
+    points[0] = (points[0] - middle + 180) % 360 - 180 + middle
+    room = 1 + np.ptp(points, axis=1) / 10
+    return points.min(axis=1) - room, points.max(axis=1) + room
+
+
+def _near(parts: Sequence[Part], low: Floats, high: Floats) -> list[Part]:
+    """Polygons in degrees, pressed into a box. Far away, a projection would tear them."""
+    if high[0] - low[0] >= 360:
+        boxes = [(np.array([-360, low[1]]), np.array([360, high[1]]))]
+    else:
+        boxes = [(low + turn, high + turn) for turn in ([-360, 0], [0, 0], [360, 0])]
+    found = []
+    for rings, zone in parts:
+        least, most = rings[0].min(axis=0), rings[0].max(axis=0)
+        for box in (box for box in boxes if (most > box[0]).all() and (least < box[1]).all()):
+            found.append(([_cut(ring).clip(*box) for ring in rings], zone))
+    return found
+
+
 class _Raster(Chunked):
     """A pixel belongs to the last polygon that holds its centre. Each chunk is drawn once."""
 
@@ -124,20 +153,21 @@ class _Raster(Chunked):
         super().__init__(polygons.file.label, grid.shape, dtype, (CHUNK, CHUNK))
         if grid.crs is None:
             raise InputError(f"{self.name} cannot be placed on a product that has no CRS")
-        rings = [ring for each in polygons.rings for ring in each]
+        parts = list(zip(polygons.rings, polygons.zones, strict=True))
         moves = not same_crs(polygons.crs, grid.crs)
-        if moves and parse_crs(polygons.crs).is_geographic:
-            rings = list(map(_cut, rings))
+        if parse_crs(polygons.crs).is_geographic and not parse_crs(grid.crs).is_geographic:
+            parts = _near(parts, *_surroundings(grid, polygons.crs))
+        rings = [ring for each, _ in parts for ring in each] or [np.empty((0, 2))]
         x, y = np.concatenate(rings).T
         if moves:
             x, y = transformer(polygons.crs, grid.crs).transform(x, y)
         ends = np.cumsum(list(map(len, rings)))[:-1]
         with np.errstate(invalid="ignore"):
             places = iter(np.split(np.transpose(grid.position(x, y)), ends))
-        shapes = [[next(places) for _ in each] for each in polygons.rings]
+        shapes = [([next(places) for _ in each], zone) for each, zone in parts]
         self._shapes = [
             (each, zone)
-            for each, zone in zip(shapes, polygons.zones, strict=True)
+            for each, zone in shapes
             if all(np.isfinite(ring).all() for ring in each)  # else it is beyond the projection
         ]
         if parse_crs(grid.crs).is_geographic:  # the grid may run past 180 degrees
@@ -150,19 +180,23 @@ class _Raster(Chunked):
         boxes = [np.r_[each[0].min(axis=0), each[0].max(axis=0)] for each, _ in self._shapes]
         self._boxes, self._file = np.reshape(boxes, (-1, 4)).T, polygons.file
         self._drawn: dict[Window, bytes] = {}
+        if not self._meeting(grid.window):
+            raise InputError(
+                f"no polygon of {self.name} lies on the product; longitude must come first"
+            )
+
+    def _meeting(self, window: Window) -> list[Part]:
+        (left, top, right, bottom), (rows, cols) = self._boxes, window.slices
+        meets = (
+            (right > cols.start) & (left < cols.stop) & (bottom > rows.start) & (top < rows.stop)
+        )
+        return [self._shapes[n] for n in np.flatnonzero(meets)]
 
     def decode(self, chunk: Window, out: Array) -> None:
         values = np.full(chunk.shape, NO_ZONE, self.dtype)
         if chunk in self._drawn:
             COMPRESSOR.decode(self._drawn[chunk], values)
         else:
-            (left, top, right, bottom), (rows, cols) = self._boxes, chunk.slices
-            meets = (
-                (right > cols.start)
-                & (left < cols.stop)
-                & (bottom > rows.start)
-                & (top < rows.stop)
-            )
             shapes = [
                 (
                     {
@@ -171,7 +205,7 @@ class _Raster(Chunked):
                     },
                     zone,
                 )
-                for rings, zone in map(self._shapes.__getitem__, np.flatnonzero(meets))
+                for rings, zone in self._meeting(chunk)
             ]
             if shapes:  # a transform that GDAL cannot take for none
                 rasterize(
