@@ -1,6 +1,7 @@
 """The polygons of a GeoJSON file, as a raster of their numbers."""
 
 import json
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -103,6 +104,7 @@ def _labels(features: Sequence[Any], field: str | None, file: File) -> list[str]
         values = [table.get(key) for table in tables]
         labels = [str(int(v) if isinstance(v, float) and v.is_integer() else v) for v in values]
         labels = [label.encode(errors="replace").decode() for label in labels]
+        labels = [unicodedata.normalize("NFC", label).strip(" ") for label in labels]
         if field and None in values:
             raise InputError(f"feature {values.index(None) + 1} of {file.label} has no {field}")
         if field or (None not in values and len(set(labels)) == len(labels)):

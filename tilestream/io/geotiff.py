@@ -15,6 +15,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from tilestream.io.chunked import Chunked, assign, gathered
 from tilestream.io.confinement import OutsideError, check, is_confined
 from tilestream.io.files import File, scratch_errors
+from tilestream.io.rasters import GIS_NODATA
 from tilestream.io.remote import Remote
 from tilestream.io.tiff_ranges import TiffRanges
 from tilestream.model.errors import InputError
@@ -129,6 +130,10 @@ def open_geotiff(file: File) -> GeoTiff:
             return GeoTiff(bands, [text or "" for text in source.descriptions], source.tags())
     except NotGeoreferencedWarning:
         raise InputError(f"{file.label} is not georeferenced, or is cut short") from None
+    except UnicodeError:
+        raise InputError(
+            f"{file.label} has a path or tags that are not UTF-8; rename it, or save it again"
+        ) from None
     except RasterioError as error:
         raise _failure(file, error) from error
 
@@ -136,6 +141,7 @@ def open_geotiff(file: File) -> GeoTiff:
 def _band(access: _Access, source: Any, index: int, grid: Grid) -> Band:
     tags = {key.lower(): value for key, value in (source.tags() | source.tags(index)).items()}
     nodata = source.nodatavals[index - 1]
+    most = GIS_NODATA if source.dtypes[index - 1].startswith("float") else np.inf
     return Band(
         _Raster(access, source, index),
         grid,
@@ -143,5 +149,6 @@ def _band(access: _Access, source: Any, index: int, grid: Grid) -> Band:
         offset=source.offsets[index - 1],
         nodata=() if nodata is None else (nodata,),
         units=source.units[index - 1] or tags.get("units") or None,
+        stored_range=(-most, most),
         flag_scheme=tags.get("flag_scheme"),
     )

@@ -19,6 +19,7 @@ from tilestream.io.zarr_store import is_zarr_node, open_group
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band
 
+GIS_NODATA = 3e38  # beyond it are the ends of float32, which tags often round or leave out
 _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
 _OF_TABLES = ("units", "column", "crs", "places")
 TABLE = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
@@ -95,7 +96,11 @@ def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
 def split_options(name: str, source: Any) -> tuple[Any, dict[str, str]]:
     if not isinstance(source, str):
         return source, {}
-    path, *pairs = _OPTION.split(source)
+    # A file's own name may hold what looks like an option. Path.exists can raise.
+    ends = [found.start() for found in _OPTION.finditer(source)]
+    whole = (n for n in (len(source), *ends[:0:-1]) if ends and os.path.exists(source[:n]))  # noqa: PTH110
+    end = next(whole, ends[0] if ends else len(source))
+    path, pairs = source[:end], _OPTION.split(source[end:])[1:]
     options = {k.lower(): v.strip() for k, v in zip(pairs[::2], pairs[1::2], strict=True)}
     known = _OF_TABLES if TABLE.search(path) else (*_NUMERIC, "units", "flag_scheme", "band")
     for key, value in options.items():

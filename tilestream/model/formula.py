@@ -26,11 +26,13 @@ _BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, 
 _BINDING |= {"%": 6, "**": 8}
 _NOT, _SIGN = 3, 7
 _SPELLINGS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "~": "not"}
-_SPELLINGS |= {"\u2212": "-", "\u00d7": "*"}
+_SPELLINGS |= {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "·": "*", "÷": "/"}  # from papers
+_SPELLINGS |= {"≤": "<=", "≥": ">=", "≠": "!="}
 _WORDS = ("and", "or", "not", "if", "else")
 _TOKEN = re.compile(
-    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)|(?P<name>[a-z][a-z0-9_]*)|(?P<space>\s+)"
-    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/%^<>()&|!~,\u2212\u00d7])|(?P<other>.)",
+    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)|(?P<name>[a-z][a-z0-9_]*)"
+    r"|(?P<space>[\s\xa0\u2009\u200b\u202f]+)"
+    r"|(?P<sign>\*\*|[<>=!]=|&&|\|\||[-+*/%^<>()&|!~,\u2212\u2013\u00d7·÷≤≥≠])|(?P<other>.)",
     re.I | re.A | re.S,
 )
 

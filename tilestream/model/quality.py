@@ -90,6 +90,8 @@ def load_layout(name: str) -> QualityLayout:
         base = _built_in(layout.extends)
         whole = {"fields": base.fields | layout.fields, "flags": base.flags | layout.flags}
         layout = layout.model_copy(update=whole)
+    if not (layout.fields or layout.flags):
+        raise InputError(f"{name} has no fields or flags, and extends no layout")
     for field, bits in layout.fields.items():
         if bits.first + bits.width > 32:
             raise InputError(f"{name}: the field {field} runs past bit 31")

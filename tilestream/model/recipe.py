@@ -234,6 +234,8 @@ def load_recipe(name: str | Path, expressions: Mapping[str, str] | None = None) 
 def with_expressions(content: Mapping[str, Any], given: Mapping[str, str]) -> dict[str, Any]:
     """They join a recipe, and become its outputs, but for the flags that it masks by."""
     own, masks = {n.strip().lower(): text for n, text in given.items()}, content.get("mask", MASK)
+    for bad in (name for name in own if re.search(r"[^a-z0-9_{}]", name)):
+        raise InputError(f"the expression {bad!r} needs a name of only a-z, 0-9 and _")
     shown = [name for name in own if not isinstance(masks, list) or name not in masks]
     joined = {**content, "expressions": {**content.get("expressions", {}), **own}}
     return joined | ({"outputs": [*shown, "quality"]} if shown else {})

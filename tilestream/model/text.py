@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from tilestream.model.errors import InputError
 
 MAX_TEXT = 1 << 20
+_LEGACY = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -46,7 +47,8 @@ def decode(data: bytes, name: object, limit: int = MAX_TEXT) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        # Byte by byte, since a line from a legacy file may have been pasted into UTF-8.
+        text = data.decode("utf-8-sig", "surrogateescape").translate(_LEGACY)
     return re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").strip("\0\x1a\ufeff")
 
 

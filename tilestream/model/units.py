@@ -12,7 +12,9 @@ _CONVERSIONS = {
     "1": {"%": (0.01, 0.0), "percent": (0.01, 0.0)}
     | dict.fromkeys(("-", "none", "unitless", "dimensionless", "reflectance", "fraction"), _SAME),
     "K": dict.fromkeys(("kelvin", "degK", "degrees_K"), _SAME)
-    | dict.fromkeys(("degC", "°C", "C", "celsius", "degree_Celsius", "degrees_C"), (1.0, 273.15)),
+    | dict.fromkeys(("degC", "°C", "C", "celsius", "degree_Celsius", "degrees_C"), (1.0, 273.15))
+    | dict.fromkeys(("degF", "°F", "F", "fahrenheit"), (5 / 9, 459.67 * 5 / 9)),
+    "mm": dict.fromkeys(("in", "inch", "inches"), (25.4, 0.0)),
     "g/cm2": dict.fromkeys(("g cm-2", "cm"), _SAME)
     | dict.fromkeys(("kg/m2", "kg m-2", "mm"), (0.1, 0.0)),
     RADIANCE: dict.fromkeys(
@@ -21,7 +23,8 @@ _CONVERSIONS = {
     | {"radiance": _SAME},
     "m": dict.fromkeys(("metre", "metres", "meter", "meters"), _SAME)
     | {"km": (1000.0, 0.0)}
-    | dict.fromkeys(("ft", "foot", "feet"), (0.3048, 0.0)),
+    | dict.fromkeys(("ft", "foot", "feet"), (0.3048, 0.0))
+    | dict.fromkeys(("US survey foot", "ftUS", "Foot_US"), (1200 / 3937, 0.0)),
 }
 
 # What most likely went wrong when values without units are out of range.

@@ -186,7 +186,9 @@ def _heights(points: control.ControlPoints, dem: Band, crs: str | None) -> Float
                 1 - abs(np.r_[s] - at) for s, at in zip(cells.slices, (row, col), strict=True)
             )
             weights = np.outer(down, across) + 1e-12
-            heights[n] = np.average(dem.values(cells), weights=weights)
+            around = dem.values(cells)
+            around[(around < HEIGHTS[0]) | (around > HEIGHTS[1])] = np.nan  # untagged no-data
+            heights[n] = np.average(around, weights=weights)
         if np.isnan(heights[n]):
             raise InputError(
                 f"{points.name}: the dem has no height at {points.labels[n]}; add its z"

@@ -62,7 +62,7 @@ def as_number(name: str, given: Any, units: str | None) -> float | None:
         if rest:
             if to := conversion(rest, units or ""):
                 number = number * to[0] + to[1]
-            elif re.search(r"\.[A-Za-z]\w*(/.*)?$", given) or Path(given).exists():
+            elif re.search(r"\.[A-Za-z]\w*([/,].*)?$", given) or Path(given).exists():
                 return None
             elif rest[0] == ",":
                 raise InputError(f"{name}={given} is not a number; use a decimal point")
@@ -97,6 +97,9 @@ def convert(name: str, band: Band, units: str | None, valid: Span | None, optica
         outside = np.count_nonzero((values < plausible[0]) | (values > plausible[1]))
         if outside > values.size * (1 / 3 if units in REMEDIES else 0.6):
             advice = "" if units in REMEDIES else "; counts need their scale and offset"
+            for end in (values.min(), values.max()):
+                if np.count_nonzero(values == end) == outside < values.size:
+                    advice = f"; if {end:.10g} is no-data, add ,nodata={end:.10g}"
             raise InputError(
                 f"{name}: {band.raster.name} states no units, and its values, {values.min():g} to "
                 f"{values.max():g}, are outside {_span(plausible, units)}{advice}; "

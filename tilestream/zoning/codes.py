@@ -14,12 +14,12 @@ from tilestream.geometry.ties import Ties
 from tilestream.io.files import File, place_of
 from tilestream.io.locations import Location
 from tilestream.io.planes import Plane
-from tilestream.io.rasters import TABLE, open_raster
+from tilestream.io.rasters import GIS_NODATA, TABLE, open_raster
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Tiling, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array, Band
-from tilestream.model.spreadsheet import parse_rows
+from tilestream.model.spreadsheet import parse_rows, plain_id
 from tilestream.model.swath import Geometry
 
 MOST_CODES = 200_000
@@ -61,7 +61,7 @@ def discover(band: Band, under: Geometry) -> Array:
     def of_tile(index: tuple[int, int]) -> Array:
         values = _stored(band, tiles[index])
         found = np.setdiff1d(values.ravel()[_runs(values)], band.markers)
-        found = found[np.isfinite(found)]
+        found = found[abs(found) < GIS_NODATA]
         if found.dtype.kind == "f" and ((found % 1).any() or (abs(found) >= 1 << 24).any()):
             raise InputError(
                 f"{name} holds fractions, or codes too large for its type; save it as int32"
@@ -141,13 +141,8 @@ def open_zones(
         return zones
     file, named = File.at(place_of(names)), dict[str, str]()
     for row in parse_rows(file.text(), file.label, list(_NAMES), _NAMES):
-        if named.setdefault(_plain(row.cells["id"]), row.cells["name"]) != row.cells["name"]:
+        if named.setdefault(plain_id(row.cells["id"]), row.cells["name"]) != row.cells["name"]:
             raise InputError(f"{row.place}: an earlier line gives this id another name")
-    if not named.keys() & set(map(_plain, zones.labels)):
+    if not named.keys() & set(map(plain_id, zones.labels)):
         raise InputError(f"no id of {file.label} is that of a zone, such as {zones.labels[0]}")
-    return replace(zones, names=[named.get(_plain(label), "") for label in zones.labels])
-
-
-def _plain(code: str) -> str:
-    """Spreadsheets drop leading zeros, and add decimals."""
-    return re.sub(r"^'?0*(\d+)([.,]0*)?$", r"\1", code)
+    return replace(zones, names=[named.get(plain_id(label), "") for label in zones.labels])
