@@ -8,24 +8,28 @@ Expressions that are accepted are also compiled and run, a batch at a time.
 import argparse
 import json
 import random
+import re
+import sys
 import tempfile
 import time
 import traceback
 import warnings
 from collections import Counter
 from datetime import date
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from contest import SHARED
+from pyhdf.SD import SD, SDC
 
 import tilestream
 from tilestream.io.files import File
 from tilestream.io.geojson import read_polygons
 from tilestream.io.points import read_control_points, read_stations
-from tilestream.kernels.class_tables import read_emissivities
-from tilestream.model import formula, quality, recipe
+from tilestream.kernels.class_tables import read_emissivities, read_legend
+from tilestream.model import formula, quality, recipe, sensor
 from tilestream.model.grid import Grid
 from tilestream.server.config import read_config
 
@@ -38,8 +42,11 @@ BAND = ("y", "x"), np.random.default_rng(0).random((9, 9), "f4")
 SCENE = xr.Dataset(
     dict.fromkeys(("red", "nir", "green", "swir1"), BAND), PLACE, {"sensor": "landsat-8"}
 )
+WARM = SCENE.assign(tir1=SCENE.red + 9, tir2=SCENE.nir + 8)
+SPLIT_WINDOW = {"method": "split_window", "water_vapour": 2}
 SQUARE = {"type": "Polygon", "coordinates": [[[13, 50], [14, 50], [14, 51], [13, 51], [13, 50]]]}
 FEATURES = [{"type": "Feature", "properties": {"name": name}, "geometry": SQUARE} for name in "ab"]
+LANDSAT = SHARED / "data/landsat-c2-l1/LC08_L1GT_089074_20220506_20220512_02_T2"
 accepted = []
 
 
@@ -81,6 +88,52 @@ def mtl(path):
     tilestream.info(path)
 
 
+def beside(path):
+    """Metadata of a real scene, among its bands."""
+    for band in LANDSAT.glob("*.TIF" if "MTL" in path.name else "*"):
+        path.with_name(band.name).exists() or path.with_name(band.name).symlink_to(band)
+    tilestream.info(path)
+
+
+def local_item():
+    text = of(LANDSAT, f"{LANDSAT.name}_stac.json")()
+    return re.sub(r'\w+://[^"]*?([^"/]*")', r"\1", text)
+
+
+def item(path):
+    if not re.search(r":[:/\\]", path.read_text()):  # nothing that could be a URL is followed
+        beside(path)
+
+
+@cache
+def granule(kind):
+    """A small HDF file, and its texts of metadata."""
+    sys.path.insert(0, str(ROOT))
+    from tests.io import granules, modis_files
+
+    with tempfile.TemporaryDirectory() as folder:
+        if kind == "swath":
+            path = next(SHARED.glob("data/modis/MOD11_L2*.hdf"))
+        elif kind == "aster":
+            path = granules.aster(Path(folder, "a.hdf"))
+        else:
+            path = modis_files.daily(Path(folder))[0]
+        texts = (file := SD(str(path))).attributes()
+        file.end()
+        return path.read_bytes(), texts
+
+
+def in_hdf(kind, attribute):
+    def read(path):
+        path.with_suffix(".hdf").write_bytes(granule(kind)[0])
+        file = SD(str(path.with_suffix(".hdf")), SDC.WRITE)
+        file.attr(attribute).set(SDC.CHAR8, path.read_bytes().decode("latin-1") or " ")
+        file.end()
+        tilestream.info(path.with_suffix(".hdf"))
+
+    return "granule", lambda: granule(kind)[1][attribute].strip("\0"), read
+
+
 def of(*path):
     return lambda: Path(*path).read_text().strip("\0")
 
@@ -104,6 +157,30 @@ TARGETS = {
         read_config,
     ),
     "mtl": ("LT5_MTL.txt", of(SHARED, "data/landsat5-para-dem/LT52240631988227CUB02_MTL.txt"), mtl),
+    "mtl xml": ("L_MTL.xml", of(LANDSAT, f"{LANDSAT.name}_MTL.xml"), beside),
+    "mtl json": ("L_MTL.json", of(LANDSAT, f"{LANDSAT.name}_MTL.json"), beside),
+    "stac": ("item.json", local_item, item),
+    "modis grid": in_hdf("tile", "StructMetadata.0"),
+    "modis swath": in_hdf("swath", "StructMetadata.0"),
+    "modis inventory": in_hdf("tile", "CoreMetadata.0"),
+    "aster": in_hdf("aster", "productmetadata.0"),
+    "sensor": (
+        "s.toml",
+        of(sensor.FOLDER, "landsat-8.toml"),
+        lambda path: tilestream.explain(WARM, sensor=path, outputs="bt_tir1"),
+    ),
+    "coefficients": (
+        "c.toml",
+        lambda: of(ROOT, "tilestream/kernels/coefficients/split_window.toml")().split("\n\n")[0],
+        lambda path: tilestream.explain(
+            WARM, outputs="lst", settings=SPLIT_WINDOW | {"split_window_coefficients": str(path)}
+        ),
+    ),
+    "legend": (
+        "l.csv",
+        lambda: "Legend\ncode;class\n10;crops\n50;Urban\n210;9\n",
+        lambda path: read_legend(str(path)),
+    ),
     "stations": (
         "s.csv",
         lambda: "Title\ndate;id;lon;lat;temp\n13/06/2020;a;14,1;50;21\n13/06/2020;b;14;50,2;NA\n",
@@ -176,7 +253,9 @@ def main():
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", tilestream.TilestreamWarning)
     with tempfile.TemporaryDirectory() as folder:
-        sound = [fuzz(name, given.seconds, Path(folder)) for name in given.targets]
+        sound = [
+            fuzz(name, given.seconds, Path(tempfile.mkdtemp(dir=folder))) for name in given.targets
+        ]
     raise SystemExit(not all(sound))
 
 
