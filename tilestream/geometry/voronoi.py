@@ -69,15 +69,20 @@ def candidates(stations: Stations, grid: Geometry) -> Candidates:
     cols, rows, values = cols[near], rows[near], values[near]
 
     starts, parts, size = np.empty(shape, "i4"), [], 0
+    reach = math.inf
     for row in range(shape[0]):
-        away = np.hypot(cols - 0.5 - np.arange(shape[1])[:, None], rows - 0.5 - row)
+        band = np.flatnonzero(abs(rows - 0.5 - row) <= reach)
+        away = np.hypot(cols[band] - 0.5 - np.arange(shape[1])[:, None], rows[band] - 0.5 - row)
+        reach = away.min(axis=1).max() + 2.5  # a row further, and a diagonal
         # No place in a cell is more than half a diagonal nearer or farther than its centre.
         col, station = np.nonzero(away <= away.min(axis=1, keepdims=True) + math.sqrt(2))
-        counts = np.bincount(col)
+        counts, station = np.bincount(col), band[station]
         firsts = 3 * (counts.cumsum() - counts)
         listed = np.c_[cols[station] - col, rows[station] - row, values[station]].ravel()
         parts.append(np.insert(listed, firsts, counts))
         starts[row] = size + firsts + np.arange(shape[1])
         if (size := size + len(parts[-1])) > 3 * MOST_CANDIDATES:
-            raise InputError(f"{stations.name} has too many stations at nearly one place")
+            raise InputError(
+                f"{stations.name} has too many stations at nearly one place; thin them"
+            )
     return Candidates(cells, starts, np.concatenate(parts))

@@ -46,13 +46,13 @@ def read_polygons(file: File, field: str | None) -> Polygons:
     """Features with the same `field` are one zone. Without it, each is one, by its name or id."""
     text = decode(file.read(0, MAX_BYTES + 1), file.label, MAX_BYTES)
     try:
-        root = json.loads(text)
+        root = json.loads(text, object_hook=_compact)
         features = root["features"] if root["type"] == "FeatureCollection" else [root]
         stated = ((root.get("crs") or {}).get("properties") or {}).get("name")
         names = _labels(features, field, file)
         numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
         found = [
-            (numbers[name], [np.array(ring, "f8")[:, :2] for ring in rings])
+            (numbers[name], [ring[:, :2] for ring in rings])
             for name, feature in zip(names, features, strict=True)
             for rings in _polygons(feature["geometry"])
             if rings
@@ -80,6 +80,14 @@ def read_polygons(file: File, field: str | None) -> Polygons:
             "EPSG:4326, or with its crs"
         )
     return Polygons(file, crs, list(numbers), [n for n, _ in found], [rings for _, rings in found])
+
+
+def _compact(item: dict[str, Any]) -> dict[str, Any]:
+    """Rings become arrays as they are parsed; as lists they take eight times the memory."""
+    if item.get("type") in ("Polygon", "MultiPolygon") and "coordinates" in item:
+        for rings in _polygons(item):
+            rings[:] = [np.array(ring, "f8") for ring in rings]
+    return item
 
 
 def _polygons(geometry: Any) -> list[Any]:

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from tilestream.model.errors import InputError
@@ -97,16 +98,12 @@ def parse_rows(
 
     `spellings` has a pattern for each column that headers call in several ways.
     """
-    patterns = [(column, re.compile(pattern)) for column, pattern in spellings.items()]
 
-    def columns(cells: list[str]) -> list[str]:
-        return [
-            next(
-                (n for n, pattern in patterns if pattern.fullmatch(own)),
-                own * (own not in spellings),
-            )
-            for own in (plain(cell[:200]) for cell in cells)
-        ]
+    @cache
+    def column(title: str) -> str:
+        own = plain(title[:200])
+        named = (n for n, pattern in spellings.items() if re.fullmatch(pattern, own))
+        return next(named, "" if own in spellings else own)
 
     for delimiter in ",;\t|":
         lines = csv.reader(
@@ -114,7 +111,7 @@ def parse_rows(
         )
         try:
             for titles in lines:
-                header = columns(titles)
+                header = list(map(column, titles))
                 found = set(required) <= set(header) and len(header) > 1
                 if found or lines.line_num > HEADER_WITHIN:
                     break

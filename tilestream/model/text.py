@@ -73,8 +73,10 @@ def validate(model: type[Model], content: Any, name: object, context: Any = None
 
 
 def read_toml(path: Path, model: type[Model], context: Any = None) -> Model:
+    if re.search(r"""(?:\.[\w"'-]++){64}""", text := read_text(path)):  # tomllib would take minutes
+        raise InputError(f"{path} has a key of over 64 parts")
     try:
-        content = tomllib.loads(read_text(path))
+        content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
     return validate(model, content, path, context)
