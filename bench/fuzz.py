@@ -234,10 +234,14 @@ def fuzz(name, seconds, folder):
             print(f"{name}: {outcome}{text[:600]!r}\n", flush=True)
         outcomes[outcome] += 1
         if len(accepted) == 12:
-            tilestream.compute(
-                SCENE, recipe="indices", expressions={f"e{n}": t for n, t in enumerate(accepted)}
-            )
-            outcomes["compiled and run"] += len(accepted)
+            named = {f"e{n}": text for n, text in enumerate(accepted)}
+            try:
+                tilestream.compute(SCENE, recipe="indices", expressions=named)
+                outcomes["compiled and run"] += len(accepted)
+            except tilestream.InputError as error:
+                if "exceed the bounds" not in str(error):  # as in mean(1e30 * nir)
+                    raise
+                outcomes["in a batch too large to total"] += len(accepted)
             accepted.clear()
     print(name, {key.partition(":")[0]: count for key, count in outcomes.items()}, flush=True)
     return not any(key.startswith("FAILED") for key in outcomes)
