@@ -1,3 +1,4 @@
+import gc
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +10,18 @@ from tilestream import jobs
 from tilestream.device.context import open_context
 from tilestream.device.discovery import choose
 
-os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")  # as the command does
+# As the command does.
+os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(200_000)
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection walks every module
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import rasterio
@@ -12,6 +13,7 @@ from pyproj import CRS
 from rasterio.transform import Affine
 
 import tilestream
+from tests.forks import Forked
 
 VAPOUR = {"water_vapour": 2}
 CLEAR, CLOUD, SHADOW, WATER, FILL = 21824, 22280, 23888, 21952, 1  # Collection 2 QA words
@@ -127,6 +129,12 @@ def recipe(folder, outputs, text):
     return path
 
 
-def command(*arguments, **options):
+def command(*arguments, cwd=None, afresh=False, **options):
+    """In a fork, unless `afresh` or an option of subprocess.run asks for a new interpreter."""
     line = [sys.executable, "-m", "tilestream", *map(str, arguments)]
-    return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+    if afresh or options:
+        return subprocess.run(line, capture_output=True, text=True, timeout=300, cwd=cwd, **options)
+    with TemporaryDirectory() as folder:
+        out, err = Path(folder, "out"), Path(folder, "err")
+        status = Forked(arguments, out, err, cwd).wait(300)
+        return subprocess.CompletedProcess(line, status, out.read_text(), err.read_text())

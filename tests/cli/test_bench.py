@@ -8,8 +8,11 @@ from PIL import Image
 from tests.scenes import command
 from tilestream.cli import main
 from tilestream.device.tuning import read_tuning
+from tilestream.model.formula import FUNCTIONS, parse
 from tilestream.model.recipe import FOLDER
+from tilestream.plan import formulas
 from tilestream.trials import answers, measuring, tuner
+from tilestream.trials.recipes import EXPRESSIONS
 from tilestream.trials.subjects import Subjects
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "schemas/bench.schema.json").read_text())
@@ -23,15 +26,26 @@ crash, needy = declare("crash"), declare("needy", parameters=[Parameter("gain")]
 """
 
 
-def test_every_kernel_and_recipe_has_current_known_answers():
+def test_every_kernel_and_recipe_has_known_answers():
     subjects = Subjects()
-    assert {path.stem for path in FOLDER.glob("*.toml")} <= {*subjects.recipes}
-    assert answers.known().keys() == {*subjects.recipes, *subjects.registry.built_in}
-    for name, answer in answers.known().items():
-        results = subjects.trial(name, "cpu").results(answers.SHAPE)
-        assert answers.discrepancy(name, results) is None, "python -m tilestream.trials.answers"
-        assert all(listed.count(None) <= answers.PIXELS // 2 for listed in answer.values()), name
-    assert "is known" in answers.discrepancy(name, {n: 1.01 * v for n, v in results.items()})
+    tried = {name.partition("+")[0] for name in subjects.recipes}
+    # landsat-standard includes the first, and the second only adds to its outputs.
+    assert {path.stem for path in FOLDER.glob("*.toml")} - tried == {"masks", "landsat-delivery"}
+    assert sorted(answers.known()) == sorted([*subjects.recipes, *subjects.registry.built_in])
+    results = subjects.trial("tes", "cpu").results(answers.SHAPE)
+    assert "is known" in answers.discrepancy("tes", {n: 1.01 * v for n, v in results.items()})
+
+
+@pytest.mark.parametrize("name", answers.known())
+def test_the_known_answers_are_current(name):
+    results = Subjects().trial(name, "cpu").results(answers.shape_for(name))
+    assert answers.discrepancy(name, results) is None, "python -m tilestream.trials.answers"
+    assert all(each.count(None) <= answers.PIXELS // 2 for each in answers.known()[name].values())
+
+
+def test_the_trial_of_expressions_has_every_operation():
+    used = {term.operation for text in EXPRESSIONS.values() for term in parse(text)}
+    assert used >= {*formulas._CODE, *FUNCTIONS} - {"column_distance"}  # a step of `distance`
 
 
 def test_only_what_passes_its_check_is_timed(tmp_path):
@@ -41,7 +55,8 @@ def test_only_what_passes_its_check_is_timed(tmp_path):
         arguments = "float red" + ", float gain" * (name == "needy")
         (tmp_path / f"{name}.cl").write_text(f"float {name}({arguments}) {{ {body} }}")
     names = "right", "wrong", "needy", "crash"
-    done = command("bench", *names, "--plugins", tmp_path, "--json", tmp_path / "a.json")
+    options = "--plugins", tmp_path, "--json", tmp_path / "a.json"
+    done = command("bench", *names, *options, afresh=True)
     assert done.returncode == 1 and "wrong failed its check" in done.stdout, done.stderr
     results = json.loads((tmp_path / "a.json").read_text())
     jsonschema.validate(results, SCHEMA)

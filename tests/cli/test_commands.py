@@ -1,9 +1,8 @@
 import json
+import os
 import re
 import resource
 import signal
-import subprocess
-import sys
 import time
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ import pytest
 from PIL import Image
 
 import tilestream
+from tests.forks import Forked
 from tests.scenes import VAPOUR, command, files, geotiff, landsat, store
 from tilestream.cli import main
 from tilestream.device import discovery
@@ -137,13 +137,12 @@ def test_after_a_kill_at_any_moment_the_same_command_finishes_alike(tmp_path, st
     for n, moment in enumerate(moments if stop == signal.SIGKILL else moments[2:3]):
         out = tmp_path / f"{n}.zarr"
         line = ["run", str(source), "-o", str(out), "--tile", "256", *vapour]
-        with subprocess.Popen(
-            [sys.executable, "-m", "tilestream", *line], stdout=-3, stderr=-1
-        ) as child:
-            while child.poll() is None and not (tmp_path / f"{n}.zarr.partial" / moment).exists():
-                time.sleep(0.0005)
-            child.send_signal(stop)
-            assert b"Traceback" not in child.stderr.read()
+        child = Forked(line, os.devnull, tmp_path / "errors")
+        while child.poll() is None and not (tmp_path / f"{n}.zarr.partial" / moment).exists():
+            time.sleep(0.0005)
+        child.send_signal(stop)
+        child.wait(300)
+        assert "Traceback" not in (tmp_path / "errors").read_text()
         assert main(line) == 0 and files(out) == files(tmp_path / "whole.zarr"), moment
         assert not out.with_suffix(".zarr.partial").exists()
 

@@ -15,11 +15,13 @@ import xarray as xr
 
 import tilestream
 from tests.fitness import oclgrind
-from tests.scenes import VAPOUR, landsat, store
+from tests.scenes import VAPOUR, image, landsat, store
 from tilestream.device import compute
 from tilestream.trials.subjects import Subjects
+from tilestream.zoning.survey import STATISTICS
 
 SHAPE = (9, 14)
+SHAPES = {"log_covariance_water_vapour": (17, 17)}  # the least that gives any value
 SMALL = {"tile": 8, "transfer": "copy", "memory": "2MiB"}
 MOSAICS = {"bilinear": "median,best", "cubic": "std,p90", "average": "mean,range,latest"}
 
@@ -38,11 +40,37 @@ def mosaic(resampling):
         }
 
 
+def zones():
+    """Stretches of a zone, with totals that are negative, and that carry beyond 32 bits."""
+    random = np.random.default_rng(0)
+    codes = image(random.integers(1, 4, (SHAPE[0], 4), "u1").repeat(4, axis=1)[:, : SHAPE[1]])
+    counts = image(random.integers(-30000, 30000, SHAPE, "i2"), scale_factor=0.01)
+    product = xr.Dataset({"packed": counts, "plain": image(random.normal(0, 9, SHAPE).astype("f4"))})
+    table = tilestream.zone_statistics(product, codes, **SMALL)
+    return {name: table[name].to_numpy("f8") for name in STATISTICS}
+
+
+def control_points():
+    """Each metre of height moves a pixel, also of the QA band, by a hundredth of a column."""
+    random = np.random.default_rng(0)
+    column, row, z = random.uniform(0, (SHAPE[1], SHAPE[0], 200), (9, 3)).T
+    x, y = 400010 + 30 * (column - z / 100) + row, 5600000 - 30 * row
+    dem = image(random.uniform(0, 200, (8, 10)).astype("f4"), west=399900, pixel=(60, -60))
+    with tempfile.TemporaryDirectory() as folder:
+        points, header = Path(folder, "points.csv"), "column,row,x,y,z"
+        np.savetxt(points, np.c_[column, row, x, y, z], "%.4f", ",", header=header, comments="")
+        settings = {"control_points": points, "dem": dem}
+        made = tilestream.compute(landsat(SHAPE), outputs="ndvi,quality", settings=settings, **SMALL)
+    return {name: values.values for name, values in made.items()}
+
+
 def runs(plugins=()):
     subjects = Subjects(plugins)
     found = {
-        n: partial(subjects.trial(n, None).results, SHAPE, **SMALL) for n in subjects.named([])
+        name: partial(subjects.trial(name, None).results, SHAPES.get(name, SHAPE), **SMALL)
+        for name in subjects.named([])
     }
+    found |= {"zones": zones, "control_points": control_points}
     return found | {f"mosaic+{name}": partial(mosaic, name) for name in MOSAICS}
 
 

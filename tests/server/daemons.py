@@ -12,6 +12,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from typing import NamedTuple
 
+from tests.forks import Forked
 from tests.scenes import landsat, store
 
 PIPELINE = {"name": "test", "watch": "incoming", "products": "products"}
@@ -70,9 +71,13 @@ class Answer(NamedTuple):
 
 
 class Daemon:
-    """`with Daemon(configure(folder)) as daemon:` waits until it listens, and kills it after."""
+    """`with Daemon(configure(folder)) as daemon:` waits until it listens, and kills it after.
 
-    def __init__(self, config, env=None, token=None, before=()):
+    In a test it is a fork, unless `afresh`, `env` or `before` asks for a new interpreter.
+    """
+
+    def __init__(self, config, env=None, token=None, before=(), afresh=False):
+        self._afresh = afresh or env or before or "PYTEST_CURRENT_TEST" not in os.environ
         self.config, self._env, self._token, self._before = config, env or {}, token, before
         self._log = Path(config).with_name("daemon.log")
 
@@ -84,8 +89,10 @@ class Daemon:
         line = [*self._before, sys.executable, "-m", "tilestream", "serve", self.config]
         with self._log.open("ab") as log:
             self._start = log.tell()
-            self.process = subprocess.Popen(
-                line, stdout=log, stderr=log, env=os.environ | self._env
+            self.process = (
+                subprocess.Popen(line, stdout=log, stderr=log, env=os.environ | self._env)
+                if self._afresh
+                else Forked(line[-2:], self._log, self._log, workers=3)
             )
 
     def ready(self):

@@ -100,7 +100,7 @@ def soak(folder, rounds, each):
 
     Every month has four scenes, so the depth stays the same.
     """
-    with Daemon(configure(folder)) as daemon:
+    with Daemon(configure(folder), afresh=True) as daemon:
         for start in range(0, rounds * each, each):
             waiting = [arrive(folder / "waiting", n) for n in range(start, start + each)]
             began = time.perf_counter()

@@ -1,7 +1,9 @@
 """Joins the headers, the authors' files and the generated kernels into one OpenCL program."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import tilestream.kernels
@@ -39,6 +41,11 @@ def _origin(path: Path | str, line: int = 1) -> str:
     return f'#line {line} "{plain.replace(chr(92), "/")}"'
 
 
+@cache
+def _header(path: Path) -> str:
+    return f"{_origin(path.name)}\n{path.read_text('utf-8')}"
+
+
 def _authors(kernels: Iterable[Kernel]) -> list[str]:
     """Each function is declared inline first: a call that stays a call is not vectorised."""
     signatures = {kernel: read_signature(kernel) for kernel in kernels}
@@ -46,6 +53,8 @@ def _authors(kernels: Iterable[Kernel]) -> list[str]:
     for kernel, signature in signatures.items():
         parts += [_origin(kernel.source, signature.line), f"INLINE {signature.prototype};"]
     for path, text in {Path(k.source).resolve(): s.text for k, s in signatures.items()}.items():
+        if path.parent == _KERNELS:  # the file's other kernels then cost no time to compile
+            text = re.sub(r"(?m)^(?=(float|void) \w+\()", "INLINE ", text)
         parts += [_origin(path), text]
     return parts
 
@@ -74,7 +83,6 @@ def joined(kernels: Iterable[Kernel], generated: Iterable[str], frames: Iterable
     kernels = list(kernels)
     parts = [SELF_CONTAINED] * all(Path(kernel.source).parent == _KERNELS for kernel in kernels)
     parts += [f"#define TS_{flag.upper()} {bit}u" for flag, bit in BIT.items()]
-    for header in (*_HEADERS, *map(Path(__file__).with_name, ("frame.cl", *frames))):
-        parts += [_origin(header.name), header.read_text("utf-8")]
+    parts += map(_header, (*_HEADERS, *map(Path(__file__).with_name, ("frame.cl", *frames))))
     parts += [*_authors(kernels), _origin("generated"), "\n\n".join(generated), ""]
     return "\n".join(parts)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tilestream.model.grid import Shape
 from tilestream.model.scene import Array
 from tilestream.trials.samples import Arrays
 
@@ -17,6 +18,11 @@ PATH = Path(__file__).with_suffix(".json")
 SHAPE, PIXELS = (11, 19), 12
 TOLERANCE = 1e-3  # of an output's mean size, or 0.03 K
 Answer = dict[str, list[float | None]]
+
+
+def shape_for(name: str) -> Shape:
+    """One kernel needs more than half of a window of 21 x 21 pixels."""
+    return (40, 40) if name == "log_covariance_water_vapour" else SHAPE
 
 
 def _sample(values: Array) -> Array:
@@ -52,5 +58,6 @@ if __name__ == "__main__":
 
     subjects = Subjects()
     names = [*subjects.registry.built_in, *subjects.recipes]
-    lines = (f'"{n}": {json.dumps(answer(subjects.trial(n, "cpu").results(SHAPE)))}' for n in names)
+    found = {name: answer(subjects.trial(name, "cpu").results(shape_for(name))) for name in names}
+    lines = (f'"{name}": {json.dumps(listed)}' for name, listed in found.items())
     PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,5 +1,6 @@
 """The check that an author runs on a kernel. It goes through the real engine, on made-up input."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from tilestream.device.discovery import Device
 from tilestream.kernels.api import GatherKernel, Kernel, ReduceKernel, WindowKernel
 from tilestream.kernels.registry import Plugins, Registry
 from tilestream.model.scene import Array
-from tilestream.trials.kernel import COARSER, KernelTrial
+from tilestream.trials.kernel import KernelTrial
 from tilestream.trials.samples import SHAPE, Arrays
 from tilestream.trials.stack import StackTrial
 from tilestream.trials.subjects import trial_of
@@ -41,6 +42,15 @@ def check_kernel(
     """
     found = Registry(plugins)[kernel] if isinstance(kernel, str) else kernel
     trial = trial_of(found, parameters or {}, device)
+    checks = examine(trial, tolerance)
+    if checks[1:]:
+        speed = np.median(trial.timing().rates) / 1e6
+        checks.append(Check("speed", None, f"{speed:.0f} Mpx/s on the device"))
+    return checks
+
+
+def examine(trial: KernelTrial | StackTrial, tolerance: float, no_data: bool = True) -> list[Check]:
+    """The last is that of the reference, unless the kernel gives no values."""
     inputs, stack = trial.inputs(SHAPE), isinstance(trial, StackTrial)
     results = trial.run(inputs, SHAPE)
     if empty := [name for name, values in results.items() if np.isnan(values).all()]:
@@ -48,10 +58,9 @@ def check_kernel(
         return [Check("values", False, f"{empty[0]} is no-data everywhere; {hint}")]
     gaps: Any = _gaps_in_time if stack else _no_data
     return [
-        gaps(trial, inputs, results),
+        *([gaps(trial, inputs, results)] if no_data else []),
         _tiles(trial, inputs, results),
-        reference(trial, inputs, results, tolerance),
-        Check("speed", None, f"{np.median(trial.timing().rates) / 1e6:.0f} Mpx/s on the device"),
+        _reference(trial, inputs, results, tolerance),
     ]
 
 
@@ -76,9 +85,10 @@ def _no_data(trial: KernelTrial, inputs: Arrays, results: Arrays) -> Check:
         return verdict(True, "pixels with NaN are left out")
 
     kernel = trial.kernel
-    reach = kernel.reach + 1 if isinstance(kernel, GatherKernel) else trial.halo
+    beyond = math.ceil(0.5 / trial.cell)
+    reach = kernel.reach + beyond if isinstance(kernel, GatherKernel) else trial.halo
     for name, values in inputs.items():
-        scale = COARSER if trial.types[name] == "raster" else 1
+        scale = trial.cell if trial.types[name] == "raster" else 1
         rows, cols = ((np.arange(side) + 0.5) / scale for side in SHAPE)
         # A lattice of holes, so that every branch of the kernel meets some.
         period = min(2 * reach + 3, 30)
@@ -123,7 +133,7 @@ def _tiles(trial: KernelTrial | StackTrial, inputs: Arrays, results: Arrays) -> 
     return verdict(True, "identical for every tile size and transfer mode")
 
 
-def reference(
+def _reference(
     trial: KernelTrial | StackTrial, inputs: Arrays, results: Arrays, tolerance: float
 ) -> Check:
     kernel = trial.kernel

@@ -21,7 +21,8 @@ from tilestream.model.sensor import load_sensor
 from tilestream.trials.samples import TIMED_SHAPE, Arrays, Noise, Timing, image, timed
 
 BANDS = 3  # the length of `many` arrays, unless a parameter sets it
-COARSER = 1.7  # a gather kernel's rasters, against the pixels
+COARSER, FINER = 1.7, 0.4  # a gather kernel's cells, against the pixels
+OF_FINER_CELLS = ("block_statistics", "block_entropy", "plane_gradient")
 
 
 class Unset(InputError):
@@ -50,6 +51,7 @@ class KernelTrial:
     def __init__(self, kernel: Kernel, given: Mapping[str, Any], device: Devices) -> None:
         self.kernel, self.device = kernel, device
         self.types = read_signature(kernel).arguments
+        self.cell = FINER if kernel.name in OF_FINER_CELLS else COARSER
         usual = _usual()
         values = {
             p.name: usual.get(p.name, p.default) if p.default in (None, 0) else p.default
@@ -76,10 +78,12 @@ class KernelTrial:
         """Each as (band, y, x). Rasters leave the last pixels uncovered."""
         arrays = {}
         for seed, item in enumerate(self.kernel.inputs):
-            scale = COARSER * 1.05 if self.types[item.name] == "raster" else 1
+            scale = self.cell * 1.05 if self.types[item.name] == "raster" else 1
             noise = Noise((int(shape[0] / scale), int(shape[1] / scale)), seed)
             lines = noise.line(*item.typical, self.bands if item.many else 1).astype("f4")
             arrays[item.name] = noise.spread(np.floor(lines) if item.whole else lines)
+        if self.kernel.name == "log_covariance_water_vapour":  # unrelated bands are never sound
+            arrays["bt_j"] = 0.85 * arrays["bt_i"] + 0.1 * arrays["bt_j"] + 13
         return arrays
 
     def arguments(self, inputs: Arrays, shape: Shape) -> dict[str, Any]:
@@ -87,7 +91,7 @@ class KernelTrial:
         items = self.kernel.inputs
         found = {i.name: inputs[i.name].astype("f8")[slice(None) if i.many else 0] for i in items}
         if isinstance(self.kernel, GatherKernel):
-            found["y"], found["x"] = (np.mgrid[: shape[0], : shape[1]] + 0.5) / COARSER
+            found["y"], found["x"] = (np.mgrid[: shape[0], : shape[1]] + 0.5) / self.cell
         return found | self.parameters
 
     def job(
@@ -101,7 +105,7 @@ class KernelTrial:
         takes: dict[str, Any] = {}
         for item in kernel.inputs:
             takes[item.name] = f"in_{item.name}" + "_{group}" * item.many
-            scale = COARSER if self.types[item.name] == "raster" else 1
+            scale = self.cell if self.types[item.name] == "raster" else 1
             for role, values in zip(roles, inputs[item.name], strict=False):
                 name = takes[item.name].format(group=role)
                 settings[name] = image(values, scale, units=item.units or "")
@@ -111,10 +115,12 @@ class KernelTrial:
                 takes[parameter.name] = np.resize(takes[parameter.name], self.bands).tolist()
         gives = {o.name: f"out_{o.name}" + "_{group}" * o.many for o in kernel.outputs}
         tables = {o.name: f"table_{o.name}" for o in kernel.outputs if o.table}
-        shown = [  # a table's first values are spread along each row
+        bins = getattr(kernel, "bins", 1)
+        slot = f"(grid_column + 67*grid_row) % {bins(self.parameters) if callable(bins) else bins}"
+        shown = [  # a table's values are repeated over the scene
             Step(
                 kernel="paint",
-                takes={"zone": "grid_column", "values": table},
+                takes={"zone": "slot", "values": table},
                 gives={"painted": gives[name]},
             )
             for name, table in tables.items()
@@ -126,6 +132,7 @@ class KernelTrial:
             mask=[],
             bands={"group": BandGroup(between=(1, self.bands))},
             steps=[Step(kernel=kernel.name, takes=takes, gives=gives | tables), *shown],
+            expressions={"slot": slot} if tables else {},
         )
         options |= {"settings": settings, "device": self.device, "dtype": "float32"}
         return xr.Dataset(bands), Options(recipe=recipe, plugins=[kernel], **options)

@@ -19,11 +19,11 @@ from tilestream.device.probes import probe
 from tilestream.engine.threads import cores
 from tilestream.model.errors import TilestreamError
 from tilestream.trials import answers
-from tilestream.trials.checks import differences, reference
+from tilestream.trials.checks import examine
 from tilestream.trials.kernel import Unset
 from tilestream.trials.recipes import RecipeTrial
 from tilestream.trials.results import DeviceResults, Measurement, Size
-from tilestream.trials.samples import SHAPE, stream
+from tilestream.trials.samples import stream
 from tilestream.trials.subjects import Subjects, Trial
 
 SWEEP = (1, 4, 16, 64, 200)  # million pixels
@@ -33,17 +33,13 @@ REFERENCE_TOLERANCE = 1e-4
 
 def _verdict(name: str, trial: Trial, built_in: bool) -> tuple[bool, str]:
     if built_in:
-        wrong = answers.discrepancy(name, trial.results(answers.SHAPE))
+        wrong = answers.discrepancy(name, trial.results(answers.shape_for(name)))
         return not wrong, wrong or "known answers"
     assert not isinstance(trial, RecipeTrial)
-    results = trial.results(SHAPE)
-    for empty in (output for output, values in results.items() if np.isnan(values).all()):
-        return False, f"{empty} is no-data everywhere"
-    if differences(trial.results(SHAPE, tile=50, transfer="copy"), results).any():
-        return False, "its results change with tiles and transfers"
-    check = reference(trial, trial.inputs(SHAPE), results, REFERENCE_TOLERANCE)
-    details = {True: "its reference", False: check.detail, None: "itself only; it has no reference"}
-    return check.passed is not False, details[check.passed]
+    checks = examine(trial, REFERENCE_TOLERANCE, no_data=False)
+    for failed in (check for check in checks if check.passed is False):
+        return False, failed.detail
+    return True, "its reference" if checks[-1].passed else "itself only; it has no reference"
 
 
 def _check(name: str, plugins: Sequence[str], parameters: Any, device: int) -> dict[str, Any]:

@@ -17,8 +17,21 @@ from tilestream.model.units import RADIANCE
 from tilestream.simulation import CLEAR, CLOUD
 from tilestream.trials.samples import TIMED_SHAPE, Arrays, Noise, Timing, image, timed
 
-Case = tuple[xr.Dataset, dict[str, Any]]  # with its settings
+Case = tuple[xr.Dataset, dict[str, Any]]  # with its settings, and any `outputs` and `expressions`
 SKY, GAIN = 2.0, 5e-4  # radiances
+# Between them, every operation that an expression may have.
+EXPRESSIONS = {
+    "powers": "sqrt(red) + exp(-nir) + red^2 + nir^3 + red^0.5 + pow(red, nir) + abs(red - nir)",
+    "logarithms": "log(red) + log2(nir) + log10(green)",
+    "angles": "sin(red) + cos(nir) + tan(red) + radians(degrees(atan(nir)))",
+    "arcs": "asin(red) + acos(nir) + atan2(red, -nir)",
+    "wholes": "floor(9*red) + ceil(9*nir) + trunc(-7*red) + round(7*nir)",
+    "remainders": "-red % 0.07 + fmod(nir, 0.07) + min(red, nir, green) + max(red, nir)",
+    "tests": "(red < nir and not red <= green) + 2*(nir > 0.2 or red >= 0.2) + 4*isnan(log(ndvi))",
+    "chosen": "where(red == nir, 0, clamp(red, 0.1, 0.2)) + (1 if red != green else 2)",
+    "scaled": "(red - mean(red))/std(red) + (red - min(red))/max(red)",
+    "apart": "distance(red > 0.27) + row_distance(red > 0.1)/2",
+}
 
 
 def _landsat(shape: Shape, **settings: Any) -> Case:
@@ -80,6 +93,33 @@ def _old_landsat(shape: Shape, **settings: Any) -> Case:
     return xr.Dataset(bands, attrs=attrs), settings
 
 
+def _indices(shape: Shape) -> Case:
+    outputs = ["ndvi", "evi", "gemi", "msavi2", "pvi", "wetness", *EXPRESSIONS, "quality"]
+    scene, _ = _old_landsat(shape)
+    return scene, {"soil_line": "fitted", "outputs": outputs, "expressions": EXPRESSIONS}
+
+
+def _blocks(shape: Shape) -> Case:
+    """Pixels of two and a half cells, so that blocks differ in size."""
+    scene, _ = _old_landsat((math.ceil(2.5 * shape[0]), math.ceil(2.5 * shape[1])))
+    crs = (), 0, {"crs_wkt": "EPSG:32630"}
+    return scene[["red"]].assign_coords(spatial_ref=crs), {"resolution": 75}
+
+
+def _fusion(shape: Shape) -> Case:
+    def seen(day: int, cell: int, sensor: str) -> xr.Dataset:
+        noise = Noise((shape[0] // cell + 2 * (cell > 1), shape[1] // cell + 2 * (cell > 1)), day)
+        counts = {role: noise.line(1000, 3000).astype("i2") for role in ("red", "nir")}
+        about: dict[str, Any] = {"scale_factor": 1e-4, "units": "1"}
+        bands = {r: image(noise.spread(line), 30 * cell, **about) for r, line in counts.items()}
+        return xr.Dataset(bands, attrs={"sensor": sensor, "datetime": f"2001-07-{day:02}"})
+
+    days = {"before": 1, "after": 17}
+    pairs = {f"fine_{when}": seen(day, 1, "landsat-5") for when, day in days.items()}
+    pairs |= {f"coarse_{when}": seen(day, 4, "terra-modis") for when, day in days.items()}
+    return seen(6, 4, "terra-modis"), pairs
+
+
 CASES: dict[str, Callable[[Shape], Case]] = {
     "lst": lambda shape: _landsat(shape, water_vapour=2),
     "lst+vapour": _landsat,
@@ -87,6 +127,9 @@ CASES: dict[str, Callable[[Shape], Case]] = {
     "emissivity+area": lambda shape: _covered(shape, 0.3),
     "tes": _aster,
     "landsat-standard": _old_landsat,
+    "indices": _indices,
+    "fusion+pairs": _fusion,  # `fusion` is its kernel
+    "blocks": _blocks,
 }
 
 
@@ -98,6 +141,7 @@ class RecipeTrial:
 
     def job(self, shape: Shape, **options: Any) -> tuple[xr.Dataset, Options]:
         scene, settings = CASES[self.name](shape)
+        options |= {key: settings.pop(key) for key in ("outputs", "expressions") if key in settings}
         recipe = self.name.partition("+")[0]
         return scene, Options(recipe=recipe, settings=settings, device=self.device, **options)
 
