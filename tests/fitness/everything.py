@@ -45,7 +45,9 @@ def zones():
     random = np.random.default_rng(0)
     codes = image(random.integers(1, 4, (SHAPE[0], 4), "u1").repeat(4, axis=1)[:, : SHAPE[1]])
     counts = image(random.integers(-30000, 30000, SHAPE, "i2"), scale_factor=0.01)
-    product = xr.Dataset({"packed": counts, "plain": image(random.normal(0, 9, SHAPE).astype("f4"))})
+    product = xr.Dataset(
+        {"packed": counts, "plain": image(random.normal(0, 9, SHAPE).astype("f4"))}
+    )
     table = tilestream.zone_statistics(product, codes, **SMALL)
     return {name: table[name].to_numpy("f8") for name in STATISTICS}
 
@@ -60,7 +62,9 @@ def control_points():
         points, header = Path(folder, "points.csv"), "column,row,x,y,z"
         np.savetxt(points, np.c_[column, row, x, y, z], "%.4f", ",", header=header, comments="")
         settings = {"control_points": points, "dem": dem}
-        made = tilestream.compute(landsat(SHAPE), outputs="ndvi,quality", settings=settings, **SMALL)
+        made = tilestream.compute(
+            landsat(SHAPE), outputs="ndvi,quality", settings=settings, **SMALL
+        )
     return {name: values.values for name, values in made.items()}
 
 

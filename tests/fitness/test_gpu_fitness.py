@@ -24,10 +24,14 @@ from tilestream.plan.program import joined
 
 ROOT = Path(__file__).parents[2]
 RUNS = runs()
+FORMULA = r"(?s)float formula_\w+\([^)]*\) \{.*?\n\}"
 # Oclgrind's tracking of what is initialised crashes on the vector shuffles of these.
 SHUFFLING = ["weighted_classes", "emissivity+area"]
 # docs/devices.md has the reasons.
-NOT_ACROSS_PIXELS = {"average", "log_covariance_water_vapour", *SHUFFLING}
+NOT_ACROSS_PIXELS = {"average", "log_covariance_water_vapour", "plane_gradient", *SHUFFLING}
+NOT_ACROSS_PIXELS |= {"column_gap", "nearest_distance", "nearest_station"}
+NOT_ACROSS_PIXELS |= {"block_statistics", "block_entropy", "blocks"}
+NOT_ACROSS_PIXELS |= {"zone_statistics", "zone_count_statistics", "class_counts"}
 
 
 def need(present, package):
@@ -53,13 +57,18 @@ def under_oclgrind(folder, names, *checks):
     return re.sub(r"(?m)^(running .*|\d+ warnings? generated\.)$", "", printed).strip()
 
 
+@cache
+def on_pocl(name):
+    return RUNS[name]()
+
+
 def assert_as_on_pocl(folder, names, driver):
     """Within 1e-4 of an output's size, or two steps of its packing."""
     with np.load(folder / "out.npz") as file:
         theirs = dict(file)
     assert driver in str(theirs["driver"])
     for name in names:
-        for output, ours in RUNS[name]().items():
+        for output, ours in on_pocl(name).items():
             size = np.abs(np.nan_to_num(ours)).max()
             packed = name.startswith("mosaic") or name.partition("+")[0] in (
                 "lst",
@@ -112,7 +121,10 @@ def test_oclgrind_catches_planted_faults(tmp_path):
 def test_rusticl_gives_the_same_results(tmp_path, half):
     need(Path("/etc/OpenCL/vendors/rusticl.icd").exists(), "mesa-opencl-icd")
     names = list(RUNS)[half::2]
-    elsewhere(tmp_path, names, LP_CL="1", RUSTICL_ENABLE="llvmpipe")
+    # Mesa optimises as for any GPU; only the emulator's own machine code is left as it comes.
+    quick = {"GALLIVM_PERF": "nopt", "LP_NATIVE_VECTOR_WIDTH": "128", "LP_NUM_THREADS": "0"}
+    quick["MESA_SHADER_CACHE_DIR"] = str(tmp_path / "shaders")
+    elsewhere(tmp_path, names, LP_CL="1", RUSTICL_ENABLE="llvmpipe", **quick)
     assert_as_on_pocl(tmp_path, names, "rusticl")
 
 
@@ -131,7 +143,9 @@ def test_clang_compiles_them_for_gpus(target):
     parts = [
         re.sub(r"\bts_(?=phase|warp|finish)", f"ts_{n}_", part) for n, part in enumerate(parts)
     ]
-    source = joined(Registry().built_in.values(), parts, ["stack.cl"])
+    formulas = {f for text in programs().values() for f in re.findall(FORMULA, text)}
+    parts = [*(f"INLINE {formula}" for formula in sorted(formulas)), *parts]
+    source = joined(Registry().built_in.values(), parts, ["stack.cl", "totals.cl"])
     options = (
         "-x cl -cl-std=CL1.2 -cl-single-precision-constant -Xclang -cl-ext=-cl_khr_fp64 -O1 -w"
     )
@@ -154,27 +168,34 @@ def test_neighbouring_work_items_touch_neighbouring_memory():
             assert places and all(re.search(r"\+ x \+ i\b", place) for place in places), name
 
 
-def is_scalar(binary, folder):
+def machine_code(binary, folder):
+    """Of the functions that compute a row."""
+    rows = []
+    for start in re.finditer(b"\x7fELF", binary):
+        (folder / "kernel.so").write_bytes(binary[start.start() :])
+        line = ["objdump", "-d", "--no-show-raw-insn", folder / "kernel.so"]
+        code = subprocess.run(line, capture_output=True, text=True, check=True).stdout
+        rows += re.findall(r"(?s)_row>:\n.*?\n\n", code)
+    return rows
+
+
+def is_scalar(rows):
     """Whether most arithmetic is on single floats; or a fifth is, and some in an innermost loop.
 
     What is the same for a whole row is rightly scalar.
     """
     most, every = 0, []
-    for start in re.finditer(b"\x7fELF", binary):
-        (folder / "kernel.so").write_bytes(binary[start.start() :])
-        line = ["objdump", "-d", "--no-show-raw-insn", folder / "kernel.so"]
-        code = subprocess.run(line, capture_output=True, text=True, check=True).stdout
-        for row in re.findall(r"(?s)_row>:\n.*?\n\n", code):
-            jumps = re.findall(r"(\w+):\tj(?!mp)\w+ +(\w+) <", row)
-            loops = [(int(to, 16), int(at, 16)) for at, to in jumps if int(to, 16) < int(at, 16)]
-            steps = re.findall(
-                r"(\w+):\tv?(?:add|sub|mul|div|sqrt|fn?m\w+\d|cmp\w*?|ucomi)([ps])s\s", row
-            )
-            every += [end for _, end in steps]
-            for first, last in loops:
-                if not any(first <= a and b < last for a, b in loops):
-                    ends = [end for at, end in steps if first <= int(at, 16) <= last]
-                    most = max(most, ends.count("s") - ends.count("p") // 8)
+    for row in rows:
+        jumps = re.findall(r"(\w+):\tj(?!mp)\w+ +(\w+) <", row)
+        loops = [(int(to, 16), int(at, 16)) for at, to in jumps if int(to, 16) < int(at, 16)]
+        steps = re.findall(
+            r"(\w+):\tv?(?:add|sub|mul|div|sqrt|fn?m\w+\d|cmp\w*?|ucomi)([ps])s\s", row
+        )
+        every += [end for _, end in steps]
+        for first, last in loops:
+            if not any(first <= a and b < last for a, b in loops):
+                ends = [end for at, end in steps if first <= int(at, 16) <= last]
+                most = max(most, ends.count("s") - ends.count("p") // 8)
     single, packed = every.count("s"), every.count("p")
     return single > packed or (most > 4 and 4 * single > packed)
 
@@ -183,12 +204,15 @@ def test_built_in_kernels_are_vectorised_on_pocl(context, tmp_path):
     if not context.by_rows or os.uname().machine != "x86_64":
         pytest.skip("it reads PoCL's code for x86-64")
     assert all(source.startswith(SELF_CONTAINED) for source in programs().values())
-    scalar = {
-        name
+    codes = {
+        name: machine_code(build(context, source).binaries[0], tmp_path)
         for name, source in programs().items()
-        if not name.startswith("mosaic") and is_scalar(build(context, source).binaries[0], tmp_path)
+        if not name.startswith("mosaic")
     }
+    scalar = {name for name, rows in codes.items() if is_scalar(rows)}
     assert scalar and scalar <= NOT_ACROSS_PIXELS
+    masked_store = re.compile(r"maskmov\w+ +%\w+,%\w+,")  # very slow on AMD's CPUs
+    assert [name for name, rows in codes.items() if any(map(masked_store.search, rows))] == []
 
 
 def test_long_launches_are_cut_into_parts_with_the_same_results(as_gpu, monkeypatch):
