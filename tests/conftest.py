@@ -1,18 +1,22 @@
+import fcntl
 import gc
 import os
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
+from zlib import crc32
 
 import pytest
 from hypothesis import settings
 
 from tilestream import jobs
+from tilestream.device import compute
 from tilestream.device.context import open_context
 from tilestream.device.discovery import choose
 
 # As the command does.
 os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
 gc.set_threshold(200_000)
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -20,8 +24,28 @@ settings.load_profile("quick")
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "fitness")
+
+
 def pytest_collection_finish():
-    gc.freeze()  # or each collection walks every module
+    gc.freeze()  # or the garbage collector walks every module, again and again
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_compiler_for_a_program(tmp_path_factory, worker_id):
+    """A worker waits for a program that another is compiling, and then finds it in the cache."""
+    folder, build = tmp_path_factory.getbasetemp(), compute.build
+    folder = folder if worker_id == "master" else folder.parent
+
+    def in_turn(context, source):
+        with (folder / f"{crc32(source.encode())}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            return build(context, source)
+
+    with mock.patch.object(compute, "build", in_turn):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ import gc
 import multiprocessing
 import os
 import socket
+import stat
 import subprocess
 import sys
 from contextlib import suppress
@@ -14,7 +15,7 @@ from contextlib import suppress
 _FORKS = multiprocessing.get_context("forkserver")
 _OURS = "cli.commands cli.daemon server.daemon server.tasks server.worker"
 _FORKS.set_forkserver_preload(
-    ["rasterio", "xarray", "pyopencl.invoker", *(f"tilestream.{name}" for name in _OURS.split())]
+    ["rasterio", "xarray", *(f"tilestream.{name}" for name in _OURS.split())]
 )
 
 
@@ -73,8 +74,10 @@ def _spare_worker():
     call, called = socket.socketpair()
 
     def work():  # in place of an exec, which Popen takes to be done once its pipe closes
-        os.closerange(3, called.fileno())
-        os.closerange(called.fileno() + 1, 1024)
+        for number in {*range(3, 256)} - {called.fileno()}:
+            with suppress(OSError):
+                if not stat.S_ISREG(os.fstat(number).st_mode):  # PROJ keeps its database open
+                    os.close(number)
         gc.enable()
         for descriptor in socket.recv_fds(called, 1, 1)[1]:
             worker.main(descriptor)

@@ -21,7 +21,7 @@ from tilestream.trials.subjects import Subjects
 from tilestream.zoning.survey import STATISTICS
 
 SHAPE = (9, 14)
-SHAPES = {"log_covariance_water_vapour": (17, 17)}  # the least that gives any value
+WIDE = "log_covariance_water_vapour"  # which gives values only from 17 x 17 pixels on
 SMALL = {"tile": 8, "transfer": "copy", "memory": "2MiB"}
 MOSAICS = {"bilinear": "median,best", "cubic": "std,p90", "average": "mean,range,latest"}
 
@@ -71,9 +71,11 @@ def control_points():
 def runs(plugins=()):
     subjects = Subjects(plugins)
     found = {
-        name: partial(subjects.trial(name, None).results, SHAPES.get(name, SHAPE), **SMALL)
+        name: partial(subjects.trial(name, None).results, SHAPE, **SMALL)
         for name in subjects.named([])
     }
+    for name, side in ((WIDE, 9), (f"{WIDE}+values", 17)):
+        found[name] = partial(subjects.trial(WIDE, None).results, (side, side), **SMALL)
     found |= {"zones": zones, "control_points": control_points}
     return found | {f"mosaic+{name}": partial(mosaic, name) for name in MOSAICS}
 
@@ -101,6 +103,8 @@ if __name__ == "__main__":
     out, results = Path(sys.argv[1]), {"driver": tilestream.devices()[0].driver}
     if "Oclgrind" in results["driver"]:
         oclgrind.adapt()
+    if "rusticl" in results["driver"]:
+        SMALL["tile"] = 9  # two tiles, not four, since it compiles again at every launch
     every = runs(list(out.parent.glob("plugins")))
     for name in sys.argv[2:] or every:
         print(f"running {name}", file=sys.stderr, flush=True)
