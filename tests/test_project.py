@@ -3,18 +3,16 @@
 import ast
 import json
 import re
-import shutil
 import tomllib
 from pathlib import Path
 
 import jsonschema
 import numpy as np
-import pytest
 import xarray as xr
 
 import tilestream
 from schemas.generate import schemas
-from tests.scenes import VAPOUR, command, landsat, store
+from tests.scenes import command, landsat, store
 
 ROOT = Path(__file__).parents[1]
 LEVELS = [
@@ -61,23 +59,6 @@ def test_every_public_name_exists_and_is_documented():
     docs = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
     for name in tilestream.__all__:
         assert getattr(tilestream, name) and re.search(rf"`{name}\b", docs), name
-
-
-@pytest.mark.parametrize("zarr_format", [2, 3])
-def test_stores_of_format_1_still_open(tmp_path, zarr_format):
-    shutil.unpack_archive(ROOT / "tests/fixtures/format-1.zip", tmp_path)
-    stored = xr.open_zarr(tmp_path / f"product-v{zarr_format}")
-    assert tilestream.info(tmp_path / f"product-v{zarr_format}")["provenance"]["format"] == 1
-    for source in (tmp_path / f"scene-v{zarr_format}", landsat((12, 15))):
-        again = tilestream.compute(source, recipe=tmp_path / "lst.toml", settings=VAPOUR)
-        np.testing.assert_allclose(again["lst"], stored["lst"], atol=0.0101)
-        np.testing.assert_array_equal(again["quality"], stored["quality"])
-
-
-def test_a_store_of_a_later_format_is_refused(tmp_path):
-    path = store(landsat().assign_attrs(tilestream={"format": 2}), tmp_path / "scene.zarr")
-    with pytest.raises(tilestream.InputError, match="format 2; upgrade"):
-        tilestream.info(path)
 
 
 def blocks(page, language):

@@ -1,5 +1,7 @@
 """The vegetation cover method: its sheet's values, exact areas, and scenes that defeat it."""
 
+import os
+
 import numpy as np
 import pytest
 import shapely
@@ -243,7 +245,8 @@ def test_two_phases_upload_each_input_once_and_return_only_statistics(tmp_path):
     ).stats
     inputs, outputs = 600 * 700 * 4 * 4 + cells.size, 600 * 700 * 7 * 2
     assert inputs < stats.bytes_to_device < inputs + 40_000  # and tie points and tables
-    assert stats.bytes_from_device == outputs + 8192 * 4 * 8
+    totals = (8192 * 3 + 1) * 8  # a count and two sums in each bin; a core has up to two copies
+    assert (stats.bytes_from_device - outputs) / totals in range(1, 2 * os.cpu_count() + 1)
 
 
 def test_it_feeds_lst_in_the_same_plan():
