@@ -103,8 +103,6 @@ if __name__ == "__main__":
     out, results = Path(sys.argv[1]), {"driver": tilestream.devices()[0].driver}
     if "Oclgrind" in results["driver"]:
         oclgrind.adapt()
-    if "rusticl" in results["driver"]:
-        SMALL["tile"] = 9  # two tiles, not four, since it compiles again at every launch
     every = runs(list(out.parent.glob("plugins")))
     for name in sys.argv[2:] or every:
         print(f"running {name}", file=sys.stderr, flush=True)
