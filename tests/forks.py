@@ -74,10 +74,11 @@ def _spare_worker():
     call, called = socket.socketpair()
 
     def work():  # in place of an exec, which Popen takes to be done once its pipe closes
-        for number in {*range(3, 256)} - {called.fileno()}:
+        nothing = os.open(os.devnull, os.O_RDWR)
+        for number in {*range(3, 256)} - {called.fileno(), nothing}:
             with suppress(OSError):
                 if not stat.S_ISREG(os.fstat(number).st_mode):  # PROJ keeps its database open
-                    os.close(number)
+                    os.dup2(nothing, number)  # its number stays taken, for its owner to close
         gc.enable()
         for descriptor in socket.recv_fds(called, 1, 1)[1]:
             worker.main(descriptor)

@@ -124,13 +124,13 @@ def test_an_expression_can_amend_a_band_and_raise_a_flag(tmp_path):
         ("(" * 40 + "nir" + ")" * 40, "nested over 32 deep"),
         ("+".join(["nir"] * 200), "over 200 terms"),
         (" " * 2001, "longer than 2000"),
-        ("x + 1", "goes in a circle"),
+        ("v + 1", "goes in a circle"),
         ("swir1", "has no swir1 band"),
     ],
 )
 def test_errors_point_at_their_cause(text, message):
     with pytest.raises(InputError, match=message):
-        tilestream.explain(landsat(), expressions={"x": text})
+        tilestream.explain(landsat(), expressions={"v": text})
 
 
 PIECES = [*FUNCTIONS, *"ab1(()),+-*/%<!={\0é", "2.5", ".5e3", "nan", "**", "=="]

@@ -65,7 +65,7 @@ def daemon(browser, tmp_path_factory):
     (folder / "incoming").mkdir()
     bare = {"name": "bare", "watch": "absent", "products": "others", "mosaic": None}
     config = configure(folder, {"patience": 0.1}, bare, token=TOKEN)
-    with Daemon(config, token=TOKEN) as daemon:
+    with Daemon(config, token=TOKEN, afresh=True) as daemon:
         daemon.incoming = folder / "incoming"
         yield daemon
 
