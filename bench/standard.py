@@ -31,24 +31,22 @@ def agreeing(work, name, within):
     return f"`{name}` at {100 * same.mean():.2f} %"
 
 
+def against(name, part, work, options, rounds):
+    """The rounds of `run` and its peer, and the row that compares them."""
+    contenders = {
+        name: lambda: peer(part, work, work / "peer.zarr"),
+        "tilestream": lambda: contest.ours("run", work / "ours.zarr", *options),
+    }
+    runs = contest.race(contenders, rounds)
+    return runs, (f"Faster than {name}", contest.ratios(runs, name, "tilestream"), "4")
+
+
 def chain(work, rounds):
     settings = [f"--set={name}={work}/beside.zarr/{name}" for name in ("dem", "reference")]
     options = work / "scene.zarr", "--recipe=landsat-standard", "--set=water_vapour=2", *settings
-    runs = contest.race(
-        {
-            "NumPy under Dask": lambda: peer("chain", work, work / "peer.zarr"),
-            "tilestream": lambda: contest.ours("run", work / "ours.zarr", *options),
-        },
-        rounds,
-    )
-    contest.tabulate(
-        (
-            "Faster than NumPy under Dask",
-            contest.ratios(runs, "NumPy under Dask", "tilestream"),
-            "4",
-        ),
-        ("Peak resident, GiB", [run["tilestream"].resident / 1024 for run in runs], "under 1"),
-    )
+    runs, speed = against("NumPy under Dask", "chain", work, options, rounds)
+    resident = [run["tilestream"].resident / 1024 for run in runs]
+    contest.tabulate(speed, ("Peak resident, GiB", resident, "under 1"))
     shares = (
         agreeing(work, *each) for each in (("reflectance_nir", 2), ("lst", 1), ("quality", 0))
     )
@@ -57,20 +55,8 @@ def chain(work, rounds):
 
 def indices(work, rounds):
     options = work / "scene.zarr", "--recipe=indices", f"--outputs={TEN}"
-    runs = contest.race(
-        {
-            "xarray with Dask": lambda: peer("indices", work, work / "peer.zarr"),
-            "tilestream": lambda: contest.ours("run", work / "ours.zarr", *options),
-        },
-        rounds,
-    )
-    contest.tabulate(
-        (
-            "Faster than xarray with Dask",
-            contest.ratios(runs, "xarray with Dask", "tilestream"),
-            "4",
-        )
-    )
+    runs, speed = against("xarray with Dask", "indices", work, options, rounds)
+    contest.tabulate(speed)
     stats = runs[0]["tilestream"].stats
     launches, tiles = stats["kernel_launches"], stats["tiles"] - stats["empty_tiles"]
     shares = f"{agreeing(work, 'bsi', 1)} and {agreeing(work, 'gemi', 1e-3)}"

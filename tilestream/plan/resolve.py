@@ -148,7 +148,7 @@ class _Resolver:
                 "choices": self.wiring.choices,
                 "mask": masked,
                 "qa_rules": [list(rule) for rule in qa.rules or ()] if qa else [],
-                "grid": repr(grid) if self.settings.keys() & {*SETTINGS[2:]} else None,
+                "grid": repr(grid) if self.settings.keys() & {*placement.SETTINGS} else None,
                 "resampling": self.placed.resampling,
                 **self.placed.record,
                 "constants": {
