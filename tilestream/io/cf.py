@@ -94,7 +94,12 @@ class Group:
             constants["surface_reflectance"] = 1
         identity = text.get("id", fallback_id), text.get("sensor"), text.get("datetime")
         scene = Scene(*identity, bands, unusable, constants, provenance=self.provenance)
-        return replace(scene, processing=str(self.provenance.get("processing", "")))
+        overpass = self.attrs.get("overpass")
+        return replace(
+            scene,
+            processing=str(self.provenance.get("processing", "")),
+            overpass=None if overpass is None else str(overpass),
+        )
 
     def band(self, name: str, role: str = "", step: int | None = None) -> Band:
         """`step` picks along `time`, which an array with several needs."""

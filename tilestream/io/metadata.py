@@ -101,6 +101,7 @@ class Description:
     def attrs(self) -> dict[str, Any]:
         scene = self.scene
         named = {"id": scene.id, "sensor": scene.sensor, "datetime": scene.datetime}
+        named["overpass"] = scene.overpass
         about = {"format": FORMAT, "kind": self.kind, "version": __version__}
         about |= {"fingerprint": self.fingerprint, "arrays": [a.name for a in self.arrays]}
         about |= {"processing": scene.processing} if scene.processing else {}

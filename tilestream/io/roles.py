@@ -17,6 +17,7 @@ from tilestream.io.locations import is_url
 from tilestream.io.rasters import open_raster, split_options, with_options
 from tilestream.io.remote import DeniedError
 from tilestream.model.errors import InputError, unknown
+from tilestream.model.overpass import overpass_from_id
 from tilestream.model.recipe import NAME
 from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
 from tilestream.model.sensor import Sensor, planck_constants
@@ -119,7 +120,7 @@ def with_standard_gains(
 
 
 def complete(scene: Scene, sensor: Sensor | None) -> Scene:
-    """Adds what the sensor knows of each band, and sets aside what must not be used."""
+    """Adds the overpass and what the sensor knows of each band; sets aside unusable bands."""
     bands, unusable, wavelengths, warnings = {}, dict(scene.unusable), {}, list(scene.warnings)
     for role in (*scene.bands, *scene.unusable):
         band = scene.bands.get(role)
@@ -151,5 +152,6 @@ def complete(scene: Scene, sensor: Sensor | None) -> Scene:
         bands=bands,
         unusable=unusable,
         wavelengths=wavelengths,
+        overpass=scene.overpass or overpass_from_id(scene.id),
         warnings=tuple(dict.fromkeys(warnings)),
     )

@@ -139,3 +139,4 @@ class Scene:
     warnings: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)  # if tilestream wrote it
     processing: str = ""  # sorts the versions of a scene whose id does not tell them apart
+    overpass: str | None = None  # equal for the scenes that a satellite took in one pass
