@@ -7,7 +7,7 @@ from tilestream.kernels.coefficient_sets import Sets
 from tilestream.model.quality import QualityLayout
 from tilestream.model.recipe import Recipe
 from tilestream.model.sensor import Sensor
-from tilestream.mosaics.catalog import Catalog
+from tilestream.mosaics.records import Root
 from tilestream.server.app import ROUTES
 from tilestream.server.config import Config
 from tilestream.server.routing import openapi
@@ -15,7 +15,7 @@ from tilestream.trials.results import Results
 
 
 def schemas():
-    models = {"recipe": Recipe, "sensor": Sensor, "coefficients": Sets, "mosaic": Catalog}
+    models = {"recipe": Recipe, "sensor": Sensor, "coefficients": Sets, "mosaic": Root}
     models |= {"daemon": Config, "bench": Results, "layout": QualityLayout}
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     found = {f"{name}.schema.json": dialect | m.model_json_schema() for name, m in models.items()}

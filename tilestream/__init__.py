@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         Total,
         WindowKernel,
     )
-    from tilestream.mosaics.api import mosaic
+    from tilestream.mosaics.api import Pruned, mosaic, prune
     from tilestream.trials.checks import Check, check_kernel
     from tilestream.zoning.api import agreement, zone_statistics
 
@@ -47,6 +47,7 @@ __all__ = [
     "PixelKernel",
     "Product",
     "Progress",
+    "Pruned",
     "ReduceKernel",
     "StackKernel",
     "State",
@@ -66,6 +67,7 @@ __all__ = [
     "info",
     "ingest",
     "mosaic",
+    "prune",
     "run",
     "run_async",
     "zone_statistics",
@@ -79,7 +81,7 @@ _HOMES = {
     "exporting": ("export",),
     "ingestion": ("ingest",),
     "inspection": ("info",),
-    "mosaics.api": ("mosaic",),
+    "mosaics.api": ("Pruned", "mosaic", "prune"),
     "zoning.api": ("agreement", "zone_statistics"),
 }
 

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from tilestream.io.locations import Location, normalise
+from tilestream.io.destination import is_chunk
+from tilestream.io.locations import Location, filesystem, normalise
 from tilestream.io.rasters import as_group
 from tilestream.io.scenes import open_scene
 from tilestream.model.grid import Grid, parse_crs
@@ -41,12 +42,43 @@ def _mosaic(store: Any, provenance: Mapping[str, Any]) -> dict[str, Any]:
     about |= {"bands": bands, "unusable": {}, "warnings": [], "provenance": dict(provenance)}
     if not isinstance(store, str | os.PathLike):
         return about
-    from tilestream.mosaics.store import read_catalog
+    return about | _catalog(normalise(store))
 
-    catalog = read_catalog(normalise(store))
-    listed = {"id", "datetime", "source"}
-    scenes = [scene.model_dump(mode="json", include=listed) for scene in catalog.scenes]
-    return about | {"periods": list(map(str, catalog.times)), "scenes": scenes}
+
+def _catalog(location: str) -> dict[str, Any]:
+    """What a mosaic's catalog says of its periods, its scenes and their observations."""
+    from tilestream.mosaics.catalog import Catalog, period_starts, read_whole, span
+
+    catalog, entries = read_whole(lambda: Catalog.at(location))
+    scenes = []
+    for entry in entries:
+        scene = entry.model_dump(mode="json", include={"id", "datetime", "source"})
+        scene["observation_bytes"] = entry.observation.size if entry.observation else 0
+        scenes.append(scene)
+    times = span(catalog.root)
+    return {
+        "periods": list(map(str, period_starts(catalog.root))),
+        "span": [moment.isoformat() for moment in times] if times else None,
+        "scenes": scenes,
+        "observations": {
+            "new": catalog.root.observations,
+            "stored": sum(part.observations for part in catalog.root.parts),
+            "bytes": sum(part.observation_bytes for part in catalog.root.parts),
+        },
+        "composite_bytes": _composite_bytes(location),
+    }
+
+
+def _composite_bytes(location: str) -> int | None:
+    """The size of a mosaic's chunks with their overviews; None if they cannot be listed."""
+    if location.startswith(("http://", "https://")):
+        return None
+    fs, folder = filesystem(location)
+    try:
+        files = fs.find(folder, detail=True)
+    except OSError:
+        return None
+    return sum(about["size"] for path, about in files.items() if is_chunk(path[len(folder) + 1 :]))
 
 
 def info(

@@ -26,7 +26,7 @@ from tilestream.model.recipe import Recipe, load_recipe
 from tilestream.model.scene import Scene
 from tilestream.model.units import parse_size
 from tilestream.plan.graph import Graph
-from tilestream.plan.layout import Limits
+from tilestream.plan.layout import Limits, check_tile
 from tilestream.plan.planner import Plan, make_plan
 from tilestream.plan.resolve import resolve
 
@@ -67,36 +67,51 @@ class Options:
 
 
 class Setup:
-    """The options, checked and made ready for any number of scenes."""
+    """The options, checked and made ready for any number of scenes.
 
-    def __init__(self, options: Options, scenes_at_once: int = 1) -> None:
+    A process that only plans for others to compute says so by `with_devices`, and then needs none.
+    """
+
+    def __init__(
+        self, options: Options, scenes_at_once: int = 1, with_devices: bool = True
+    ) -> None:
         self.options, recipe = options, options.recipe
         self.recipe = (
             recipe if isinstance(recipe, Recipe) else load_recipe(str(recipe), options.expressions)
         )
         self.registry = Registry(options.plugins)
-        self.contexts = contexts = list(map(open_context, choose_several(options.device)))
-        self.context, memory = contexts[0], options.memory
-        # Every device follows the one plan, so the least of them sets its limits.
-        budget = min(context.default_budget(scenes_at_once) for context in contexts)
-        self.limits = Limits(
-            min(
-                budget if memory is None else parse_size(memory),
-                *(c.device.memory for c in contexts),
-            ),
-            min(context.largest_buffer for context in contexts),
-            max(context.copies for context in contexts),
-            self.context.tuning.tile or CHUNK,
-        )
+        check_tile(options.tile)
+        memory = None if options.memory is None else parse_size(options.memory)
+        if with_devices:
+            self.contexts = list(map(open_context, choose_several(options.device)))
+            self.context = self.contexts[0]
+            self.limits = self._limits(memory, scenes_at_once)
         self._trace = None if options.trace is None else report_file("trace", options.trace, MARK)
         self.timeline = Timeline(keep=bool(self._trace))
         self.outputs = None if options.outputs is None else names("outputs", options.outputs)
         self.settings = {name.strip().lower(): value for name, value in options.settings.items()}
 
+    def _limits(self, memory: int | None, scenes_at_once: int) -> Limits:
+        """Every device follows the one plan, so the least of them sets its limits."""
+        contexts = self.contexts
+        if memory is None:
+            memory = min(context.default_budget(scenes_at_once) for context in contexts)
+        return Limits(
+            budget=min(memory, *(context.device.memory for context in contexts)),
+            largest_buffer=min(context.largest_buffer for context in contexts),
+            copies=max(context.copies for context in contexts),
+            tile=self.context.tuning.tile or CHUNK,
+        )
+
+    @property
+    def makers(self) -> list[str]:
+        """Each device with its driver. These decide a result's last bits."""
+        return [f"{context.device.name} {context.device.driver}" for context in self.contexts]
+
     @property
     def maker(self) -> str:
         """Devices differ in their last bits, so one does not finish what another began."""
-        return " + ".join(f"{c.device.name} {c.device.driver}" for c in self.contexts)
+        return " + ".join(self.makers)
 
     def is_shared(self, context: Context) -> bool:
         mode = self.options.transfer

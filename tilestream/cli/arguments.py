@@ -100,6 +100,10 @@ def _mosaic(command: ArgumentParser) -> None:
     add("--reduce", metavar="A,B", help=text)
     text = "nearest, bilinear, cubic or average; default: bilinear, or average of finer pixels"
     add("--resampling", help=text)
+    text = "keep (the default) stores each scene's warp, so that the scenes may be deleted"
+    add("--observations", choices=("keep", "drop"), help=text)
+    text = "composite everything again, renewing what is out of date; allows other options"
+    add("--rebuild", action="store_true", help=text)
     add("--remove", action="append", default=[], metavar="SCENE", help="by its id or its path")
     add("--skip-unreadable", action="store_true", help="go on without a new scene that is at fault")
     add("--cluster", metavar="ADDRESS", help="a Dask scheduler, whose workers do the computing")
@@ -108,6 +112,15 @@ def _mosaic(command: ArgumentParser) -> None:
     command.set_defaults(
         recipe=None, dtype=None, zarr_format=None
     )  # the mosaic's own, if it exists
+
+
+def _prune(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("mosaic", metavar="MOSAIC")
+    add("--before", required=True, metavar="DATE", help="prune the periods that end before it")
+    add("--force", action="store_true", help="even where the scene is gone or has changed")
+    add("-q", "--quiet", action="store_true", help="show no summary")
+    _plugins(command)
 
 
 def _export(command: ArgumentParser) -> None:
@@ -195,6 +208,7 @@ def parser() -> ArgumentParser:
     _stats(run)
 
     _mosaic(command("mosaic", "composite scenes on one grid, or add them to a mosaic"))
+    _prune(command("prune", "remove a mosaic's stored observations of old periods"))
 
     _zones(command("zones", "tabulate a product or a mosaic by zone"))
     _agreement(command("agreement", "compare two maps of classes: confusion matrix and kappa"))

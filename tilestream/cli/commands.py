@@ -12,6 +12,8 @@ from tilestream.cli.display import progress_bar, stats_file, table
 from tilestream.model.errors import InputError, TilestreamWarning
 from tilestream.model.units import format_size
 
+FAR_OUTWEIGHS = 4  # the size of observations over that of composites, from which it is remarked on
+
 
 def _once(pairs: list[tuple[str, str]]) -> dict[str, str]:
     named = dict(pairs)
@@ -53,6 +55,14 @@ def _summarise(product: "tilestream.Product", quiet: bool) -> None:
         shares = zip(labels.values(), (100 * part / sum(spent) for part in spent), strict=True)
         listed = ", ".join(f"{label} {share:.0f} %" for label, share in shares)
         print(f"the limit was {labels[limit]}; threads' time: {listed}")
+    if stats.observation_bytes:
+        line = f"its observations take {format_size(stats.observation_bytes)}"
+        if stats.observations_over_composites > FAR_OUTWEIGHS:
+            line += (
+                f", about {stats.observations_over_composites:.0f} times its composites; if you "
+                "keep the scenes, --observations drop or `tilestream prune` saves that"
+            )
+        print(line)
 
 
 def _make(given: Namespace, make: Callable[..., "tilestream.Product"], **more: Any) -> None:
@@ -69,8 +79,18 @@ def run(given: Namespace) -> None:
 
 
 def mosaic(given: Namespace) -> None:
-    names = "crs resolution bounds start period reduce resampling remove skip_unreadable cluster"
-    _make(given, tilestream.mosaic, **{name: getattr(given, name) for name in names.split()})
+    names = ["crs", "resolution", "bounds", "start", "period", "reduce", "resampling"]
+    names += ["observations", "rebuild", "remove", "skip_unreadable", "cluster"]
+    _make(given, tilestream.mosaic, **{name: getattr(given, name) for name in names})
+
+
+def prune(given: Namespace) -> None:
+    pruned = tilestream.prune(
+        given.mosaic, before=given.before, force=given.force, plugins=given.plugins
+    )
+    if not given.quiet:
+        freed = format_size(pruned.freed_bytes)
+        print(f"observations removed: {len(pruned.removed)} ({freed}); kept: {len(pruned.kept)}")
 
 
 def ingest(given: Namespace) -> None:
@@ -104,6 +124,28 @@ def _crs(text: str | None) -> str:
     return projection.method_name if projection and crs.name in ("unknown", "unnamed") else crs.name
 
 
+def _mosaic_rows(about: dict[str, Any], periods: list[str]) -> list[tuple[str, Any]]:
+    period, stored, scenes = about["provenance"]["period"], about["observations"], about["scenes"]
+    first, last = periods[0], periods[-1]
+    if period == "all" and about["span"]:
+        first, last = (moment[:10] for moment in about["span"])
+    kept = f"{stored['stored']} of {len(scenes)} scenes, {format_size(stored['bytes'])}"
+    rows = [
+        ("periods", f"{len(periods)} by {period}, {first} to {last}"),
+        ("composites", format_size(about["composite_bytes"]) if about["composite_bytes"] else None),
+        (
+            "observations",
+            f"{kept}; new ones are {'kept' if stored['new'] == 'keep' else 'dropped'}",
+        ),
+    ]
+    for scene in scenes:
+        size = (
+            format_size(scene["observation_bytes"]) if scene["observation_bytes"] else "not stored"
+        )
+        rows.append(("scene", f"{scene['datetime']}  {scene['id']}  {size}"))
+    return [(label, text) for label, text in rows if text]
+
+
 def info(given: Namespace) -> None:
     about = tilestream.info(given.scene, **_scene(given))
     if given.json:
@@ -112,8 +154,7 @@ def info(given: Namespace) -> None:
     rows = [(key, about[key] or "unknown") for key in ("id", "sensor", "datetime")]
     made = about["provenance"] or {}
     if periods := about.get("periods"):
-        rows = [("periods", f"{len(periods)} by {made['period']}, {periods[0]} to {periods[-1]}")]
-        rows += [("scene", f"{scene['datetime']}  {scene['id']}") for scene in about["scenes"]]
+        rows = _mosaic_rows(about, periods)
     if made:
         rows += [(made["kind"], f"format {made['format']}, by tilestream {made['version']}")]
     if "recipe" in made:

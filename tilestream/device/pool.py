@@ -15,6 +15,7 @@ from tilestream.model.errors import TilestreamError
 from tilestream.model.scene import Array
 
 ALIGNMENT = 128  # bytes; the widest OpenCL type
+MOST_IDLE = 32 << 20  # bytes that the pool may hold beyond the most that was ever in use
 
 
 @dataclass(eq=False)
@@ -39,18 +40,27 @@ class Buffer:
 
 
 class Pool:
-    """Used from one event loop.
+    """Buffers for the jobs of one event loop.
 
     It cannot deadlock because a caller takes all its buffers in one request, requests are served
     in order, and none is accepted that the budget could never hold.
+
+    The budget is a limit, not an amount to fill. A released buffer is reused for the next request
+    of its size. Those of other sizes are freed, the longest idle first, so that the pool stays
+    near the most that its jobs have held at once.
     """
 
     def __init__(self, context: Context, budget: int, host_visible: bool) -> None:
         self.budget = budget
-        self.allocated = self.in_use = self.peak = self.allocations = 0
+        self.allocated = 0
+        self.in_use = 0
+        self.peak = 0
+        self.allocations = 0
+        self._most_in_use = 0
         self._context = context
         self._host_visible = host_visible
-        self._idle: defaultdict[int, list[Buffer]] = defaultdict(list)
+        self._idle: dict[Buffer, None] = {}  # in the order of their release
+        self._idle_by_size: defaultdict[int, list[Buffer]] = defaultdict(list)
         self._draining: list[Buffer] = []  # released, but still used by the device
         self._turn = asyncio.Lock()
         self._released = asyncio.Event()
@@ -69,10 +79,10 @@ class Pool:
                 elif not reclaim():
                     self._released.clear()
                     await self._released.wait()
-            reused = [self._idle[size].pop() if self._idle[size] else None for size in sizes]
-            buffers = [b or self._allocate(size) for b, size in zip(reused, sizes, strict=True)]
             self.in_use += need
-            return buffers
+            self._most_in_use = max(self._most_in_use, self.in_use)
+            reused = [self._reuse(size) for size in sizes]
+            return [b or self._allocate(size) for b, size in zip(reused, sizes, strict=True)]
 
     def release(self, buffers: Iterable[Buffer]) -> None:
         for buffer in buffers:
@@ -82,14 +92,31 @@ class Pool:
 
     def _held(self) -> int:
         """Bytes that cannot be issued now."""
-        draining, self._draining = self._draining, []
-        for buffer in draining:
-            (self._draining if buffer.busy() else self._idle[buffer.size]).append(buffer)
+        released = self._draining
+        self._draining = []
+        for buffer in released:
+            if buffer.busy():
+                self._draining.append(buffer)
+            else:
+                self._idle[buffer] = None
+                self._idle_by_size[buffer.size].append(buffer)
         return self.in_use + sum(buffer.size for buffer in self._draining)
 
+    def _reuse(self, size: int) -> Buffer | None:
+        """The idle buffer of this size that was released last, and so may still be in a cache."""
+        if not self._idle_by_size.get(size):
+            return None
+        buffer = self._idle_by_size[size].pop()
+        del self._idle[buffer]
+        return buffer
+
     def _allocate(self, size: int) -> Buffer:
-        while self.allocated + size > self.budget:
-            self._free(next(idle for idle in self._idle.values() if idle).pop())
+        limit = min(self.budget, self._most_in_use + MOST_IDLE)
+        while self._idle and self.allocated + size > limit:
+            oldest = next(iter(self._idle))
+            del self._idle[oldest]
+            self._idle_by_size[oldest.size].remove(oldest)
+            self._free(oldest)
         buffer = self._create(size)
         self.allocated += size
         self.allocations += 1
@@ -114,6 +141,8 @@ class Pool:
         with suppress(cl.Error):
             for buffer in self._draining:
                 buffer.wait()
-        for buffer in (*self._draining, *(b for idle in self._idle.values() for b in idle)):
+        for buffer in (*self._draining, *self._idle):
             self._free(buffer)
-        self._draining, self._idle = [], defaultdict(list)
+        self._draining.clear()
+        self._idle.clear()
+        self._idle_by_size.clear()

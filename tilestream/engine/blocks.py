@@ -13,6 +13,7 @@ from itertools import chain, islice
 from tilestream.device.pool import Buffer, Pool
 
 Needs = Mapping[Hashable, Sequence[int]]  # blocks by their keys, with the sizes of their buffers
+SPARE_SHARE = 1 / 3  # of the budget, for blocks that no job has announced a need for
 
 
 @dataclass(eq=False)
@@ -34,7 +35,7 @@ class Blocks:
         self._resident: dict[Hashable, Block] = {}
         # Those that no job holds, in the order they were left.
         self._parked: dict[Hashable, None] = {}
-        self._spare: dict[Hashable, None] = {}
+        self._spare: dict[Hashable, int] = {}  # with their bytes
 
     def __getitem__(self, key: Hashable) -> Block:
         return self._resident[key]
@@ -42,11 +43,17 @@ class Blocks:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._resident
 
+    def is_new(self, key: Hashable) -> bool:
+        """Whether a block that the caller holds has no values yet, and no other job to load it."""
+        block = self._resident[key]
+        return block.holders == 1 and not block.loaded
+
     def expect(self, keys: Iterable[Hashable]) -> None:
         for key in keys:
             self._wanted[key] += 1
             if key in self._spare:
-                self._parked[key] = self._spare.pop(key)
+                del self._spare[key]
+                self._parked[key] = None
 
     def forget(self, keys: Iterable[Hashable]) -> None:
         """A job that was expected has gone to another device."""
@@ -85,10 +92,14 @@ class Blocks:
                 self._wanted[key] = wanted
             if block.holders:
                 continue
-            if block.loaded and (wanted > 0 or block.spare):
-                (self._parked if wanted > 0 else self._spare)[key] = None
+            if block.loaded and wanted > 0:
+                self._parked[key] = None
+            elif block.loaded and block.spare:
+                self._spare[key] = sum(buffer.size for buffer in block.buffers)
             else:
                 self._drop(key)
+        while sum(self._spare.values()) > SPARE_SHARE * self._pool.budget:
+            self._evict(parked_too=False)
         self._pool.release(buffers)
 
     def _evict(self, parked_too: bool) -> bool:

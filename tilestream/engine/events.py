@@ -19,6 +19,9 @@ class Stats:
     `device_seconds` is the time in kernels, by the device's clock. `read_seconds`, `wait_seconds`
     and `write_seconds` add up the time of all threads in reading, on the device and in writing.
     In the shared transfer mode, bytes are handed to and from the device rather than copied.
+
+    After an update of a mosaic, `observation_bytes` is the size of all its stored observations.
+    `observations_over_composites` compares the two in the chunks that were written.
     """
 
     seconds: float = 0.0
@@ -39,6 +42,8 @@ class Stats:
     device: str = ""
     transfer: str = ""
     tiles_by_device: list[int] = field(default_factory=list)  # if there are several
+    observation_bytes: int = 0
+    observations_over_composites: float = 0.0
 
     @property
     def limit(self) -> str | None:

@@ -1,7 +1,7 @@
 """One scene's plan on one scheduler or several: a pass over its tiles for each phase."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from itertools import product
@@ -10,20 +10,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Needs
 from tilestream.engine.events import Progress, Stats, of_devices
 from tilestream.engine.findings import Findings
+from tilestream.engine.launches import prepare
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.threads import offload
 from tilestream.engine.tiles import Pass, Sink, Tile, block_key
 from tilestream.model.errors import blaming
-from tilestream.model.grid import NOTHING, Index
-from tilestream.plan.graph import Result, Statistics
+from tilestream.model.grid import Index
+from tilestream.model.scene import prefetch
+from tilestream.plan.graph import Read, Result, Statistics
+from tilestream.plan.layout import Layout
 from tilestream.plan.planner import Plan
 from tilestream.plan.stages import Phase, Plane, Reduction
 from tilestream.plan.totals import finish, joined
+
+
+def _blocks_of(layout: Layout, phase: Phase, tile: Index) -> Iterator[tuple[Read, Index]]:
+    """The blocks of rasters that a tile reads."""
+    for feed in phase.feeds.values():
+        for piece in layout.pieces(feed, tile):
+            yield feed.read, piece.block
+
+
+def prefetch_tile(layout: Layout, phase: Phase, tile: Index) -> None:
+    """Asks at once for all that a tile reads of the scene's own bands, where they are remote."""
+    for read, block in _blocks_of(layout, phase, tile):
+        if not read.shared:  # those may be on the device already
+            prefetch(read.band.raster, layout.block(read, block))
 
 
 class SceneRun:
@@ -54,21 +70,15 @@ class SceneRun:
 
     def _needs(self, phase: Phase, tile: Index) -> Needs:
         return {
-            block_key(self.plan, self.owner, feed.read, piece.block): [size]
-            for feed in phase.feeds.values()
-            for size in [self.layout.block_size(feed.read)]
-            for piece in self.layout.pieces(feed, tile)
+            block_key(self.plan, self.owner, read, block): [self.layout.block_size(read)]
+            for read, block in _blocks_of(self.layout, phase, tile)
         }
-
-    def _prepare(self, compute: Compute) -> None:
-        for code in self.plan.program.phases.values():
-            for entry in code.entries:
-                compute.prepare(entry.name, [None, NOTHING] * (1 + len(entry.planes)))
 
     async def begin(self, phase: Phase) -> tuple[Pass, Lease]:
         """What the phase's tiles share, and the memory that this holds."""
         scheduler, constants = self.scheduler, self.plan.program.phases[phase].constants
-        compute = await scheduler.compiled(self.plan.program.source, self._prepare)
+        entries = [entry for code in self.plan.program.phases.values() for entry in code.entries]
+        compute = await scheduler.compiled(self.plan.program.source, partial(prepare, entries))
         sizes = self.layout.totals_sizes(phase)
         lease = await scheduler.constants(constants.filled(self.statistics), sizes)
         words, *totals = lease.buffers
@@ -92,6 +102,9 @@ class SceneRun:
         planes = [plane for plane in self.layout.planes(shared.phase) if plane not in (given or ())]
         sizes = [self.layout.sizes[plane] for plane in planes]
         lease = await self.scheduler.take(self._needs(shared.phase, index), sizes)
+        for read, block in _blocks_of(self.layout, shared.phase, index):
+            if self.scheduler.blocks.is_new(block_key(self.plan, self.owner, read, block)):
+                prefetch(read.band.raster, self.layout.block(read, block))
         tile = Tile(
             shared, index, {**dict(zip(planes, lease.buffers, strict=True)), **(given or {})}
         )

@@ -7,10 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from tilestream.device.compute import Argument, Compute
+from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Block
 from tilestream.engine.findings import Findings
+from tilestream.engine.launches import copy_piece, launch
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
 from tilestream.model.layer import is_filled
@@ -163,13 +164,8 @@ class Tile:
             if plane not in self.buffers:
                 self.borrowed[plane] = source
                 continue
-            covers, spans = (
-                self.layout.block(read, piece.block),
-                window._replace(col=window.col - piece.shift),
-            )
-            self.of.compute.copy(
-                source, covers, self.buffers[plane], spans, piece.window, plane.dtype.itemsize
-            )
+            block = source, self.layout.block(read, piece.block)
+            copy_piece(self.of.compute, piece, block, (self.buffers[plane], window), plane)
         if feed.ties and feed.table:
             region = self.layout.region(self.index, plane.margin)
             self.covers[feed.table] = feed.ties.lattice(region)
@@ -188,8 +184,9 @@ class Tile:
         launches = []
         for entry in code.entries:
             region = self.layout.region(self.index, entry.margin)
-            arguments: list[Argument] = [self.of.words, region]
-            arguments += [part for p in entry.planes for part in (buffers[p], self.covers[p])]
+            planes = {plane: (buffers[plane], self.covers[plane]) for plane in entry.planes}
             adds = any(plane in self.of.totals for plane in entry.planes)
-            launches.append(compute.over_pixels(entry.name, region, arguments, copies * adds))
+            launches.append(
+                launch(compute, entry, self.of.words, region, planes, copies if adds else 0)
+            )
         compute.wait(launches)  # here, so that no download holds up its queue while it waits

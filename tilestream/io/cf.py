@@ -25,7 +25,8 @@ from tilestream.model.scene import (
 )
 from tilestream.model.swath import Geometry, Swath
 
-FORMAT = 1
+FORMAT = 1  # of products and scene stores
+MOSAIC_FORMAT = 2
 _MEANING = ("long_name", "standard_name", "flag_values", "flag_masks", "flag_meanings")
 _DEGREES = ("degree", "degrees")
 _LON = {"lon", "longitude", *(unit + end for unit in _DEGREES for end in ("_east", "_e", "e"))}
@@ -69,7 +70,8 @@ class Group:
         self._grids: dict[str, Geometry] = {}
         about = attrs.get("tilestream")
         self.provenance = about = about if isinstance(about, Mapping) else {}
-        if about and about.get("format") != FORMAT:
+        latest = MOSAIC_FORMAT if about.get("kind") == "mosaic" else FORMAT
+        if about and about.get("format") not in range(1, latest + 1):
             raise InputError(f"{name} is in format {about.get('format')}; upgrade tilestream")
 
     @property

@@ -23,8 +23,10 @@ _OURS = {name + end for name in (*ROOT_DOCUMENTS, UNFINISHED) for end in ("", ".
 _OURS |= {REPLACED, ".DS_Store"}
 _FILE = re.compile(
     r"(\d+/)?[^/]+/((?P<chunk>c(/\d+){2,3}|\d+(\.\d+){1,2})|zarr\.json|\.zarray|\.zattrs|\.zgroup"
-    r"|c(/0)?|0|(?<=^catalog/)(scenes|stac)\.json)(\.tmp)?"
+    r"|c(/0)?|0|(?<=^catalog/)((scenes|stac)|parts/[0-9a-f]+)\.json"
+    r"|(?<=^observations/)[0-9a-f]{2}/[0-9a-f]+)(\.tmp)?"
 )
+LARGEST_REQUEST = 8 << 20  # bytes; a larger file is sent in parts
 _ROOT_LAST = (".zattrs", ".zmetadata", ".zgroup", "zarr.json")
 
 
@@ -88,21 +90,40 @@ class Destination:
             raise InputError(f"{where} exists and is not tilestream's; choose another output")
         return about
 
-    def own_chunks(self, folder: str, arrays: Collection[str] | None = None) -> dict[str, int]:
-        """The sizes of the chunks in a store of ours. Anything else in it is refused."""
+    def own_files(
+        self, folder: str, arrays: Collection[str] | None = None, strict: bool = True
+    ) -> dict[str, int]:
+        """The sizes of the files in a store of ours, but for those at its root.
+
+        Anything else in it is refused, or passed over unless `strict`.
+        """
         self.fs.invalidate_cache(folder)
-        found = self.fs.find(folder, detail=True)
-        chunks: dict[str, int] = {}
-        for key, size in (
-            (path[len(folder) + 1 :], about["size"]) for path, about in found.items()
-        ):
+        files: dict[str, int] = {}
+        for path, about in self.fs.find(folder, detail=True).items():
+            key = path[len(folder) + 1 :]
             top = key.partition("/")[0]
             if top in _OURS or f"/{key}".endswith(("/", "/.DS_Store")):
                 continue
-            if not _FILE.fullmatch(key) or (arrays is not None and top not in arrays):
+            if _FILE.fullmatch(key) and (arrays is None or top in arrays):
+                files[key] = about["size"]
+            elif strict:
                 raise InputError(f"{folder} holds {key}, which tilestream did not write; move it")
-            chunks |= {key: size} if is_chunk(key) else {}
-        return chunks
+        return files
+
+    def own_chunks(self, folder: str, arrays: Collection[str] | None = None) -> dict[str, int]:
+        """The sizes of the chunks among `own_files`."""
+        return {key: size for key, size in self.own_files(folder, arrays).items() if is_chunk(key)}
+
+    def read(self, path: str, start: int | None = None, end: int | None = None) -> bytes | None:
+        """A file, or a range of it; None if there is no such file."""
+        try:
+            return bytes(self.fs.cat_file(path, start=start, end=end))
+        except FileNotFoundError:
+            return None
+        except OSError:
+            if start and self.fs.size(path) <= start:  # S3 refuses a range beyond the end
+                return b""
+            raise
 
     def begin(self) -> dict[str, Any]:
         """Claims the staging place, and returns the journal that an earlier attempt left."""
@@ -131,13 +152,33 @@ class Destination:
             self.fs.rm_file(left)
 
     def put(self, key: str, data: bytes) -> None:
+        self.put_parts(key, [data])
+
+    def put_parts(self, key: str, parts: Iterable[bytes]) -> None:
+        """Stages a file, which appears whole or not at all."""
         self._lease.check_if_stale()
-        self.fs.pipe_file(f"{self.staging}/{key}", data)
+        path = f"{self.staging}/{key}"
+        rest = iter(parts)
+        first = bytearray()
+        for part in rest:
+            first += part
+            if len(first) > LARGEST_REQUEST:
+                break
+        else:
+            self.fs.pipe_file(path, bytes(first))
+            return
+        with self.fs.open(path, "wb", block_size=LARGEST_REQUEST) as file:
+            file.write(first)
+            for part in rest:
+                file.write(part)
 
     def remove(self, folder: str, keys: Iterable[str]) -> None:
-        for key in keys:
+        def delete(key: str) -> None:
             with suppress(FileNotFoundError):
                 self.fs.rm_file(f"{folder}/{key}")
+
+        with ThreadPoolExecutor(16, "tilestream") as threads:
+            list(threads.map(delete, keys))
 
     def _move(self, keys: Collection[str]) -> None:
         """From the staging place into the store."""
@@ -156,7 +197,7 @@ class Destination:
         self._lease.check()
         if self.staging != self.final:
             self.existing()
-            keys = self.own_chunks(self.staging)
+            keys = [key for key in self.own_files(self.staging) if key not in documents]
             self._mark({"fingerprint": None})
             self.clear(self.final)
             self._move(keys)
@@ -238,14 +279,21 @@ class Folder(Destination):
             raise BusyError(f"another run is writing {self.location}")
         return self._journal()
 
-    def put(self, key: str, data: bytes) -> None:
+    def read(self, path: str, start: int | None = None, end: int | None = None) -> bytes | None:
+        try:
+            with Path(path).open("rb") as file:
+                file.seek(start or 0)
+                return file.read(None if end is None else end - (start or 0))
+        except FileNotFoundError:
+            return None
+
+    def put_parts(self, key: str, parts: Iterable[bytes]) -> None:
         temporary = Path(f"{self.staging}/{key}.tmp")
         try:
-            try:
-                temporary.write_bytes(data)
-            except FileNotFoundError:
+            if not temporary.parent.is_dir():
                 temporary.parent.mkdir(parents=True, exist_ok=True)
-                temporary.write_bytes(data)
+            with temporary.open("wb") as file:
+                file.writelines(parts)
         except OSError:
             with suppress(OSError):
                 temporary.unlink()
@@ -269,7 +317,11 @@ class Folder(Destination):
         paths = [path for key in keys if (path := Path(folder, key)).exists()]
         for path in paths:
             path.unlink()
-        flush({path.parent for path in paths})
+        parents = {path.parent for path in paths}
+        flush(parents)
+        for parent in parents - {Path(folder)}:
+            with suppress(OSError):  # an empty folder of an array that has gone would mislead
+                os.removedirs(parent)
 
     def _move(self, keys: Collection[str]) -> None:
         """What it replaces may be all there is of months of scenes, so it is flushed first."""

@@ -48,17 +48,11 @@ float cubic(raster source) {
 
 // Each cell with a value counts by the area that it shares with the pixel.
 float average(raster source) {
-    const float own = nearest(source);
-    float base = own, sum = 0.0f, weights = 0.0f;
-    FOR_EACH_OVERLAP(source, col, row, area, {
-        const float value = cell(source, col, row);
-        base = isnan(base) ? value : base;  // so a flat field is exact
-        sum += isnan(value) ? 0.0f : area * (value - base);
-        weights += isnan(value) ? 0.0f : area;
-    })
-    // A sliver is rounding at a cell's edge, and says nothing of the pixel.
-    const float sliver = 1e-3f * fabs(source.x_col * source.y_row - source.x_row * source.y_col);
-    return weights > (isnan(own) ? sliver : 0.0f) ? base + sum / weights : own;
+    const ts_box box = ts_box_of(source);
+    ts_mean mean = ts_mean_begun(source, box);
+    if (isnan(mean.base)) return NAN;
+    FOR_EACH_STRETCH(source, box, cells, ts_mean_add(&mean, source, cells);)
+    return ts_mean_of(mean, source);
 }
 
 // A pixel's block is the cells from the one that its first edge falls in, up to the one that its

@@ -86,6 +86,13 @@ class Window(NamedTuple):
         first = self._replace(height=(self.height + 1) // 2)
         return first, self._replace(row=self.row + first.height, height=self.height // 2)
 
+    def tiles(self, side: int) -> Iterator[Window]:
+        """The window in squares of at most `side` pixels, in reading order."""
+        rows, cols = self.slices
+        for row in range(rows.start, rows.stop, side):
+            for col in range(cols.start, cols.stop, side):
+                yield Window(row, col, side, side).overlap(self)
+
     def within(self, outer: Window) -> Window:
         """The same pixels, counted from the corner of `outer`."""
         return Window(self.row - outer.row, self.col - outer.col, self.height, self.width)
@@ -180,6 +187,15 @@ class Tiling:
             for n in shape
         )
         return cls(rows, cols)
+
+    def cut_around(self, window: Window) -> Tiling:
+        """This tiling with further cuts along the four sides of a window."""
+        window = window.overlap(Window(0, 0, self.rows[-1], self.cols[-1]))
+        rows, cols = window.slices
+        return Tiling(
+            tuple(sorted({*self.rows, rows.start, rows.stop})),
+            tuple(sorted({*self.cols, cols.start, cols.stop})),
+        )
 
     @property
     def counts(self) -> Shape:

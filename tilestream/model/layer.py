@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tilestream.model.grid import Index, Window
 from tilestream.model.swath import Geometry
 
 CHUNK = 1024
@@ -22,6 +23,11 @@ class Layer:
     fill: float
     attributes: Mapping[str, Any]
     masks: bool = True
+
+
+def chunk_of(window: Window) -> Index:
+    """The row and column of the chunk in which a window starts."""
+    return window.row // CHUNK, window.col // CHUNK
 
 
 def is_filled(values: np.ndarray[Any, Any], fill: float) -> bool:

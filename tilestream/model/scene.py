@@ -51,6 +51,13 @@ class Raster(Protocol):
         """Changes when the values do; None if that cannot be told."""
 
 
+def prefetch(raster: Raster, window: Window) -> None:
+    """Tells a raster that a window will soon be read. A remote one then asks for its bytes."""
+    start = getattr(raster, "prefetch", None)
+    if start:
+        start(window)
+
+
 @dataclass(eq=False)
 class Computed:
     """Stands for values that the engine makes, and keeps itself."""

@@ -8,18 +8,23 @@ from typing import Any, Literal, Unpack
 from tilestream.api import Product, _Options, warn
 from tilestream.engine.events import Progress
 from tilestream.io.locations import Location, normalise
+from tilestream.kernels.registry import Plugins
+from tilestream.model.dates import parse_time
+from tilestream.mosaics.prune import Pruned, prune_store
 from tilestream.mosaics.request import Request
 from tilestream.mosaics.store import Store
 from tilestream.mosaics.update import Update
 
+__all__ = ["Pruned", "mosaic", "prune"]
 
-def _several(given: Location | Iterable[Location]) -> list[Any]:
-    single = isinstance(given, str | os.PathLike) or hasattr(given, "data_vars")
-    return [given] if single else list(given)  # type: ignore[arg-type]
+
+def _several(given: Any) -> list[Any]:
+    is_single = isinstance(given, str | os.PathLike) or hasattr(given, "data_vars")
+    return [given] if is_single else list(given)
 
 
 def mosaic(
-    scenes: Location | Iterable[Location],
+    scenes: Location | Iterable[Any],
     output: Location,
     *,
     crs: Any = None,
@@ -29,6 +34,8 @@ def mosaic(
     period: str | int | None = None,
     reduce: Sequence[str] | str | None = None,
     resampling: str | None = None,
+    observations: Literal["keep", "drop"] | None = None,
+    rebuild: bool = False,
     remove: Location | Iterable[Location] = (),
     skip_unreadable: bool = False,
     cluster: str | None = None,
@@ -37,9 +44,67 @@ def mosaic(
     progress: Callable[[Progress], object] | None = None,
     **options: Unpack[_Options],
 ) -> Product:
-    """Composites scenes or products into a (time, y, x) store, or adds them to an existing one.
+    """Composite scenes or products into a (time, y, x) store, or add them to an existing one.
 
-    An existing mosaic supplies whatever is left out, and refuses whatever differs.
+    An existing mosaic supplies whatever is left out. It refuses whatever differs, unless `rebuild`
+    is given.
+
+    Parameters
+    ----------
+    scenes : path, URL or xarray.Dataset, or an iterable of them
+        Scenes in any format that tilestream reads, or products. It may be empty.
+    output : path or URL
+        The mosaic's Zarr store.
+    crs : str, int or pyproj.CRS
+        The grid's coordinate system, such as ``"EPSG:3035"``. A new mosaic needs it.
+    resolution : float
+        The side of a pixel, in the units of the CRS. A new mosaic needs it.
+    bounds : sequence of float, optional
+        West, south, east and north, in those units. The default covers the first call's scenes.
+    start : str or datetime.date, optional
+        The calendar's start. The default is the period of the first call's earliest scene.
+    period : str or int, default "all"
+        ``"day"``, ``"month"``, ``"year"``, or a number of days such as ``"8d"``.
+    reduce : str or sequence of str, default "mean"
+        The reducers, such as ``"median,p90"``.
+    resampling : str, optional
+        ``"nearest"``, ``"bilinear"``, ``"cubic"`` or ``"average"``. The default is bilinear, or the
+        average of pixels that are finer than the mosaic's.
+    observations : {"keep", "drop"}, default "keep"
+        Whether each scene's warped values are stored in the mosaic. With ``"drop"``, the scenes
+        must stay where they are, since later updates read them again.
+    rebuild : bool, default False
+        Composite everything again, and first make again any observation that is out of date. The
+        recipe, settings, reducers and period may then differ from the mosaic's.
+    remove : str or path, or an iterable of them
+        The ids or sources of scenes to take out.
+    skip_unreadable : bool, default False
+        Warn of a new scene that is at fault, and go on without it.
+    cluster : str, optional
+        The address of a Dask scheduler, whose workers then do the computing.
+    overwrite : bool, default False
+        Replace the store with a new mosaic.
+    zarr_format : {2, 3}, default 3
+        The version of Zarr.
+    progress : callable, optional
+        Called with a `Progress` as the work goes on.
+    **options
+        Those of `run`, such as `recipe`, `outputs` and `settings`.
+
+    Returns
+    -------
+    Product
+        ``.open()`` gives an ``xarray.Dataset``.
+
+    Raises
+    ------
+    InputError
+        If a scene or an option is invalid, or differs from what the mosaic has.
+
+    Examples
+    --------
+    >>> tilestream.mosaic(scenes, "city.zarr", crs=32618, resolution=100, period="month")
+    >>> tilestream.mosaic(new_scenes, "city.zarr")
     """
     request = Request(
         crs=crs,
@@ -50,10 +115,48 @@ def mosaic(
         reduce=reduce,
         resampling=resampling,
         zarr_format=zarr_format,
+        observations=observations,
+        rebuild=rebuild,
         options={name: value for name, value in options.items() if value is not None},
     )
     location = normalise(output)
-    update = Update(request, _several(remove), skip_unreadable, cluster, progress or id)
+    update = Update(request, _several(remove), skip_unreadable, cluster)
+    if progress:
+        update.progress = progress
     update.run(_several(scenes), Store(location, overwrite, durable=False))
     warn(update.warnings)
     return Product(location, update.stats, tuple(update.warnings), not update.changed)
+
+
+def prune(
+    mosaic: Location, *, before: str | date, force: bool = False, plugins: Plugins = ()
+) -> Pruned:
+    """Remove a mosaic's stored observations of the periods that end before a date.
+
+    The composites stay as they are. A later update of such a period reads its scenes again.
+
+    Parameters
+    ----------
+    mosaic : path or URL
+        The mosaic's Zarr store.
+    before : str or datetime.date
+        With ``"2020-07"``, a monthly mosaic is pruned up to the end of June 2020.
+    force : bool, default False
+        Also remove observations whose sources are gone or changed. Their periods can then be
+        updated only by giving those scenes again, or by removing them.
+    plugins : sequence, optional
+        The plugins that the mosaic was made with, as in `run`.
+
+    Returns
+    -------
+    Pruned
+        The scenes whose observations were removed, and those that kept theirs.
+
+    Examples
+    --------
+    >>> tilestream.prune("city.zarr", before="2020").freed_bytes
+    """
+    store = Store(normalise(mosaic), overwrite=False, durable=False)
+    pruned = prune_store(store, parse_time("before", before).date(), force, {"plugins": plugins})
+    warn(pruned.warnings)
+    return pruned

@@ -1,10 +1,8 @@
-"""Patches a mosaic's chunks with the regions that were computed, and their overviews after them."""
+"""Stages a mosaic's chunks as they are composited, and their overviews as those become complete."""
 
 import threading
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -12,136 +10,184 @@ from tilestream.io.locations import shown
 from tilestream.io.metadata import COMPRESSOR, chunk_key, chunk_shape
 from tilestream.io.zarr_store import decode_blosc
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Index, Window
-from tilestream.model.layer import CHUNK, Layer, is_filled
+from tilestream.model.grid import Window
+from tilestream.model.layer import CHUNK, Layer, chunk_of, is_filled
 from tilestream.model.scene import Array
+from tilestream.mosaics.assembly import Assembler
 from tilestream.mosaics.overviews import halved, levels
-from tilestream.mosaics.revision import Regions
-from tilestream.mosaics.store import Store
-from tilestream.plan.itinerary import chunk_of
+from tilestream.mosaics.records import ChunkKey
+from tilestream.mosaics.staging import Base, Staging
 
-Part = tuple[Window, Array | None]  # None is all fill
+Values = tuple[Window, Array] | None  # what a chunk has within a window; the rest is fill
+Changed = dict[str, Values]  # by layer, for those layers of a chunk that have changed
 
 
-def decoded(data: bytes, shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
-    values = np.empty(shape, dtype)
-    decode_blosc(np.frombuffer(data, "u1"), values)
-    return values
+def parent_of(key: ChunkKey, generations: int = 1) -> ChunkKey:
+    """The chunk of a coarser overview that this one is part of."""
+    step, (row, col) = key
+    return step, (row >> generations, col >> generations)
 
 
 class Chunks:
+    """Writes the chunks `changing` of the first of some `levels`, and their overviews in the rest.
+
+    Level 0 is the mosaic itself. An overview's chunk is written once the last of its changing
+    quarters has come, so nothing that was just written is read back. `finished` is told of each
+    chunk of level 0, with the keys of its files.
+    """
+
     def __init__(
         self,
-        store: Store,
+        staging: Staging,
         layers: Sequence[Layer],
         zarr_format: int,
-        regions: Regions,
-        fingerprints: Mapping[tuple[int, Index], str],
+        changing: Collection[ChunkKey],
+        of_levels: range,
+        finished: Callable[[ChunkKey, list[str]], object],
     ) -> None:
-        self._store, self._layers, self._format = store, layers, zarr_format
-        self._regions, self._fingerprints = regions, fingerprints
+        self.regions: dict[ChunkKey, Window] = {}  # what will be composited of each chunk
+        self._staging = staging
+        self._layers = {layer.name: layer for layer in layers}
+        self._format = zarr_format
+        self._levels = of_levels
+        self._finished = finished
         self._grids = levels(layers[0].grid)
-        self._partial: dict[tuple[int, Index], tuple[dict[str, Array], int]] = {}
+        self._assembler = Assembler(layers)
         self._lock = threading.Lock()
+        self._quarters: defaultdict[tuple[int, ChunkKey], dict[ChunkKey, Changed]]
+        self._quarters = defaultdict(dict)
+        self._expected: dict[int, Counter[ChunkKey]] = {}
+        for level in of_levels[1:]:
+            changing = self._expected[level] = Counter(map(parent_of, set(changing)))
 
     def write(self, step: int, window: Window, values: Mapping[str, Array] | None) -> None:
-        """Takes any part of a region; the call that completes the region stores it."""
+        """Takes any part of a chunk's region. The call that completes the region stages it."""
         key = step, chunk_of(window)
-        region = self._regions[key]
-        if window != region:
-            with self._lock:
-                whole, left = self._partial.pop(key, ({}, region.size))
-                for layer in self._layers if values else ():
-                    if layer.name not in whole:
-                        whole[layer.name] = np.full(region.shape, layer.fill, layer.dtype)
-                    whole[layer.name][window.within(region).slices] = (values or {})[layer.name]
-                if left > window.size:
-                    self._partial[key] = whole, left - window.size
-                    return
-            values = whole
-        for layer in self._layers:
-            self._patch(layer, 0, *key, [(region, values[layer.name] if values else None)])
-        keys = [self._key(layer, 0, *key) for layer in self._layers]
-        self._store.finished(self._fingerprints[key], keys)
+        region = self.regions[key]
+        planes = self._assembler.add(key, region, window, values or {})
+        if planes is None:
+            return
+        changed: Changed = {}
+        for name, layer in self._layers.items():
+            has_data = planes and not is_filled(planes[name], layer.fill)
+            own = (region, planes[name]) if has_data else None
+            if self._stage(layer, 0, key, self._padded(layer, 0, key, own)):
+                changed[name] = own
+        self._finished(key, [self._key(layer, 0, key) for layer in self._layers.values()])
+        self._pass_up(0, key, changed)
 
-    def _key(self, layer: Layer, level: int, step: int, index: Index) -> str:
+    def take_staged(self, key: ChunkKey) -> None:
+        """Makes the overviews of a chunk of the first level that is staged already."""
+        level = self._levels[0]
+        changed: Changed = {}
+        if len(self._levels) == 1:
+            return
+        for name, layer in self._layers.items():
+            if self._key(layer, level, key) in self._staging.sizes:
+                changed[name] = self._on_grid(level, key, self._read(layer, level, key))
+        self._pass_up(level, key, changed)
+
+    def _key(self, layer: Layer, level: int, key: ChunkKey) -> str:
+        step, index = key
         name = f"{level}/{layer.name}" if level else layer.name
         return chunk_key(name, (step, *index), self._format)
 
-    def _chunk(self, level: int, index: Index) -> Window:
-        """With its padding beyond the grid."""
-        return Window(index[0] * CHUNK, index[1] * CHUNK, *chunk_shape(self._grids[level]))
+    def _window(self, level: int, key: ChunkKey) -> Window:
+        """A chunk's window, with its padding beyond the grid."""
+        row, col = key[1]
+        return Window(row * CHUNK, col * CHUNK, *chunk_shape(self._grids[level]))
 
-    def _read(self, layer: Layer, level: int, step: int, index: Index) -> Array | None:
-        key = self._key(layer, level, step, index)
-        if (data := self._store.get(key)) is None:
+    def _on_grid(self, level: int, key: ChunkKey, chunk: Array | None) -> Values:
+        window = self._window(level, key).overlap(self._grids[level].window)
+        return None if chunk is None else (window, chunk[: window.height, : window.width])
+
+    def _padded(self, layer: Layer, level: int, key: ChunkKey, values: Values) -> Array | None:
+        """The whole chunk that has these values."""
+        if values is None:
             return None
+        return _extended(layer, *values, self._window(level, key))
+
+    def _read(self, layer: Layer, level: int, key: ChunkKey) -> Array | None:
+        file = self._key(layer, level, key)
+        is_void = self._staging.base is Base.REPLACED and file not in self._staging.sizes
+        data = None if is_void else self._staging.read(file)
+        if data is None:
+            return None
+        chunk = np.empty(self._window(level, key).shape, layer.dtype)
         try:
-            return decoded(data, self._chunk(level, index).shape, layer.dtype)
+            decode_blosc(np.frombuffer(data, "u1"), chunk)
         except (ValueError, RuntimeError) as error:
-            where = f"{shown(self._store.location)}/{key}"
-            raise InputError(
-                f"{where} is corrupt; make the mosaic again with --overwrite"
-            ) from error
+            where = f"{shown(self._staging.place.location)}/{file}"
+            raise InputError(f"{where} is corrupt; mend the mosaic with --rebuild") from error
+        return chunk
 
-    def _patch(
-        self, layer: Layer, level: int, step: int, index: Index, parts: Sequence[Part]
+    def _stage(self, layer: Layer, level: int, key: ChunkKey, chunk: Array | None) -> bool:
+        """Stages a chunk, unless it is as it was. Returns whether its overviews need making."""
+        file = self._key(layer, level, key)
+        data = b"" if chunk is None else COMPRESSOR.encode(chunk)
+        base = self._staging.base
+        if not data and base in (Base.NOTHING, Base.REPLACED):
+            return False
+        if base is Base.SETTLED and not level and data == (self._staging.read(file) or b""):
+            return False
+        self._staging.put(file, data)
+        return True
+
+    def _pass_up(self, level: int, key: ChunkKey, changed: Changed) -> None:
+        """Halves a chunk into its parent, and stages that if it was the last to come."""
+        if level == self._levels[-1]:
+            return
+        halves = {name: _halved(self._layers[name], values) for name, values in changed.items()}
+        level += 1
+        parent = parent_of(key)
+        with self._lock:
+            quarters = self._quarters[level, parent]
+            quarters[key] = halves
+            if len(quarters) < self._expected[level][parent]:
+                return
+            del self._quarters[level, parent]
+
+        patched: Changed = {}
+        for name, layer in self._layers.items():
+            own = {child: each[name] for child, each in quarters.items() if name in each}
+            if own:
+                chunk = self._patched(layer, level, parent, own)
+                self._stage(layer, level, parent, chunk)
+                patched[name] = self._on_grid(level, parent, chunk)
+        self._pass_up(level, parent, patched)
+
+    def _patched(
+        self, layer: Layer, level: int, key: ChunkKey, quarters: Mapping[ChunkKey, Values]
     ) -> Array | None:
-        """Returns the chunk as it will be. One that comes out as it was is not written."""
-        chunk, old = self._chunk(level, index), self._read(layer, level, step, index)
-        same = self._store.unsettled is None  # else its overviews may not be its own
-        parts = [(w, None if v is None or is_filled(v, layer.fill) else v) for w, v in parts]
-        if old is None and all(values is None for _, values in parts):
-            new = None
-        elif old is None and parts[0][0] == chunk:
-            new, same = np.ascontiguousarray(parts[0][1]), False
-        else:
-            new = np.full(chunk.shape, layer.fill, layer.dtype) if old is None else old
-            for window, values in parts:
-                target = new[window.within(chunk).slices]
-                before = target.tobytes() if old is not None else None
-                target[...] = layer.fill if values is None else values
-                same = same and before is not None and before == target.tobytes()
-            new = None if is_filled(new, layer.fill) else new
-        if not same:
-            data = b"" if new is None else COMPRESSOR.encode(new)
-            self._store.put(self._key(layer, level, step, index), data)
-        return new
+        """An overview's chunk with some of its quarters replaced; None if it is all fill."""
+        window = self._window(level, key)
+        half = CHUNK // 2
+        children = len(list(window.overlap(self._grids[level].window).tiles(half)))
+        old = self._read(layer, level, key) if len(quarters) < children else None
+        chunk = np.full(window.shape, layer.fill, layer.dtype) if old is None else old
+        for (_, (row, col)), values in quarters.items():
+            if old is not None:
+                chunk[Window(row * half, col * half, half, half).within(window).slices] = layer.fill
+            if values:
+                chunk[values[0].within(window).slices] = values[1]
+        return None if is_filled(chunk, layer.fill) else chunk
 
-    def update_overviews(self, threads: Executor) -> None:
-        changed: defaultdict[tuple[int, int], set[Index]] = defaultdict(set)
-        for number, layer in enumerate(self._layers if len(self._grids) > 1 else ()):
-            for step, index in self._regions:
-                if self._key(layer, 0, step, index) in self._store.staged:
-                    changed[number, step].add(index)
 
-        def rebuild(layer: Layer, step: int, indices: set[Index]) -> None:
-            self._rebuild(layer, len(self._grids) - 1, step, (0, 0), indices)
+def _extended(layer: Layer, window: Window, values: Array, to: Window) -> Array:
+    """The values of a window, within a larger one that is otherwise fill."""
+    if window == to:
+        return np.ascontiguousarray(values)
+    extended = np.full(to.shape, layer.fill, layer.dtype)
+    extended[window.within(to).slices] = values
+    return extended
 
-        jobs = [
-            threads.submit(rebuild, self._layers[number], step, indices)
-            for (number, step), indices in changed.items()
-        ]
-        for job in jobs:
-            job.result()
 
-    def _rebuild(
-        self, layer: Layer, level: int, step: int, index: Index, changed: set[Index]
-    ) -> Array | None:
-        """A chunk of a level, with those quarters made again that hold `changed` full chunks."""
-        if not level:
-            return self._read(layer, 0, step, index)
-        below: defaultdict[Index, set[Index]] = defaultdict(set)
-        for row, col in changed:
-            below[row >> (level - 1), col >> (level - 1)].add((row, col))
-        parts: list[Part] = []
-        for child, indices in below.items():
-            values = self._rebuild(layer, level - 1, step, child, indices)
-            row, col, height, width = self._chunk(level - 1, child).overlap(
-                self._grids[level - 1].window
-            )
-            window = Window(row // 2, col // 2, -(-height // 2), -(-width // 2))
-            parts.append(
-                (window, None if values is None else halved(layer, values[:height, :width]))
-            )
-        return self._patch(layer, level, step, index, parts)
+def _halved(layer: Layer, values: Values) -> Values:
+    if values is None:
+        return None
+    window, plane = values
+    rows, cols = window.slices
+    top, left = rows.start // 2, cols.start // 2
+    coarse = Window(top, left, -(-rows.stop // 2) - top, -(-cols.stop // 2) - left)
+    even = Window(*(2 * number for number in coarse))
+    return coarse, halved(layer, _extended(layer, window, plane, even))

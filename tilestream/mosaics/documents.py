@@ -1,7 +1,7 @@
 """What a mosaic says about itself: Zarr metadata with its overviews, and a STAC item."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from hashlib import sha256
@@ -11,7 +11,7 @@ import numpy as np
 
 from tilestream._version import __version__
 from tilestream.geometry.footprint import boxes, union
-from tilestream.io.cf import FORMAT
+from tilestream.io.cf import MOSAIC_FORMAT
 from tilestream.io.metadata import (
     Stored,
     convention,
@@ -24,36 +24,44 @@ from tilestream.io.metadata import (
 from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.layer import Layer
 from tilestream.mosaics.calendar import MAX_STEPS
-from tilestream.mosaics.catalog import Catalog
+from tilestream.mosaics.catalog import period_starts, span
 from tilestream.mosaics.overviews import levels
+from tilestream.mosaics.records import Root
 
 STAC = "catalog/stac.json"
+FOLDERS = ("catalog", "observations")  # groups, so that Zarr readers pass over them in silence
+_INTERNAL = {"quality", "built_in"}  # of a design
 EPOCH = date(1970, 1, 1)
 _TIME = {"standard_name": "time", "long_name": "start of the period", "axis": "T"}
 _TIME |= {"units": f"days since {EPOCH}", "calendar": "proleptic_gregorian"}
 _MULTISCALES = convention("d35379db-88df-4056-af3a-620245f8e347", "multiscales")
 
 
-def metadata(catalog: Catalog, layers: Sequence[Layer]) -> Callable[[], dict[str, bytes]]:
-    """Returns the slow part, which may run in a thread."""
-    design, grids = catalog.design, levels(catalog.design.grid)
-    days = np.array([(day - EPOCH).days for day in catalog.times], "i4")
-    arrays, groups = [], dict[str, dict[str, Any]](catalog={})
+def metadata(catalog: Root, layers: Sequence[Layer]) -> dict[str, bytes]:
+    """Every file of the Zarr store but the layers' chunks."""
+    design = catalog.design
+    grids = levels(design.grid)
+    # In 64 bits, since some versions of xarray turn days into nanoseconds in the stored type.
+    days = np.array([(day - EPOCH).days for day in period_starts(catalog)], "i8")
+    arrays = []
+    groups: dict[str, dict[str, Any]] = {name: {} for name in FOLDERS}
     for level, grid in enumerate(grids):
         # One chunk of a fixed length, so that an old reader can still read it once it has grown.
         own = [Stored("time", ("time",), _TIME, days, chunks=(MAX_STEPS,)), *coordinates(grid, "")]
         own += [stored(replace(layer, grid=grid), "", len(days)) for layer in layers]
         arrays += [replace(a, name=f"{level}/{a.name}") if level else a for a in own]
         groups[str(level or "")] = geozarr(grid, "")
-    about = {"format": FORMAT, "kind": "mosaic", "version": __version__, "kernels": catalog.kernels}
-    about["arrays"] = list(dict.fromkeys([*(a.name.split("/")[0] for a in arrays), "catalog"]))
+
+    about = {"format": MOSAIC_FORMAT, "kind": "mosaic", "version": __version__}
+    about["kernels"] = catalog.kernels
+    about["arrays"] = list(dict.fromkeys([*(a.name.split("/")[0] for a in arrays), *FOLDERS]))
     root = groups[""]
     root["Conventions"] = "CF-1.11"  # which CF allows on no other group
     root["zarr_conventions"] = [_MULTISCALES, *root["zarr_conventions"]]
     root["multiscales"] = {"layout": list(map(_level, range(len(grids)), grids))}
     root["multiscales"]["resampling_method"] = "average"
-    root["tilestream"] = about | design.model_dump(mode="json", exclude={"variables"})
-    return lambda: documents(skeleton(arrays, design.zarr_format), groups)
+    root["tilestream"] = about | design.model_dump(mode="json", exclude={"variables", *_INTERNAL})
+    return documents(skeleton(arrays, design.zarr_format), groups)
 
 
 def _level(number: int, grid: Grid) -> dict[str, Any]:
@@ -63,14 +71,15 @@ def _level(number: int, grid: Grid) -> dict[str, Any]:
     return about | {"spatial:transform": list(grid.transform), "spatial:shape": list(grid.shape)}
 
 
-def stac_item(catalog: Catalog, layers: Sequence[Layer]) -> bytes:
+def stac_item(catalog: Root, layers: Sequence[Layer]) -> bytes:
     design, grid, crs = catalog.design, catalog.design.grid, parse_crs(catalog.design.crs)
     found = boxes(grid, parse_crs("EPSG:4326").to_wkt(), cells=16)
     west, south, east, north = union([found], "EPSG:4326") if len(found) else (-180, -90, 180, 90)
     sides = [(west, east)] if east <= 180 else [(west, 180), (-180, east - 360)]
     rings = [[[[w, south], [e, south], [e, north], [w, north], [w, south]]] for w, e in sides]
-    moments = [f"{scene.datetime.isoformat()}Z" for scene in catalog.scenes]
-    times = [f"{day}T00:00:00Z" for day in catalog.times]
+    moments = [f"{moment.isoformat()}Z" for moment in span(catalog) or ()]
+    times = [f"{day}T00:00:00Z" for day in period_starts(catalog)]
+    scenes = sum(part.count for part in catalog.parts)
     (size, _, left, _, _, top), (height, width) = grid.transform, grid.shape
     known = crs.to_json_dict().get("id")
     code = known and f"{known['authority']}:{known['code']}"
@@ -81,7 +90,7 @@ def stac_item(catalog: Catalog, layers: Sequence[Layer]) -> bytes:
         for axis, extent in extents.items()
     }
     properties = {
-        "title": f"{design.recipe['name']} of {len(moments)} scenes, by {design.period}",
+        "title": f"{design.recipe['name']} of {scenes} scenes, by {design.period}",
         "datetime": None,
         "start_datetime": (moments or times)[0],
         "end_datetime": (moments or times)[-1],
@@ -97,7 +106,7 @@ def stac_item(catalog: Catalog, layers: Sequence[Layer]) -> bytes:
         },
     }
     zarr = f"application/vnd.zarr; version={design.zarr_format}"
-    digest = sha256(design.model_dump_json().encode()).hexdigest()
+    digest = sha256(design.model_dump_json(exclude=_INTERNAL).encode()).hexdigest()
     item = {
         "type": "Feature",
         "stac_version": "1.1.0",

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast, get_args
 
 from tilestream.geometry import grids
 from tilestream.io.locations import is_url, normalise, shown
@@ -18,16 +18,18 @@ from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
 from tilestream.model.recipe import FOLDER, Recipe, load_recipe, recipe_path
 from tilestream.mosaics.calendar import Calendar, parse_period
-from tilestream.mosaics.catalog import Design, Method
+from tilestream.mosaics.records import Design, Method, Policy
 
 READING = ("sensor", "bands")
+FIXED = ("crs", "resolution", "bounds", "zarr_format")  # the options that no rebuild can change
+COMPOSITING = ("reduce", "period", "start")  # those that observations do not depend on
 
 
 def absolute(source: Any) -> str:
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"a mosaic reads its inputs again at each update, so each must be a path or a URL, "
-            f"not a {type(source).__name__}; save it first"
+            f"a mosaic records this input, so it must be a path or a URL, not a "
+            f"{type(source).__name__}; save it first"
         )
     location = normalise(source)
     return location.rstrip("/") if is_url(location) else os.path.abspath(location)  # noqa: PTH100
@@ -53,6 +55,7 @@ def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def dump(recipe: Recipe) -> dict[str, Any]:
+    """A recipe as a mosaic records it."""
     return recipe.model_dump(mode="json", exclude_defaults=True)
 
 
@@ -68,6 +71,8 @@ class Request:
     reduce: Sequence[str] | str | None = None
     resampling: str | None = None
     zarr_format: int | None = None
+    observations: str | None = None
+    rebuild: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)  # those of a run
 
     @property
@@ -80,6 +85,16 @@ class Request:
         sensor, bands = (self.options.get(key) for key in READING)
         found = {"sensor": portable("sensor", sensor)} if sensor else {}
         return found | ({"bands": {r: str(band) for r, band in bands.items()}} if bands else {})
+
+    @property
+    def policy(self) -> Policy | None:
+        """What to do with the observations of new scenes."""
+        if self.observations is None:
+            return None
+        for policy in get_args(Policy):
+            if str(self.observations).strip().lower() == policy:
+                return cast(Policy, policy)
+        raise InputError(f"observations={self.observations} is not keep or drop")
 
     def method(self) -> Method:
         """For a new mosaic."""
@@ -108,48 +123,59 @@ class Request:
             return None
         return Calendar.around(period, parse_time("start", self.start).date())
 
-    def conflicts(self, design: Design) -> list[str]:
-        """What the mosaic has, wherever the call says something else."""
-        asked, options, grid = self.method(), self.options, design.grid
-        (size, _, west, _, _, north), (height, width) = grid.transform, grid.shape
+    def conflicts(self, design: Design) -> dict[str, str]:
+        """What the mosaic has, by option, wherever the call says something else."""
+        asked, options = self.method(), self.options
         outputs = [v.name for v in design.variables if v.stored and v.kind != "flags"]
-        recipe = str(options.get("recipe", ""))
-        # A built-in recipe may have grown since; the mosaic keeps its own copy.
-        same_recipe = not recipe or (
-            asked.recipe["name"] == design.recipe["name"]
-            if recipe_path(recipe).parent == FOLDER
-            else json.dumps(asked.recipe) == json.dumps(design.recipe)
-        )
-        formulas = design.recipe.get("expressions", {})
-        same_recipe &= all(
-            formulas.get(name.strip().lower()) == text
-            for name, text in options.get("expressions", {}).items()
-        )
-        same_crs_ = self.crs is None or same_crs(grids.checked_crs(self.crs), design.crs)
-        same_size = self.resolution in (None, size)
-        same_bounds = (
-            self.bounds is None
-            or not (same_crs_ and same_size)
-            or grids.within(design.crs, size, self.bounds).coincides(grid)
-        )
-        bounds = west, north - size * height, west + size * width, north
-        wanted = {*names("outputs", options.get("outputs", outputs))} - {"quality"}
+        wanted = set(names("outputs", options.get("outputs", outputs))) - {"quality"}
         settings = " ".join(f"{name}={value}" for name, value in design.settings.items())
-        agreed = {
-            f"the recipe {design.recipe['name']} as it was then": same_recipe,
-            f"the settings {settings or '(none)'}": not asked.settings
-            or asked.settings == design.settings,
-            f"the outputs {','.join(outputs)}": wanted == {*outputs},
-            f"dtype {design.dtype}": options.get("dtype") in (None, design.dtype),
-            f"resampling {design.resampling or 'by default'}": asked.resampling
-            in (None, design.resampling),
-            f"the reducers {','.join(design.reduce)}": self.reduce is None
-            or asked.reduce == design.reduce,
-            f"the period {design.period}": self.period is None or asked.period == design.period,
-            f"the start {design.start}": self.calendar(design.period) in (None, design.calendar),
-            f"the CRS {parse_crs(design.crs).name}": same_crs_,
-            f"the resolution {size:g}": same_size,
-            f"the bounds {','.join(f'{edge:.10g}' for edge in bounds)}": same_bounds,
-            f"Zarr v{design.zarr_format}": self.zarr_format in (None, design.zarr_format),
-        }
-        return [what for what, agrees in agreed.items() if not agrees]
+        period = design.period if self.period is None else asked.period
+
+        found = {}
+        if not self._has_recipe(asked, design):
+            found["recipe"] = f"the recipe {design.recipe['name']} as it was then"
+        if asked.settings and asked.settings != design.settings:
+            found["settings"] = f"the settings {settings or '(none)'}"
+        if wanted != set(outputs):
+            found["outputs"] = f"the outputs {','.join(outputs)}"
+        if options.get("dtype") not in (None, design.dtype):
+            found["dtype"] = f"dtype {design.dtype}"
+        if asked.resampling not in (None, design.resampling):
+            found["resampling"] = f"resampling {design.resampling or 'by default'}"
+        if self.reduce is not None and asked.reduce != design.reduce:
+            found["reduce"] = f"the reducers {','.join(design.reduce)}"
+        if period != design.period:
+            found["period"] = f"the period {design.period}"
+        if self.calendar(design.period) not in (None, design.calendar):
+            found["start"] = f"the start {design.start}"
+        return found | self._grid_conflicts(design)
+
+    def _has_recipe(self, asked: Method, design: Design) -> bool:
+        formulas = design.recipe.get("expressions", {})
+        for name, text in self.options.get("expressions", {}).items():
+            if formulas.get(name.strip().lower()) != text:
+                return False
+        recipe = str(self.options.get("recipe", ""))
+        if not recipe:
+            return True
+        if recipe_path(recipe).parent == FOLDER:  # it may have grown; the mosaic keeps its own copy
+            return bool(asked.recipe["name"] == design.recipe["name"])
+        return json.dumps(asked.recipe) == json.dumps(design.recipe)
+
+    def _grid_conflicts(self, design: Design) -> dict[str, str]:
+        grid = design.grid
+        size, _, west, _, _, north = grid.transform
+        found = {}
+        if self.crs is not None and not same_crs(grids.checked_crs(self.crs), design.crs):
+            found["crs"] = f"the CRS {parse_crs(design.crs).name}"
+        if self.resolution not in (None, size):
+            found["resolution"] = f"the resolution {size:g}"
+        asked = (
+            grid if self.bounds is None or found else grids.within(design.crs, size, self.bounds)
+        )
+        if not asked.coincides(grid):
+            bounds = west, north - size * grid.shape[0], west + size * grid.shape[1], north
+            found["bounds"] = f"the bounds {','.join(f'{edge:.10g}' for edge in bounds)}"
+        if self.zarr_format not in (None, design.zarr_format):
+            found["zarr_format"] = f"Zarr v{design.zarr_format}"
+        return found

@@ -1,178 +1,203 @@
-"""From a mosaic's catalog and a call's scenes to the next catalog, and to what must be redone."""
+"""One attempt's changes to a catalog: which scenes come and go, and what must be made for that."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
 
-import numpy as np
-from pyproj.exceptions import ProjError
+from tilestream.model.errors import SceneError
+from tilestream.mosaics.calendar import MAX_STEPS
+from tilestream.mosaics.catalog import Catalog
+from tilestream.mosaics.notes import Note, listed
+from tilestream.mosaics.records import ChunkKey, Entry, Observation
+from tilestream.mosaics.sources import Sources, UnopenedError
+from tilestream.mosaics.survey import Arrival
+from tilestream.mosaics.versions import other_scene
 
-from tilestream.geometry import grids
-from tilestream.geometry.footprint import boxes, footprint, union
-from tilestream.io.locations import shown
-from tilestream.model.errors import InputError, SceneError, unknown
-from tilestream.model.grid import Floats, Grid, Index, Window, bounding
-from tilestream.mosaics.calendar import MAX_STEPS, Calendar
-from tilestream.mosaics.catalog import Catalog, Design, Entry, in_order
-from tilestream.mosaics.request import Request, absolute, dump
-from tilestream.mosaics.sources import Sources
-from tilestream.plan.itinerary import chunk_of
-
-Regions = dict[tuple[int, Index], Window]  # by period and chunk
+LookAgain = Callable[[Sequence[Entry]], Iterator[Arrival | SceneError]]
 
 
-@dataclass(frozen=True)
-class Arrival:
-    """A scene of the call. Its entry has no footprint yet, since there may be no grid yet."""
-
-    entry: Entry
-    boxes: Floats
-    pixel_size: float
-    kernels: Mapping[str, int]
-    warnings: Sequence[str]
+class NeededSceneError(SceneError):
+    """A scene of the mosaic has no observation to composite, and none can be made."""
 
 
-def survey(sources: Sources, source: str, reading: Mapping[str, Any], crs: str) -> Arrival:
-    with ExitStack() as stack:
-        opened = sources.open(source, reading, stack)
-    try:
-        found = boxes(opened.grid, crs).astype("f8")
-    except ProjError as error:
-        raise SceneError(source, f"it cannot be placed on the map: {error}") from error
-    about = {"id": opened.id, "datetime": opened.datetime, "identity": opened.identity}
-    about["processing"] = opened.processing
-    entry = Entry(**about, source=source, footprint=[], reading=dict(reading))  # type: ignore[arg-type]
-    return Arrival(entry, found, opened.grid.pixel_size, opened.kernels, opened.warnings)
+class Revision:
+    """Changes a catalog, and keeps track of the work that follows.
 
+    `dirty` has the chunks to composite, and `to_store` the scenes whose observations are to be made
+    and stored. `keeps` says whether those of new scenes are. `regains` says whether also those are
+    that were dropped or pruned, when they are next made.
+    """
 
-def without(entries: Sequence[Entry], names: Iterable[str], resuming: bool) -> list[Entry]:
-    """Each name is a scene's id or its source. The run that is resumed may have removed it."""
-    gone: set[str] = set()
-    for name in map(str, names):
-        found = [e for e in entries if e.id == name or e.source == shown(absolute(name))]
-        if not (found or resuming):
-            raise unknown("scene to remove", name, [entry.id for entry in entries][-20:])
-        if len(found) > 1:
-            raise InputError(f"{len(found)} scenes are called {name}; name one by its path")
-        gone |= {entry.source for entry in found}
-    return [entry for entry in entries if entry.source not in gone]
+    def __init__(
+        self, catalog: Catalog, sources: Sources, device: str, keeps: bool, regains: bool
+    ) -> None:
+        self.catalog = catalog
+        self.dirty: set[ChunkKey] = set()
+        self.to_store: dict[str, Entry] = {}
+        self.notes: list[Note] = []
+        self.warnings: list[str] = []
+        self.products: list[Entry] = []  # those among the scenes that are read
+        self._sources = sources
+        self._device = device
+        self._keeps = keeps
+        self._regains = regains
+        self._checked: set[str] = set()  # the sources that are known to open as recorded
+        self._released: set[str] = set()  # the keys of observations that no scene has any more
+        self._stored: set[str] = set()
 
+    @property
+    def obsolete(self) -> set[str]:
+        """The keys of the observations to remove. One may have been made again just as it was."""
+        return self._released - self._stored
 
-def latest_versions(
-    held: Sequence[Entry], arrivals: Sequence[Arrival], notes: list[str]
-) -> tuple[list[Entry], list[Arrival]]:
-    """The scenes that stay, and the arrivals that join them."""
-    staying, joining = {entry.source: entry for entry in held}, dict[str, Arrival]()
-    kin: defaultdict[str, list[Entry]] = defaultdict(list)
-    for entry in held if arrivals else ():
-        kin[entry.lineage[0]].append(entry)
-    for arrival in sorted(arrivals, key=lambda a: (a.entry.lineage[1], a.entry.source)):
-        new, family = arrival.entry, kin[arrival.entry.lineage[0]]
-        rivals = [other for other in family if new.is_version_of(other)]
-        others = (other for other in rivals if (other.id, other.source) != (new.id, new.source))
-        if newer := [other for other in others if other.lineage[1] > new.lineage[1]]:
-            later = newer[0].source if newer[0].id == new.id else newer[0].id
-            notes.append(f"{new.id} is left out, since the mosaic has the later {later}")
-            continue
-        for old in rivals:
-            differs = old.identity != new.identity
-            if old.source in joining and old.lineage == new.lineage and differs:
-                raise SceneError(
-                    new.source,
-                    f"{new.source} and {old.source} are both the scene {new.id}; give only one, "
-                    "or give each an id of its own",
-                )
-            if differs and old.source != new.source:
-                notes.append(f"{new.source} replaces {old.source}")
-            family.remove(old)
-            (joining if old.source in joining else staying).pop(old.source)
-        if new.source in staying:
+    def remove(self, entry: Entry) -> None:
+        self.catalog.remove(entry)
+        self.dirty.update(self.catalog.chunks_of(entry))
+        if entry.observation:
+            self._released.add(entry.observation.key)
+
+    def keep(self, entry: Entry) -> None:
+        """Puts a scene that a rebuild leaves as it is into the new catalog."""
+        self._check_period(entry)
+        self.catalog.put(entry)
+        self.dirty.update(self.catalog.chunks_of(entry))
+
+    def replace(self, replaced: Iterable[Entry], joining: Iterable[Arrival]) -> None:
+        """A scene that has only been moved keeps its observation, and changes no chunk."""
+        leaving = {(entry.identity, *entry.footprint): entry for entry in replaced}
+        arrivals = []
+        for arrival in joining:
+            new = arrival.entry
+            old = leaving.pop((new.identity, *new.footprint), None)
+            if old:
+                self.catalog.remove(old)
+                self.catalog.put(new.changed(making=old.making, observation=old.observation))
+            else:
+                arrivals.append(arrival)
+        for entry in leaving.values():
+            self.remove(entry)
+        for arrival in arrivals:
+            self._add(arrival, is_stored=self._keeps)
+            self._tell_of(arrival)
+
+    def _add(self, arrival: Arrival, is_stored: bool, is_dirty: bool = True) -> None:
+        entry = arrival.entry
+        self._check_period(entry)
+        making = self._sources.making(arrival.kernels, self._device)
+        entry = entry.changed(making=self.catalog.note(making))
+        self.catalog.put(entry)
+        self._checked.add(entry.source)
+        if entry.product:
+            self.products.append(entry)
+        if is_dirty:
+            self.dirty.update(self.catalog.chunks_of(entry))
+        if entry.footprint and (is_stored or entry.is_dataset):
+            self.to_store[entry.source] = entry
+
+    def _tell_of(self, arrival: Arrival) -> None:
+        entry = arrival.entry
+        if not entry.footprint:
+            self.notes.append(Note(entry, f"{entry.id} lies outside the mosaic's grid"))
+        elif arrival.is_clipped:
+            self.notes.append(Note(entry, f"{entry.id} is clipped to the mosaic's grid"))
+
+    def _check_period(self, entry: Entry) -> None:
+        design = self.catalog.design
+        step = design.calendar.step(entry.datetime)
+        if step < 0:
             raise SceneError(
-                new.source,
-                f"{new.source} held the mosaic's scene {staying[new.source].id} and now holds "
-                f"{new.id}; restore it, or take it out with --remove {staying[new.source].id}",
+                entry.source,
+                f"it is from {entry.datetime.date()}, before the mosaic's start, {design.start}; "
+                "give --rebuild and an earlier --start",
             )
-        family.append(new)
-        joining[new.source] = arrival
-    return list(staying.values()), list(joining.values())
+        if step >= MAX_STEPS:
+            raise SceneError(entry.source, f"it is over {MAX_STEPS} periods after {design.start}")
+
+    def _is_stored_again(self, entry: Entry) -> bool:
+        """A pruned scene stays pruned. One from format 1 gains an observation."""
+        return bool(entry.observation) or self._regains or (self._keeps and not entry.making)
+
+    def renew(self, entries: Sequence[Entry], look: LookAgain, damaged: Collection[str]) -> None:
+        """Makes the observations of these scenes again, for a rebuild, from their sources as they
+        are now. Where a source is gone, the stored observation stays."""
+        kept = []
+        for entry, found in zip(entries, look(entries), strict=True):
+            is_usable = entry.observation and entry.source not in damaged
+            if isinstance(found, UnopenedError) and is_usable:
+                kept.append(entry)
+            elif isinstance(found, SceneError):
+                raise needed_error(entry, found, damaged)
+            elif not found.entry.is_version_of(entry):
+                raise needed_error(entry, other_scene(entry, found.entry), damaged)
+            else:
+                self.remove(entry)
+                self._add(found, self._is_stored_again(entry))
+        if kept:
+            self.warnings.append(
+                f"the observations of {listed(kept)} are kept as they were made, since their "
+                "sources cannot be opened; give those scenes again to renew them"
+            )
+
+    def scenes_under(
+        self, look: LookAgain, damaged: Collection[str]
+    ) -> dict[ChunkKey, list[Entry]]:
+        """The scenes under each dirty chunk, once each that lacks an observation is known to open.
+
+        One that would now come out with other bits makes all its chunks dirty, which may bring in
+        further scenes.
+        """
+        remade: list[Entry] = []
+        while True:
+            under = self.catalog.under(self.dirty)
+            scenes = {entry.source: entry for entries in under.values() for entry in entries}
+            lacking = [
+                entry
+                for source, entry in scenes.items()
+                if source not in self._checked and (not entry.observation or source in damaged)
+            ]
+            if not lacking:
+                break
+            for entry, found in zip(lacking, look(lacking), strict=True):
+                if self._make_from_source(entry, found, damaged):
+                    remade.append(entry)
+        if remade:
+            self.warnings.append(
+                f"{listed(remade)} had to be warped again with another device or other versions of "
+                "kernels, so all the chunks under them are composited again"
+            )
+        return under
+
+    def _make_from_source(
+        self, entry: Entry, found: Arrival | SceneError, damaged: Collection[str]
+    ) -> bool:
+        """Returns whether the observation may differ from the one that the mosaic was made with."""
+        if isinstance(found, SceneError):
+            raise needed_error(entry, found, damaged)
+        if found.entry.identity != entry.identity:
+            changed = SceneError(entry.source, "it, or an input of its recipe, has changed")
+            raise needed_error(entry, changed, damaged)
+        if entry.source in damaged:
+            text = f"the observation of {entry.id} was damaged, and is made again from its source"
+            self.notes.append(Note(entry, text))
+        if entry.observation:
+            self._released.add(entry.observation.key)
+        making = self._sources.making(found.kernels, self._device)
+        # Format 1 has no observations to agree with, so its other chunks wait for a rebuild.
+        differs = bool(entry.making) and entry.making != making.name
+        same_place = replace(found, entry=found.entry.changed(footprint=entry.footprint))
+        self._add(same_place, self._is_stored_again(entry), is_dirty=differs)
+        return differs
+
+    def stored(self, source: str, observation: Observation) -> None:
+        """Records an observation that was among those `to_store`."""
+        self.catalog.put(self.to_store[source].changed(observation=observation))
+        self._stored.add(observation.key)
 
 
-def design_for(request: Request, sources: Sources, arrivals: Sequence[Arrival]) -> Design:
-    method, (crs, resolution, grid) = sources.method, request.place()
-    grids.check_scale(crs, resolution, min(arrival.pixel_size for arrival in arrivals))
-    if not grid:
-        for arrival in (each for each in arrivals if not len(each.boxes)):
-            raise SceneError(arrival.entry.source, "no part of it has a place in that CRS")
-        grid = grids.around(crs, resolution, union((each.boxes for each in arrivals), crs))
-    earliest = min(arrival.entry.datetime for arrival in arrivals).date()
-    calendar = request.calendar(method.period) or (
-        Calendar("all", None)
-        if method.period == "all"
-        else Calendar.around(method.period, earliest)
+def needed_error(entry: Entry, fault: SceneError, damaged: Collection[str]) -> NeededSceneError:
+    """The fault of a recorded scene, with what can be done about it."""
+    why = ", whose stored observation is damaged" if entry.source in damaged else ""
+    return NeededSceneError(
+        entry.source,
+        f"{fault}. This update needs that scene of the mosaic{why}: restore it, give it again if "
+        f"it was moved or reprocessed, or take it out with --remove {entry.id}",
     )
-    fields: dict[str, Any] = {**dict(method), "recipe": dump(sources.setup.recipe)}
-    return Design(
-        **fields,
-        start=calendar.start,
-        crs=crs,
-        transform=grid.transform,
-        shape=grid.shape,
-        variables=list(sources.variables),
-        zarr_format=request.zarr_format or 3,  # type: ignore[arg-type]
-    )
-
-
-def placed(arrival: Arrival, design: Design, notes: list[str]) -> Entry:
-    entry, grid = arrival.entry, design.grid
-    step = design.calendar.step(entry.datetime)
-    if step < 0:
-        raise SceneError(
-            entry.source,
-            f"it is from {entry.datetime.date()}, before the mosaic's start, {design.start}; make "
-            "the mosaic again with --overwrite and an earlier --start",
-        )
-    if step >= MAX_STEPS:
-        raise SceneError(entry.source, f"it is over {MAX_STEPS} periods after {design.start}")
-    windows = footprint(arrival.boxes, grid)
-    if not windows:
-        notes.append(f"{entry.id} lies outside the mosaic's grid")
-    elif _is_clipped(arrival.boxes, grid):
-        notes.append(f"{entry.id} is clipped to the mosaic's grid")
-    return entry.model_copy(update={"footprint": windows})
-
-
-def _is_clipped(found: Floats, grid: Grid) -> bool:
-    assert grid.crs
-    (size, _, west, _, _, north), (height, width) = grid.transform, grid.shape
-    own = np.array([[west, north - size * height, west + size * width, north]])
-    alone, both = (union(each, grid.crs) for each in ([own], [own, found]))
-    return max(abs(a - b) for a, b in zip(alone, both, strict=True)) > size / 100
-
-
-def regions_under(entries: Iterable[Entry], design: Design, more: Regions) -> Regions:
-    parts: defaultdict[tuple[int, Index], list[Window]] = defaultdict(list)
-    for key, window in more.items():
-        parts[key].append(window)
-    for entry in entries:
-        for window in entry.footprint:
-            parts[design.calendar.step(entry.datetime), chunk_of(window)].append(window)
-    return {key: bounding(parts[key]) for key in sorted(parts)}
-
-
-def differences(before: Sequence[Entry], after: Sequence[Entry]) -> list[Entry]:
-    """The scenes that came or went. One that has only been moved has done neither."""
-    sides = [{(e.identity, *e.footprint): e for e in entries} for entries in (before, after)]
-    return [sides[0].get(key) or sides[1][key] for key in sides[0].keys() ^ sides[1].keys()]
-
-
-def scenes_under(catalog: Catalog, regions: Regions) -> dict[tuple[int, Index], list[Entry]]:
-    found: dict[tuple[int, Index], list[Entry]] = {key: [] for key in regions}
-    calendar = catalog.design.calendar
-    for entry in catalog.scenes:
-        step = calendar.step(entry.datetime)
-        for window in entry.footprint:
-            if (key := (step, chunk_of(window))) in regions and window.meets(regions[key]):
-                found[key].append(entry)
-    return {key: in_order(entries) for key, entries in found.items()}

@@ -1,278 +1,350 @@
 """Opens scenes and products as sources of a mosaic's variables, and keeps some of them open."""
 
+import json
 import threading
-from collections import defaultdict
+import uuid
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from tilestream.device.discovery import Device
 from tilestream.device.host import return_freed_memory
 from tilestream.geometry.ties import Memo
-from tilestream.io.chunked import KEPT_BYTES
 from tilestream.io.scenes import open_scene
 from tilestream.io.supplier import Supplier
 from tilestream.jobs import Options, Setup
 from tilestream.model.dates import parse_time
-from tilestream.model.errors import InputError, blaming, unknown
-from tilestream.model.grid import Grid, Tiling
-from tilestream.model.layer import Layer
-from tilestream.model.recipe import Recipe, formulas, with_expressions
-from tilestream.model.scene import Band, Computed, Scene
+from tilestream.model.errors import InputError, SceneError, blaming
+from tilestream.model.grid import Grid, Tiling, Window
+from tilestream.model.recipe import Recipe, with_expressions
+from tilestream.model.scene import Band, Scene
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.text import MAX_TEXT, validate
-from tilestream.model.units import conversion
-from tilestream.model.variable import CODING, Variable
-from tilestream.mosaics.catalog import Design, Entry, Method
-from tilestream.mosaics.request import READING
+from tilestream.model.variable import Variable
+from tilestream.mosaics import variables
+from tilestream.mosaics.records import DATASET, Design, Entry, Making, Method, digest
+from tilestream.mosaics.request import READING, dump
+from tilestream.mosaics.variables import QUALITY, is_product
+from tilestream.plan.bundle import Bundle
 from tilestream.plan.composite import Composite, reducer
-from tilestream.plan.graph import Graph, Read
-from tilestream.plan.packing import layers
+from tilestream.plan.graph import Graph
+from tilestream.plan.packing import band_of, variable_layer
 from tilestream.plan.planner import make_plan
 from tilestream.plan.resampling import resamplers
-from tilestream.plan.warping import Source, Warping, block_side, share
+from tilestream.plan.warp_code import Resampled
+from tilestream.plan.warping import Source, Target, Warping, block_side, share
 
-OPEN_BYTES = 320 << 20  # of host memory, for scenes that will be wanted again
-LEAST_WEIGHT = 8 << 20
+# Scenes that will be wanted again stay open, up to so many bytes of host memory. One that may hold
+# files open counts as more than it takes, which bounds their number too.
+OPEN_BYTES = 160 << 20
+LOCAL_BYTES, REMOTE_BYTES = 4 << 20, 512 << 10
+
+
+class UnopenedError(SceneError):
+    """A scene's source is gone, or cannot be opened at all."""
+
+
+@dataclass(frozen=True)
+class Recipes:
+    """All that a process needs to open a mosaic's scenes. It can be sent to a worker.
+
+    `variables` is empty until they have been discovered. `quality` is the flags that observations
+    keep where their scenes have them. `options` are those of a run.
+    """
+
+    method: Method
+    variables: Sequence[Variable]
+    quality: Variable | None
+    options: Mapping[str, Any]
 
 
 @dataclass(eq=False)
 class Opened:
-    id: str
-    datetime: datetime
-    identity: str
+    """A scene that is ready to be warped. `entry` has no footprint yet.
+
+    `variables` are those that its observation will have. A product has them as `bands`, and
+    another scene computes them by its `graph`.
+    """
+
+    entry: Entry
     grid: Geometry
-    inputs: Mapping[str, Band]
-    graph: Graph | None  # unless it is a product
-    kernels: Mapping[str, int]
+    variables: Sequence[Variable]
+    bands: Mapping[str, Band]
+    graph: Graph | None
     warnings: Sequence[str]
     weight: int
-    stack: ExitStack
+    stack: ExitStack = field(default_factory=ExitStack)
     users: int = 0
-    warping: Warping | None = None
-    processing: str = ""
+    is_wanted: bool = True
+    memo: Memo = field(default_factory=dict)
 
 
 class Sources:
-    """`variables` are found by `discover`, for a new mosaic, before anything is opened."""
+    """The scenes of one mosaic, for one process.
 
-    def __init__(self, method: Method, options: Mapping[str, Any], stack: ExitStack) -> None:
-        recipe = validate(Recipe, method.recipe, "the mosaic's recipe")
-        given = {key: value for key, value in options.items() if key not in READING}
-        settings = given.get("settings") or method.settings
-        chosen = given | {"recipe": recipe, "settings": settings, "dtype": method.dtype}
-        self.method, self.setup = method, Setup(Options.of(chosen), scenes_at_once=4)
+    `addresses` has what the caller gave for a source, where that is more than is recorded: a URL
+    with its credentials, or a Dataset.
+    """
+
+    def __init__(self, recipes: Recipes, stack: ExitStack, with_devices: bool = True) -> None:
+        method = self.method = recipes.method
+        self.variables = recipes.variables
+        self.quality = recipes.quality
+        self.addresses: dict[str, Any] = {}
+        self._options = recipes.options
+
+        options = {key: value for key, value in recipes.options.items() if key not in READING}
+        options["recipe"] = validate(Recipe, method.recipe, "the mosaic's recipe")
+        options["settings"] = options.get("settings") or method.settings
+        options["dtype"] = method.dtype
+        self.setup = Setup(Options.of(options), scenes_at_once=4, with_devices=with_devices)
         registry = self.setup.registry
         self.reducers = [reducer(name, registry, self.setup.settings) for name in method.reduce]
         self.resampling = resamplers(registry, method.resampling)
-        for name in {n for each in self.reducers for n in each.parameters} - {"percent", "code"}:
+        for name in self.reducer_settings:
             self.setup.settings.pop(name, None)
-        self.variables: Sequence[Variable] = method.variables if isinstance(method, Design) else ()
-        self.addresses: dict[str, str] = {}  # with the credentials that are not recorded
-        self._options = options
-        self._supplier, self._lock = Supplier(stack), threading.RLock()
-        self._memos: defaultdict[str, Memo] = defaultdict(dict)
-        self._closed = 0
+
+        self._supplier = Supplier(stack)
+        self._lock = threading.RLock()
         self._open: dict[str, Opened] = {}
-        stack.callback(self._close)
+        self._closed_bytes = 0
+        self._discovered: dict[str, tuple[Scene, ExitStack]] = {}
+        stack.callback(self.close)
 
-    def on(self, device: Device, design: Design, stack: ExitStack) -> "Sources":
-        """For one of several devices, which each keep scenes of their own open."""
-        own = Sources(design, {**self._options, "device": device, "trace": None}, stack)
-        own.addresses, own.setup.timeline = self.addresses, self.setup.timeline
-        return own
+    @property
+    def recipes(self) -> Recipes:
+        method = self.method.model_copy(update={"recipe": dump(self.setup.recipe)})
+        return Recipes(method, self.variables, self.quality, self._options)
 
-    def _close(self) -> None:
+    @property
+    def reducer_settings(self) -> set[str]:
+        """The settings that are parameters of reducers, and not of the recipe."""
+        return {name for each in self.reducers for name in each.parameters} - {"percent", "code"}
+
+    @property
+    def is_packed(self) -> bool:
+        return self.method.dtype == "packed"
+
+    def close(self) -> None:
         while self._open:
             self._open.popitem()[1].stack.close()
+        while self._discovered:
+            self._discovered.popitem()[1][1].close()
 
     def composite(self, grid: Grid) -> Composite:
         mode = reducer("mode", self.setup.registry, {})
-        return Composite(grid, self.variables, self.reducers, mode, self.method.dtype == "packed")
+        return Composite(grid, self.variables, self.reducers, mode, self.is_packed)
 
-    @property
-    def kernels(self) -> dict[str, int]:
-        used = [*self.resampling, *(each.kernel for each in self.reducers)]
-        return {kernel.name: kernel.version for kernel in used}
+    @cached_property
+    def method_digest(self) -> str:
+        """Equal for mosaics that observe a scene alike. It is not to be used before `discover`."""
+        method = self.method
+        settings = {k: v for k, v in method.settings.items() if k not in self.reducer_settings}
+        facts = dump(self.setup.recipe), settings, method.dtype, method.resampling
+        return digest(json.dumps(facts, sort_keys=True), 16)
+
+    def making(self, kernels: Mapping[str, int], device: str) -> Making:
+        """How a scene is observed whose recipe calls these kernels."""
+        used = {**kernels, **{kernel.name: kernel.version for kernel in self.resampling}}
+        return Making(
+            method=self.method_digest,
+            variables=[variable.name for variable in self.variables],
+            kernels=dict(sorted(used.items())),
+            device=device,
+        )
 
     def _scene(self, source: str, reading: Mapping[str, Any], stack: ExitStack) -> Scene:
-        scene = open_scene(self.addresses.get(source, source), stack, *map(reading.get, READING))
+        with self._lock:
+            discovered = self._discovered.pop(source, None)
+        if discovered:
+            stack.enter_context(discovered[1])
+            return discovered[0]
+        if source.startswith(DATASET) and source not in self.addresses:
+            raise UnopenedError(source, "it was given in memory")
+        try:
+            address = self.addresses.get(source, source)
+            scene = open_scene(address, stack, *map(reading.get, READING))
+        except InputError as error:
+            raise UnopenedError(source, str(error)) from error
         if scene.provenance.get("kind") == "mosaic":
             raise InputError(f"{source} is a mosaic; give the scenes that it was made from")
         return scene
 
     def discover(self, source: str, reading: Mapping[str, Any], keep_recipe: bool) -> None:
         """Takes the variables from one scene; and from a product, its recipe too."""
-        asked = self.setup.outputs
         with blaming(source), ExitStack() as stack:
             scene = self._scene(source, reading, stack)
-            if _is_product(scene) and not keep_recipe:
+            if is_product(scene) and not keep_recipe:
                 own = with_expressions(scene.provenance["recipe"], self.setup.options.expressions)
                 self.setup.recipe = validate(Recipe, own, source)
-            found = self._offered(scene, asked)[0]
-            needs = sorted({name for each in self.reducers for name in each.needs} - found.keys())
-            extra = self._offered(scene, needs)[0] if needs else {}
-        picks = any(each.name == "best" for each in self.reducers)
-        chosen = [v for v in found.values() if v.kind != "flags" or (picks and v.name == "quality")]
-        if all(variable.kind == "flags" for variable in chosen):
-            raise InputError("flags alone cannot be composited; name other --outputs")
-        if self.method.reduce == ["mode"] and any(v.kind == "values" for v in chosen):
-            raise InputError("mode reduces only classes; add another reducer for the other outputs")
-        chosen += [variable.model_copy(update={"stored": False}) for variable in extra.values()]
-        self.variables = sorted(chosen, key=lambda variable: variable.name)
+            outputs = self._offered(scene, self.setup.outputs)[0]
+            wanted = variables.needed_by(self.reducers)
+            wanted |= {QUALITY} if _has_flags(scene) else set()
+            wanted -= outputs.keys()
+            others = self._offered(scene, [*outputs, *sorted(wanted)])[0] if wanted else {}
+            self._discovered[source] = scene, stack.pop_all()  # so that it is opened only once
+        self.variables = variables.chosen(list(outputs.values()), others, self.reducers)
+        if QUALITY in others and QUALITY not in outputs:
+            self.quality = others[QUALITY].model_copy(update={"stored": False})
+        else:
+            self.quality = outputs.get(QUALITY)
 
     def _offered(
         self, scene: Scene, names: Sequence[str] | None
     ) -> tuple[dict[str, Variable], Graph | None]:
-        if not _is_product(scene):
-            graph = self.setup.graph(scene, names, self._supplier)
-            found = layers(graph, self.method.dtype == "packed")
-            return {layer.name: _of_layer(graph, layer) for layer in found}, graph
-        if (made_by := scene.provenance["recipe"]["name"]) != self.setup.recipe.name:
-            raise InputError(f"it was made by the recipe {made_by}, not {self.setup.recipe.name}")
-        recipes = self.setup.recipe.model_dump(include={"expressions"}), scene.provenance["recipe"]
-        ours, used = (formulas(r.get("expressions", {}), names or scene.bands) for r in recipes)
-        for name in sorted(n for n in {*ours, *used} if ours.get(n) != used.get(n)):
-            raise InputError(
-                f"its {name} is {used.get(name, 'no expression')}, and the mosaic's is "
-                f"{ours.get(name, 'no expression')}"
-            )
-        for name in {*(names or ())} - scene.bands.keys():
-            raise InputError(scene.unusable.get(name) or unknown("output", name, scene.bands))
-        return {name: _of_band(scene, name) for name in names or scene.bands}, None
+        if is_product(scene):
+            return variables.of_product(scene, self.setup.recipe, names), None
+        graph = self.setup.graph(scene, names, self._supplier)
+        return variables.of_graph(graph, self.is_packed), graph
 
     def open(self, source: str, reading: Mapping[str, Any], stack: ExitStack) -> Opened:
-        """It stays readable until `stack` closes."""
+        """The scene stays readable until `stack` closes."""
         with self._lock:
-            if opened := self._open.get(source):
+            opened = self._open.get(source)
+            if opened:
                 opened.users += 1
         if not opened:
             with blaming(source), ExitStack() as own:
-                opened = self._opened(self._scene(source, reading, own), own)
-                opened.stack, opened.users = own.pop_all(), 1
+                opened = self._opened(source, reading, self._scene(source, reading, own))
+                opened.stack = own.pop_all()
+                opened.users = 1
             with self._lock:
                 self._open[source] = opened
         stack.callback(self._leave, source)
         return opened
 
+    def forget(self, source: str) -> None:
+        """Closes a scene that is open, once its users have left: it will not be wanted again."""
+        with self._lock:
+            if source in self._open:
+                self._open[source].is_wanted = False
+                self._open[source].users += 1
+                self._leave(source)
+
     def _leave(self, source: str) -> None:
-        """The first to come are kept, since scenes are gone through in cycles."""
+        """Without room it is the latest that closes, since scenes are gone through in cycles."""
         with self._lock:
             opened = self._open[source]
             opened.users -= 1
-            if not opened.users and sum(o.weight for o in self._open.values()) > OPEN_BYTES:
+            is_full = sum(each.weight for each in self._open.values()) > OPEN_BYTES
+            if not opened.users and (is_full or not opened.is_wanted):
                 self._open.pop(source).stack.close()
-                self._closed += opened.weight
-            if self._closed > OPEN_BYTES // 2:
-                self._closed = 0
+                self._closed_bytes += opened.weight
+            if self._closed_bytes > OPEN_BYTES:
+                self._closed_bytes = 0
                 return_freed_memory()
 
-    def _opened(self, scene: Scene, stack: ExitStack) -> Opened:
+    def _opened(self, source: str, reading: Mapping[str, Any], scene: Scene) -> Opened:
         if not scene.datetime:
             raise InputError("it has no datetime, so it belongs to no period; add that attribute")
-        wanted = [variable.name for variable in self.variables]
-        offered, graph = self._offered(scene, wanted)
+        names = [variable.name for variable in self.variables]
+        adds_flags = self.quality is not None and QUALITY not in names and _has_flags(scene)
+        offered, graph = self._offered(scene, [*names, QUALITY] if adds_flags else names)
         for variable in self.variables:
-            _check_alike(variable, offered[variable.name])
-        grid = graph.grid if graph else scene.bands[wanted[0]].grid
+            fault = variables.difference(variable, offered[variable.name])
+            if fault:
+                raise InputError(fault)
+        observed = list(self.variables)
+        if self.quality and adds_flags and not variables.difference(self.quality, offered[QUALITY]):
+            observed = sorted([*observed, self.quality], key=lambda variable: variable.name)
+
+        grid = graph.grid if graph else scene.bands[names[0]].grid
         if grid.crs is None:
             raise InputError("it has no CRS, so it cannot be placed on a map")
         if graph:
             inputs = {read.name: read.band for read in graph.reads}
         else:
-            inputs = {output: scene.bands[output] for output in wanted}
-        marks = sorted((key, band.raster.identity()) for key, band in inputs.items())
-        files = _digests(self.setup.settings) if graph else ()
-        moment = parse_time("its datetime", scene.datetime)
-        facts = scene.id, scene.sensor, moment, grid.shape, _landmarks(grid), marks, files
-        identity = sha256(repr(facts).encode()).hexdigest()
-        kernels = {s["kernel"]: s["version"] for s in (graph.record["steps"] if graph else ())}
-        weight = len(inputs) * min(KEPT_BYTES, 2 * grid.window.size)  # chunks taken in part
-        weight += 2 * grid.lat.nbytes if isinstance(grid, Swath) else 0
+            inputs = {name: scene.bands[name] for name in names}
         warnings = graph.warnings if graph else ()
         if not graph and self.setup.settings:
             warnings = (f"{scene.id} is a product already, so settings do not change it",)
-        weight = max(weight, LEAST_WEIGHT)
-        parts = grid, inputs, graph, kernels, warnings, weight, stack
-        return Opened(scene.id, moment, identity[:24], *parts, processing=scene.processing)
 
-    def _source(self, name: str, opened: Opened) -> Source:
-        grid, limits = opened.grid, self.setup.limits
-        side = block_side(grid, 4 * len(self.variables), limits)
-        if not opened.graph:
-            return Source(name, grid, opened.inputs, Tiling.regular(grid.shape, (side, side)))
-        plan = make_plan(
-            opened.graph, self.method.dtype == "packed", side, share(limits), self._memos[name]
+        entry = Entry(
+            id=scene.id,
+            datetime=parse_time("its datetime", scene.datetime),
+            source=source,
+            identity=self._identity(source, scene, grid, inputs),
+            footprint=[],
+            reading=dict(reading),
+            processing=scene.processing,
+            overpass=scene.overpass,
+            product={} if graph else variables.product_settings(scene),
         )
-        bands = {layer.name: _stand_in(layer) for layer in plan.layers}
-        return Source(name, grid, bands, plan.layout.tiles, plan)
+        bands = (
+            {} if graph else {variable.name: scene.bands[variable.name] for variable in observed}
+        )
+        return Opened(entry, grid, observed, bands, graph, warnings, _weight(grid, inputs))
+
+    def _identity(
+        self, source: str, scene: Scene, grid: Geometry, inputs: Mapping[str, Band]
+    ) -> str:
+        """What changes when any input does. Mosaics record it, so its make-up must not change."""
+        if source.startswith(DATASET):  # nothing tells whether its values have changed
+            return uuid.uuid4().hex[:24]
+        marks = sorted((name, band.raster.identity()) for name, band in inputs.items())
+        files = () if is_product(scene) else _digests(self.setup.settings)
+        moment = parse_time("its datetime", scene.datetime or "")
+        facts = scene.id, scene.sensor, moment, grid.shape, _landmarks(grid), marks, files
+        return digest(repr(facts))
+
+    def observed(self, design: Design, opened: Opened) -> Bundle:
+        """The layers of a scene's observation."""
+        return Bundle([variable_layer(design.grid, v, self.is_packed) for v in opened.variables])
 
     def warping(
-        self, design: Design, composite: Composite, entry: Entry, stack: ExitStack
+        self, design: Design, entry: Entry, windows: Sequence[Window], stack: ExitStack
     ) -> Warping:
+        """Plans the warp of a scene onto some windows of its footprint."""
         opened = self.open(entry.source, entry.reading, stack)
+        setup = self.setup
         with blaming(entry.source):
-            if opened.identity != entry.identity:
+            if opened.entry.identity != entry.identity and not entry.is_dataset:
                 raise InputError("it, or an input of its recipe, has changed")
-            if not opened.warping or opened.warping.composite is not composite:
-                picking = resamplers(self.setup.registry, "nearest")
-                by = {
-                    v.name: self.resampling if v.kind == "values" else picking
-                    for v in self.variables
-                }
-                time = design.calendar.days_into_period(entry.datetime)
-                parts = self._source(entry.source, opened), entry.footprint, time, by
-                memo = self._memos[entry.source].setdefault(composite.grid, {})
-                opened.warping = Warping(composite, *parts, self.setup.limits, memo)
-        return opened.warping
+            source = self._source(opened)
+            picking = resamplers(setup.registry, "nearest")
+            resampled = {}
+            for variable in opened.variables:
+                kernels = self.resampling if variable.kind == "values" else picking
+                kernel = kernels.between(source.grid, design.grid)
+                band = source.bands[variable.name]
+                resampled[variable.name] = Resampled(band, kernel, variable.range)
+            target = Target(design.grid, self.observed(design, opened), entry.footprint, windows)
+            memo = _memo_of(source.grid, design.grid) if isinstance(source.grid, Grid) else None
+            memo = opened.memo.setdefault(design.grid, {}) if memo is None else memo
+            return Warping(source, resampled, target, setup.options.tile, setup.limits, memo)
+
+    def _source(self, opened: Opened) -> Source:
+        name, grid, limits = opened.entry.source, opened.grid, self.setup.limits
+        side = block_side(grid, 4 * len(opened.variables), limits)
+        if not opened.graph:
+            return Source(name, grid, opened.bands, Tiling.regular(grid.shape, (side, side)))
+        plan = make_plan(opened.graph, self.is_packed, side, share(limits), opened.memo)
+        layers = {layer.name: layer for layer in plan.layers}
+        bands = {variable.name: band_of(layers[variable.name]) for variable in opened.variables}
+        return Source(name, grid, bands, plan.layout.tiles, plan)
 
 
-def _is_product(scene: Scene) -> bool:
-    return scene.provenance.get("kind") == "product"
+@lru_cache(maxsize=64)
+def _memo_of(source: Grid, target: Grid) -> Memo:
+    """Scenes on one grid, such as the dates of a tile, share what PROJ has found for it."""
+    return {}
 
 
-def _of_layer(graph: Graph, layer: Layer) -> Variable:
-    attributes = {k: v for k, v in layer.attributes.items() if k != "ancillary_variables"}
-    node, about = graph.outputs.get(layer.name, (None, None))
-    if isinstance(node, Read):  # a raster that the recipe only passes on
-        attributes |= node.band.meaning
-        coded = (
-            node.band.flag_scheme or (node.resampling and node.resampling.usual.name) == "nearest"
-        )
-        if coded and not attributes.keys() & {*CODING}:
-            raise InputError(
-                f"{layer.name} holds codes that cannot be blended, and names no classes"
-            )
-    return Variable(name=layer.name, attributes=attributes, range=about.range if about else None)
+def _has_flags(scene: Scene) -> bool:
+    return QUALITY in scene.bands or not is_product(scene)
 
 
-def _of_band(scene: Scene, name: str) -> Variable:
-    band = scene.bands[name]
-    attributes = {**band.meaning, **({"units": band.units} if band.units else {})}
-    if band.raster.dtype == np.int16 and "flag_values" not in attributes:
-        attributes |= {"scale_factor": band.scale, "add_offset": band.offset}
-    span = scene.provenance.get("ranges", {}).get(name)
-    return Variable(name=name, attributes=attributes, range=span)
-
-
-def _check_alike(wanted: Variable, found: Variable) -> None:
-    units = [variable.attributes.get("units") for variable in (found, wanted)]
-    if all(units) and conversion(*map(str, units)) != (1.0, 0.0):
-        raise InputError(f"its {wanted.name} is in {units[0]}, and the mosaic's in {units[1]}")
-    if any(found.attributes.get(key) != wanted.attributes.get(key) for key in CODING):
-        raise InputError(f"its {wanted.name} has other classes or flags than the mosaic's")
-
-
-def _stand_in(layer: Layer) -> Band:
-    scale, offset = layer.attributes.get("scale_factor", 1), layer.attributes.get("add_offset", 0)
-    nodata = (layer.fill,) if layer.masks else ()
-    return Band(Computed(layer.name, layer.dtype), layer.grid, scale, offset, nodata)
+def _weight(grid: Geometry, inputs: Mapping[str, Band]) -> int:
+    """About how many bytes a scene holds while it is open."""
+    if isinstance(grid, Swath):
+        return LOCAL_BYTES + grid.lat.nbytes + grid.lon.nbytes
+    is_remote = any(getattr(band.raster, "prefetch", None) for band in inputs.values())
+    return REMOTE_BYTES if is_remote else LOCAL_BYTES
 
 
 def _landmarks(grid: Geometry) -> list[str]:

@@ -1,56 +1,53 @@
 """A mosaic's store, changed by transactions: all is staged beside it, and then moved in.
 
-While chunks are being moved, the store names the regions that are unsettled. After a crash the
-next run computes those again, whatever else it was asked to do.
+While files are being moved, the store names the chunks that are unsettled. After a crash the next
+run composites those again, whatever else it was asked to do, and removes the files that the
+catalog does not list. Observations go only after the catalog that no longer needs them is in.
 """
 
 import json
 import threading
 import time
+import uuid
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from types import TracebackType
 from typing import Any, Self
 
-from pydantic import ValidationError
-
-from tilestream.io.cf import FORMAT
+from tilestream.io.cf import MOSAIC_FORMAT
 from tilestream.io.destination import destination, write_errors
-from tilestream.io.locations import UNFINISHED, filesystem, shown
+from tilestream.io.locations import UNFINISHED, shown
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Window
-from tilestream.mosaics.catalog import Catalog
-from tilestream.mosaics.revision import Regions
-from tilestream.plan.itinerary import chunk_of
+from tilestream.model.layer import CHUNK
+from tilestream.mosaics.catalog import CATALOG, Catalog, Revised
+from tilestream.mosaics.records import ChunkKey
+from tilestream.mosaics.staging import Base, Staging
 
-CATALOG = "catalog/scenes.json"
 JOURNAL_SECONDS = 0.5
 WORTH_KEEPING = 60  # seconds of work, which even a run that met bad input leaves to be resumed
-
-
-def read_catalog(location: str) -> Catalog:
-    fs, root = filesystem(location)
-    try:
-        return Catalog.model_validate_json(data := fs.cat_file(f"{root}/{CATALOG}"))
-    except FileNotFoundError:
-        raise InputError(f"{shown(location)} has no {CATALOG}, so it is not a mosaic") from None
-    except ValidationError as error:
-        later = any(fault["loc"] == ("format",) for fault in error.errors()) and b'"format"' in data
-        why = "is in a later format; upgrade tilestream" if later else f"has a damaged {CATALOG}"
-        raise InputError(f"{shown(location)} {why}") from error
+EVERYTHING = "everything"  # what is unsettled while a rebuild is moved in
 
 
 class Store:
-    """`staged` has the size of each chunk that is to change, zero for one that is to go."""
+    """Holds the lock on a mosaic while it is entered.
+
+    `catalog` is None if there is no mosaic yet, or it is to be overwritten. `unsettled` is None
+    unless the last update was cut short, and `is_all_unsettled` says whether that was a rebuild.
+    `token` is in the journal for as long as this run may write.
+    """
 
     def __init__(self, location: str, overwrite: bool, durable: bool) -> None:
-        self.location, self._overwrite, self._durable = location, overwrite, durable
+        self.location = location
         self.catalog: Catalog | None = None
-        self.unsettled: Regions | None = None
-        self.staged: dict[str, int] = {}
-        self._finished: dict[str, dict[str, int]] = {}  # regions' chunks, by their fingerprints
-        self._lock, self._began = threading.Lock(), time.monotonic()
-        self._due = self._began + JOURNAL_SECONDS
+        self.unsettled: set[ChunkKey] | None = None
+        self.is_all_unsettled = False
+        self.token = uuid.uuid4().hex
+        self._overwrite = overwrite
+        self._durable = durable
+        self._finished: dict[str, dict[str, Any]] = {}  # steps of work, by their fingerprints
+        self._lock = threading.Lock()
+        self._began = time.monotonic()
+        self._journal_due = self._began + JOURNAL_SECONDS
 
     def __enter__(self) -> Self:
         with write_errors(self.location):
@@ -61,82 +58,87 @@ class Store:
             except BaseException:
                 place.close()
                 raise
-        self._finished = journal.get("regions", {})
+        self._finished = journal.get("finished", {})
+        self.staging = Staging(place, Base.NOTHING)
         try:
             with write_errors(self.location):
                 self._write_journal()
-                self._read()
+                self._read(place.existing())
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
         return self
 
-    def _read(self) -> None:
+    def _read(self, about: Mapping[str, Any] | None) -> None:
         place, where = self._place, shown(self.location)
-        if not (found := place.existing()):
+        if not about:
             return
         if self._overwrite:
-            place.own_chunks(place.final, found.get("arrays", ()))
+            place.own_files(place.final, about.get("arrays", ()))
             return
-        if found.get("kind") != "mosaic":
+        if about.get("kind") != "mosaic":
             raise InputError(f"{where} exists and is not a mosaic; use --overwrite to replace it")
-        if found.get("format") != FORMAT:
-            raise InputError(f"{where} is in format {found.get('format')}; upgrade tilestream")
-        self.catalog = read_catalog(self.location)
-        if (listed := place.unsettled()) is not None:
-            regions = ((step, Window(*window)) for step, *window in listed)
-            self.unsettled = {(step, chunk_of(window)): window for step, window in regions}
+        if about.get("format") not in range(1, MOSAIC_FORMAT + 1):
+            raise InputError(f"{where} is in format {about.get('format')}; upgrade tilestream")
+        self.catalog = Catalog.open(self._read_final, self.location)
+        listed = place.unsettled()
+        if listed == EVERYTHING:
+            self.unsettled = set()
+            self.is_all_unsettled = True
+        elif listed is not None:
+            self.unsettled = {(step, (row // CHUNK, col // CHUNK)) for step, row, col, *_ in listed}
+        self.staging.base = Base.SETTLED if listed is None else Base.UNSETTLED
+
+    def _read_final(self, key: str) -> bytes | None:
+        with write_errors(self.location):
+            return self._place.read(f"{self._place.final}/{key}")
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         brief = isinstance(error, InputError) and time.monotonic() - self._began < WORTH_KEEPING
+        self.staging.close()
+        self.token = ""
         with suppress(Exception):  # what is reported is the run's own outcome
             self._place.check_claim()
-            if error and not brief and any(self._finished.values()):
+            if error and not brief and any(step["files"] for step in self._finished.values()):
                 self._write_journal()
             elif error or not self._place.published:
                 self._place.abandon()
         self._place.close()
 
-    def resume(self, fingerprints: Collection[str]) -> set[str]:
-        """Keeps what an earlier attempt staged for these regions, and returns which they are."""
+    def files(self) -> set[str]:
+        """The keys of all that tilestream has written in the mosaic as it stands."""
         with write_errors(self.location):
-            sizes = self._place.own_chunks(self._place.staging)
-            self._finished = {
-                mark: chunks
-                for mark, chunks in self._finished.items()
-                if mark in fingerprints and all(sizes.get(k, 0) == n for k, n in chunks.items())
-            }
-            self.staged = {k: n for chunks in self._finished.values() for k, n in chunks.items()}
-            self._write_journal()
-            if self.staged:
-                self._place.remove(self._place.staging, sizes.keys() - self.staged.keys())
-            else:
-                self._place.clear()
-        return set(self._finished)
+            return set(self._place.own_files(self._place.final, strict=False))
 
-    def get(self, key: str) -> bytes | None:
-        """A chunk as it will be."""
+    def resume(self, fingerprints: Collection[str]) -> dict[str, Any]:
+        """Keeps what an earlier attempt staged for these steps, and returns the steps' results."""
         place = self._place
-        if not self.staged.get(key, self.catalog is not None):
-            return None
+        self.staging.wait()
         with write_errors(self.location):
-            if key in self.staged:
-                return bytes(place.fs.cat_file(f"{place.staging}/{key}"))
-            with suppress(FileNotFoundError):
-                return bytes(place.fs.cat_file(f"{place.final}/{key}"))
-        return None
+            sizes = place.own_files(place.staging)
+            self._finished = {
+                fingerprint: step
+                for fingerprint, step in self._finished.items()
+                if fingerprint in fingerprints
+                and all(sizes.get(key, 0) == size for key, size in step["files"].items())
+            }
+            kept = {key: n for step in self._finished.values() for key, n in step["files"].items()}
+            self.staging.sizes = kept
+            self._write_journal()
+            if kept:
+                place.remove(place.staging, sizes.keys() - kept.keys())
+            else:
+                place.clear()
+        return {fingerprint: step["result"] for fingerprint, step in self._finished.items()}
 
-    def put(self, key: str, data: bytes) -> None:
-        if data:
-            with write_errors(self.location):
-                self._place.put(key, data)
-        self.staged[key] = len(data)
-
-    def finished(self, fingerprint: str, keys: Collection[str]) -> None:
-        self._finished[fingerprint] = {key: self.staged[key] for key in keys if key in self.staged}
-        if time.monotonic() > self._due and self._lock.acquire(blocking=False):
+    def finished(self, fingerprint: str, keys: Collection[str], result: Any = None) -> None:
+        """Notes a step of work, with the files that it staged, so that it can be resumed."""
+        sizes = self.staging.sizes
+        files = {key: sizes[key] for key in keys if key in sizes}
+        self._finished[fingerprint] = {"files": files, "result": result}
+        if time.monotonic() > self._journal_due and self._lock.acquire(blocking=False):
             try:
                 with write_errors(self.location):
                     self._write_journal()
@@ -145,18 +147,34 @@ class Store:
 
     def _write_journal(self) -> None:
         start = time.monotonic()
-        journal: dict[str, Any] = {"fingerprint": "mosaic", "regions": self._finished.copy()}
+        journal = {"fingerprint": "mosaic", "token": self.token, "finished": self._finished.copy()}
         self._place.put(UNFINISHED, json.dumps(journal).encode())
-        self._due = start + max(JOURNAL_SECONDS, 50 * (time.monotonic() - start))
+        self._journal_due = start + max(JOURNAL_SECONDS, 50 * (time.monotonic() - start))
 
-    def commit(self, catalog: Catalog, documents: Mapping[str, bytes], regions: Regions) -> None:
-        record = {CATALOG: catalog.model_dump_json(exclude_defaults=True).encode()}
+    def commit(
+        self,
+        catalog: Revised,
+        documents: Mapping[str, bytes],
+        chunks: Collection[ChunkKey] | None,
+        obsolete: Collection[str],
+    ) -> None:
+        """Moves in all that is staged, and then removes the `obsolete` files.
+
+        `chunks` are those that were composited; None if the whole mosaic was.
+        """
+        record = catalog.root.model_dump_json(exclude_defaults=True).encode()
+        for key, data in catalog.added.items():
+            self.staging.put(key, data)
+        self.staging.flush()
+        documents = {**documents, CATALOG: record}
         with write_errors(self.location):
             self._place.check_claim()
             self._write_journal()
-            if self.catalog:
-                unsettled = [[step, *window] for (step, _), window in regions.items()]
-                self._place.merge(self.staged, {**documents, **record}, CATALOG, unsettled)
+            if not self.catalog:
+                self._place.publish(documents, self._durable)
             else:
-                self._place.publish({**documents, **record}, self._durable)
+                listed = [[step, row * CHUNK, col * CHUNK] for step, (row, col) in chunks or ()]
+                unsettled = EVERYTHING if chunks is None else listed
+                self._place.merge(self.staging.sizes, documents, CATALOG, unsettled)
+                self._place.remove(self._place.final, obsolete)
             self._place.tidy()

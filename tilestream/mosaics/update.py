@@ -1,241 +1,317 @@
-"""One call of `mosaic`: survey the scenes, revise the catalog, compute what changed, commit."""
+"""One call of `mosaic`: survey the scenes, revise the catalog, make what changed, commit."""
 
-import re
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from hashlib import sha256
 from typing import Any
 
-from tilestream._version import __version__
-from tilestream.engine.events import Progress, Stats
-from tilestream.engine.findings import Findings
-from tilestream.io.locations import is_url, shown
-from tilestream.io.scenes import import_reader
+from tilestream.engine.events import Stats
+from tilestream.io.locations import shown
+from tilestream.io.scenes import import_reader, open_scene
 from tilestream.io.writer import holds
 from tilestream.model.errors import InputError, SceneError
-from tilestream.mosaics import revision
-from tilestream.mosaics.catalog import Catalog, Entry, in_order
-from tilestream.mosaics.chunks import Chunks
-from tilestream.mosaics.compute import Work
-from tilestream.mosaics.documents import STAC, metadata, stac_item
-from tilestream.mosaics.request import READING, Request, absolute
-from tilestream.mosaics.revision import Arrival
-from tilestream.mosaics.sharing import on_devices
-from tilestream.mosaics.sources import Sources
+from tilestream.mosaics import designs, versions
+from tilestream.mosaics.catalog import Catalog, span
+from tilestream.mosaics.commit import Commit
+from tilestream.mosaics.notes import Note, condensed
+from tilestream.mosaics.observations import DamagedError, Stored
+from tilestream.mosaics.records import DATASET, Entry
+from tilestream.mosaics.request import COMPOSITING, FIXED, READING, Request, absolute
+from tilestream.mosaics.revision import NeededSceneError, Revision, needed_error
+from tilestream.mosaics.sources import Recipes, Sources, UnopenedError
+from tilestream.mosaics.staging import Base
 from tilestream.mosaics.store import Store
+from tilestream.mosaics.survey import Arrival, Map
+from tilestream.mosaics.workers import Listener, OwnDevices, Workers
 
 
 @dataclass
 class Update:
-    """With `skip`, a new scene that is at fault goes to `skipped`, and the rest go on."""
+    """With `skip`, a new scene that is at fault goes to `skipped`, and the rest go on.
+
+    `notes` are the warnings that concern one scene's place in the mosaic. `warnings` has those too.
+    """
 
     request: Request
-    remove: Sequence[str] = ()
+    remove: Sequence[Any] = ()
     skip: bool = False
     cluster: str | None = None
-    progress: Callable[[Progress], object] = id
+    progress: Listener = lambda progress: None
     may_be_empty: bool = False  # whether a new mosaic may start with scenes outside its bounds
 
     stats: Stats = field(default_factory=Stats)
     warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # each begins with a scene's id or source
+    notes: list[Note] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
     changed: bool = False
 
     def run(self, scenes: Iterable[Any], store: Store) -> None:
-        addresses = {shown(address): address for address in map(absolute, scenes)}
-        for source in addresses:
-            if holds(store.location, source):
-                raise InputError(f"{shown(store.location)} holds an input; choose another output")
-            import_reader(source)
-        self._options = dict(self.request.options, settings=self.request.settings)
+        self._store = store
+        self._given = self._addresses(scenes)
+        self._damaged: set[str] = set()  # the sources of observations that failed their checks
         with store, ExitStack() as stack:
-            self._store, self._sources = store, self._begin(store, bool(addresses), stack)
-            self._sources.addresses = addresses
+            self._begin(stack)
             began = time.perf_counter()
-            self._findings = Findings()
             with self._sources.setup.timeline.span("read", "the scenes' footprints"):
-                arrivals = self._survey(sorted(addresses))
-            while True:
-                try:
-                    self._attempt([a for a in arrivals if a.entry.source not in self.skipped])
-                    break
-                except SceneError as error:
-                    self._set_aside(error, {arrival.entry.source for arrival in arrivals})
+                self._discover()
+                arrivals = self._survey()
+            while not self._attempt([a for a in arrivals if a.entry.source not in self.skipped]):
+                pass
         self.warnings += [f"skipped {reason}" for reason in self.skipped.values()]
         self._sources.setup.stop_clock(self.stats, began)
 
-    def _begin(self, store: Store, has_scenes: bool, stack: ExitStack) -> Sources:
-        where, request = shown(store.location), self.request
-        if store.catalog and (conflicts := request.conflicts(store.catalog.design)):
-            raise InputError(
-                f"{where} was made with {'; '.join(conflicts)}. Leave out what differs, choose "
-                "another output, or use --overwrite with all the scenes"
-            )
-        if not store.catalog:
-            if not has_scenes:
-                raise InputError(f"{where} is not a mosaic yet; name its scenes")
+    def _addresses(self, scenes: Iterable[Any]) -> dict[str, Any]:
+        """What was given for each source."""
+        addresses: dict[str, Any] = {}
+        for scene in scenes:
+            if hasattr(scene, "data_vars"):
+                source = self._source_of_dataset(scene)
+                if addresses.setdefault(source, scene) is not scene:
+                    raise InputError(
+                        f"two Datasets are both {source.removeprefix(DATASET)}; give each an `id` "
+                        "attribute of its own"
+                    )
+                continue
+            address = absolute(scene)
+            if holds(self._store.location, shown(address)):
+                where = shown(self._store.location)
+                raise InputError(f"{where} holds an input; choose another output")
+            import_reader(address)
+            addresses[shown(address)] = address
+        return dict(sorted(addresses.items()))
+
+    def _source_of_dataset(self, dataset: Any) -> str:
+        with ExitStack() as stack:
+            scene = open_scene(dataset, stack, *map(self.request.reading.get, READING))
+        return f"{DATASET}{scene.id} of {scene.datetime}"
+
+    def _begin(self, stack: ExitStack) -> None:
+        """Checks the call against the mosaic, and makes ready to open scenes and to compute."""
+        store, request = self._store, self.request
+        self._policy = request.policy or (
+            store.catalog.root.observations if store.catalog else "keep"
+        )
+        self._is_whole = bool(store.catalog) and (request.rebuild or store.is_all_unsettled)
+        self._renews = False  # whether stale observations are made again
+        options = dict(request.options, settings=request.settings)
+        if store.catalog:
+            recipes = self._existing(store.catalog, options)
+        else:
+            if not self._given:
+                raise InputError(f"{shown(store.location)} is not a mosaic yet; name its scenes")
             if request.zarr_format not in (None, 2, 3):
                 raise InputError(f"zarr_format={request.zarr_format} is not 2 or 3")
             request.place()
-        method = store.catalog.design if store.catalog else request.method()
-        request.calendar(method.period)
-        # A cluster's workers have the devices; this process only plans.
-        own = {k: v for k, v in self._options.items() if k != "device" or not self.cluster}
-        return Sources(method, own, stack)
+            recipes = Recipes(request.method(), (), None, options)
+        request.calendar(recipes.method.period)
+        if self._is_whole:
+            store.staging.base = Base.REPLACED
 
-    def _set_aside(self, error: SceneError, given: set[str]) -> None:
-        held = {e.source: e for e in self._store.catalog.scenes} if self._store.catalog else {}
-        if error.scene not in given - self.skipped.keys() and error.scene in held:
-            raise SceneError(
-                error.scene,
-                f"{error}. This update needs that scene of the mosaic: restore it, give it again "
-                f"if it was reprocessed, or take it out with --remove {held[error.scene].id}",
-            ) from error
-        if not self.skip or error.scene in self.skipped:
+        self._sources = Sources(recipes, stack, with_devices=not self.cluster)
+        self._sources.addresses = self._given
+        self._workers: Workers = OwnDevices(self._sources, store.staging)
+        if self.cluster:
+            from tilestream.mosaics.cluster import Cluster
+
+            self._workers = Cluster(self.cluster, self._sources, store, stack)
+
+    def _existing(self, catalog: Catalog, options: dict[str, Any]) -> Recipes:
+        request, design = self.request, catalog.design
+        conflicts = request.conflicts(design)
+        is_fixed = bool(conflicts.keys() & set(FIXED))
+        if is_fixed or (conflicts and not request.rebuild):
+            remedy = "use --overwrite with all the scenes" if is_fixed else "add --rebuild"
+            raise InputError(
+                f"{shown(self._store.location)} was made with {'; '.join(conflicts.values())}. "
+                f"Leave out what differs, choose another output, or {remedy}"
+            )
+        if not request.rebuild:
+            return Recipes(design, design.variables, design.quality, options)
+
+        self._renews = not conflicts or not conflicts.keys() <= set(COMPOSITING)
+        method = designs.rebuilt_method(request, design, self._renews)
+        if "reduce" in conflicts and not options["settings"]:
+            method = designs.without_unused_settings(method, design, options.get("plugins", ()))
+        if "outputs" not in options and "recipe" not in conflicts:
+            options["outputs"] = [variable.name for variable in designs.outputs_of(design)]
+        return Recipes(method, (), None, options)
+
+    def _discover(self) -> None:
+        """Finds the variables of a new design, from the first scene that opens."""
+        sources, catalog = self._sources, self._store.catalog
+        if sources.variables:
+            return
+        candidates = [(source, self.request.reading) for source in self._given]
+        if catalog:
+            has_variables = designs.take_variables(sources, catalog.design)
+            makings = {name for part in catalog.root.parts for name in part.makings}
+            if has_variables and not any(self._must_renew(catalog, name) for name in makings):
+                return
+            candidates += [(entry.source, entry.reading) for entry in catalog.scenes()]
+        for source, reading in candidates:
+            try:
+                sources.discover(source, reading, bool(catalog) or "recipe" in self.request.options)
+                return
+            except SceneError as error:
+                if source in self._given or not isinstance(error, UnopenedError):
+                    self._set_aside(error)
+        if catalog and not sources.variables:
+            raise InputError(
+                "this rebuild needs values that the observations lack, and none of the mosaic's "
+                "scenes can be opened; give them again"
+            )
+
+    def _must_renew(self, catalog: Catalog, making: str) -> bool:
+        """Whether this rebuild makes again the observations that were made in this way."""
+        is_unfit = designs.is_stale if self._renews else designs.lacks_variables
+        return is_unfit(catalog.making(making), self._sources)
+
+    def _set_aside(self, error: SceneError) -> None:
+        """Goes on without a scene of the call that is at fault, if that was asked for."""
+        is_new = error.scene in self._given and error.scene not in self.skipped
+        if not (self.skip and is_new) or isinstance(error, NeededSceneError):
             raise error
         self.skipped[error.scene] = str(error)
 
-    def _survey(self, given: Sequence[str]) -> list[Arrival]:
-        sources, catalog, reading = self._sources, self._store.catalog, self.request.reading
-        crs = catalog.design.crs if catalog else self.request.place()[0]
-        readings = {e.source: e.reading for e in catalog.scenes} if catalog else {}
-        for source in given:
-            try:
-                if not sources.variables:
-                    sources.discover(source, reading, "recipe" in self.request.options)
-            except SceneError as error:
-                self._set_aside(error, {*given})
-
-        def look(source: str) -> Arrival | SceneError:
-            try:
-                return revision.survey(sources, source, reading or readings.get(source, {}), crs)
-            except SceneError as error:
-                return error
-
-        arrivals, left = [], [source for source in given if source not in self.skipped]
-        threads = ThreadPoolExecutor(8 if any(map(is_url, left)) else 1, "tilestream")
-        try:
-            for found in threads.map(look, left):
-                if isinstance(found, SceneError):
-                    self._set_aside(found, {*given})
-                else:
-                    arrivals.append(found)
-        finally:
-            threads.shutdown(cancel_futures=True)
+    def _survey(self) -> list[Arrival]:
+        catalog, reading = self._store.catalog, self.request.reading
+        given = [source for source in self._given if source not in self.skipped]
+        onto: Map
+        if catalog:
+            onto = catalog.design.grid
+        else:
+            crs, _, grid = self.request.place()
+            onto = grid or crs
+        readings = (
+            {entry.source: entry.reading for entry in catalog.named(given)} if catalog else {}
+        )
+        asked = [(source, reading or readings.get(source, {})) for source in given]
+        arrivals = []
+        for found in self._workers.survey(asked, onto):
+            if isinstance(found, SceneError):
+                self._set_aside(found)
+            else:
+                arrivals.append(found)
         return arrivals
 
-    def _revised(self, arrivals: Sequence[Arrival]) -> tuple[Catalog, list[Entry]]:
-        """The next catalog, and the scenes whose footprints must be computed again."""
-        before, sources = self._store.catalog, self._sources
-        notes = self.notes = []
-        held = before.scenes if before else []
-        kept = revision.without(held, self.remove, self._store.unsettled is not None)
-        gone = {entry.source for entry in held} - {entry.source for entry in kept}
-        arrivals = [arrival for arrival in arrivals if arrival.entry.source not in gone]
-        known = {(entry.source, entry.identity) for entry in kept}
+    def _look_again(self, entries: Sequence[Entry]) -> Iterator[Arrival | SceneError]:
+        assert self._store.catalog
+        asked = [(entry.source, entry.reading) for entry in entries]
+        return self._workers.survey(asked, self._store.catalog.design.grid)
+
+    def _attempt(self, arrivals: Sequence[Arrival]) -> bool:
+        """Returns False if a scene or an observation was found at fault, and the rest may go on."""
+        under: Collection[Sequence[Entry]] = ()
+        try:
+            revision = self._revision(arrivals)
+            chunks = revision.scenes_under(self._look_again, self._damaged)
+            under = chunks.values()
+            commit = Commit(self._store, self._sources, revision, self._policy, self._is_whole)
+            if commit.is_needed:
+                self.stats = commit.run(chunks, self._workers, self.progress)
+                self.changed = True
+        except DamagedError as error:
+            if error.scene in self._damaged:
+                raise
+            self._damaged |= {error.scene, *self._verify(under)}
+            return False
+        except SceneError as error:
+            self._set_aside(self._explained(error, under))
+            return False
+        self.notes = revision.notes
+        self.warnings = [
+            *condensed([*self._said, *revision.notes, *commit.said]),
+            *revision.warnings,
+        ]
+        self.warnings += commit.advice()
+        return True
+
+    def _explained(self, error: SceneError, under: Collection[Sequence[Entry]]) -> SceneError:
+        """A fault that shows only in the pixels of a recorded scene gets the remedy added."""
+        is_new = error.scene in self._given and error.scene not in self.skipped
+        for entries in () if is_new or isinstance(error, NeededSceneError) else under:
+            for entry in entries:
+                if entry.source == error.scene:
+                    return needed_error(entry, error, self._damaged)
+        return error
+
+    def _verify(self, under: Collection[Sequence[Entry]]) -> Iterator[str]:
+        """Where one observation is damaged others may be, so all that are needed are checked."""
+        stored = {entry.source: entry for each in under for entry in each if entry.observation}
+        for source, entry in stored.items():
+            try:
+                Stored(entry, self._store.staging.read).verify()
+            except DamagedError:
+                yield source
+
+    def _revision(self, arrivals: Sequence[Arrival]) -> Revision:
+        """Decides which scenes come and go."""
+        store, before = self._store, self._store.catalog
+        notes: list[Note] = []
+        held: list[Entry] = []
+        if before:
+            before.discard_changes()
+            entries = [arrival.entry for arrival in arrivals]
+            held = before.named({name for e in entries for name in (e.source, e.lineage[0])})
+        names = list(map(str, self.remove))
+        removed = versions.to_remove(before, names, resuming=store.unsettled is not None)
+        gone = {entry.source for entry in removed}
+        held = [entry for entry in held if entry.source not in gone]
         # A scene that is held may be given by a second name too, as a MODIS pair is.
+        known = {(entry.source, entry.identity) for entry in held}
         same = {a.entry.identity for a in arrivals if (a.entry.source, a.entry.identity) in known}
-        arrivals = [arrival for arrival in arrivals if arrival.entry.identity not in same]
-        staying, joining = revision.latest_versions(kept, arrivals, notes)
-        if not (before or joining):
-            raise InputError(f"no scene can be used: {next(iter(self.skipped.values()))}")
-        design = before.design if before else revision.design_for(self.request, sources, joining)
-        entries = in_order([*staying, *(revision.placed(a, design, notes) for a in joining)])
-        if not (before or self.may_be_empty or any(entry.footprint for entry in entries)):
+        new = [a for a in arrivals if a.entry.source not in gone and a.entry.identity not in same]
+        replaced, joining = versions.latest_versions(held, new, notes)
+
+        catalog = self._catalog(joining)
+        joining = [arrival.on(catalog.design.grid) for arrival in joining]
+        if not (before or self.may_be_empty or any(a.entry.footprint for a in joining)):
             raise InputError("no scene lies within the bounds; they are in the units of the CRS")
-
-        used = before.kernels if before else {}
-        kernels = {name: sources.setup.registry[name].version for name in used} | sources.kernels
-        changes = revision.differences(held, entries)
-        if revised := [name for name in used if used[name] != kernels[name]]:
-            notes.append(f"{', '.join(revised)} has changed, so the whole mosaic is made again")
-            changes += entries
-        kernels |= {name: n for arrival in joining for name, n in arrival.kernels.items()}
-        said = [(a.entry, text) for a in joining for text in a.warnings]
-        said += [(a.entry, text) for a in joining for text in notes if text.startswith(a.entry.id)]
-        self.warnings = _condensed(said) + [n for n in notes if n not in {t for _, t in said}]
-        about = {"design": design, "kernels": dict(sorted(kernels.items())), "scenes": entries}
-        return Catalog.model_construct(format=1, **about), changes  # type: ignore[arg-type]
-
-    def _attempt(self, arrivals: Sequence[Arrival]) -> None:
-        store, sources, before = self._store, self._sources, self._store.catalog
-        catalog, changes = self._revised(arrivals)
-        design, unsettled = catalog.design, store.unsettled is not None
-        if before and not (changes or unsettled) and before.scenes == catalog.scenes:
-            return
-        regions = revision.regions_under(changes, design, store.unsettled or {})
-        work = Work(design, regions, revision.scenes_under(catalog, regions))
-        marks = self._fingerprints(work, catalog)
-        resumed = store.resume({*marks.values()})
-        layers = sources.composite(design.grid).layers
-        chunks = Chunks(store, layers, design.zarr_format, regions, marks)
-        shapes = [(each.times, each.kernels) for each in (before, catalog) if each]
-        reshaped = unsettled or not before or shapes[0] != shapes[1]
-        remote, span = is_url(store.location), sources.setup.timeline.span
-        with ThreadPoolExecutor(sources.setup.threads(remote), "tilestream") as threads:
-            described = threads.submit(metadata(catalog, layers) if reshaped else dict)
-            item = threads.submit(stac_item, catalog, layers)
-            left = [key for key in regions if marks[key] not in resumed]
-            self._compute(work.part(left), chunks, catalog)
-            with span("write", "overviews"):
-                chunks.update_overviews(threads)
-            documents = {**described.result(), STAC: item.result()}
-        with span("write", "the store"):
-            store.commit(catalog, documents, regions)
-        self.stats.resumed_tiles, self.changed = len(resumed), True
-        self.stats.tiles += len(resumed)
-
-    def _compute(self, work: Work, chunks: Chunks, catalog: Catalog) -> None:
-        sources = self._sources
-        if self.cluster:
-            from tilestream.mosaics.cluster import spread
-
-            options = {
-                k: v for k, v in self._options.items() if k not in (*READING, "recipe", "trace")
-            }
-            self.stats, said = spread(
-                self.cluster,
-                work,
-                options,
-                sources.addresses,
-                chunks,
-                self.progress,
-                sources.setup.timeline,
-            )
+        keeps = self._policy == "keep"
+        regains = self.request.policy == "keep"
+        revision = Revision(catalog, self._sources, self._workers.device, keeps, regains)
+        revision.notes += notes
+        self._said = [Note(a.entry, text) for a in joining for text in a.warnings]
+        if before and self._is_whole:
+            self._rebuild(revision, before, {e.source for e in (*removed, *replaced)}, joining)
         else:
-            remote = is_url(self._store.location)
-            self.stats, said = on_devices(
-                work, sources, chunks, self.progress, self._findings, remote
-            )
-        entries = {entry.source: entry for entry in catalog.scenes}
-        self.warnings += _condensed([(entries[s], f"{entries[s].id}: {text}") for s, text in said])
+            revision.dirty |= store.unsettled or set()
+            for entry in removed:
+                revision.remove(entry)
+            revision.replace(replaced, joining)
+        return revision
 
-    def _fingerprints(self, work: Work, catalog: Catalog) -> dict[Any, str]:
-        """Equal where a region would be staged alike."""
-        store, maker = self._store, self.cluster or self._sources.setup.maker
-        state = store.catalog is None, store.unsettled is None
-        common = repr((__version__, maker, state, catalog.kernels)) + work.design.model_dump_json()
-        digest = sha256(common.encode()).hexdigest()
-        return {
-            key: sha256(repr((digest, key, window, marks)).encode()).hexdigest()[:24]
-            for key, window in work.regions.items()
-            for marks in [[entry.identity for entry in work.scenes[key]]]
-        }
+    def _catalog(self, joining: Sequence[Arrival]) -> Catalog:
+        """The catalog to change: the mosaic's, or an empty one with a new design."""
+        before, location = self._store.catalog, self._store.location
+        if not before:
+            if not joining:
+                raise InputError(f"no scene can be used: {next(iter(self.skipped.values()))}")
+            return Catalog.empty(designs.new_design(self.request, self._sources, joining), location)
+        if not self._is_whole:
+            return before
+        design = before.design
+        if self.request.rebuild:
+            times = [*(span(before.root) or ()), *(arrival.entry.datetime for arrival in joining)]
+            earliest = min(times).date() if times else None
+            design = designs.rebuilt_design(self.request, self._sources, design, earliest)
+        catalog = Catalog.empty(design, location)
+        for making in before.root.makings.values():
+            catalog.note(making)
+        return catalog
 
-
-def _condensed(said: Iterable[tuple[Entry, str]]) -> list[str]:
-    """Once for all the scenes that it is said of, though their names and numbers differ."""
-    alike: defaultdict[str, list[str]] = defaultdict(list)
-    for entry, text in said:
-        alike[re.sub(r"[\d.]+", "", text.replace(entry.source, "").replace(entry.id, ""))].append(
-            text
-        )
-    return [
-        first + (f" (and likewise for {len(rest)} more)" if {*rest} - {first} else "")
-        for first, *rest in alike.values()
-    ]
+    def _rebuild(
+        self, revision: Revision, before: Catalog, leaving: set[str], joining: Sequence[Arrival]
+    ) -> None:
+        """Fills an empty catalog with the scenes that stay and those that join."""
+        staying = [entry for entry in before.scenes() if entry.source not in leaving]
+        for entry in staying:
+            revision.keep(entry)
+        revision.replace([], joining)
+        if self.request.rebuild:
+            stale = {n for n in {e.making for e in staying} if self._must_renew(before, n)}
+            renewed = [
+                e for e in staying if e.footprint and (e.making in stale or not e.observation)
+            ]
+            revision.renew(renewed, self._look_again, self._damaged)

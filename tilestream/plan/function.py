@@ -80,10 +80,15 @@ class Function:
 
     def kept(self, label: str, expression: str, ctype: str = "float") -> str:
         """A value per pixel, for later loops."""
-        name = self.fresh(label)
-        self._arrays.append(f"{ctype} {name}[TS_RUN];")
+        name = self.per_pixel(label, ctype)
         self.line(f"{name}[i] = {expression};")
         return f"{name}[i]"
+
+    def per_pixel(self, label: str, ctype: str = "float") -> str:
+        """The name of an array with an element for each pixel of the run, not yet set."""
+        name = self.fresh(label)
+        self._arrays.append(f"{ctype} {name}[TS_RUN];")
+        return name
 
     def array(self, label: str, ctype: str, values: Sequence[str]) -> str:
         name = self.fresh(label)

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 from tilestream.geometry.ties import CELL_WORDS
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Index, Margin, Tiling, Window
+from tilestream.model.grid import NO_MARGIN, Index, Margin, Tiling, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.swath import Geometry
 from tilestream.model.units import format_size
@@ -52,9 +53,26 @@ def check_tile(tile: int | None) -> None:
 
 
 class Layout:
-    def __init__(self, grid: Geometry, program: Program, side: int, limits: Limits) -> None:
+    """A program's tiles and buffers, for tiles of at most `side` pixels.
+
+    If only an `area` of the grid will be computed, tiles also end at its edges and at those of its
+    halo, so that nothing is read around it.
+    """
+
+    def __init__(
+        self,
+        grid: Geometry,
+        program: Program,
+        side: int,
+        limits: Limits,
+        area: Window | None = None,
+    ) -> None:
         self.grid, self.side, self.limits = grid, side, limits
         self.tiles = Tiling.nested(grid.shape, side, CHUNK)
+        if area:
+            halos = (feed.plane.margin for phase in program.phases for feed in phase.feeds.values())
+            halo = reduce(Margin.union, halos, NO_MARGIN)
+            self.tiles = self.tiles.cut_around(area).cut_around(area.grown(halo))
         if len(self.tiles) > MAX_TILES:
             raise InputError(f"tiles of {side} pixels would be over {MAX_TILES}; use larger ones")
         self._blocks: dict[Read, Tiling] = {}

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
-from tilestream.kernels.api import PACKED_STEPS, Output
+from tilestream.kernels.api import PACKED_STEPS, Output, Span
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.model.quality import BIT
+from tilestream.model.scene import Band, Computed
 from tilestream.model.swath import Geometry
+from tilestream.model.variable import PACKING, Variable
 from tilestream.plan.function import c_float
 from tilestream.plan.graph import Graph
 
@@ -52,6 +54,44 @@ def value_layer(grid: Geometry, output: Output, packed: bool, flagged: bool = Fa
     offset = 0.0 if fits_about_zero else round((low + high) / 2 / step) * step
     packing = {"scale_factor": float(step), "add_offset": float(offset)}
     return Layer(output.name, grid, np.dtype("i2"), PACKED_FILL, attributes | packing)
+
+
+def variable_layer(grid: Geometry, variable: Variable, packed: bool) -> Layer:
+    """How a mosaic stores a variable: in its observations, and in means, medians and extremes."""
+    name = variable.name
+    attributes = dict(variable.attributes)
+    if variable.kind == "flags":
+        return Layer(name, grid, np.dtype("u2"), BIT["fill"], attributes, masks=False)
+    codes = attributes.get("flag_values")
+    has_small_codes = codes is not None and all(abs(code) < 2**15 for code in codes)
+    if has_small_codes or (packed and "scale_factor" in attributes):
+        return Layer(name, grid, np.dtype("i2"), PACKED_FILL, attributes)
+    plain = {key: value for key, value in attributes.items() if key not in PACKING}
+    return Layer(name, grid, np.dtype("f4"), math.nan, plain)
+
+
+def band_of(layer: Layer) -> Band:
+    """How a kernel reads a layer that is on the device."""
+    scale = layer.attributes.get("scale_factor", 1)
+    offset = layer.attributes.get("add_offset", 0)
+    nodata = (layer.fill,) if layer.masks else ()
+    return Band(Computed(layer.name, layer.dtype), layer.grid, scale, offset, nodata)
+
+
+def checked_form(layer: Layer, value: str, valid: Span | None = None) -> str:
+    """The C expression for what the layer stores of a value that may be outside its range.
+
+    Such a value is no-data, and so is one that the packing cannot hold: it never wraps.
+    """
+    if not layer.masks:
+        return f"isnan({value}) ? {int(layer.fill)} : (int){value}"
+    low, high = valid or (-3e38, 3e38)
+    if layer.dtype.kind == "i":
+        middle = layer.attributes.get("add_offset", 0)
+        half = 32767.25 * layer.attributes.get("scale_factor", 1)
+        low = max(low, middle - half)
+        high = min(high, middle + half)
+    return stored_form(layer, value, f"(({value} < {c_float(low)}) | ({value} > {c_float(high)}))")
 
 
 def stored_form(layer: Layer, value: str, blank: str) -> str:

@@ -1,9 +1,10 @@
 """The whole plan of a run, and its description."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tilestream.geometry.ties import Memo
+from tilestream.model.grid import Window
 from tilestream.model.layer import Layer
 from tilestream.model.units import format_size
 from tilestream.plan.graph import Graph, Read, calls
@@ -20,6 +21,17 @@ class Plan:
     layers: Sequence[Layer]
     program: Program
     layout: Layout
+
+    def restricted_to(self, area: Window) -> "Plan":
+        """The plan for a run that needs only an area, and so should read no more.
+
+        Earlier passes cover the whole scene whatever is needed, so such a plan stays as it is.
+        """
+        if len(self.program.phases) > 1:
+            return self
+        whole = self.layout
+        layout = Layout(whole.grid, self.program, whole.side, whole.limits, area)
+        return replace(self, layout=layout) if layout.fits(1) else self
 
 
 def make_plan(

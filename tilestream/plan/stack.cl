@@ -1,117 +1,45 @@
-// What generated warps and composites are built on.
+// What generated composites are built on.
 
-#define TS_NOWHERE (-(1 << 30))  // as in geometry/ties.py
-
-// Where a run of pixels lies on a raster; see `raster`. A burst may write beyond the run.
-#ifdef TS_ROWS
-#define TS_BURST 8
-#else
-#define TS_BURST 1
-#endif
-#define TS_PLACES (TS_RUN + TS_BURST - (TS_BURST == 1))
-
+// One observation's part of a stack, as plan/stacks.py lists it. `start` is in bytes. `rival` is
+// the next piece of the same overpass, in a ring: its own number, if it is alone.
 typedef struct {
-    float x[TS_PLACES], y[TS_PLACES];
-    float x_col[TS_PLACES], y_col[TS_PLACES], x_row[TS_PLACES], y_row[TS_PLACES];
-    int col[TS_PLACES], row[TS_PLACES];
-} ts_places;
+    int4 at;
+    int start, rival;
+    float time;
+} ts_piece;
 
-// As ts_place, but reading each cell's tie points once. Returns whether any is on the raster.
-// `steps` is a constant: whether the kernels look at more than the pixels' centres.
-INLINE bool ts_place_run(ts_places *to, __global const int *ties, int4 lattice, int shift, int col,
-                         int row, bool steps) {
-    const int side = 1 << shift, line = ((row >> shift) - lattice.s0) * lattice.s3;
-    const float v = row & (side - 1);
-    bool any = false;
-    for (int at = 0; at < TS_RUN;) {
-        const int first = (col + at) & (side - 1), count = min(side - first, TS_RUN - at);
-        const int place = min(((col + at) >> shift) - lattice.s1, lattice.s3 - 1);
-        __global const int *cell = ties + 10 * (line + place);
-        const int cell_col = cell[0], cell_row = cell[1];
-        const float x_down = as_float(cell[4]), x_twist = as_float(cell[5]);
-        const float y_down = as_float(cell[8]), y_twist = as_float(cell[9]);
-        const float x = as_float(cell[2]) + v * x_down, x_col = as_float(cell[3]) + v * x_twist;
-        const float y = as_float(cell[6]) + v * y_down, y_col = as_float(cell[7]) + v * y_twist;
-        any |= cell_row != TS_NOWHERE;
-#pragma nounroll
-        for (long done = 0; done < count; done += TS_BURST) {
-            const float start = first + (int)done;
-#pragma unroll
-            for (long k = 0; k < TS_BURST; k++) {
-                const long i = at + done + k;
-                const float u = start + k;
-                to->x[i] = x + u * x_col, to->y[i] = y + u * y_col;
-                to->col[i] = cell_col, to->row[i] = cell_row;
-                if (!steps) continue;
-                to->x_col[i] = x_col, to->x_row[i] = x_down + u * x_twist;
-                to->y_col[i] = y_col, to->y_row[i] = y_down + u * y_twist;
-            }
-        }
-        at += count;
-    }
-    return any;
+INLINE ts_piece ts_piece_at(__global const int *pieces, int number) {
+    __global const int *words = pieces + 7 * number;
+    const ts_piece found = {(int4)(words[0], words[1], words[2], words[3]), words[4], words[5],
+                            as_float(words[6])};
+    return found;
 }
 
-INLINE raster ts_placed(const ts_places *at, long i, __global const void *data, int type,
-                        int4 covered, ts_calibration by) {
-    const raster placed = {at->x[i], at->y[i], at->x_col[i], at->y_col[i], at->x_row[i],
-                           at->y_row[i], data, type, at->col[i], at->row[i], covered.s3,
-                           covered.s2, by};
-    return placed;
+// Whether the piece has any pixel of the run that starts at this row and column.
+INLINE bool ts_meets(ts_piece piece, int row, int col) {
+    const bool in_row = (uint)(row - piece.at.s0) < (uint)piece.at.s2;
+    return in_row & (col + TS_RUN > piece.at.s1) & (col < piece.at.s1 + piece.at.s3);
 }
 
-// `bilinear` of a run, on 16-bit cells. A CPU loads cells one at a time, and waits on a long loop,
-// so there two are loaded together, and the work is spread over short loops.
+INLINE bool ts_has_column(ts_piece piece, int col) {
+    return (uint)(col - piece.at.s1) < (uint)piece.at.s3;
+}
+
+// The piece's plane that has `before` bytes per pixel of other planes before it. A run that the
+// piece covers in part is read whole, which the slack at both ends of a stack allows.
+INLINE __global const void *ts_plane_of(__global const uchar *stack, ts_piece piece, int before) {
+    return stack + piece.start + before * piece.at.s2 * piece.at.s3;
+}
+
+// Series are sorted in scratch memory, with a line for each date. On a CPU each work-item has
+// lines of one run, which stay in its cache. Elsewhere each row of pixels has its own.
 #ifdef TS_ROWS
-typedef uint __attribute__((aligned(2))) ts_pair;
-
-#define TS_BILINEAR(out, at, data, type, covered, by) { \
-    uint upper[TS_RUN], lower[TS_RUN], inside[TS_RUN]; \
-    float values[4][TS_RUN]; \
-    TS_EACH_PIXEL { \
-        const int col = (at).col[i] + (int)floor((at).x[i] - 0.5f); \
-        const int row = (at).row[i] + (int)floor((at).y[i] - 0.5f); \
-        const bool left = (uint)col < (uint)covered.s3, right = (uint)(col + 1) < (uint)covered.s3; \
-        const bool top = (uint)row < (uint)covered.s2, bottom = (uint)(row + 1) < (uint)covered.s2; \
-        const uint line = (uint)row * covered.s3; \
-        upper[i] = (top ? line : 0) + (left ? col : 0); \
-        lower[i] = (bottom ? line + covered.s3 : 0) + (left ? col : 0); \
-        inside[i] = (left ? 1 : 0) | (right ? 2 : 0) | (top ? 4 : 0) | (bottom ? 8 : 0); \
-    } \
-    _Pragma("clang loop vectorize(disable) unroll_count(4)") for (long i = 0; i < TS_RUN; i++) { \
-        upper[i] = *(__global const ts_pair *)(data + upper[i]); \
-        lower[i] = *(__global const ts_pair *)(data + lower[i]); \
-    } \
-    TS_EACH_PIXEL { \
-        _Pragma("unroll") for (int n = 0; n < 4; n++) { \
-            const uint both = n / 2 ? lower[i] : upper[i], wanted = (1 << n % 2) | (4 << n / 2); \
-            const uint high = n % 2 & inside[i] ? both : both << 16; \
-            uint flags; \
-            const int stored = type == TS_short ? (int)high >> 16 : high >> 16; \
-            const float value = ts_unpack(stored, by, &flags); \
-            values[n][i] = (inside[i] & wanted) == wanted ? value : NAN; \
-        } \
-    } \
-    TS_EACH_PIXEL \
-        out[i] = blend(values[0][i], values[1][i], values[2][i], values[3][i], (at).x[i], (at).y[i]); \
-}
+#define TS_LINE(width) TS_RUN
+#define TS_FIRST_LINE(lines, width, x, y) ((int)get_global_id(1) * (lines) * TS_RUN - (x))
 #else
-#define TS_BILINEAR(out, at, data, type, covered, by) \
-    out[0] = bilinear(ts_placed(&(at), 0, data, type, covered, by));
+#define TS_LINE(width) (width)
+#define TS_FIRST_LINE(lines, width, x, y) ((y) * (lines) * (width))
 #endif
-
-// Asks for the lines that a run's next values will go to, which a CPU cannot foresee.
-INLINE void ts_foresee(__global const float *series, int pitch, __global const float *counts) {
-#ifdef TS_ROWS
-#pragma unroll
-    for (int i = 0; i < TS_RUN; i += 16)
-        __builtin_prefetch(series + i + (counts[i] > 0.0f ? (int)counts[i] : 0) * pitch, 1);
-#endif
-}
-
-INLINE int ts_pitch(int4 tile) {
-    return (tile.s3 + 127) / 128 * 128 + 16;
-}
 
 INLINE void ts_exchange(__global float *TS_APART low, __global float *TS_APART high) {
     TS_EACH_PIXEL {
@@ -121,19 +49,14 @@ INLINE void ts_exchange(__global float *TS_APART low, __global float *TS_APART h
     }
 }
 
-// Sorts each pixel's first `sizes` values, a line apart, by Batcher's merge exchange (Knuth,
-// 5.2.2, algorithm M). Its comparisons do not depend on the values, so a run shares them.
-INLINE void ts_sort(__global float *values, int pitch, const int *sizes) {
-    int most = 0, top = 1;
-    TS_EACH_PIXEL most = max(most, sizes[i]);
-    for (int date = 0; date < most; date++) {
-        __global float *line = values + date * pitch;
-        TS_EACH_PIXEL line[i] = date < sizes[i] ? line[i] : INFINITY;
-    }
-    while (2 * top < most) top *= 2;
+// Sorts each pixel's values, which are `pitch` apart, by Batcher's merge exchange (Knuth, 5.2.2,
+// algorithm M). Its comparisons do not depend on the values, so a run shares them.
+INLINE void ts_sort(__global float *values, int pitch, int dates) {
+    int top = 1;
+    while (2 * top < dates) top *= 2;
     for (int p = top; p > 0; p >>= 1) {
         for (int q = top, r = 0, d = p; d > 0; d = q - p, q >>= 1, r = p) {
-            for (int date = 0; date < most - d; date++)
+            for (int date = 0; date < dates - d; date++)
                 if ((date & p) == r) ts_exchange(values + date * pitch, values + (date + d) * pitch);
         }
     }

@@ -1,28 +1,38 @@
-"""How one scene reaches a mosaic's tiles: in pieces, each with its window of the scene."""
+"""Plans a run with a target grid: how one scene becomes an observation on a mosaic's grid.
+
+The scene is read or computed in *blocks*. The target is filled in *patches*, each with one launch
+on the window of the scene that lies under it. Patches go in the scene's own order, so a block is
+made once, and is soon done with.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.footprint import boxes, footprint
-from tilestream.geometry.ties import Memo, Ties
+from tilestream.geometry.ties import CELL_WORDS, Memo, Ties
 from tilestream.model.errors import InputError
-from tilestream.model.grid import NOTHING, Index, Tiling, Window, bounding
+from tilestream.model.grid import Grid, Tiling, Window, bounding
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Band
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.units import format_size
-from tilestream.plan.composite import Composite, rounded
-from tilestream.plan.layout import SLACK, Limits, Piece, pieces_of
+from tilestream.plan import layout
+from tilestream.plan.bundle import Bundle, rounded
+from tilestream.plan.layout import MAX_TILES, Limits, pieces_of
 from tilestream.plan.planner import Plan
-from tilestream.plan.resampling import Resamplers
-from tilestream.plan.stacking import write_warp
+from tilestream.plan.warp_code import Resampled, write_warp
 
-MAX_CELLS = 1 << 16  # of tie points, in one piece
+MAX_CELLS = 1 << 16  # of tie points, in one patch
+MOST_TABLES = 8 << 20  # bytes of tie points that are kept from planning; others are found again
 WIDEST_SPACING = 64
 SMALLEST_BLOCK = 16
+USUAL_WINDOW = 7 << 18  # cells under a patch; a larger window would keep more blocks waiting
+# A scene is swept in panels of so many columns, which bounds the blocks that wait for the next row
+# of patches. The blocks along a panel's edge are made twice.
+PANEL = 11 * CHUNK
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +45,21 @@ class Source:
     blocks: Tiling
     plan: Plan | None = None
 
+    def restricted_to(self, area: Window) -> "Source":
+        """The same source, with blocks that end at the edges of the area that is needed."""
+        if not self.plan:
+            return replace(self, blocks=self.blocks.cut_around(area))
+        plan = self.plan.restricted_to(area)
+        return replace(self, blocks=plan.layout.tiles, plan=plan)
+
 
 def share(limits: Limits) -> Limits:
-    """Of a mosaic's budget, a quarter is for a piece's sources and a quarter for the recipe."""
+    """A quarter of the budget: one is for a patch, one for the recipe's tile, two for stacks."""
     return Limits(limits.budget // 4, limits.largest_buffer, limits.copies)
 
 
 def block_side(grid: Geometry, pixel_bytes: int, limits: Limits) -> int:
-    """Small enough for a piece to hold several. A swath runs obliquely, so its are smaller."""
+    """Small enough for a patch to hold several. A swath runs obliquely, so its are smaller."""
     side = CHUNK // 2 if isinstance(grid, Swath) else CHUNK
     while side > SMALLEST_BLOCK and 6 * side * side * pixel_bytes > share(limits).budget:
         side //= 2
@@ -51,65 +68,122 @@ def block_side(grid: Geometry, pixel_bytes: int, limits: Limits) -> int:
 
 @dataclass(frozen=True)
 class Patch:
-    """One launch: a region of a tile, the source window under it, and the table between them."""
+    """One launch: a region of the target, and the window of the scene under it.
+
+    The window is empty if the scene does not reach the region. `table` has the tie points between
+    the two, unless it was too large to keep.
+    """
 
     region: Window
     window: Window
-    table: NDArray[np.int32]
-    pieces: Sequence[Piece]
-    sizes: Sequence[int]  # of the table, and of each variable's window
+    table: NDArray[np.int32] | None
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where a scene goes: its `footprint` on a grid, and the `windows` of that to make now."""
+
+    grid: Grid
+    warped: Bundle
+    footprint: Sequence[Window]
+    windows: Sequence[Window]
 
 
 class Warping:
+    """The plan of one scene's warp. `panels` has its patches, in the order to run them."""
+
     def __init__(
         self,
-        composite: Composite,
         source: Source,
-        footprint: Sequence[Window],
-        time: float,
-        resampling: Mapping[str, Resamplers],
+        variables: Mapping[str, Resampled],
+        target: Target,
+        tile: int | None,
         limits: Limits,
         memo: Memo,
     ) -> None:
-        self.source, self._grid, self._limits = source, composite.grid, limits
-        self.composite = composite
-        within = bounding(footprint)
-        self.ties = Ties(self._grid, source.grid, source.name, within, WIDEST_SPACING, memo)
-        kernels = {n: each.between(source.grid, self._grid) for n, each in resampling.items()}
-        self.code = write_warp(composite, source.bands, kernels, self.ties.spacing, time)
-        self._under: dict[Index, Window] = {}
-        self._reach = max(kernel.reach for kernel in kernels.values())
+        self.source = source
+        self.warped = target.warped
+        self._limits = limits
+        within = bounding(target.footprint)
+        self.ties = Ties(target.grid, source.grid, source.name, within, WIDEST_SPACING, memo)
+        self.code = write_warp(variables, target.warped, self.ties.spacing)
+        self._reach = max(variable.kernel.reach for variable in variables.values())
         self._itemsizes = [band.raster.dtype.itemsize for band in source.bands.values()]
-        self.block_sizes = [source.blocks.largest.size * n + SLACK for n in self._itemsizes]
+        self.block_sizes = self._plane_sizes(source.blocks.largest)
+        self._table_bytes = 0
 
-    def patches(self, region: Window) -> Iterator[Patch]:
-        """Halves the region until what it needs fits."""
-        if self.ties.lattice(region).size <= MAX_CELLS:
-            window, table = self.ties.locate(region, self._reach)
-            if not window.size:
-                return
-            pieces = pieces_of(window, self.source.blocks)
-            sizes = [table.nbytes, *(window.size * n + SLACK for n in self._itemsizes)]
-            sizes = [rounded(size, 2) for size in sizes]
-            need = sum(sizes) + len({piece.block for piece in pieces}) * sum(self.block_sizes)
+        patches = [p for tile in _tiles(target.windows, tile or CHUNK) for p in self._fitted(tile)]
+        self.panels = _in_order_of_scene(patches, source.blocks.largest.height)
+        needed = [patch.window for patch in patches if patch.window.size]
+        if needed and target.windows == target.footprint and not self.ties.wraps:
+            self._read_only(bounding(needed))
+
+    def _plane_sizes(self, window: Window) -> list[int]:
+        return [window.size * itemsize + layout.SLACK for itemsize in self._itemsizes]
+
+    def sizes(self, patch: Patch) -> list[int]:
+        """The bytes of a patch's own buffers: tie points, results, and each variable's window."""
+        table = 4 * CELL_WORDS * self.ties.lattice(patch.region).size
+        results = patch.region.size * self.warped.pixel_bytes
+        windows = [max(size, 4) for size in self._plane_sizes(patch.window)]
+        return [rounded(size, steps=1) for size in (table, results, *windows)]
+
+    def pieces(self, patch: Patch) -> list[layout.Piece]:
+        """The parts of blocks that make up a patch's window."""
+        return pieces_of(patch.window, self.source.blocks) if patch.window.size else []
+
+    def table(self, patch: Patch) -> NDArray[np.int32]:
+        if patch.table is None:
+            return self.ties.locate(patch.region, self._reach)[1]
+        return patch.table
+
+    def _fitted(self, region: Window) -> Iterator[Patch]:
+        """Halves a region until what it needs fits."""
+        cells = self.ties.lattice(region)
+        across = cells.width > cells.height
+        if cells.size <= MAX_CELLS:
+            patch = Patch(region, *self.ties.locate(region, self._reach))
+            sizes = self.sizes(patch)
+            blocks = len({piece.block for piece in self.pieces(patch)})
+            need = sum(sizes) + blocks * sum(self.block_sizes)
             room = share(self._limits)
-            if need <= room.budget and max(sizes) <= min(room.largest_buffer, 2**31 - 1):
-                yield Patch(region, window, table, pieces, sizes)
+            fits = need <= room.budget and max(sizes) <= min(room.largest_buffer, 2**31 - 1)
+            if fits and (patch.window.size <= USUAL_WINDOW or cells.size == 1):
+                self._table_bytes += sizes[0]
+                yield patch if self._table_bytes <= MOST_TABLES else replace(patch, table=None)
                 return
-            if self.ties.lattice(region).size == 1:
+            if cells.size == 1:
                 raise InputError(
                     f"memory={format_size(self._limits.budget)} is too small: the smallest part of "
                     f"{self.source.name} that can be warped needs {format_size(4 * need)}"
                 )
-        cells = self.ties.lattice(region)
-        for half in cells.halves(across=cells.width > cells.height):
-            yield from self.patches(Window(*(n * self.ties.spacing for n in half)).overlap(region))
+        for half in cells.halves(across):
+            pixels = Window(*(n * self.ties.spacing for n in half))
+            yield from self._fitted(pixels.overlap(region))
 
-    def is_wanted(self, block: Index, windows: Sequence[Window]) -> bool:
-        """Whether the block lies under any of these windows of the mosaic, or just beside one."""
-        if windows and block not in self._under:
-            assert self._grid.crs
-            found = boxes(self.source.grid, self._grid.crs, self.source.blocks[block], cells=1)
-            under = footprint(found, self._grid, curvature=0)
-            self._under[block] = bounding(under).grown(self.ties.spacing) if under else NOTHING
-        return any(self._under[block].meets(window) for window in windows)
+    def _read_only(self, area: Window) -> None:
+        """Cuts the blocks at the edges of the area that is needed, if that saves a tenth."""
+        blocks = self.source.blocks
+        around = sum(blocks[index].size for index in blocks.covering(area))
+        if area.size < 0.9 * around:
+            self.source = self.source.restricted_to(area)
+
+
+def _tiles(windows: Sequence[Window], side: int) -> Iterator[Window]:
+    if sum(window.size for window in windows) > MAX_TILES * side**2:
+        raise InputError(f"tiles of {side} pixels would be over {MAX_TILES}; use larger ones")
+    for window in windows:
+        yield from window.tiles(side)
+
+
+def _in_order_of_scene(patches: Sequence[Patch], block_height: int) -> list[list[Patch]]:
+    """Patches by panel, then by the last row of blocks that they need, then from left to right."""
+
+    def panel(patch: Patch) -> int:
+        return patch.window.col // PANEL
+
+    def place(patch: Patch) -> tuple[int, int, int]:
+        last_row = patch.window.row + patch.window.height - 1
+        return panel(patch), last_row // block_height, patch.window.col
+
+    return [list(each) for _, each in groupby(sorted(patches, key=place), panel)]

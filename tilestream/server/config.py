@@ -114,6 +114,9 @@ class Mosaic(Strict):
     period: Text | None = None
     reduce: Words | None = None
     resampling: str | None = None
+    observations: Literal["keep", "drop"] | None = Field(
+        None, description="With drop, updates read the products again. Default: keep"
+    )
     outputs: Words | None = Field(None, description="Default: all that the products hold")
     set: Settings = Field({}, description="The parameters of plugins' reducers")
     gather: Seconds = Field(1, description="Seconds without a new scene that end a burst")

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import math
-import re
 import time
 from collections import defaultdict
 from collections.abc import Sequence
@@ -254,14 +253,14 @@ class Runner:
             output = shown(self.config.mosaic.output)
             await asyncio.to_thread(self._ledger.remember, self.name, "mosaic", output)
         notes: defaultdict[str, list[str]] = defaultdict(list)
-        for text in map(plain, result["notes"]):
-            notes[re.split(" (?:is|lies|replaces) ", text)[0]].append(text)
+        for product, text in result["notes"]:
+            notes[product].append(plain(text))
         changes: dict[int, tuple[Job, dict[str, Any]]] = {}
         for job in jobs:
             if why := result["skipped"].get(where := shown(self.location(job))):
                 await self._fail([job], Failure("scene", why))
                 continue
-            said = json.loads(job.warnings) + notes[job.scene_id or ""] + notes[where]
+            said = json.loads(job.warnings) + notes[where]
             changes[job.id] = job, CLEAN | {"state": "done", "warnings": json.dumps(said)}
         gone = {"state": "done", "product": None, "warnings": '["replaced by a later version"]'}
         for job in (job for job in rivals if self.location(job) in result["displaced"]):

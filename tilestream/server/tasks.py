@@ -20,8 +20,9 @@ from tilestream.jobs import Options, Setup
 from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
 from tilestream.mosaics.calendar import parse_period
+from tilestream.mosaics.catalog import Catalog
 from tilestream.mosaics.request import Request
-from tilestream.mosaics.store import Store, read_catalog
+from tilestream.mosaics.store import Store
 from tilestream.mosaics.update import Update
 from tilestream.plan.composite import reducer
 from tilestream.plan.resampling import resamplers
@@ -33,7 +34,7 @@ from tilestream.zoning.survey import Survey, checked_classes
 from tilestream.zoning.table import Design
 
 _BOTH = {"recipe", "plugins", "dtype", "device", "tile", "memory", "transfer", "threads"}
-_LAYOUT = {"crs", "resolution", "bounds", "start", "period", "reduce", "resampling"}
+_LAYOUT = {"crs", "resolution", "bounds", "start", "period", "reduce", "resampling", "observations"}
 
 
 class Tasks:
@@ -153,7 +154,9 @@ class Tasks:
             request = replace(request, options={**request.options, **formulas})
         update = Update(request, skip=True, progress=self._progress, may_be_empty=True)
         update.run(made, Store(output, overwrite=False, durable=True))
-        held = {entry.source for entry in read_catalog(output).scenes} if rivals else set()
+        held = (
+            {e.source for e in Catalog.at(output).named(list(map(shown, rivals)))} if rivals else ()
+        )
         displaced = [rival for rival in rivals if shown(rival) not in held]
         for rival in displaced:
             products.discard(rival, finished=True)
@@ -168,7 +171,7 @@ class Tasks:
             "displaced": displaced,
             "warnings": update.warnings,
         }
-        found["notes"] = update.notes
+        found["notes"] = [(note.scene.source, note.text) for note in update.notes]
         return found | {"stats": asdict(update.stats)}
 
     discard = staticmethod(products.discard)

@@ -1,41 +1,28 @@
 """A stack kernel alone: made-up dates go through the compositor, in memory."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from tilestream.device.discovery import Devices
 from tilestream.engine.composites import Compositor
 from tilestream.engine.events import Stats
-from tilestream.engine.findings import Findings
 from tilestream.engine.threads import block_on
-from tilestream.io.dataset import group_of
 from tilestream.jobs import Options, Setup
 from tilestream.kernels.api import Parameter, StackKernel
-from tilestream.model.grid import Grid, Shape, Tiling, Window
+from tilestream.model.grid import Grid, Shape, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
 from tilestream.model.variable import Variable
 from tilestream.plan.composite import GIVEN, Composite, Reducer
-from tilestream.plan.itinerary import Itinerary
-from tilestream.plan.resampling import resamplers
-from tilestream.plan.warping import Source, Warping
+from tilestream.plan.stacks import Piece, StackPlanner
 from tilestream.trials.kernel import Unset
 from tilestream.trials.samples import Arrays, Noise, Timing
 
 DATES, GAPS = 7, 0.3
 SPEED_SHAPE, REPEATS = (CHUNK // 2, CHUNK), 3
-
-
-@dataclass(frozen=True)
-class _Date:
-    day: int
-    footprint: list[Window]
 
 
 class StackTrial:
@@ -72,7 +59,7 @@ class StackTrial:
         return self.run(self.inputs(shape), shape, **options)
 
     def timing(self) -> Timing:
-        """A pixel is all its dates, with their warps."""
+        """A pixel is all its dates."""
         rates = []
         for _ in range(1 + REPEATS):
             self.results(SPEED_SHAPE, threads=1)
@@ -88,22 +75,28 @@ class StackTrial:
         variables[0] = variables[0].model_copy(update={"attributes": coded})
         reducers = [Reducer(o.name, self.kernel, o, self.parameters) for o in self.kernel.outputs]
         composite = Composite(grid, variables, reducers, reducers[0], packed=False)
-        self._layers = {layer.name: layer for layer in composite.layers}
+        self._layers = composite.results.layers
         self._results = {name: np.full((1, *shape), np.nan) for name in self._layers}
 
-        def enter(date: _Date, _: ExitStack) -> Warping:
-            group = group_of(xr.Dataset({n: (("y", "x"), v[date.day]) for n, v in inputs.items()}))
-            bands = {name: group.band(name) for name in inputs}
-            source = Source(str(date.day), grid, bands, Tiling.regular(grid.shape, SPEED_SHAPE))
-            by = dict.fromkeys(bands, resamplers(setup.registry, "nearest"))
-            return Warping(composite, source, date.footprint, date.day, by, setup.limits, {})
+        def read(day: int, window: Window, out: Mapping[str, Array]) -> None:
+            for name, plane in out.items():
+                values = inputs[name][day][window.slices]
+                fill = composite.inputs.layers[name].fill
+                plane[...] = np.where(np.isnan(values), fill, values)
 
-        itinerary = Itinerary[_Date](composite, setup.options.tile, setup.limits)
-        itinerary.add(0, [grid.window], [_Date(day, [grid.window]) for day in range(dates)])
+        pieces = [
+            Piece(str(day), grid.window, day, None, partial(read, day)) for day in range(dates)
+        ]
         scheduler = setup.scheduler(setup.context, remote=False)
-        with ThreadPoolExecutor(1, "tilestream") as opener:
-            compositor = Compositor(scheduler, composite, enter, opener, self, Findings())
-            block_on(lambda: compositor.run(itinerary, id))
+        planner = StackPlanner(composite, setup.limits, setup.context.by_rows)
+        compositor = Compositor(scheduler, composite, setup.options.tile, self, lambda _: None)
+
+        async def run() -> None:
+            async with scheduler.running():
+                for stack in planner.stacks(0, grid.window, pieces):
+                    await compositor.start(stack)
+
+        block_on(run)
         self._stats = scheduler.stats
         return {o.name: self._results[f"value_{o.name}"] for o in self.kernel.outputs}
 

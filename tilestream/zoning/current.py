@@ -14,8 +14,7 @@ from typing import Any
 
 from tilestream._version import __version__
 from tilestream.io.drafts import replacing
-from tilestream.mosaics.catalog import in_order
-from tilestream.mosaics.store import read_catalog
+from tilestream.mosaics.catalog import Catalog
 from tilestream.zoning.api import table_path
 from tilestream.zoning.codes import identity
 from tilestream.zoning.survey import Survey
@@ -31,13 +30,22 @@ def _status(path: Path) -> list[int]:
 
 
 def keep_current(mosaic: str, design: Design, output: str, survey: Survey) -> None:
-    path, catalog = table_path(output, overwrite=True), read_catalog(mosaic)
-    note, scenes = path.with_name(f".{path.name}.json"), defaultdict(list)
-    for scene in in_order(catalog.scenes):
-        scenes[catalog.design.calendar.step(scene.datetime)].append(scene.identity)
+    path = table_path(output, overwrite=True)
+    note = path.with_name(f".{path.name}.json")
+    catalog = Catalog.at(mosaic).root
+    scenes = defaultdict(list)  # the checksums of each period's parts stand for its scenes
+    for part in catalog.parts:
+        scenes[part.step].append(part.checksum)
     with ExitStack() as stack:
         files = [identity(source, stack) for source in (design.zones, design.names) if source]
-    made_from = __version__, design, files, catalog.design
+    made_from = (
+        __version__,
+        design,
+        files,
+        catalog.design,
+        catalog.kernels,
+        catalog.has_first_chunks,
+    )
     wanted = {step: _digest(made_from, step, scenes[step]) for step in sorted(scenes)}
     known: dict[str, Any] = {}
     with suppress(OSError, ValueError, LookupError, TypeError):

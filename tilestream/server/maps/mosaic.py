@@ -24,7 +24,7 @@ from tilestream.model.errors import InputError, TilestreamError, unknown
 from tilestream.model.grid import Floats
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
-from tilestream.mosaics.catalog import Design
+from tilestream.mosaics.catalog import Catalog, read_whole
 from tilestream.mosaics.overviews import levels
 from tilestream.server.maps.cache import Cache
 from tilestream.server.maps.files import CATALOG, Files, files_at
@@ -64,31 +64,26 @@ class Variable:
         return np.where((stored == self.fill) | ~np.isfinite(values), np.nan, values)
 
 
-def _day_of_scene(about: dict[str, Any]) -> Any:
-    """Keeps a long catalog small; and, being Python, lets other threads run while it is parsed."""
-    return about["datetime"][:10] if "footprint" in about and "identity" in about else about
-
-
 def _prominence(name: str) -> tuple[bool, bool, bool]:
     tally = name in ("count", "quality") or name.endswith("_count")
     return tally, not name.startswith("lst_"), name.endswith(("_std", "_range"))
 
 
 class Mosaic:
-    def __init__(self, location: str, files: Files, mark: str, catalog: bytes) -> None:
+    def __init__(self, location: str, files: Files, mark: str) -> None:
         self._location, self._files, self.mark = location, files, mark
         self.version = sha256(mark.encode()).hexdigest()[:12]
-        record = json.loads(catalog, object_hook=_day_of_scene)
-        self.design = Design.model_validate(record["design"])
+        catalog = Catalog.open(files.read, location).root
+        self.design = catalog.design
         self.grids, self.globe = levels(self.design.grid), Globe(self.design.grid)
         with ExitStack() as stack:
             group = open_group(location, stack)[0]
             names = sorted(group.images, key=_prominence)
             self.variables = {name: Variable.of(group, name) for name in names}
             self.steps = steps_of(group)
-        days = np.sort(np.array(record["scenes"], "M8[D]"))
-        earlier = np.searchsorted(days, np.array([step.start for step in self.steps[1:]], "M8[D]"))
-        self.scenes: list[int] = np.diff(np.r_[0, earlier, len(days)]).tolist()  # of each step
+        self.scenes = [0] * len(self.steps)  # how many each period has
+        for part in catalog.parts:
+            self.scenes[min(part.step, len(self.steps) - 1)] += part.count
         self.limits: dict[str, tuple[float, float]] = {}  # the default ones, once they are found
 
     def variable(self, name: str) -> Variable:
@@ -151,6 +146,18 @@ class Mosaic:
         return float(f"{value:.9g}") if value == value else None  # without packing's noise
 
 
+def whole_catalog(location: str, stored: bytes) -> bytes:
+    """The file catalog/scenes.json with every scene listed in it, as format 1 has them."""
+    files = files_at(location)
+    with reading():
+        catalog, scenes = read_whole(lambda: Catalog.open(files.read, location))
+    if catalog.format == 1:
+        return stored
+    listing = catalog.root.model_dump(mode="json", exclude_defaults=True)
+    listing["scenes"] = [entry.model_dump(mode="json", exclude_defaults=True) for entry in scenes]
+    return json.dumps(listing, separators=(",", ":")).encode()
+
+
 def chunks_of(rows: Indices, cols: Indices) -> Indices:
     """A number for each pixel's chunk."""
     return (rows // CHUNK << 32) + cols // CHUNK
@@ -181,8 +188,7 @@ class Shelf:
                 if not self._mosaic or self._mosaic.mark != mark:
                     # At a URL, a new store gets its root after its catalog.
                     rooted = files.mark("zarr.json") or files.mark(".zgroup")
-                    catalog = files.read(CATALOG) if rooted else None
-                    self._mosaic = Mosaic(self._location, files, mark, catalog) if catalog else None
+                    self._mosaic = Mosaic(self._location, files, mark) if rooted else None
                 return self._mosaic
 
 

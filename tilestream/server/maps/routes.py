@@ -107,7 +107,12 @@ async def zarr(service: Service, asked: KeyQuery, request: web.Request) -> web.R
     def work() -> web.Response:
         try:
             files = files_at(location)
-            if (data := files.read(asked.key)) is not None:
+            data = files.read(asked.key)
+            if data is not None and asked.key == CATALOG:
+                from tilestream.server.maps.mosaic import whole_catalog
+
+                data = whole_catalog(location, data)
+            if data is not None:
                 return sent(request, data, BYTES if key["chunk"] else JSON)
             if files.mark(CATALOG):
                 raise absent

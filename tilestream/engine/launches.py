@@ -1,0 +1,40 @@
+"""The steps on the device that a recipe's tiles, a warp's patches and a composite all take."""
+
+from collections.abc import Iterable, Mapping
+
+from tilestream.device.compute import Argument, Compute, Launch
+from tilestream.device.pool import Buffer
+from tilestream.model.grid import NOTHING, Window
+from tilestream.plan.function import Entry
+from tilestream.plan.layout import Piece
+from tilestream.plan.stages import Plane
+
+Placed = tuple[Buffer, Window]  # a buffer, and the window of a grid that it covers
+
+
+def prepare(entries: Iterable[Entry], compute: Compute) -> None:
+    """Makes a program's kernels ready, so that no later launch has to compile."""
+    for entry in entries:
+        compute.prepare(entry.name, [None, NOTHING] * (1 + len(entry.planes)))
+
+
+def launch(
+    compute: Compute,
+    entry: Entry,
+    constants: Buffer,
+    region: Window,
+    planes: Mapping[Plane, Placed],
+    copies: int = 0,
+) -> Launch:
+    """Starts a generated kernel on a region. `copies` is as in `Compute.over_pixels`."""
+    arguments: list[Argument] = [constants, region]
+    for plane in entry.planes:
+        arguments += planes[plane]
+    return compute.over_pixels(entry.name, region, arguments, copies)
+
+
+def copy_piece(compute: Compute, piece: Piece, block: Placed, target: Placed, plane: Plane) -> None:
+    """Copies a block's part of a larger window into that window's buffer."""
+    buffer, window = target
+    unwrapped = window._replace(col=window.col - piece.shift)
+    compute.copy(*block, buffer, unwrapped, piece.window, plane.dtype.itemsize)

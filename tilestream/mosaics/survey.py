@@ -1,0 +1,103 @@
+"""Looks at scenes before any is computed: what each is, and where it lies on the mosaic."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from pyproj.exceptions import ProjError
+
+from tilestream.geometry.footprint import boxes, footprint, union
+from tilestream.io.locations import is_url
+from tilestream.model.errors import SceneError
+from tilestream.model.grid import Floats, Grid, Window
+from tilestream.model.swath import Geometry
+from tilestream.mosaics.records import Entry
+from tilestream.mosaics.sources import Sources
+
+REMOTE_AT_ONCE = 32  # scenes
+
+Asked = tuple[str, Mapping[str, Any]]  # a source, and the sensor and bands to read it with
+Map = Grid | str  # a mosaic's grid, or only its CRS while the scenes have yet to give its bounds
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A scene that has been looked at.
+
+    Until the mosaic has a grid, `boxes` says where the scene lies, and its entry has no footprint.
+    `kernels` are those that its recipe calls.
+    """
+
+    entry: Entry
+    boxes: Floats | None
+    pixel_size: float
+    kernels: Mapping[str, int]
+    warnings: Sequence[str]
+    is_clipped: bool = False
+
+    def on(self, grid: Grid) -> "Arrival":
+        """The same, with its footprint."""
+        if self.boxes is None:
+            return self
+        return self._placed(*_placement(self.boxes, grid))
+
+    def _placed(self, windows: Sequence[Window], is_clipped: bool) -> "Arrival":
+        entry = self.entry.changed(footprint=list(windows))
+        return replace(self, entry=entry, boxes=None, is_clipped=is_clipped)
+
+
+def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[Arrival | SceneError]:
+    """What is found of each scene, in their order. Remote ones are opened many at a time."""
+
+    def attempt(asked: Asked) -> Arrival | SceneError:
+        try:
+            return _look_at(sources, *asked, onto)
+        except SceneError as error:
+            return error
+
+    is_remote = any(is_url(source) for source, _ in scenes)
+    threads = ThreadPoolExecutor(REMOTE_AT_ONCE if is_remote else 1, "tilestream")
+    try:
+        yield from threads.map(attempt, scenes)
+    finally:
+        threads.shutdown(cancel_futures=True)
+
+
+def _look_at(sources: Sources, source: str, reading: Mapping[str, Any], onto: Map) -> Arrival:
+    with ExitStack() as stack:
+        opened = sources.open(source, reading, stack)
+    steps = opened.graph.record["steps"] if opened.graph else ()
+    kernels = {step["kernel"]: step["version"] for step in steps}
+    arrival = Arrival(opened.entry, None, opened.grid.pixel_size, kernels, opened.warnings)
+    try:
+        if isinstance(onto, str):
+            return replace(arrival, boxes=boxes(opened.grid, onto))
+        place = _place_grid if isinstance(opened.grid, Grid) else _place
+        return arrival._placed(*place(opened.grid, onto))
+    except ProjError as error:
+        raise SceneError(source, f"it cannot be placed on the map: {error}") from error
+
+
+def _place(scene: Geometry, grid: Grid) -> tuple[Sequence[Window], bool]:
+    assert grid.crs
+    return _placement(boxes(scene, grid.crs), grid)
+
+
+_place_grid = lru_cache(maxsize=256)(_place)  # a swath is never met twice, and is large
+
+
+def _placement(found: Floats, grid: Grid) -> tuple[Sequence[Window], bool]:
+    """The footprint of some boxes on a grid, and whether they reach beyond it."""
+    windows = footprint(found, grid)
+    if not windows:
+        return windows, False
+    assert grid.crs
+    size, _, west, _, _, north = grid.transform
+    height, width = grid.shape
+    own = np.array([[west, north - size * height, west + size * width, north]])
+    reach = np.subtract(union([own, found], grid.crs), union([own], grid.crs))
+    return windows, bool(np.abs(reach).max() > size / 100)

@@ -1,0 +1,79 @@
+"""Which of the scenes that a call names, and of those that a mosaic has, are one and the same."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from tilestream.io.locations import shown
+from tilestream.model.errors import InputError, SceneError, unknown
+from tilestream.mosaics.catalog import Catalog
+from tilestream.mosaics.notes import MOST_NAMED, Note
+from tilestream.mosaics.records import Entry
+from tilestream.mosaics.request import absolute
+from tilestream.mosaics.survey import Arrival
+
+
+def to_remove(catalog: Catalog | None, names: Sequence[str], resuming: bool) -> list[Entry]:
+    """The scenes that these ids or sources name. A run that is resumed may have removed them."""
+    sources = {name: shown(absolute(name)) for name in names}
+    known = catalog.named({*names, *sources.values()}) if catalog and names else []
+    gone = []
+    for name in names:
+        found = [e for e in known if e.id == name or e.source in (name, sources[name])]
+        if not (found or resuming):
+            latest = catalog.scenes(catalog.root.parts[-1:]) if catalog else []
+            raise unknown("scene to remove", name, [entry.id for entry in latest[-MOST_NAMED:]])
+        if len(found) > 1:
+            raise InputError(f"{len(found)} scenes are called {name}; name one by its path")
+        gone += found
+    return gone
+
+
+def latest_versions(
+    held: Sequence[Entry], arrivals: Sequence[Arrival], notes: list[Note]
+) -> tuple[list[Entry], list[Arrival]]:
+    """The scenes of the mosaic that are replaced, and the arrivals that join it.
+
+    `held` must have every scene that shares a source or a lineage with an arrival.
+    """
+    staying = {entry.source: entry for entry in held}
+    joining: dict[str, Arrival] = {}
+    families: defaultdict[str, list[Entry]] = defaultdict(list)
+    for entry in held:
+        families[entry.lineage[0]].append(entry)
+
+    for arrival in sorted(arrivals, key=lambda a: (a.entry.lineage[1], a.entry.source)):
+        new = arrival.entry
+        family = families[new.lineage[0]]
+        versions = [other for other in family if new.is_version_of(other)]
+        others = (other for other in versions if (other.id, other.source) != (new.id, new.source))
+        newer = [other for other in others if other.lineage[1] > new.lineage[1]]
+        if newer:
+            later = newer[0].source if newer[0].id == new.id else newer[0].id
+            notes.append(Note(new, f"{new.id} is left out, since the mosaic has the later {later}"))
+            continue
+        for old in versions:
+            differs = old.identity != new.identity
+            if old.source in joining and old.lineage == new.lineage and differs:
+                raise SceneError(
+                    new.source,
+                    f"{new.source} and {old.source} are both the scene {new.id}; give only one, "
+                    "or give each an id of its own",
+                )
+            if differs and old.source != new.source:
+                notes.append(Note(new, f"{new.source} replaces {old.source}"))
+            family.remove(old)
+            (joining if old.source in joining else staying).pop(old.source)
+        if new.source in staying:
+            raise other_scene(staying[new.source], new)
+        family.append(new)
+        joining[new.source] = arrival
+    return [entry for entry in held if entry.source not in staying], list(joining.values())
+
+
+def other_scene(held: Entry, found: Entry) -> SceneError:
+    """The error for a source that now holds another scene than the mosaic took from it."""
+    return SceneError(
+        found.source,
+        f"{found.source} held the mosaic's scene {held.id} and now holds {found.id}; restore it, "
+        f"or take it out with --remove {held.id}",
+    )

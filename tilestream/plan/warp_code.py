@@ -1,0 +1,141 @@
+"""Writes the OpenCL C that warps a scene's variables onto a mosaic's grid, and packs them.
+
+Scenes that are stored alike get the same text, and so share a program.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilestream.kernels.api import GatherKernel, Span
+from tilestream.kernels.resampling import average, bilinear, cubic, nearest
+from tilestream.model.scene import Band
+from tilestream.plan.bundle import Bundle
+from tilestream.plan.constants import Constants
+from tilestream.plan.function import Entry, Function, c_float, c_type
+from tilestream.plan.packing import checked_form
+from tilestream.plan.program import joined
+from tilestream.plan.stages import INT, Plane
+
+TIES = Plane("ties", INT)
+WARPED = Plane("warped", np.dtype("u1"))  # a bundle, which covers just the region of the launch
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """A variable as the scene stores it, and the kernel that reads it onto the mosaic's grid."""
+
+    band: Band
+    kernel: GatherKernel
+    range: Span | None
+
+
+@dataclass(frozen=True)
+class WarpCode:
+    """A scene's program. `planes` are the windows of its variables, by name."""
+
+    source: str
+    entry: Entry
+    constants: Constants
+    planes: Mapping[str, Plane]
+
+
+def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int) -> WarpCode:
+    """`spacing` is that of the tie points, which travels among the constants."""
+    writer = _WarpWriter(variables, warped)
+    writer.write(spacing)
+    entry = writer.code.entry("ts_warp")
+    kernels = [variable.kernel for variable in variables.values()]
+    source = joined(kernels, [entry.source], ["warp.cl"])
+    return WarpCode(source, entry, writer.code.words, writer.planes)
+
+
+def store_in_bundle(code: Function, plane: Plane, bundle: Bundle, name: str, value: str) -> None:
+    """Stores the pixel's value of one layer, in a bundle that covers the plane's window."""
+    buffer = code.plane(plane, written=True)
+    ctype = c_type(Plane(name, bundle.layers[name].dtype))
+    start = f"{buffer} + {bundle.offsets[name]} * {buffer}_at.s2 * {buffer}_at.s3"
+    place = f"((__global {ctype} *)({start}))[ts_row_start({buffer}_at, region, y) + x + i]"
+    code.store(plane, value, place, ctype)
+
+
+class _WarpWriter:
+    def __init__(self, variables: Mapping[str, Resampled], warped: Bundle) -> None:
+        self.code = Function(Constants())
+        self.planes = {name: Plane(name, v.band.raster.dtype) for name, v in variables.items()}
+        self._variables = variables
+        self._warped = warped
+        self._cells = {name: self._describe_cells(name) for name in variables}
+
+    def _describe_cells(self, name: str) -> str:
+        """The arguments that tell `ts_placed` where a variable's cells are and what they mean."""
+        plane = self.planes[name]
+        data = self.code.plane(plane)
+        calibration = self.code.calibration(self._variables[name].band, None)
+        return f"{data}, TS_{c_type(plane)}, {data}_at, {calibration}"
+
+    def _raster(self, name: str) -> str:
+        return f"ts_placed(&places, i, {self._cells[name]})"
+
+    def write(self, spacing: int) -> None:
+        code = self.code
+        ties = code.plane(TIES)
+        shift = code.whole("shift", spacing.bit_length() - 1)
+        kernels = {name: variable.kernel for name, variable in self._variables.items()}
+        needs_outline = any(kernel not in (nearest, bilinear, cubic) for kernel in kernels.values())
+        run = f"{ties}, {ties}_at, {shift}, region.s1 + x, region.s0 + y, {int(needs_outline)}"
+
+        code.line("ts_places places;")
+        with code.block(f"if (ts_place_run(&places, {run}))"):
+            values = self._average([name for name in kernels if kernels[name] is average])
+            for name in kernels:
+                if name not in values:
+                    values[name] = self._resample(name)
+            self._store(values)
+        with code.block("else"):
+            self._store(dict.fromkeys(kernels, "NAN"))
+
+    def _average(self, names: Sequence[str]) -> dict[str, str]:
+        """Takes the kernel `average` of several variables, with one walk over the pixel's cells."""
+        code = self.code
+        if not names:
+            return {}
+        with code.block():
+            values = {name: code.kept(name, "NAN") for name in names}
+        with code.block("TS_EACH_STORED"):
+            rasters = {name: code.local(name, self._raster(name), "raster") for name in names}
+            first = rasters[names[0]]
+            box = code.local("box", f"ts_box_of({first})", "ts_box")
+            means = {
+                name: code.local("mean", f"ts_mean_begun({raster}, {box})", "ts_mean")
+                for name, raster in rasters.items()
+            }
+            has_data = " | ".join(f"!isnan({mean}.base)" for mean in means.values())
+            with code.block(f"if ({has_data})"):
+                adding = " ".join(f"ts_mean_add(&{means[n]}, {rasters[n]}, cells);" for n in names)
+                code.line(f"FOR_EACH_STRETCH({first}, {box}, cells, {adding})")
+                for name in names:
+                    code.line(f"{values[name]} = ts_mean_of({means[name]}, {rasters[name]});")
+        return values
+
+    def _resample(self, name: str) -> str:
+        code = self.code
+        variable = self._variables[name]
+        if variable.kernel is bilinear and self.planes[name].dtype.itemsize == 2:
+            blended = code.per_pixel("blended")
+            code.line(f"TS_BILINEAR({blended}, places, {self._cells[name]})")
+            return f"{blended}[i]"
+        value = f"{variable.kernel.name}({self._raster(name)})"
+        if variable.range and variable.kernel not in (nearest, bilinear):  # a cubic overshoots
+            low, high = map(c_float, variable.range)
+            value = f"clamp({value}, {low}, {high})"
+        with code.block():
+            return code.kept(name, value)
+
+    def _store(self, values: Mapping[str, str]) -> None:
+        code = self.code
+        with code.block():
+            for name, layer in self._warped.layers.items():
+                stored = checked_form(layer, code.local(name, values[name]))
+                store_in_bundle(code, WARPED, self._warped, name, stored)
