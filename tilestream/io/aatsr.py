@@ -84,7 +84,7 @@ def open_export(file: NetCdf) -> Scene:
     def sun_elevation() -> Plane:
         ties, about = file.values("sun_elev_nadir"), file.about("sun_elev_nadir")
         if ties.shape == swath.shape and "subsampling_x" not in about:
-            return ties
+            return replace(ties, dtype=np.dtype("f4"))
         try:
             rows, cols = (
                 (np.arange(size) + 0.5 - about[f"offset_{axis}"]) / about[f"subsampling_{axis}"]

@@ -7,9 +7,7 @@ import numpy as np
 from tilestream.io.planes import Plane
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
-from tilestream.model.scene import Array, Band
-
-LOWEST_SUN = 5.0  # degrees; below it the quotient is mostly twilight and noise
+from tilestream.model.scene import LOWEST_SUN, Band, Sunlit
 
 
 def require_daylight(scene: str, role: str, elevation: float) -> None:
@@ -30,21 +28,19 @@ def highest(elevation: Plane) -> float:
 
 
 def under_sun(band: Band, elevation: Plane) -> Band:
-    """`band` over the sine of the sun's elevation (degrees) at each pixel.
+    """`band` over the sine of the sun's elevation (degrees, as float32) at each pixel.
 
-    An orbit runs from night to noon, so no single scale would do. The gain is left to the device.
+    An orbit runs from night to noon, so no single scale would do. The quotient stays in counts, and
+    keeps the band's gain. Bands that are given the same `elevation` share it on the device.
     """
-    counts = band.raster
-    assert isinstance(counts, Plane)
-    elevation.check_shape(counts.shape)
-
-    def fetch(window: Window) -> Array:
-        stored, degrees = counts.fetch(window), elevation.fetch(window)
-        valid = (degrees >= LOWEST_SUN) & (stored >= band.stored_range[0])
-        valid &= ~np.isin(stored, band.markers)
-        sine = np.where(valid, np.sin(np.radians(degrees, dtype="f4")), np.float32("nan"))
-        return np.asarray((stored + np.float32(band.offset / band.scale)) / sine)
-
-    files = counts.files + elevation.files
-    plane = replace(counts, dtype=np.dtype("f4"), files=files, fetch=fetch)
-    return Band(plane, band.grid, band.scale, units="1")
+    plane = band.raster
+    assert isinstance(plane, Plane) and elevation.dtype == np.float32
+    elevation.check_shape(plane.shape)
+    counts = Band(
+        replace(plane, files=plane.files + elevation.files),
+        band.grid,
+        offset=band.offset / band.scale,
+        nodata=band.nodata,
+        stored_range=band.stored_range,
+    )
+    return Band(Sunlit(plane.name, counts, elevation), band.grid, band.scale, units="1")

@@ -61,6 +61,13 @@ INLINE float ts_unpack(float stored, ts_calibration by, uint *flags) {
     return found ? NAN : value;
 }
 
+// A count over the sine of the sun's elevation, in degrees. NaN if the sun is under `lowest`.
+INLINE float ts_under_sun(float stored, float elevation, ts_calibration counts, float lowest) {
+    uint flags;
+    const float quotient = ts_unpack(stored, counts, &flags) / sin(elevation * (M_PI_F / 180));
+    return elevation >= lowest ? quotient : NAN;
+}
+
 enum { TS_char, TS_uchar, TS_short, TS_ushort, TS_int, TS_uint, TS_float };
 
 // A raster as one pixel sees it. Cell (col, row) spans col to col + 1 and row to row + 1, counted
@@ -71,9 +78,22 @@ typedef struct {
     __global const void *ts_data;
     int ts_type, ts_col, ts_row, ts_width, ts_height;
     ts_calibration ts_by;
+    int ts_is_sunlit;                // if so, the rest are the arguments of ts_under_sun
+    __global const float *ts_elevation;
+    ts_calibration ts_counts;
+    float ts_lowest_sun;
 } raster;
 
-INLINE float ts_stored(raster from, long i) {
+// Has a raster's cells divided by the sun. `elevation` covers the same cells as its data.
+INLINE void ts_light(raster *lit, __global const float *elevation, ts_calibration counts,
+                     float lowest) {
+    lit->ts_is_sunlit = 1;
+    lit->ts_elevation = elevation;
+    lit->ts_counts = counts;
+    lit->ts_lowest_sun = lowest;
+}
+
+INLINE float ts_element(raster from, long i) {
     switch (from.ts_type) {  // a constant once inlined
     case TS_char: return ((__global const char *)from.ts_data)[i];
     case TS_uchar: return ((__global const uchar *)from.ts_data)[i];
@@ -83,6 +103,13 @@ INLINE float ts_stored(raster from, long i) {
     case TS_uint: return ((__global const uint *)from.ts_data)[i];
     default: return ((__global const float *)from.ts_data)[i];
     }
+}
+
+// The value that `ts_by` unpacks. Only this, and not `ts_data` itself, is right for every raster.
+INLINE float ts_stored(raster from, long i) {
+    const float element = ts_element(from, i);
+    if (!from.ts_is_sunlit) return element;  // a constant once inlined
+    return ts_under_sun(element, from.ts_elevation[i], from.ts_counts, from.ts_lowest_sun);
 }
 
 INLINE float ts_cell(raster from, int col, int row, uint *flags) {

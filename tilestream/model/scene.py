@@ -22,6 +22,7 @@ OPTICAL = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2")
 # `surface_reflectance` is there if the optical bands are corrected for the atmosphere already.
 SCENE_CONSTANTS = ("sun_elevation", "sun_azimuth", "surface_reflectance")
 BAND_CONSTANTS = ("wavelength", "k1", "k2", "counts_per_radiance")
+LOWEST_SUN = 5.0  # degrees; under a lower sun a reflectance is mostly twilight and noise
 
 
 def is_thermal(role: str) -> bool:
@@ -123,6 +124,29 @@ class Band:
         )
         values = np.concatenate([self.values(patch).ravel() for patch in patches])
         return np.extract(~np.isnan(values), values)
+
+
+@dataclass(eq=False)
+class Sunlit:
+    """A raster of `counts` divided by the sine of the sun's `elevation` (degrees) at each pixel.
+
+    A run sends the two to the device, and divides there with `ts_under_sun`. `read` gives the same
+    values on the host, for pictures and scene stores. The identity of `counts` covers both.
+    """
+
+    name: str
+    counts: Band
+    elevation: Raster
+    dtype: np.dtype[Any] = field(default=np.dtype("f4"), init=False)
+
+    def read(self, window: Window, out: Array) -> None:
+        degrees = np.empty(window.shape, self.elevation.dtype)
+        self.elevation.read(window, degrees)
+        sine = np.where(degrees >= LOWEST_SUN, np.sin(np.radians(degrees)), np.nan)
+        out[...] = self.counts.values(window) / sine
+
+    def identity(self) -> str | None:
+        return self.counts.raster.identity()
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ INLINE raster ts_place(__global const void *data, int type, int4 covered, ts_cal
                        __global const int *ties, int4 lattice, int shift, int col, int row) {
     const int at = 10 * (((row >> shift) - lattice.s0) * lattice.s3 + (col >> shift) - lattice.s1);
     const float u = col & ((1 << shift) - 1), v = row & ((1 << shift) - 1);
-    raster placed;
+    raster placed = {0};
     placed.x_col = as_float(ties[at + 3]) + v * as_float(ties[at + 5]);
     placed.x_row = as_float(ties[at + 4]) + u * as_float(ties[at + 5]);
     placed.y_col = as_float(ties[at + 7]) + v * as_float(ties[at + 9]);

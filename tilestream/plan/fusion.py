@@ -74,7 +74,9 @@ class _Fusion:
         self.code, self.graph, self.phase, self.launch = code, graph, phase, launch
         self.values: dict[Node, str] = {}
         self.reader, self.mask = Reader(code, graph, phase), code.whole("mask", phase.mask, "uint")
-        self.own_bands = {feed.read for feed in phase.own_bands} & {*launch.nodes}
+        own_feeds = phase.own_bands
+        own_reads = {read for (read, _), feed in phase.feeds.items() if feed in own_feeds}
+        self.own_bands = own_reads.intersection(launch.nodes)
         relief = next((r.relief for r, _, _ in reads(graph, phase, launch) if r.relief), None)
         code.line("int clear = 0;")
         with code.block():

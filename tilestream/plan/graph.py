@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 from tilestream.kernels.api import GatherKernel, Kernel, Output, ReduceKernel, Span, Total
 from tilestream.kernels.signature import Signature
 from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.quality import BIT, Bits, Rule
-from tilestream.model.scene import Band
+from tilestream.model.scene import Band, Sunlit
 from tilestream.model.swath import Geometry
 from tilestream.plan.resampling import Resamplers
 
@@ -41,6 +42,7 @@ class Read:
     bits: Bits | None = None  # the field of a QA word that is the value
     screen: Screen | None = None  # the QA band of the other scene that it belongs to
     relief: Relief | None = None
+    sun: Read | None = None  # the sun's elevation, if the band is `Sunlit`
 
     def kernel(self, onto: Geometry) -> GatherKernel | None:
         """What resamples it, if anything must."""
@@ -48,9 +50,16 @@ class Read:
             return None
         return self.resampling.between(self.band.grid, onto)
 
+    @cached_property
+    def counts(self) -> Read:
+        """What goes to the device for a read that has a `sun`."""
+        assert isinstance(self.band.raster, Sunlit)
+        counts = replace(self.band.raster.counts, grid=self.band.grid)
+        return replace(self, band=counts, sun=None)
+
     @property
     def aids(self) -> list[Read]:
-        """The other rasters that reading it takes."""
+        """The other inputs that reading it takes. Its `sun` is part of its own band."""
         return [
             *([self.screen.read] if self.screen else ()),
             *([self.relief.dem] if self.relief else ()),

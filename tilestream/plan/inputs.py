@@ -13,7 +13,7 @@ from tilestream.model.dates import day_number, day_of
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layout
 from tilestream.model.recipe import RecipeInput
-from tilestream.model.scene import OPTICAL, Band, Scene
+from tilestream.model.scene import OPTICAL, Band, Scene, Sunlit
 from tilestream.model.swath import Geometry
 from tilestream.plan.binding import Taker
 from tilestream.plan.graph import Call, Constant, Node, Position, Read, Relief, Result, Screen
@@ -44,6 +44,7 @@ class Inputs:
         self.relief: Relief | None = None
         self.resampling: str | None = None
         self._screens: dict[str, Screen] = {}
+        self._suns: dict[tuple[str, Geometry], Read] = {}
 
     def setting(self, name: str, about: RecipeInput, taker: Taker | None) -> Node:
         given, called = self.settings[name], self.wiring.called(name)
@@ -77,7 +78,21 @@ class Inputs:
     def band(self, name: str, role: str, about: RecipeInput) -> Read:
         self.own.append(band := _usable(self.scene, role))
         about = about.model_copy(update={"resampling": about.resampling or self.resampling})
-        return replace(self._read(name, band, about), of_scene=True, relief=self.relief)
+        read = self._read(name, band, about)
+        return replace(read, of_scene=True, relief=self.relief, sun=self._sun(band))
+
+    def _sun(self, band: Band, other: str | None = None) -> Read | None:
+        """The sun's elevation over a sunlit band of the scene, or of the `other` one.
+
+        The bands of a scene share one read of it, so that it is uploaded once.
+        """
+        if not isinstance(band.raster, Sunlit):
+            return None
+        elevation = band.raster.elevation
+        name = f"the sun over {other or 'the scene'}, from {elevation.name}"
+        shared = other is not None and other not in self.dated
+        read = Read(name, Band(elevation, band.grid), None, shared=shared)
+        return self._suns.setdefault((name, band.grid), read)
 
     def _layout(self, role: str, band: Band, own: bool = True) -> QualityLayout:
         chosen = self.settings.get("flag_scheme") if own and role == "qa" else None
@@ -154,7 +169,7 @@ class Inputs:
             words = replace(self._words(f"{other}_qa", qa), shared=shared)
             rules = _OF_QUALITY if own else self._layout("qa", qa, False).rules
             screen = self._screens.setdefault(other, Screen(words, rules))
-        return replace(read, shared=shared, screen=screen)
+        return replace(read, shared=shared, screen=screen, sun=self._sun(read.band, other))
 
     def _band_like(self, other: str, scene: Scene, role: str) -> str:
         """A product names its bands for what they hold, and a mosaic for how they were reduced.

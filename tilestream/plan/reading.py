@@ -1,6 +1,7 @@
 """Writes the OpenCL C that reads a raster at a pixel: placing, unpacking, and decoding its bits."""
 
-from tilestream.plan.function import Function, c_type
+from tilestream.model.scene import LOWEST_SUN
+from tilestream.plan.function import Function, c_float, c_type
 from tilestream.plan.graph import Graph, Read, Relief, Screen
 from tilestream.plan.stages import Phase
 
@@ -30,12 +31,20 @@ class Reader:
         arguments = f"{data}, TS_{c_type(feed.plane)}, {data}_at, {by}, "
         arguments += f"{table}, {table}_at, {shift}, {COLUMN}, {ROW}"
         raster = code.local(read.name, f"ts_place({arguments})", "raster")
+        if read.sun:
+            elevation = code.plane(self._feeds[read.sun, True].plane)
+            code.line(f"ts_light(&{raster}, {elevation}, {self._sunlight(read)});")
         if relief := read.relief:
             across, per_column, per_row, down = (code.real("lean", term) for term in relief.terms)
             lean = f"{across} + {per_column} * ({COLUMN}) + {per_row} * ({ROW})"
             code.line(f"{raster}.x += {self._heights[relief]} * ({lean});")
             code.line(f"{raster}.y += {self._heights[relief]} * {down};")
         return raster
+
+    def _sunlight(self, read: Read) -> str:
+        """The last arguments of `ts_under_sun`: how to read the counts, and the lowest sun."""
+        counts = self._code.calibration(read.counts.band, None)
+        return f"{counts}, {c_float(LOWEST_SUN)}"
 
     def unpack(self, read: Read) -> tuple[str, str]:
         """A raster's value at the pixel, and its flags."""
@@ -52,6 +61,9 @@ class Reader:
         else:
             flags = code.local("found", "0", "uint")
             stored = code.element(self._feeds[read, False].plane)
+            if read.sun:
+                elevation = code.element(self._feeds[read.sun, False].plane)
+                stored = f"ts_under_sun({stored}, {elevation}, {self._sunlight(read)})"
             by = code.calibration(read.band, read.valid)
             value = code.local(read.name, f"ts_unpack({stored}, {by}, &{flags})")
         if read.screen:

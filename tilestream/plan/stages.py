@@ -42,7 +42,10 @@ class Plane:
 
 @dataclass(eq=False)
 class Feed:
-    """A raster's stored values under a tile. One on another grid has ties and their table."""
+    """A raster's stored values under a tile. One on another grid has ties and their table.
+
+    `read` is what goes to the device: for a band that is divided by the sun there, its counts.
+    """
 
     read: Read
     plane: Plane
@@ -164,8 +167,9 @@ def stage(graph: Graph, phase: Phase, ties: dict[object, Ties], memo: Memo) -> N
 
     for launch in phase.launches:
         for read, gathered, reach in reads(graph, phase, launch):
-            plane = Plane(read.name, read.band.raster.dtype)
-            feed = phase.feeds.setdefault((read, gathered), Feed(read, plane))
+            sent = read.counts if read.sun else read
+            plane = Plane(read.name, sent.band.raster.dtype)
+            feed = phase.feeds.setdefault((read, gathered), Feed(sent, plane))
             feed.plane.margin = feed.plane.margin.union(launch.margin)
             if gathered:
                 grid = read.band.grid
@@ -174,6 +178,28 @@ def stage(graph: Graph, phase: Phase, ties: dict[object, Ties], memo: Memo) -> N
                     ties[grid] = Ties(graph.grid, grid, read.band.raster.name, memo=own)
                 feed.ties, feed.table = ties[grid], Plane(f"{read.name}_ties", INT)
                 feed.reach = max(feed.reach, reach + (read.relief.reach if read.relief else 0))
+    _feed_suns(phase)
+
+
+def _feed_suns(phase: Phase) -> None:
+    """Adds a feed of the sun's elevation, which covers all the bands that are divided by it.
+
+    A gather finds a count and its elevation by one index, so those feeds get the same window.
+    """
+    lit: dict[tuple[Read, bool], list[Feed]] = {}
+    for (read, gathered), feed in phase.feeds.items():
+        if read.sun:
+            lit.setdefault((read.sun, gathered), []).append(feed)
+    for (sun, gathered), bands in lit.items():
+        margin = reduce(Margin.union, (band.plane.margin for band in bands))
+        feed = phase.feeds[sun, gathered] = Feed(sun, Plane("sun", FLOAT, margin))
+        if gathered:
+            feed.ties = bands[0].ties
+            feed.table = Plane("sun_ties", INT)
+            feed.reach = max(band.reach for band in bands)
+            for band in bands:
+                band.plane.margin = margin
+                band.reach = feed.reach
 
 
 def _through_windows(roots: Sequence[Node]) -> list[Node]:
