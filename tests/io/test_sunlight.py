@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.io.granules import netcdf, sen3
+from tests.io.granules import netcdf, sen3, values
 from tests.scenes import flagged, kernel, recipe
 from tilestream import jobs
 from tilestream.io.scenes import open_scene
@@ -141,12 +141,14 @@ def test_another_scene_is_divided_by_its_own_sun(tmp_path):
     (tmp_path / "other").mkdir()
     other = sen3(tmp_path / "other", zenith=30.0)
     text = '[scenes]\nbefore = "an earlier scene"'
+    own = sen3(tmp_path)
     product = on_device(
-        sen3(tmp_path),
+        own,
         recipe=recipe(tmp_path, ["ratio"], text),
         expressions={"ratio": "before_red / red"},
         settings={"before": str(other)},
     )
-    across = 0.1 * (np.arange(80) / 2 - 0.25)
-    ratio = np.cos(np.radians(60 + across)) / np.cos(np.radians(30 + across))
-    np.testing.assert_allclose(product.ratio[20], ratio, rtol=1e-5)
+    ratio = values(other)[0]["red"] / values(own)[0]["red"]
+    assert ratio[0, 0] == pytest.approx(np.cos(np.radians(60)) / np.cos(np.radians(30)), rel=1e-3)
+    ratio[6:8, 40:42] = np.nan  # the one cloud
+    np.testing.assert_allclose(product.ratio, ratio, rtol=ROUNDING)
