@@ -1,6 +1,7 @@
 """Made-up scenes for mosaics. Tests share few combinations, since each is a program to compile."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -65,9 +66,33 @@ def catalog(path):
     return json.loads((path / "catalog/scenes.json").read_text())
 
 
+def entries(path):
+    """The scenes as the parts of the catalog list them."""
+    parts = (path / f"catalog/parts/{part['checksum']}.json" for part in catalog(path)["parts"])
+    return [entry for part in parts for entry in json.loads(part.read_text())]
+
+
+def without_sources(named):
+    """Every file but those that say where the scenes are."""
+    listing = ("catalog/scenes.json", "catalog/parts/")
+    return {key: data for key, data in named.items() if not key.startswith(listing)}
+
+
 def content(path):
-    """Every file but the one that says where the scenes are."""
-    return {key: data for key, data in files(path).items() if key != "catalog/scenes.json"}
+    return without_sources(files(path))
+
+
+def arrays(path):
+    """The files that readers use: all but the catalog's lists and the observations."""
+    return {key: data for key, data in content(path).items() if not is_observation(key)}
+
+
+def is_observation(key):
+    return re.fullmatch(r"observations/\w+/\w+", key) is not None
+
+
+def observations(path):
+    return sorted(path.glob("observations/*/*"))
 
 
 def assert_same(got, expected):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.mosaics.made import UTM, assert_same, content, field, plain
+from tests.mosaics.made import UTM, assert_same, content, field, plain, without_sources
 from tests.scenes import files
 from tests.servers import DROP, http, s3
 from tilestream import TilestreamError
@@ -43,7 +43,7 @@ def held(bucket):
     """All that the bucket holds, so that a leftover lock or staged chunk shows."""
     found = bucket.fs.cat(bucket.fs.find(bucket.url))
     named = {key.split("/", 1)[1].removeprefix("out.zarr/"): data for key, data in found.items()}
-    return {key: data for key, data in named.items() if key != "catalog/scenes.json"}
+    return without_sources(named)
 
 
 def lock(bucket, age):

@@ -110,7 +110,7 @@ class Compositor:
         results: Buffer,
         observations: Buffer,
     ) -> None:
-        transfer, context = self._scheduler.transfer, self._scheduler.context
+        transfer = self._scheduler.transfer
         if stack.read_bytes:
             self._read(stack, observations)
         transfer.upload(constants, self._code.constants.filled({}))
@@ -121,7 +121,7 @@ class Compositor:
             SERIES: (series, NOTHING),
             RESULTS: (results, stack.window),
         }
-        copies = context.copies if self._composite.series else 0
+        copies = stack.copies if self._composite.series else 0
         with self._span("device", "a composite"):
             entry = self._code.entry
             compute.wait([launch(compute, entry, constants, t, planes, copies) for t in tiles])

@@ -32,6 +32,10 @@ INLINE float ts_least_of(ts_lanes all) {
 
 INLINE ts_lanes ts_stored_from(raster on, int col, int row) {
     const long at = (row + on.ts_row) * on.ts_width + col + on.ts_col;
+    if (on.ts_is_sunlit)
+        return (float8)(ts_stored(on, at), ts_stored(on, at + 1), ts_stored(on, at + 2),
+                        ts_stored(on, at + 3), ts_stored(on, at + 4), ts_stored(on, at + 5),
+                        ts_stored(on, at + 6), ts_stored(on, at + 7));
     switch (on.ts_type) {  // a constant once inlined
     case TS_char: TS_LOAD(char)
     case TS_uchar: TS_LOAD(uchar)
@@ -58,6 +62,9 @@ INLINE ts_lanes ts_stored_from(raster on, int col, int row) {
 #endif
 
 INLINE ts_lanes ts_lesser(ts_lanes a, ts_lanes b) { return a < b ? a : b; }
+
+// Whether a raster's stored values can be NaN or infinite.
+INLINE bool ts_has_floats(raster on) { return (on.ts_type == TS_float) | on.ts_is_sunlit; }
 
 // Which of these stored values are data. The tests are those of ts_unpack.
 INLINE ts_lane_mask ts_are_data(ts_lanes stored, ts_calibration by) {
@@ -265,7 +272,7 @@ INLINE void ts_mean_add(ts_mean *mean, raster on, ts_stretch cells) {
     const ts_lanes stored = ts_stored_from(on, cells.col, cells.row);
     ts_lane_mask data = ts_are_data(stored, on.ts_by);
     // The difference between two floats may be infinite, which no area of zero would cancel.
-    if (on.ts_type == TS_float) data &= TS_LANE < cells.count;
+    if (ts_has_floats(on)) data &= TS_LANE < cells.count;
     mean->sum = data ? mean->sum + cells.area * (stored - mean->base) : mean->sum;
     mean->area = data ? mean->area + cells.area : mean->area;
 }
@@ -299,12 +306,12 @@ INLINE ts_range ts_range_in(raster on, ts_box box, bool *has_gaps) {
         for (int row = box.first_row; row <= box.last_row; row++) {
             const ts_lanes stored = ts_stored_from(on, col, row);
             ts_lane_mask finite = TS_LANE >= 0;
-            if (on.ts_type == TS_float) finite = (stored > -INFINITY) & (stored < INFINITY);
+            if (ts_has_floats(on)) finite = (stored > -INFINITY) & (stored < INFINITY);
             ts_range_add(&range, stored, inside & finite);
             gaps = inside & !finite ? (ts_lanes)-1.0f : gaps;
         }
     }
-    *has_gaps = (on.ts_type == TS_float) && ts_least_of(gaps) < 0.0f;
+    *has_gaps = ts_has_floats(on) && ts_least_of(gaps) < 0.0f;
     return range;
 }
 

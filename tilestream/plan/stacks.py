@@ -49,6 +49,7 @@ class Stack:
 
     Those that are read lie in the first `read_bytes`, so that they go up in one transfer. `size` is
     that of the buffer. `work_sizes` are those of the table of pieces, the series and the results.
+    Where work-items take rows, there are series for so many `copies` of them.
     """
 
     step: int
@@ -57,6 +58,7 @@ class Stack:
     read_bytes: int
     size: int
     work_sizes: Sequence[int]
+    copies: int
 
     def table(self) -> NDArray[np.int32]:
         """A row for each piece, as the kernel takes it."""
@@ -98,14 +100,16 @@ class StackPlanner:
             if part.read:
                 read_bytes = end
 
-        line = self._limits.copies * RUN if self._by_rows else window.size
+        copies = min(self._limits.copies, window.height)
+        line = copies * RUN if self._by_rows else window.size
         work_sizes = [
             4 * PIECE_WORDS * len(parts),
             4 * line * len(parts) * len(self._composite.series),
             window.size * self._composite.results.pixel_bytes,
         ]
         work_sizes = [rounded(max(size, 4)) for size in work_sizes]
-        return Stack(step, window, starts, read_bytes, rounded(end + layout.SLACK), work_sizes)
+        size = rounded(end + layout.SLACK)
+        return Stack(step, window, starts, read_bytes, size, work_sizes, copies)
 
     def fits(self, stack: Stack) -> bool:
         sizes = [stack.size, *stack.work_sizes]
