@@ -7,16 +7,17 @@ import shutil
 import tarfile
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, TemporaryFile
 from typing import IO, Any
 
+from tilestream.io import background
 from tilestream.io.confinement import check
 from tilestream.io.locations import Location, is_url, normalise
-from tilestream.io.remote import Remote, mark
+from tilestream.io.remote import AbsentError, Remote, Reply, mark
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.text import MAX_TEXT, decode
 
@@ -47,6 +48,14 @@ def scratch_errors(label: object) -> Iterator[None]:
         raise TilestreamError(f"cannot keep a copy of {label}: {error}; set TMPDIR") from error
 
 
+@dataclass
+class _Learnt:
+    """What has been found out about a file so far."""
+
+    status: Status | None = None
+    start: Future[Reply] | None = None  # the answer to `request_start`
+
+
 @dataclass(frozen=True)
 class File:
     """`size` bytes from `start` of `place`; `label` is where the user would look for it.
@@ -62,22 +71,59 @@ class File:
     is_copy: bool = False  # in a temporary folder of ours
     # All of `place`, once a server has ignored a range. An archive's members share it.
     sent: list[mmap.mmap] = field(default_factory=list, compare=False)
+    # Not cached properties: Python 3.11 computes those under one lock for all files.
+    _learnt: _Learnt = field(default_factory=_Learnt, init=False, repr=False, compare=False)
 
     @classmethod
     def at(cls, place: Place) -> "File":
         whole = place.absolute() if isinstance(place, Path) else place
         return cls(place.name, str(whole), whole)
 
-    @cached_property
+    def request_start(self, size: int) -> None:
+        """Starts to fetch the first bytes of a remote file, unless that has been done.
+
+        It returns at once, so that many files can be asked for together. The answer also gives
+        the file's size and mark. A failure is raised when the file is used.
+        """
+        if isinstance(self.place, Remote) and not self._learnt.start:
+            self._learnt.start = background.start(self._fetch_start, self.place, size)
+
+    def request_text(self) -> None:
+        """Starts to fetch what `text` will need."""
+        self.request_start(MAX_TEXT + 1)
+
+    async def _fetch_start(self, place: Remote, size: int) -> Reply:
+        if self.known or self._learnt.status:
+            return Reply(await self.fetch(0, size))
+        reply = await place.fetch_start(size)
+        if len(reply.data) > size:
+            self._keep(reply.data)
+        return reply._replace(data=reply.data[:size])
+
+    @property
     def _status(self) -> Status:
-        if self.known:
-            return self.known
+        if not self._learnt.status:
+            self._learnt.status = self.known or self._find_status()
+        return self._learnt.status
+
+    def _remote_status(self, place: Remote) -> Status:
+        if self._learnt.start:
+            try:
+                reply = self._learnt.start.result()
+                if reply.size is not None:
+                    return reply.size, reply.mark
+            except AbsentError:
+                if place.is_web:  # in an object store, it may be a folder
+                    raise
+        about = place.about()
+        if about["type"] == "directory":
+            raise InputError(f"{self.label} is a folder, where a file is expected")
+        size = about["size"]
+        return self._keep(place.read()) if size is None else size, mark(about)
+
+    def _find_status(self) -> Status:
         if isinstance(self.place, Remote):
-            about = self.place.about()
-            if about["type"] == "directory":
-                raise InputError(f"{self.label} is a folder, where a file is expected")
-            size = about["size"]
-            return self._keep(self.place.read()) if size is None else size, mark(about)
+            return self._remote_status(self.place)
         check(self.place)
         try:
             status = self.place.stat()
@@ -113,19 +159,39 @@ class File:
 
     def read(self, start: int, size: int) -> bytes:
         """Fewer bytes only at the end of the file."""
-        if (size := min(size, self.size - start)) <= 0:
+        if start == 0 and 0 < size <= MAX_TEXT + 1:
+            self.request_start(size)
+        size = min(size, self.size - start)
+        if size <= 0:
             return b""
+        if isinstance(self.place, Remote):
+            first = self._learnt.start.result().data if self._learnt.start else b""
+            if start + size <= len(first):
+                return first[start : start + size]
+            return background.start(self.fetch, start, size).result()
+        try:
+            with self.path.open("rb") as file:
+                file.seek(self.start + start)
+                return file.read(size)
+        except OSError as error:
+            raise InputError(f"cannot read {self.label}: {error.strerror}") from error
+
+    async def fetch(self, start: int, size: int) -> bytes:
+        """As `read`, on the event loop and with a slot, for a remote file whose size is known."""
+        assert isinstance(self.place, Remote)
+        size = min(size, self.size - start)
+        if size <= 0:
+            return b""
+        first = self._learnt.start
+        if first and first.done() and start + size <= len(first.result().data):
+            return first.result().data[start : start + size]
         start += self.start
-        if isinstance(self.place, Path):
-            try:
-                with self.path.open("rb") as file:
-                    file.seek(start)
-                    return file.read(size)
-            except OSError as error:
-                raise InputError(f"cannot read {self.label}: {error.strerror}") from error
-        if not self.sent and len(data := self.place.read(start, start + size)) > size:
-            self._keep(data)
-        data = self.sent[0][start : start + size] if self.sent else data
+        if not self.sent:
+            data = await self.place.fetch(start, start + size)
+            if len(data) > size:
+                self._keep(data)
+        if self.sent:
+            data = self.sent[0][start : start + size]
         if len(data) != size:
             raise TilestreamError(f"{self.label} was cut short, or changed while it was read")
         return data
@@ -195,7 +261,7 @@ def in_folder(folder: Place) -> list[File]:
 def in_archive(path: Place, wanted: Callable[[str], object], stack: ExitStack) -> list[File]:
     """A plain tar is read where it is. A compressed one is unpacked until `stack` closes."""
     whole, files, unpacked = File.at(path), [], 0
-    plain = whole.read(257, 5) == b"ustar"
+    plain = whole.read(0, 4096)[257:262] == b"ustar"
     try:
         folder = None if plain else Path(stack.enter_context(TemporaryDirectory("-tilestream")))
         with (

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime
 from functools import partial
@@ -11,9 +12,10 @@ from pyproj import Transformer
 
 from tilestream.geometry import sun
 from tilestream.io.files import File
-from tilestream.io.geotiff import GeoTiff, open_geotiff
+from tilestream.io.geotiff import GeoTiff, open_geotiff, request_header
 from tilestream.io.landsat_calibration import LEVEL_2, Acquisition, calibrate
 from tilestream.io.mtl import MTL_NAME, PRODUCT_ID, Mtl
+from tilestream.io.remote import Remote
 from tilestream.io.roles import Opened, gather
 from tilestream.model.errors import InputError
 from tilestream.model.scene import Band, Scene, is_thermal
@@ -45,6 +47,8 @@ def open_landsat(
     """
     tiffs = [file for file in files if _TIFF.fullmatch(file.name) and is_relevant(file.name)]
     if mtl := mtl or _only_mtl(files, where):
+        mtl.request_text()
+        _request_likely_headers(mtl, tiffs)
         scene = _from_mtl(Mtl(mtl.text(), mtl.label), MTL_NAME.sub(r"\1", mtl.name))
     else:
         named = {m[0].upper(): m for file in tiffs if (m := PRODUCT_ID.search(file.name))}
@@ -65,6 +69,7 @@ def open_landsat(
         if len(found) == 1:
             if listed and found[0].name.lower() != listed.lower():
                 renamed.append(found[0].name)
+            request_header(found[0])
             return lambda: open_geotiff(found[0]).bands[0]
 
         def refuse() -> Band:
@@ -87,6 +92,19 @@ def open_landsat(
     ]:
         notes.append(f"{where} has no {', '.join(absent)}, which limits the choice of method")
     return _scene(scene, openers, notes)
+
+
+def _request_likely_headers(mtl: File, tiffs: Sequence[File]) -> None:
+    """Asks for the bands that the product's name implies, so that they come with the MTL."""
+    remote = {file.name.upper(): file for file in tiffs if isinstance(file.place, Remote)}
+    product = PRODUCT_ID.search(mtl.name)
+    if not (remote and product):
+        return
+    with suppress(InputError):  # the MTL has the last word on what the scene is
+        scene = _from_name(product, tiffs)
+        for _, suffix, _ in _expected(scene):
+            if file := remote.get(f"{scene.id}_{suffix}.TIF"):
+                request_header(file)
 
 
 def open_stack(tiff: GeoTiff, name: str) -> Opened | None:

@@ -5,14 +5,19 @@ import re
 from pathlib import Path
 from typing import Any
 
+from fsspec.config import conf
 from fsspec.core import url_to_fs
 
+from tilestream.io.background import MAX_IN_FLIGHT
 from tilestream.model.errors import InputError
 
 Location = str | os.PathLike[str]
 ROOT_DOCUMENTS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
 UNFINISHED = "unfinished.json"
-_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://")
+S3 = ("s3://", "s3a://")
+# botocore's default is 10. Threads that write or list need theirs beside the reads in flight.
+S3_CONNECTIONS = MAX_IN_FLIGHT + 64
+_OBJECT_STORES = (*S3, "gs://", "gcs://", "az://", "abfs://")
 
 
 def is_url(location: str) -> bool:
@@ -34,8 +39,10 @@ def shown(location: str) -> str:
 def filesystem(url: str, **options: Any) -> tuple[Any, str]:
     if url.startswith(_OBJECT_STORES):
         options["use_listings_cache"] = False  # others write there too
-    if url.startswith("s3://"):
+    if url.startswith(S3):
         options["max_concurrency"] = 1  # or s3fs asks for each object's size before reading it
+        configured = conf.get("s3", {}).get("config_kwargs", {})  # the user's, which ours replaces
+        options["config_kwargs"] = {"max_pool_connections": S3_CONNECTIONS, **configured}
     try:
         fs, path = url_to_fs(url, **options)
     except ImportError as error:

@@ -24,6 +24,7 @@ _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
 _OF_TABLES = ("units", "column", "crs", "places")
 TABLE = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
 _FILE = re.compile(r"\.(tiff?|txt|xml|(geo)?json|nc4?|n1|hdf|tar|tgz|gz|bz2?|xz)$", re.I)
+_API_ITEM = re.compile(r"https?://[^?]*/collections/[^/?]+/items/[^/?]+(?<!\.zarr)($|\?)")
 _OPTION = re.compile(r",\s*(\w+)\s*=")
 
 
@@ -34,7 +35,7 @@ def _is_xarray(source: object) -> bool:
 
 def names_file(remote: Remote) -> bool:
     """Told from the name, which spares requests, and which a web server could not tell."""
-    return _FILE.search(remote.name) is not None
+    return bool(_FILE.search(remote.name) or _API_ITEM.match(remote.url))
 
 
 def is_zarr(location: str) -> bool:

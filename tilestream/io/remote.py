@@ -1,19 +1,24 @@
 """Objects at URLs. Only a server's word that one is not there counts as its absence."""
 
+import asyncio
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote, unquote, urljoin
 
+from fsspec.asyn import AsyncFileSystem
+
+from tilestream.io import background
 from tilestream.io.confinement import check
-from tilestream.io.locations import filesystem, shown
+from tilestream.io.locations import S3, filesystem, shown
 from tilestream.model.errors import InputError, TilestreamError
 
 PAUSES = (0.1, 0.5)  # seconds between attempts over HTTP; object stores' clients retry themselves
 _MARKS = ("ETag", "etag", "LastModified", "Last-Modified", "mtime", "updated", "created")
+BLOCKING_THREADS = 16  # for file systems that have no coroutines
 T = TypeVar("T")
 
 
@@ -23,6 +28,20 @@ class AbsentError(InputError):
 
 class DeniedError(TilestreamError):
     """The server refuses, which is also how many answer for a folder."""
+
+
+class Reply(NamedTuple):
+    """Bytes of an object, with what the server said of the whole object as it sent them."""
+
+    data: bytes
+    size: int | None = None  # None if it did not say
+    mark: str | None = None
+
+
+def _total(content_range: str) -> int | None:
+    """The object's size, from a header such as `bytes 0-99/1234`."""
+    total = content_range.rpartition("/")[2]
+    return int(total) if total.isdecimal() else None
 
 
 def mark(about: Mapping[str, Any]) -> str | None:
@@ -111,6 +130,21 @@ class Remote:
                 raise failure  # without its cause, whose text may hold credentials
             time.sleep(pauses.pop(0))
 
+    async def _ask_async(self, request: Callable[[], Awaitable[T]]) -> T:
+        """As `_ask`, on the event loop."""
+        check(self.url)
+        pauses = list(PAUSES) if self.is_web else []
+        while True:
+            try:
+                return await request()
+            except (TilestreamError, MemoryError):
+                raise
+            except Exception as error:
+                failure = self._failure(error)
+            if type(failure) is not TilestreamError or not pauses:
+                raise failure
+            await asyncio.sleep(pauses.pop(0))
+
     def _failure(self, error: BaseException) -> TilestreamError:
         # fsspec reports any failure to describe a web page as FileNotFoundError.
         if self.is_web and isinstance(error, FileNotFoundError) and error.__cause__:
@@ -142,8 +176,73 @@ class Remote:
             return False
 
     def read(self, start: int | None = None, end: int | None = None) -> bytes:
-        """A web server that ignores ranges sends the whole object."""
-        return self._ask(lambda: bytes(self.fs.cat_file(self.path, start=start, end=end)))
+        """The object, or a range of it. A web server that ignores ranges sends the whole object."""
+        return background.start(self.fetch, start, end).result()
+
+    async def fetch(self, start: int | None = None, end: int | None = None) -> bytes:
+        """As `read`, for a caller on the event loop that holds a slot."""
+        return await self._ask_async(lambda: self._cat(start, end))
+
+    async def fetch_start(self, size: int) -> Reply:
+        """The first `size` bytes. HTTP and S3 give the object's size and mark with them."""
+        if self.is_web:
+            return await self._ask_async(lambda: self._start_from_web(size))
+        if self.url.startswith(S3):
+            return await self._ask_async(lambda: self._start_from_s3(size))
+        return Reply(b"")  # some file systems refuse a range that ends beyond the object
+
+    async def _cat(self, start: int | None, end: int | None) -> bytes:
+        # Not `isinstance`: a caching file system claims the class of the one that it wraps.
+        if issubclass(type(self.fs), AsyncFileSystem):
+            return bytes(await self.fs._cat_file(self.path, start=start, end=end))
+        pool = background.threads("files", BLOCKING_THREADS)
+        blocking = pool.submit(self.fs.cat_file, self.path, start=start, end=end)
+        return bytes(await asyncio.wrap_future(blocking))
+
+    async def _start_from_web(self, size: int) -> Reply:
+        session = await self.fs.set_session()
+        options = dict(self.fs.kwargs)
+        options["headers"] = {
+            **options.get("headers", {}),
+            "Range": f"bytes=0-{size - 1}",
+            "Accept-Encoding": "identity",
+        }
+        async with session.get(self.fs.encode_url(self.path), **options) as response:
+            if response.status == 416:  # an empty object has no range
+                return Reply(b"")
+            response.raise_for_status()
+            headers = response.headers
+            changed = mark({key: headers.get(key) for key in ("ETag", "Last-Modified")})
+            if response.status != 206:
+                data = await response.read()
+                return Reply(data, len(data), changed)
+            if headers.get("Content-Encoding", "") in ("", "identity"):
+                return Reply(
+                    await response.read(), _total(headers.get("Content-Range", "")), changed
+                )
+        # The object is stored compressed, and a part of it cannot be unpacked.
+        data = await self._cat(None, None)
+        return Reply(data, len(data), changed)
+
+    async def _start_from_s3(self, size: int) -> Reply:
+        bucket, key, version = self.fs.split_path(self.path)
+        wanted = {"Bucket": bucket, "Key": key, "Range": f"bytes=0-{size - 1}"}
+        if version:
+            wanted["VersionId"] = version
+        try:
+            response = await self.fs._call_s3("get_object", **wanted)
+        except OSError as error:
+            if "InvalidRange" in str(error.__cause__):  # an empty object has no range
+                return Reply(b"")
+            raise
+        try:
+            data = await response["Body"].read()
+        except Exception:  # s3fs knows which broken transfers to try again
+            data = await self._cat(0, size)
+        finally:
+            response["Body"].close()
+        total = _total(response["ContentRange"]) if "ContentRange" in response else len(data)
+        return Reply(data, total, mark(response))
 
     def entries(self) -> dict[str, Mapping[str, Any]]:
         """What is directly within, by name. A web server's folders are its pages of links."""

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Iterable
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 
+from tilestream.io import background
 from tilestream.io.remote import AbsentError, Remote
 
 
@@ -23,27 +24,30 @@ class RemoteStore(Store):
     def __repr__(self) -> str:
         return str(self.root)
 
-    def _read(self, key: str, part: ByteRequest | None) -> bytes:
+    async def _read(self, key: str, part: ByteRequest | None) -> bytes:
         remote = self.root / key
         if part is None or isinstance(part, OffsetByteRequest):
-            return remote.read()[part.offset if part else 0 :]
+            data = await remote.fetch()
+            return data[part.offset if part else 0 :]
         if isinstance(part, RangeByteRequest):
-            data = remote.read(part.start, part.end)
+            data = await remote.fetch(part.start, part.end)
             return data[part.start : part.end] if len(data) > part.end - part.start else data
-        return remote.read(-part.suffix)[-part.suffix :]
+        data = await remote.fetch(-part.suffix)
+        return data[-part.suffix :]
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         try:
-            return prototype.buffer.from_bytes(await asyncio.to_thread(self._read, key, byte_range))
+            data = await asyncio.wrap_future(background.start(self._read, key, byte_range))
+            return prototype.buffer.from_bytes(data)
         except AbsentError:
             return None
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
     ) -> list[Buffer | None]:
-        return [await self.get(key, prototype, part) for key, part in key_ranges]
+        return await asyncio.gather(*(self.get(key, prototype, part) for key, part in key_ranges))
 
     async def exists(self, key: str) -> bool:
         return await asyncio.to_thread((self.root / key).exists)

@@ -118,6 +118,7 @@ def _open(source: Any, stack: ExitStack, mapped: bool, pair: str | None) -> Open
         }
         opened = landsat.open_stack(tiff, path.name) or _unnamed(path)
         return replace(opened, named=named, folder=path.parent)
+    file.request_text()
     # An item of a STAC API has no suffix.
     if suffix in (".txt", ".xml", ".json", ".geojson") or (
         isinstance(path, Remote) and file.read(0, 64).lstrip().startswith(b"{")
@@ -170,15 +171,17 @@ def _open_document(file: File, stack: ExitStack) -> Opened:
 
     if stac.is_stac(text := file.text()):
         return stac.open_item(file, text, stack)
-    folder, files = file.place.parent, []
-    with suppress(DeniedError):
-        files = in_folder(folder)
+    folder = file.place.parent
+    if isinstance(folder, Path):
+        return landsat.open_landsat(in_folder(folder), str(folder), file) or _unnamed(file.place)
 
-    def unlisted(role: str, name: str | None) -> File | None:
-        """Many servers give files but no listing."""
-        blind = isinstance(folder, Remote) and file.name not in (f.name for f in files)
-        return (
-            File.at(folder / name) if blind and name and re.fullmatch(r"\w[\w.-]*", name) else None
-        )
+    def as_named(role: str, name: str | None) -> File | None:
+        return File.at(folder / name) if name and re.fullmatch(r"\w[\w.-]*", name) else None
 
-    return landsat.open_landsat(files, str(folder), file, unlisted) or _unnamed(file.place)
+    # The MTL names its bands, so the folder is listed only if they have all been renamed.
+    opened = landsat.open_landsat([], str(folder), file, as_named) or _unnamed(file.place)
+    if not opened.scene.bands:
+        with suppress(DeniedError):
+            if files := in_folder(folder):
+                return landsat.open_landsat(files, str(folder), file) or opened
+    return opened

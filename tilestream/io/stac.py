@@ -1,14 +1,14 @@
 """Opens a STAC item as a scene."""
 
 import re
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cache, partial
 
 from tilestream.io import landsat
 from tilestream.io.files import File, place_of
-from tilestream.io.geotiff import open_geotiff
+from tilestream.io.geotiff import open_geotiff, request_header
 from tilestream.io.locations import shown
 from tilestream.io.rasters import as_group
 from tilestream.io.roles import Opened, gather, with_standard_gains
@@ -56,6 +56,7 @@ def open_item(file: File, text: str, stack: ExitStack) -> Opened:
         opened = _store(stores, file, stack)
         named = opened.named
     elif opened is None:
+        _request_headers(roles.values(), file_of)
         opened = _assets({r: partial(described, s, r) for r, s in roles.items()}, sensor, item.id)
     scene = opened.scene
     if scene.datetime and scene.datetime[:10] == about.datetime:
@@ -64,6 +65,14 @@ def open_item(file: File, text: str, stack: ExitStack) -> Opened:
     name = sensor.name if sensor else scene.sensor or about.platform
     scene = replace(scene, id=item.id, sensor=name, datetime=when)
     return replace(opened, scene=replace(scene, constants=sun | {**scene.constants}), named=named)
+
+
+def _request_headers(sources: Iterable[Source], file_of: Callable[[str], File]) -> None:
+    """Asks for the headers of all these GeoTIFFs at once."""
+    for source in sources:
+        if not source.asset.is_zarr:
+            with suppress(InputError):  # it is raised again when the band is opened
+                request_header(file_of(source.key))
 
 
 def _assets(openers: Mapping[str, Callable[[], Band]], sensor: Sensor | None, name: str) -> Opened:

@@ -1,124 +1,208 @@
-"""The bytes of a remote TIFF that a window needs, laid out as a sparse local file for GDAL.
+"""Where a remote TIFF keeps its blocks, and a TIFF in memory that holds only some of them.
 
 So GDAL needs no network code and no callbacks, and a failed request is a plain exception.
-Tags are those of TIFF 6.0 and BigTIFF.
+Tags are those of TIFF 6.0 and BigTIFF. A block is a tile or a strip.
 """
 
 import struct
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.io.files import File, scratch_errors
+from tilestream.io.files import File
+from tilestream.io.ranges import Span
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 from tilestream.model.scene import Array
 
-PAGE = 32 << 10  # bytes; also the widest gap that is fetched to save a request
+FIRST_PAGE = 16 << 10  # bytes; the header of a Landsat band fits
+PAGE = 32 << 10  # bytes at a time, of the rest of a header
 MAX_HEADER = 64 << 20
 MAX_IMAGES = 256
-KIND, WIDTH, HEIGHT, PLANAR, STRIP_ROWS, TILE_WIDTH, TILE_HEIGHT = 254, 256, 257, 284, 278, 322, 323
+
+KIND, WIDTH, HEIGHT, SAMPLES, STRIP_ROWS, PLANAR = 254, 256, 257, 277, 278, 284
+TILE_WIDTH, TILE_HEIGHT = 322, 323
+EXTRA = 338  # the meaning of bands beyond the colours: 0 for none, else alpha
 STRIPS, TILES = (273, 279), (324, 325)  # offsets and lengths
+GEOKEYS = (34735, 34736, 34737)  # the CRS
+POINTERS = (330, 34665, 34853)  # to the directories of sub-images, EXIF and GPS
 MASK = 4  # the KIND of a full-size mask
+SHORT, LONG, LONG8 = 3, 4, 16  # the types of whole numbers
 _SIZES = {3: 2, 8: 2, 4: 4, 9: 4, 11: 4, 13: 4, 5: 8, 10: 8, 12: 8, 16: 8, 17: 8, 18: 8}
 
 
+class Tag(NamedTuple):
+    """A tag's value as it is stored."""
+
+    kind: int
+    length: int  # values
+    data: bytes
+
+
+class Image:
+    """One image of a TIFF: the bands, or their mask."""
+
+    def __init__(self, tags: dict[int, Tag], order: str) -> None:
+        self.tags = tags
+        self._order = order
+        self.shape = self.number(HEIGHT), self.number(WIDTH)
+        self.table = TILES if TILES[0] in tags else STRIPS
+        if self.table == TILES:
+            self.block = self.number(TILE_HEIGHT), self.number(TILE_WIDTH)
+        else:
+            self.block = min(self.number(STRIP_ROWS, self.shape[0]), self.shape[0]), self.shape[1]
+        self._down = -(-self.shape[0] // self.block[0])
+        self._across = -(-self.shape[1] // self.block[1])
+        self._offsets, self._lengths = (self._numbers(key) for key in self.table)
+        self.count = min(len(self._offsets), len(self._lengths))
+        self.is_planar = self.number(PLANAR, 1) == 2 and self.number(SAMPLES, 1) > 1
+        planes = self.number(SAMPLES) if self.is_planar else 1
+        self.has_alpha = EXTRA in tags and tags[EXTRA].length > 0 and self._numbers(EXTRA)[-1] > 0
+        if self.count < self._down * self._across * planes:
+            raise ValueError("it lists too few blocks")
+
+    def _numbers(self, key: int) -> Array:
+        tag = self.tags[key]
+        if tag.kind not in (SHORT, LONG, LONG8):
+            raise ValueError(f"the tag {key} is not a whole number")
+        return np.frombuffer(tag.data, f"{self._order}u{_SIZES[tag.kind]}", tag.length)
+
+    def number(self, key: int, default: int | None = None) -> int:
+        if key not in self.tags and default is not None:
+            return default
+        return int(self._numbers(key)[0])
+
+    def blocks(self, window: Window, band: int) -> Iterator[tuple[int, Span]]:
+        """The number and the place of each block under `window`, but for unwritten ones."""
+        height, width = self.block
+        rows, cols = window.slices
+        first_row = band * self._down if self.is_planar else 0
+        for row in range(rows.start // height, -(-rows.stop // height)):
+            for col in range(cols.start // width, -(-cols.stop // width)):
+                index = (first_row + row) * self._across + col
+                start = self._offsets.item(index)
+                length = self._lengths.item(index)
+                if length:
+                    yield index, (start, start + length)
+
+
+class Block(NamedTuple):
+    """A tile or strip of the file."""
+
+    image: int
+    number: int
+    span: Span
+
+    @property
+    def size(self) -> int:
+        return self.span[1] - self.span[0]
+
+
 class TiffRanges:
+    """The header of a remote TIFF. Overviews are left out."""
+
     def __init__(self, file: File) -> None:
         self._file = file
-        self._header: dict[int, bytes] = {}
+        self._pages = {0: file.read(0, FIRST_PAGE)}
         try:
-            first, *rest = self._directories()
-            masks = [tags for tags in rest if KIND in tags and tags[KIND][0] == MASK]
-            self._images = [first, *masks]
-            for tags in self._images:
-                next(self._blocks(tags, Window(0, 0, 1, 1), 0))
-        except (LookupError, ValueError, ZeroDivisionError, StopIteration, struct.error):
+            self.order = {b"II": "<", b"MM": ">"}[self._take(0, 2)]
+            images = [Image(tags, self.order) for tags in self._directories()]
+        except (LookupError, ValueError, ZeroDivisionError, struct.error):
             raise InputError(f"{file.label} is damaged or incomplete, or not a GeoTIFF") from None
+        self.images = [image for image in images if image.shape == images[0].shape]
+        self._pages.clear()
 
     def _take(self, start: int, size: int) -> bytes:
-        for at, data in self._header.items():
+        for at, data in self._pages.items():
             if at <= start and start + size <= at + len(data):
                 return data[start - at : start - at + size]
-        if (
-            start + size > self._file.size
-            or size + sum(map(len, self._header.values())) > MAX_HEADER
-        ):
+        held = sum(map(len, self._pages.values()))
+        if start + size > self._file.size or held + size > MAX_HEADER:
             raise ValueError
-        self._header[start] = self._file.read(start, max(size, PAGE))
-        return self._header[start][:size]
+        self._pages[start] = self._file.read(start, max(size, PAGE))
+        return self._pages[start][:size]
 
-    def _directories(self) -> Iterator[dict[int, Array]]:
-        """The whole-number tags of each image. The others are fetched too, for GDAL."""
-        order = {b"II": "<", b"MM": ">"}[self._take(0, 2)]
+    def _directories(self) -> Iterator[dict[int, Tag]]:
+        """The tags of the first image, and of each full-size mask."""
+        order = self.order
         (version,) = struct.unpack(f"{order}H", self._take(2, 2))
         counter, word = (struct.Struct(order + code) for code in {42: "HI", 43: "QQ"}[version])
         entry = struct.Struct(f"{order}HH{word.format[1]}{word.size}s")
+        mask_kinds = struct.pack(f"{order}I", MASK), struct.pack(f"{order}H", MASK)
+        total = 0
+
+        def stored(kind: int, length: int, field: bytes) -> Tag:
+            nonlocal total
+            size = length * _SIZES.get(kind, 1)
+            total += size
+            if total > MAX_HEADER:  # tags may all point at the same bytes
+                raise ValueError
+            data = self._take(word.unpack(field)[0], size) if size > word.size else field[:size]
+            return Tag(kind, length, data)
+
         (at,) = word.unpack(self._take(word.size, word.size))
-        for _ in range(MAX_IMAGES):
+        for number in range(MAX_IMAGES):
             (count,) = counter.unpack(self._take(at, counter.size))
             table = self._take(at + counter.size, count * entry.size + word.size)
-            tags = {}
-            for tag, kind, length, data in entry.iter_unpack(table[: -word.size]):
-                if (size := length * _SIZES.get(kind, 1)) > word.size:
-                    data = self._take(word.unpack(data)[0], size)
-                if kind in (3, 4, 16) and length:
-                    tags[tag] = np.frombuffer(data, f"{order}u{_SIZES[kind]}", length)
-            yield tags
-            if not (at := word.unpack(table[-word.size :])[0]):
+            entries = {key: rest for key, *rest in entry.iter_unpack(table[: -word.size])}
+            if number == 0 or (KIND in entries and stored(*entries[KIND]).data in mask_kinds):
+                yield {key: stored(*rest) for key, rest in entries.items() if key not in POINTERS}
+            (at,) = word.unpack(table[-word.size :])
+            if not at:
                 return
         raise ValueError
 
-    @staticmethod
-    def _blocks(tags: dict[int, Array], window: Window, band: int) -> Iterator[tuple[int, int]]:
-        def number(*keys: int) -> int:
-            return next(int(tags[key][0]) for key in keys if key in tags)
+    def blocks(self, window: Window, band: int) -> list[Block]:
+        """The blocks of a band, counted from 0, and of its mask, under `window`."""
+        bands = self.images[0]
+        wanted = [band]
+        if bands.is_planar and bands.has_alpha:
+            wanted = sorted({band, bands.number(SAMPLES) - 1})
+        return [
+            Block(which, number, span)
+            for which, image in enumerate(self.images)
+            for plane in (wanted if image.is_planar else [0])
+            for number, span in image.blocks(window, plane)
+        ]
 
-        if not {WIDTH, HEIGHT} <= tags.keys():
-            raise ValueError
-        height, width = number(TILE_HEIGHT, STRIP_ROWS, HEIGHT), number(TILE_WIDTH, WIDTH)
-        down, across = -(-number(HEIGHT) // height), -(-number(WIDTH) // width)
-        offsets, lengths = (tags[key] for key in (TILES if TILES[0] in tags else STRIPS))
-        separate = PLANAR in tags and number(PLANAR) == 2 and len(offsets) > down * across
-        rows, cols = window.slices
-        for row in range(rows.start // height, -(-rows.stop // height)):
-            for col in range(cols.start // width, -(-cols.stop // width)):
-                index = (band * separate * down + row) * across + col
-                yield int(offsets[index]), int(offsets[index]) + int(lengths[index])
+    def description(self) -> bytes:
+        """A TIFF with every tag and no pixels. It is the same for like bands of one scene."""
+        return self._assembled({}, without=())
 
-    def _fetched(self, window: Window, band: int) -> Iterator[tuple[int, bytes]]:
-        try:
-            spans = [span for tags in self._images for span in self._blocks(tags, window, band)]
-        except IndexError:
-            raise InputError(f"{self._file.label} is damaged: it lists too few blocks") from None
-        for start, end in _joined(spans):
-            if not any(at <= start and end <= at + len(d) for at, d in self._header.items()):
-                yield start, self._file.read(start, end - start)
+    def excerpt(self, blocks: Mapping[Block, bytes]) -> bytes:
+        """A TIFF in which only these blocks are written. It has no CRS, which is slow to open."""
+        return self._assembled(blocks, without=GEOKEYS)
 
-    @contextmanager
-    def local(self, window: Window | None = None, band: int = 0) -> Iterator[str]:
-        """A file that holds the header, and the blocks of `band` under `window`."""
-        pieces = [*self._header.items(), *(self._fetched(window, band) if window else ())]
-        with scratch_errors(self._file.label):
-            folder = TemporaryDirectory("-tilestream")
-        with folder:
-            path = Path(folder.name, "part.tif")
-            with scratch_errors(self._file.label), path.open("wb") as sparse:
-                sparse.truncate(self._file.size)
-                for start, data in filter(lambda piece: piece[1], pieces):
-                    sparse.seek(start)
-                    sparse.write(data)
-            yield str(path)
+    def _assembled(self, blocks: Mapping[Block, bytes], without: tuple[int, ...]) -> bytes:
+        """A BigTIFF of the blocks, followed by each image's long values and its directory."""
+        order = self.order
+        pieces = [b""]  # the signature, once the place of the first directory is known
+        end = 16
 
+        def append(data: bytes) -> int:
+            nonlocal end
+            start = end
+            padding = bytes(len(data) % 2)
+            pieces.extend((data, padding))
+            end += len(data) + len(padding)
+            return start
 
-def _joined(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
-    joined: list[tuple[int, int]] = []
-    for start, end in sorted(span for span in spans if span[1] > span[0]):
-        if joined and start <= joined[-1][1] + PAGE:
-            joined[-1] = joined[-1][0], max(end, joined[-1][1])
-        else:
-            joined.append((start, end))
-    return joined
+        tables = [np.zeros((2, image.count), f"{order}u8") for image in self.images]
+        for block, data in blocks.items():
+            tables[block.image][:, block.number] = append(data), len(data)
+
+        following = 0  # each directory names the next, so the last is written first
+        for image, table in reversed(list(zip(self.images, tables, strict=True))):
+            tags = {key: tag for key, tag in image.tags.items() if key not in without}
+            for key, values in zip(image.table, table, strict=True):
+                tags[key] = Tag(LONG8, image.count, values.tobytes())
+            directory = [struct.pack(f"{order}Q", len(tags))]
+            for key, (kind, length, data) in sorted(tags.items()):
+                field = data if len(data) <= 8 else struct.pack(f"{order}Q", append(data))
+                directory.append(struct.pack(f"{order}HHQ8s", key, kind, length, field))
+            directory.append(struct.pack(f"{order}Q", following))
+            following = append(b"".join(directory))
+        signature = b"II" if order == "<" else b"MM"
+        pieces[0] = signature + struct.pack(f"{order}HHHQ", 43, 8, 0, following)
+        return b"".join(pieces)

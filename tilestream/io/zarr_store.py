@@ -3,8 +3,8 @@
 import os
 import struct
 import threading
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from hashlib import sha256
@@ -18,16 +18,20 @@ import zarr
 from zarr.errors import ZarrUserWarning
 from zarr.storage import LocalStore, ZipStore
 
+from tilestream.io import background
 from tilestream.io.cf import Group, Variable, plane_index
-from tilestream.io.chunked import Chunked, assign, gathered
+from tilestream.io.chunked import Chunked, Decode, assign, gathered
 from tilestream.io.confinement import check, check_tree
 from tilestream.io.locations import ROOT_DOCUMENTS, UNFINISHED, is_url, shown
+from tilestream.io.prefetch import Answers, Prefetching
+from tilestream.io.quiet import ignoring
 from tilestream.io.remote import AbsentError, Remote
 from tilestream.io.remote_store import RemoteStore
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.grid import Window
-from tilestream.model.scene import Array
+from tilestream.model.scene import Array, Raster
 
+ZARR_THREADS = 32  # that wait while zarr-python fetches shards and other layouts
 _scratch = threading.local()
 
 
@@ -68,39 +72,84 @@ def _direct_codec(array: Any) -> Callable[[Array, Array], None] | None:
     return decoders.get(tuple(names)) if simple else None
 
 
-class _Raster(Chunked):
+class _Plane:
+    """Two axes of an array, and how their chunks are decoded."""
+
     def __init__(
         self, array: Any, location: str, axes: tuple[int, int], plane: tuple[int, ...]
     ) -> None:
-        self._array, self._location, self._axes, self._plane = array, location, axes, plane
-        remote = isinstance(array.store, RemoteStore)
-        self._remote: Remote | None = array.store.root / array.path if remote else None
-        self._folder = Path(location) if isinstance(array.store, LocalStore) else None
+        self.array = array
+        self.name = shown(location)
+        self.shape = array.shape[axes[0]], array.shape[axes[1]]
+        self._axes = axes
+        self._plane = plane
         self._chunk = array.chunks[axes[0]], array.chunks[axes[1]]
         planar = axes[0] < axes[1] and np.prod(array.chunks) == np.prod(self._chunk)
-        self._codec = _direct_codec(array) if (self._folder or remote) and planar else None
-        shape = array.shape[axes[0]], array.shape[axes[1]]
-        unit = self._chunk if self._codec else gathered(self._chunk)
-        super().__init__(shown(location), shape, array.dtype, unit)
+        has_files = isinstance(array.store, LocalStore | RemoteStore)
+        self.codec = _direct_codec(array) if has_files and planar else None
+        self.unit = self._chunk if self.codec else gathered(self._chunk)
 
-    def decode(self, chunk: Window, out: Array) -> None:
+    @contextmanager
+    def decoding(self, chunk: Window) -> Iterator[None]:
+        """Names the chunk in any error."""
         try:
-            if self._codec:
-                self._decode_directly(chunk, out)
-            else:
-                values = self._array[plane_index(self._plane, self._axes, chunk.slices)]
-                assign(out, values if self._axes[0] < self._axes[1] else values.T)
+            yield
         except (TilestreamError, MemoryError):
             raise
         except Exception as error:  # each codec and store has errors of its own
             at = f"the chunk of {self.name} at row {chunk.row}, column {chunk.col}"
             raise InputError(f"{at} is corrupt or unreadable: {error}") from error
 
+    def values(self, window: Window) -> Array:
+        """The values under a window, read by zarr-python."""
+        values: Array = self.array[plane_index(self._plane, self._axes, window.slices)]
+        return values if self._axes[0] < self._axes[1] else values.T
+
+    def key(self, chunk: Window) -> str:
+        place = chunk.row // self._chunk[0], chunk.col // self._chunk[1]
+        index = plane_index(self._plane, self._axes, place)
+        return str(self.array.metadata.encode_chunk_key(index))
+
+    def fits(self, out: Array) -> bool:
+        """Whether `out` is laid out as a stored chunk is."""
+        return out.shape == self._chunk and out.dtype == self.array.dtype and out.flags.c_contiguous
+
+    def decode(self, data: Array | None, out: Array) -> None:
+        """Decodes a chunk's bytes by the direct path. An unwritten chunk has None."""
+        assert self.codec
+        stored = self.array.dtype
+        if data is None:
+            assign(out, self.array.fill_value or 0)
+        elif self.fits(out):
+            self.codec(data, out)
+        else:
+            whole = _reused("decoded", int(np.prod(self._chunk)) * stored.itemsize)
+            whole = whole.view(stored).reshape(self._chunk)
+            self.codec(data, whole)
+            assign(out, whole[: out.shape[0], : out.shape[1]])
+
+
+class _LocalRaster(Chunked):
+    """A plane of an array in a folder or a zip file."""
+
+    def __init__(self, plane: _Plane, location: str) -> None:
+        self._plane = plane
+        self._location = location
+        super().__init__(plane.name, plane.shape, plane.array.dtype, plane.unit)
+
+    def decode(self, chunk: Window, out: Array) -> None:
+        plane = self._plane
+        with plane.decoding(chunk):
+            if not plane.codec:
+                assign(out, plane.values(chunk))
+                return
+            is_raw = plane.codec is _plain and plane.fits(out)
+            as_it_is = out.reshape(-1).view("u1") if is_raw else None
+            plane.decode(self._encoded(plane.key(chunk), as_it_is), out)
+
     def _encoded(self, key: str, place: Array | None) -> Array | None:
         """In `place`, if that is just its size."""
         try:
-            if self._remote:
-                return np.frombuffer((self._remote / key).read(), "u1")
             check(path := Path(self._location, key))
             with path.open("rb", 0) as file:
                 size = os.fstat(file.fileno()).st_size
@@ -108,36 +157,67 @@ class _Raster(Chunked):
                     place if place is not None and place.size == size else _reused("encoded", size)
                 )
                 return data[: file.readinto(data.data)]
-        except (AbsentError, FileNotFoundError):
+        except FileNotFoundError:
             return None
 
-    def _decode_directly(self, chunk: Window, out: Array) -> None:
-        assert self._codec
-        place = chunk.row // self._chunk[0], chunk.col // self._chunk[1]
-        key = self._array.metadata.encode_chunk_key(plane_index(self._plane, self._axes, place))
-        stored = self._array.dtype
-        fits = out.shape == self._chunk and out.dtype == stored and out.flags.c_contiguous
-        as_it_is = out.reshape(-1).view("u1") if fits and self._codec is _plain else None
-        if (data := self._encoded(key, as_it_is)) is None:
-            assign(out, self._array.fill_value or 0)
-        elif fits:
-            self._codec(data, out)
-        else:
-            whole = _reused("decoded", int(np.prod(self._chunk)) * stored.itemsize)
-            whole = whole.view(stored).reshape(self._chunk)
-            self._codec(data, whole)
-            assign(out, whole[: chunk.height, : chunk.width])
+    def identity(self) -> str | None:
+        store = self._plane.array.store
+        if isinstance(store, LocalStore):
+            return _digest(_listing(self._location))
+        return _digest(_mark(store.path.stat()))
+
+
+class _RemoteRaster(Prefetching):
+    """A plane of an array at a URL."""
+
+    def __init__(self, plane: _Plane) -> None:
+        self._plane = plane
+        self._remote: Remote = plane.array.store.root / plane.array.path
+        super().__init__(plane.name, plane.shape, plane.array.dtype, plane.unit)
+
+    def fetched_size(self, chunk: Window) -> int:
+        height, width = self._plane.unit
+        return int(height * width * self._plane.array.dtype.itemsize)
+
+    def request(self, chunks: Sequence[Window], urgent: bool) -> dict[Window, Answers]:
+        return {chunk: [self._start(chunk)] for chunk in chunks}
+
+    def _start(self, chunk: Window) -> Future[Any]:
+        """The chunk's bytes for the direct path, and otherwise its values."""
+        if self._plane.codec:
+            return background.start((self._remote / self._plane.key(chunk)).fetch)
+        return background.threads("zarr", ZARR_THREADS).submit(self._plane.values, chunk)
+
+    @contextmanager
+    def decoder_of(self, answers: Mapping[Window, Answers]) -> Iterator[Decode]:
+        def decode(chunk: Window, out: Array) -> None:
+            (answer,) = answers[chunk]
+            with self._plane.decoding(chunk):
+                if not self._plane.codec:
+                    assign(out, answer.result())
+                elif isinstance(answer.exception(), AbsentError):
+                    self._plane.decode(None, out)
+                else:
+                    self._plane.decode(np.frombuffer(answer.result(), "u1"), out)
+
+        yield decode
 
     def identity(self) -> str | None:
-        listing: Any
-        if self._remote:
-            listing = self._remote.marks()
-            if not listing or not all(mark for _, mark in listing):
-                return None
-        else:
-            store = self._array.store
-            listing = _listing(self._location) if self._folder else _mark(store.path.stat())
-        return sha256(repr(listing).encode()).hexdigest()[:32]
+        listing = self._remote.marks()
+        if not listing or not all(mark for _, mark in listing):
+            return None
+        return _digest(listing)
+
+
+def _raster(array: Any, location: str, axes: tuple[int, int], at: tuple[int, ...]) -> Raster:
+    plane = _Plane(array, location, axes, at)
+    if isinstance(array.store, RemoteStore):
+        return _RemoteRaster(plane)
+    return _LocalRaster(plane, location)
+
+
+def _digest(listing: object) -> str:
+    return sha256(repr(listing).encode()).hexdigest()[:32]
 
 
 def _mark(status: os.stat_result) -> tuple[int, int]:
@@ -169,7 +249,7 @@ def _variable(array: Any, location: str) -> Variable:
         except Exception as error:
             raise InputError(f"{shown(location)} is corrupt or unreadable: {error}") from error
 
-    return Variable(dims, array.shape, attrs, values, partial(_Raster, array, location), unwritten)
+    return Variable(dims, array.shape, attrs, values, partial(_raster, array, location), unwritten)
 
 
 def _store(location: str, stack: ExitStack) -> tuple[Any, str]:
@@ -203,7 +283,7 @@ def is_zarr_node(path: Path) -> bool:
 @contextmanager
 def _opening(location: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore", category=ZarrUserWarning):
+        with ignoring(ZarrUserWarning):
             yield
     except (TilestreamError, MemoryError):
         raise
