@@ -28,7 +28,10 @@ class Request(NamedTuple):
 
 
 class Server:
-    """Set `delay` (seconds) or `down`, or call `fail`. `requests` logs all that arrive."""
+    """Set `delay` (seconds) or `down`, or call `fail`. `requests` logs all that arrive.
+
+    Clearing `gate` holds every answer back until it is set again.
+    """
 
     url: str
     endpoint: str
@@ -36,6 +39,8 @@ class Server:
     def __init__(self, app):
         self._app, self._lock = app, threading.Lock()
         self.requests = []
+        self.gate = threading.Event()
+        self.gate.set()
         self.heal()
 
     def heal(self):
@@ -62,6 +67,7 @@ class Server:
         with self._lock:
             self.requests.append(request)
             fault = self._fault(request)
+        self.gate.wait()
         time.sleep(self.delay)
         if fault == DROP:
             with suppress(OSError):
@@ -92,6 +98,7 @@ def _serving(server):
     try:
         yield server
     finally:
+        server.gate.set()
         listener.shutdown()
         thread.join()
 

@@ -26,7 +26,7 @@ def _slots(loop: asyncio.AbstractEventLoop) -> asyncio.Semaphore:
 
 
 def slot() -> asyncio.Semaphore:
-    """The right to have a request in flight, to hold with `async with`. First come, first served."""
+    """The right to have a request in flight, for `async with`. First come, first served."""
     return _slots(asyncio.get_running_loop())
 
 

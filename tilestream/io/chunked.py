@@ -20,6 +20,7 @@ MAX_SIDE = 1 << 22
 MAX_CHUNK_BYTES = 2 << 30
 KEPT_BYTES = 24 << 20  # of a raster whose chunks line up with tiles
 MAX_KEPT_BYTES = 256 << 20  # of any other, unless one chunk is larger
+JOINED_PIXELS = 8 << 20  # of strips that are decoded in one call and kept
 SCENE_WIDTH = 12_000  # pixels; a run seldom reads a wider part of a raster
 
 Decode = Callable[[Window, Array], None]
@@ -85,14 +86,24 @@ class Chunked(ABC):
     def chunks_under(self, window: Window) -> list[Window]:
         return [self._chunks[index] for index in self._chunks.covering(window)]
 
+    def is_whole_chunks(self, window: Window) -> bool:
+        """Whether each side of the window lies on an edge of the chunks."""
+        rows, cols = window.slices
+        return (
+            window.size > 0
+            and rows.start in self._chunks.rows
+            and rows.stop in self._chunks.rows
+            and cols.start in self._chunks.cols
+            and cols.stop in self._chunks.cols
+        )
+
     def read(self, window: Window, out: Array) -> None:
         whole, own, shared = self._claim(window)
         # A thread decodes all that it has claimed before it waits, so none waits for ever.
         if whole or own:
             self._decode_claimed(whole, own, window, out)
-        for chunk, kept in (own | shared).items():
-            part = chunk.overlap(window)
-            out[part.within(window).slices] = kept.values.result()[part.within(chunk).slices]
+        for chunk, kept in shared.items():
+            _copy_overlap(kept.values.result(), chunk, out, window)
 
     def _claim(
         self, window: Window
@@ -124,15 +135,32 @@ class Chunked(ABC):
     ) -> None:
         try:
             with self.decoder([*own, *whole]) as decode:
-                for chunk, kept in own.items():
-                    values = np.empty(chunk.shape, self.dtype)
-                    decode(chunk, values)
-                    kept.values.set_result(values)
+                for batch in self._batches(list(own)):
+                    piece = bounding(batch)
+                    values = np.empty(piece.shape, self.dtype)
+                    decode(piece, values)
+                    for chunk in batch:
+                        own.pop(chunk).values.set_result(values[chunk.within(piece).slices])
+                    _copy_overlap(values, piece, out, window)
                 for piece in self._joined(whole):
                     decode(piece, out[piece.within(window).slices])
         except BaseException as error:
             self._abandon(own, error)
             raise
+
+    def _batches(self, chunks: list[Window]) -> list[list[Window]]:
+        """The chunks one by one, but for adjoining strips that the decoder can take together."""
+        if not (self.joins_chunks and self._chunks.counts[1] == 1):
+            return [[chunk] for chunk in chunks]
+        batches: list[list[Window]] = []
+        for strip in chunks:
+            last = batches[-1] if batches else []
+            adjoins = bool(last) and last[-1].row + last[-1].height == strip.row
+            if adjoins and (len(last) + 1) * last[0].size <= JOINED_PIXELS:
+                last.append(strip)
+            else:
+                batches.append([strip])
+        return batches
 
     def _joined(self, chunks: list[Window]) -> list[Window]:
         """The chunks as one rectangle, if they fill one and the decoder can take it."""
@@ -146,10 +174,15 @@ class Chunked(ABC):
         """Passes a failure to the threads that wait, and lets a later read try again."""
         with self._lock:
             for chunk, kept in own.items():
-                if not kept.values.done():
-                    kept.values.set_exception(error)
-                    if self._kept.get(chunk) is kept:
-                        del self._kept[chunk]
+                kept.values.set_exception(error)
+                if self._kept.get(chunk) is kept:
+                    del self._kept[chunk]
+
+
+def _copy_overlap(values: Array, piece: Window, out: Array, window: Window) -> None:
+    """Copies the pixels that `piece` shares with `window`."""
+    part = piece.overlap(window)
+    out[part.within(window).slices] = values[part.within(piece).slices]
 
 
 def assign(out: Array, values: Array | float) -> None:

@@ -21,6 +21,7 @@ from tilestream.io.quiet import ignoring
 from tilestream.io.ranges import Ranges
 from tilestream.io.rasters import GIS_NODATA
 from tilestream.io.remote import Remote
+from tilestream.io.tiff_deflate import Inflater
 from tilestream.io.tiff_ranges import FIRST_PAGE, Block, TiffRanges
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Shape, Window
@@ -126,6 +127,12 @@ class _LocalRaster(Chunked):
         if layer.masked:
             self.dtype = np.dtype("f4")
 
+    def read(self, window: Window, out: Array) -> None:
+        if self.is_whole_chunks(window):
+            self.decode(window, out)
+        else:
+            super().read(window, out)
+
     @contextmanager
     def decoder(self, chunks: Sequence[Window]) -> Iterator[Decode]:
         with (
@@ -145,8 +152,6 @@ class _LocalRaster(Chunked):
 class _RemoteRaster(Prefetching):
     """A band of a file at a URL. Its chunks are the file's own tiles or strips."""
 
-    joins_chunks = True
-
     def __init__(self, file: File, tiff: TiffRanges, header: _Header, layer: _Layer) -> None:
         self._file = file
         self._tiff = tiff
@@ -156,9 +161,11 @@ class _RemoteRaster(Prefetching):
         super().__init__(header.name(file, layer), header.grid.shape, layer.stored, block)
         if layer.masked:
             self.dtype = np.dtype("f4")
+        self._inflater = None if layer.masked else Inflater.of(tiff.images[0], layer.stored)
+        self.joins_chunks = self._inflater is None
 
     def _blocks(self, chunk: Window) -> list[Block]:
-        return self._tiff.blocks(chunk, self._layer.index - 1)
+        return self._tiff.blocks(chunk, self._layer.index - 1, self._layer.masked)
 
     def fetched_size(self, chunk: Window) -> int:
         return sum(block.size for block in self._blocks(chunk))
@@ -178,6 +185,21 @@ class _RemoteRaster(Prefetching):
 
     @contextmanager
     def decoder_of(self, answers: Mapping[Window, Answers]) -> Iterator[Decode]:
+        def inflate(chunk: Window, out: Array) -> None:
+            own = answers[chunk]
+            if self._inflater and own and self._inflater.decode(own[0].result(), out):
+                return
+            with self._gdal_decoder_of({chunk: own}) as decode:
+                decode(chunk, out)
+
+        if self._inflater:
+            yield inflate
+        else:
+            with self._gdal_decoder_of(answers) as decode:
+                yield decode
+
+    @contextmanager
+    def _gdal_decoder_of(self, answers: Mapping[Window, Answers]) -> Iterator[Decode]:
         blocks: dict[Block, bytes] = {}
         for chunk, each in answers.items():
             blocks |= self._received(chunk, each)

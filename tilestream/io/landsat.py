@@ -242,12 +242,15 @@ def _match(tiffs: Sequence[File], suffix: str, name: str) -> list[File]:
 
     A file that names another product is never taken, nor one of another processing level.
     """
-    stem = re.escape(_TIFF.sub(r"\1", name))
+    stem = _TIFF.sub(r"\1", name).lower()
+    # Plain comparisons come first, since a pattern would be compiled anew for each scene.
+    if same := [file for file in tiffs if file.name.lower() in (f"{stem}.tif", f"{stem}.tiff")]:
+        return same
+    containing = [file for file in tiffs if stem in file.name.lower()]
     anonymous = [file for file in tiffs if not PRODUCT_ID.search(file.name)]
     own = [f for f in tiffs if (m := PRODUCT_ID.search(f.name)) and m[0].upper() in name.upper()]
     for pattern, candidates in (
-        (rf"{stem}\.tiff?", tiffs),
-        (rf".*{stem}(?!\d|_VCID).*", tiffs),
+        (rf".*{re.escape(stem)}(?!\d|_VCID).*", containing),
         (rf"(.*[\W_])?(?<!S[RT]_){suffix}\.tiff?", anonymous + own),
     ):
         if found := [file for file in candidates if re.fullmatch(pattern, file.name, re.I)]:

@@ -71,11 +71,12 @@ class Mtl:
 def _from_text(text: str) -> Iterator[Entry]:
     groups: list[str] = []
     for line in text.splitlines():
-        key, equals, value = (part.strip() for part in line.partition("="))
-        value = value.strip("\"'\u201c\u201d")
-        if key.upper() == "GROUP":
+        key, equals, value = line.partition("=")
+        key = key.strip().upper()
+        value = value.strip().strip("\"'\u201c\u201d")
+        if key == "GROUP":
             groups.append(value)
-        elif key.upper() == "END_GROUP" and groups:
+        elif key == "END_GROUP" and groups:
             groups.pop()
         elif equals and groups:
             yield groups[-1], key, value

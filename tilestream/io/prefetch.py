@@ -1,6 +1,5 @@
 """Rasters whose chunks come from a URL, and may be asked for before they are read."""
 
-import weakref
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
@@ -26,20 +25,19 @@ class _Prefetched:
     readers: int = 1  # prefetched windows that cover the chunk and have not been read
 
 
-def _cancel(prefetched: Mapping[Window, _Prefetched]) -> None:
-    for entry in list(prefetched.values()):
-        for answer in entry.answers:
-            answer.cancel()
-
-
 class Prefetching(Chunked):
     """A raster that asks for all the chunks under a window at once."""
 
     def __init__(self, name: str, shape: Shape, stored: DTypeLike, chunk: Shape) -> None:
-        super().__init__(name, shape, stored, chunk)
         self._prefetched: dict[Window, _Prefetched] = {}
         self._prefetched_bytes = 0
-        weakref.finalize(self, _cancel, self._prefetched)
+        super().__init__(name, shape, stored, chunk)
+
+    def __del__(self) -> None:
+        """Withdraws the requests that have not been sent."""
+        for entry in self._prefetched.values():
+            for answer in entry.answers:
+                answer.cancel()
 
     @abstractmethod
     def fetched_size(self, chunk: Window) -> int:

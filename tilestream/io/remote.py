@@ -18,6 +18,7 @@ from tilestream.model.errors import InputError, TilestreamError
 
 PAUSES = (0.1, 0.5)  # seconds between attempts over HTTP; object stores' clients retry themselves
 _MARKS = ("ETag", "etag", "LastModified", "Last-Modified", "mtime", "updated", "created")
+READ_BUFFER = 4 << 20  # bytes; with less, aiohttp pauses and resumes within each answer
 BLOCKING_THREADS = 16  # for file systems that have no coroutines
 T = TypeVar("T")
 
@@ -49,6 +50,10 @@ def mark(about: Mapping[str, Any]) -> str | None:
     return next((str(about[key]).strip('"') for key in _MARKS if about.get(key)), None)
 
 
+async def _blocking(call: Callable[[], T]) -> T:
+    return await asyncio.wrap_future(background.threads("files", BLOCKING_THREADS).submit(call))
+
+
 async def _session(**options: Any) -> Any:
     import aiohttp
 
@@ -63,6 +68,7 @@ async def _session(**options: Any) -> Any:
     trace = aiohttp.TraceConfig()
     trace.on_request_redirect.append(redirected)
     options.setdefault("timeout", aiohttp.ClientTimeout(sock_connect=30, sock_read=60))
+    options.setdefault("read_bufsize", READ_BUFFER)
     return aiohttp.ClientSession(trace_configs=[trace], **options)
 
 
@@ -189,15 +195,17 @@ class Remote:
             return await self._ask_async(lambda: self._start_from_web(size))
         if self.url.startswith(S3):
             return await self._ask_async(lambda: self._start_from_s3(size))
-        return Reply(b"")  # some file systems refuse a range that ends beyond the object
+        # Some other file systems refuse a range that ends beyond the object.
+        about = await _blocking(self.about)
+        if about["type"] == "directory" or not about["size"]:
+            return Reply(b"")
+        return Reply(await self.fetch(0, min(size, about["size"])), about["size"], mark(about))
 
     async def _cat(self, start: int | None, end: int | None) -> bytes:
         # Not `isinstance`: a caching file system claims the class of the one that it wraps.
         if issubclass(type(self.fs), AsyncFileSystem):
             return bytes(await self.fs._cat_file(self.path, start=start, end=end))
-        pool = background.threads("files", BLOCKING_THREADS)
-        blocking = pool.submit(self.fs.cat_file, self.path, start=start, end=end)
-        return bytes(await asyncio.wrap_future(blocking))
+        return bytes(await _blocking(lambda: self.fs.cat_file(self.path, start=start, end=end)))
 
     async def _start_from_web(self, size: int) -> Reply:
         session = await self.fs.set_session()

@@ -23,7 +23,6 @@ MAX_IMAGES = 256
 
 KIND, WIDTH, HEIGHT, SAMPLES, STRIP_ROWS, PLANAR = 254, 256, 257, 277, 278, 284
 TILE_WIDTH, TILE_HEIGHT = 322, 323
-EXTRA = 338  # the meaning of bands beyond the colours: 0 for none, else alpha
 STRIPS, TILES = (273, 279), (324, 325)  # offsets and lengths
 GEOKEYS = (34735, 34736, 34737)  # the CRS
 POINTERS = (330, 34665, 34853)  # to the directories of sub-images, EXIF and GPS
@@ -45,7 +44,7 @@ class Image:
 
     def __init__(self, tags: dict[int, Tag], order: str) -> None:
         self.tags = tags
-        self._order = order
+        self.order = order
         self.shape = self.number(HEIGHT), self.number(WIDTH)
         self.table = TILES if TILES[0] in tags else STRIPS
         if self.table == TILES:
@@ -57,16 +56,15 @@ class Image:
         self._offsets, self._lengths = (self._numbers(key) for key in self.table)
         self.count = min(len(self._offsets), len(self._lengths))
         self.is_planar = self.number(PLANAR, 1) == 2 and self.number(SAMPLES, 1) > 1
-        planes = self.number(SAMPLES) if self.is_planar else 1
-        self.has_alpha = EXTRA in tags and tags[EXTRA].length > 0 and self._numbers(EXTRA)[-1] > 0
-        if self.count < self._down * self._across * planes:
+        self.planes = self.number(SAMPLES) if self.is_planar else 1
+        if self.count < self._down * self._across * self.planes:
             raise ValueError("it lists too few blocks")
 
     def _numbers(self, key: int) -> Array:
         tag = self.tags[key]
         if tag.kind not in (SHORT, LONG, LONG8):
             raise ValueError(f"the tag {key} is not a whole number")
-        return np.frombuffer(tag.data, f"{self._order}u{_SIZES[tag.kind]}", tag.length)
+        return np.frombuffer(tag.data, f"{self.order}u{_SIZES[tag.kind]}", tag.length)
 
     def number(self, key: int, default: int | None = None) -> int:
         if key not in self.tags and default is not None:
@@ -153,16 +151,18 @@ class TiffRanges:
                 return
         raise ValueError
 
-    def blocks(self, window: Window, band: int) -> list[Block]:
-        """The blocks of a band, counted from 0, and of its mask, under `window`."""
-        bands = self.images[0]
-        wanted = [band]
-        if bands.is_planar and bands.has_alpha:
-            wanted = sorted({band, bands.number(SAMPLES) - 1})
+    def blocks(self, window: Window, band: int, masked: bool) -> list[Block]:
+        """The blocks under `window` of a band, counted from 0, and of its mask if it has one."""
+        first = self.images[0]
+        if not masked:
+            return [Block(0, number, span) for number, span in first.blocks(window, band)]
+        # Without an image of its own, the mask comes from other bands, such as alpha.
+        bands = [band] if len(self.images) > 1 else range(first.number(SAMPLES, 1))
         return [
             Block(which, number, span)
             for which, image in enumerate(self.images)
-            for plane in (wanted if image.is_planar else [0])
+            for plane in (bands if image.is_planar else [0])
+            if plane < image.planes
             for number, span in image.blocks(window, plane)
         ]
 
