@@ -16,6 +16,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from statistics import median
 
+# Every benchmark and fuzzer imports this module, which keeps it and its children on loopback.
+sys.path.append(str(Path(__file__).parents[1] / "tests/offline"))
+import network_guard
+
+network_guard.install()
+
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 CORES = len(os.sched_getaffinity(0))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest import mock
 from zlib import crc32
 
+import network_guard
 import pytest
 from hypothesis import settings
 
@@ -13,6 +14,8 @@ from tilestream import jobs
 from tilestream.device import compute
 from tilestream.device.context import open_context
 from tilestream.device.discovery import choose
+
+network_guard.install()
 
 # As the command does.
 os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")

@@ -2,6 +2,7 @@
 
 import os
 
+import network_guard
 import pytest
 
 from tests.server import drills
@@ -46,9 +47,11 @@ def test_work_waits_for_a_device_that_is_lost(tmp_path):
     """Each new worker finds its drivers as this file says."""
     (tmp_path / "site").mkdir()
     lost = tmp_path / "site/sitecustomize.py"
-    env = {"PYTHONPATH": str(lost.parent), "PYTHONDONTWRITEBYTECODE": "1"}
+    search_path = os.pathsep.join([str(lost.parent), os.environ["PYTHONPATH"]])
+    env = {"PYTHONPATH": search_path, "PYTHONDONTWRITEBYTECODE": "1"}
+    guard = (network_guard.FOLDER / "sitecustomize.py").read_text()  # which `lost` hides
     with Daemon(configure(tmp_path), env) as daemon:
-        lost.write_text("import os; os.environ['POCL_DEVICES'] = 'none'")
+        lost.write_text(guard + "import os; os.environ['POCL_DEVICES'] = 'none'")
         daemon.kill_worker()
         daemon.until(lambda: "no OpenCL device" in str(daemon.pipeline()["problems"]))
         arrive(tmp_path / "incoming", 0)
