@@ -2,14 +2,16 @@
 
 import argparse
 import compileall
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -24,6 +26,8 @@ network_guard.install()
 
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 CORES = len(os.sched_getaffinity(0))
+RELEASE = "8e00e5a"  # the commit that later mosaics are measured against
+RELEASED = f"tilestream at {RELEASE}"
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Timing:
 
 
 Rounds = list[dict[str, Timing]]
+Environment = Mapping[str, str] | None  # None is this process's
 
 
 def options(description: str, rounds: int) -> argparse.ArgumentParser:
@@ -43,6 +48,22 @@ def options(description: str, rounds: int) -> argparse.ArgumentParser:
     parser.add_argument("--rounds", type=int, default=rounds)
     parser.add_argument("--work", type=Path, help="keeps the inputs between runs")
     return parser
+
+
+def add_parts(parser: argparse.ArgumentParser, parts: Sequence[str]) -> None:
+    """Let the user name some of a script's `parts`; by default all of them run."""
+
+    def part(name: str) -> str:  # `choices` would refuse the default list
+        if name not in parts:
+            raise argparse.ArgumentTypeError(f"{name} is not one of {', '.join(parts)}")
+        return name
+
+    parser.add_argument("parts", nargs="*", type=part, default=list(parts), help=", ".join(parts))
+
+
+def add_warm_up(parser: argparse.ArgumentParser) -> None:
+    about = "rounds that are not counted, since they compile and fill the caches"
+    parser.add_argument("--warm-up", type=int, default=1, metavar="N", help=about)
 
 
 @contextmanager
@@ -55,12 +76,12 @@ def workplace(kept: Path | None, name: str = "") -> Iterator[Path]:
         yield work
 
 
-def spawn(*command: object) -> tuple[str, float, float]:
+def spawn(*command: object, env: Environment = None) -> tuple[str, float, float]:
     """What Python printed, its seconds, and the peak resident MiB of its largest process."""
     os.sync()
     # A child's peak starts at its parent's, so a small process comes between.
     line = [sys.executable, __file__, *map(str, command)]
-    done = subprocess.run(line, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(line, stdout=subprocess.PIPE, text=True, env=env)
     if done.returncode:
         raise SystemExit(f"failed: {' '.join(line[2:])}")
     printed, seconds, resident = done.stdout.rsplit("\n", 2)
@@ -81,13 +102,40 @@ def peer(*command: object) -> Timing:
     return Timing(float(printed), process, resident, {})
 
 
-def ours(command: str, out: Path, *arguments: object) -> Timing:
-    shutil.rmtree(out, ignore_errors=True)
-    report = out.with_suffix(".json")
-    line = "-m", "tilestream", command, *arguments, "-o", out, "--stats", report, "-q"
-    _, process, resident = spawn(*line)
-    stats = json.loads(report.read_text())
+def timed(*arguments: object, env: Environment = None) -> Timing:
+    """Run a tilestream command, leaving in place whatever its output already holds."""
+    with tempfile.TemporaryDirectory() as folder:
+        report = Path(folder, "stats.json")
+        # Without -P, a package in the current folder would come before the one that `env` names.
+        line = "-P", "-m", "tilestream", *arguments, "--stats", report, "-q"
+        _, process, resident = spawn(*line, env=env)
+        stats = json.loads(report.read_text())
     return Timing(stats["seconds"], process, resident, stats)
+
+
+def ours(command: str, out: Path, *arguments: object, env: Environment = None) -> Timing:
+    """Make `out` from nothing. With `env=released(work)`, the released commit does it."""
+    shutil.rmtree(out, ignore_errors=True)
+    return timed(command, *arguments, "-o", out, env=env)
+
+
+def released(work: Path) -> Environment:
+    """Unpack the released commit into `work`, and return an environment that imports it."""
+    folder = work.resolve() / f"released-{RELEASE}"
+    if not folder.exists():
+        line = "git", "-C", Path(__file__).parents[1], "archive", RELEASE, "tilestream"
+        packed = subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout
+        unfinished = folder.with_suffix(".partial")
+        with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+            archive.extractall(unfinished, filter="data")
+        unfinished.rename(folder)
+    compileall.compile_dir(folder, quiet=1)
+
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(folder), os.environ["PYTHONPATH"]])}
+    imported, _, _ = spawn("-P", "-c", "import tilestream; print(tilestream.__file__)", env=env)
+    if not Path(imported.strip()).is_relative_to(folder):
+        raise SystemExit(f"{imported.strip()} is imported in place of the release in {folder}")
+    return env
 
 
 def race(contenders: dict[str, Callable[[], Timing]], rounds: int, warm_up: int = 1) -> Rounds:

@@ -1,15 +1,16 @@
 """A month of AATSR over Europe to mean emissivity at 1 km, against NumPy with pyresample.
 
-    python bench/europe.py [--rounds N] [--work DIR] [--tenth] [--passes N] [--rows N]
+    python bench/europe.py [--rounds N] [--work DIR] [--tenth] [--no-peer] [--passes N] [--rows N]
 
-The peer is given every tenth pass, and so is tilestream beside it; then tilestream takes them all.
-Only tilestream writes overviews. The peer's memory is that of the largest of its processes.
+The peer, the released commit and tilestream are given every tenth pass; then tilestream takes them
+all. Only tilestream writes overviews. The peer's memory is that of the largest of its processes.
 """
 
 from pathlib import Path
 
 import composites
 import contest
+from contest import RELEASED
 from europe_inputs import PASSES, make_map, make_passes
 
 PEER = Path(__file__).with_name("europe_peer.py")
@@ -25,22 +26,42 @@ TOLERANCES = {
 }
 
 
-def monthly(out, passes, landcover, *options):
+def monthly(out, passes, landcover, *options, env=None):
     grid = "--crs", "EPSG:3035", "--resolution", 1000, "--bounds", BOUNDS, "--period", "month"
     recipe = "--recipe=emissivity", f"--set=landcover={landcover}", "--set=legend=globcover"
-    return contest.ours("mosaic", out, *passes, *grid, *recipe, "--reduce", "mean", *options)
+    job = *passes, *grid, *recipe, "--reduce", "mean", *options
+    return contest.ours("mosaic", out, *job, env=env)
 
 
-def against_numpy(work, passes, landcover, rounds):
-    out, theirs = work / "ours.zarr", work / "peer.zarr"
-    peer, ours = (f"{name}, {len(passes)} passes" for name in ("NumPy + pyresample", "tilestream"))
-    contenders = {
-        peer: lambda: contest.peer(PEER, theirs, BOUNDS, landcover, *passes),
-        ours: lambda: monthly(out, passes, landcover, "--resampling", "nearest"),
-    }
-    monthly(out, passes[:1], landcover, "--resampling", "nearest")  # compiles
+def tenth(work, passes, landcover, rounds, with_peer):
+    out = work / "ours.zarr"
+    old = work / "released.zarr"
+    theirs = work / "peer.zarr"
+    names = "NumPy + pyresample", RELEASED, "tilestream"
+    peer, released, ours = (f"{name}, {len(passes)} passes" for name in names)
+    nearest = "--resampling", "nearest"
+    release = contest.released(work)
+
+    contenders = {}
+    if with_peer:
+        contenders[peer] = lambda: contest.peer(PEER, theirs, BOUNDS, landcover, *passes)
+    contenders[released] = lambda: monthly(old, passes, landcover, *nearest, env=release)
+    contenders[ours] = lambda: monthly(out, passes, landcover, *nearest)
+    # One pass compiles the programs, in less time than a round to warm up would take.
+    monthly(old, passes[:1], landcover, *nearest, env=release)
+    monthly(out, passes[:1], landcover, *nearest)
     runs = contest.race(contenders, rounds, warm_up=0)
-    contest.tabulate(("Faster than NumPy + pyresample", contest.ratios(runs, peer, ours), "8"))
+
+    rows = [
+        (f"Faster than {RELEASED}", contest.ratios(runs, released, ours), "1.7"),
+        ("Peak resident, GiB", [run[ours].resident / 1024 for run in runs], "under 1"),
+    ]
+    if with_peer:
+        rows.append(("Faster than NumPy + pyresample", contest.ratios(runs, peer, ours), "8"))
+    contest.tabulate(*rows)
+    composites.compare(out, old, TOLERANCES, least=0.999, against=RELEASED)
+    if not with_peer:
+        return
     # The Earth's turning skews a pass by 3.5 degrees, so for 2 % of the observations the nearest
     # centre is not that of the cell under the pixel; and a pixel has up to a dozen observations.
     composites.compare(out, theirs, TOLERANCES, least=0.95)
@@ -59,12 +80,14 @@ def whole_month(work, passes, landcover, rounds):
 def main():
     parser = contest.options(__doc__, rounds=3)
     parser.add_argument("--tenth", action="store_true", help="make and run only the comparison")
+    parser.add_argument("--no-peer", action="store_true", help="leave out NumPy, which is slow")
     parser.add_argument("--passes", type=int, default=PASSES, help="the month's first so many")
     parser.add_argument("--rows", type=int, default=5000, help="the length of a pass, in km")
     given = parser.parse_args()
     with contest.workplace(given.work, f"europe-{given.rows}") as work:
         landcover, numbers = make_map(work, given.rows), range(given.passes)
-        against_numpy(work, make_passes(work, given.rows, numbers[::10]), landcover, given.rounds)
+        passes = make_passes(work, given.rows, numbers[::10])
+        tenth(work, passes, landcover, given.rounds, with_peer=not given.no_peer)
         if not given.tenth:
             whole_month(work, make_passes(work, given.rows, numbers), landcover, given.rounds)
 

@@ -24,9 +24,12 @@ SCRIPTS = {
     "tes": ["tes.py"],
     "cover": ["cover_method.py"],
     **{part: ["standard.py", part] for part in ("chain", "indices", "zones")},
+    "coarse": ["coarse.py"],
+    "remote": ["remote.py"],
     "mosaic": ["mosaic.py"],
     "europe": ["europe.py"],
     "updates": ["updates.py"],
+    "cluster": ["cluster.py"],
     **{part: ["daemon.py", part] for part in ("kills", "soak", "backlog")},
 }
 LABELS = {"kernels": "tilestream, kernels", "compute": "tilestream, `compute`"}

@@ -72,13 +72,18 @@ def memory(work: Path) -> None:
         print(f"Peak resident, {mode}: {small:.0f} MiB; ten times the pixels: {large:.0f} MiB.")
 
 
+def make_scene(work: Path) -> None:
+    """Put the full-size scene in `work`, in Zarr and as GeoTIFFs, unless it is there."""
+    if not (work / "scene.zarr").exists():
+        spawn(MAKE_SCENE, work)
+
+
 def main() -> None:
     parser = contest.options(__doc__, rounds=7)
     parser.add_argument("--memory", action="store_true", help="instead, on ten times the pixels")
     given = parser.parse_args()
     with contest.workplace(given.work) as work:
-        if not (work / "scene.zarr").exists():
-            spawn(MAKE_SCENE, work)
+        make_scene(work)
         memory(work) if given.memory else speed(work, given.rounds)
 
 

@@ -27,6 +27,12 @@ class Request(NamedTuple):
     range: str | None
 
 
+class Write(NamedTuple):
+    access_key: str | None  # that signed it
+    path: str  # with its query
+    is_copy: bool  # from another object, so that the client sent no data
+
+
 class Server:
     """Set `delay` (seconds) or `down`, or call `fail`. `requests` logs all that arrive."""
 
@@ -71,7 +77,18 @@ class Server:
 
 
 class Bucket(Server):
-    """`env` lets a client reach it, and `fs` is one such client."""
+    """`env` lets a client reach it, and `fs` is one such client. `writes` logs who put what."""
+
+    def __init__(self, app):
+        super().__init__(app)
+        self.writes = []
+
+    def __call__(self, environ, respond):
+        if environ["REQUEST_METHOD"] == "PUT":
+            signer = re.search(r"Credential=([^/]+)/", environ.get("HTTP_AUTHORIZATION", ""))
+            is_copy = "HTTP_X_AMZ_COPY_SOURCE" in environ
+            self.writes.append(Write(signer[1] if signer else None, environ["RAW_URI"], is_copy))
+        return super().__call__(environ, respond)
 
     def upload(self, source, key=None):
         """Copies a file or a folder, and returns its URL."""
@@ -130,6 +147,7 @@ def s3():
                 bucket.fs = clients(use_listings_cache=False, skip_instance_cache=True)
                 bucket.fs.mkdir(bucket.url)
                 bucket.requests.clear()
+                bucket.writes.clear()
                 yield bucket
             finally:
                 clients.clear_instance_cache()
