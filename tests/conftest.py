@@ -27,9 +27,24 @@ settings.load_profile("quick")
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest first, so that no worker is left alone with one at the end."""
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the tests marked `slow` as well")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the slow tier, unless it is asked for."""
+    if not config.getoption("slow"):
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    # The longest first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: item.path.parent.name != "fitness")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """Name the tier, since a run on several workers does not count what was left out."""
+    if not config.getoption("slow"):
+        terminalreporter.write_line("This was the quick tier; --slow adds the tests marked `slow`.")
 
 
 def pytest_collection_finish():

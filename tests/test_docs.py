@@ -273,6 +273,7 @@ def test_the_configurations_of_the_sources_page_are_read():
         assert read_config(Path("daemon.toml")).pipeline
 
 
+@pytest.mark.slow
 def test_the_daemon_and_maps_pages(tmp_path, monkeypatch, capsys):
     """The maps page asks the demo's daemon; here it asks that of the daemon page."""
     config = tmp_path / "daemon.toml"

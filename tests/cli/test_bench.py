@@ -48,6 +48,7 @@ def test_the_trial_of_expressions_has_every_operation():
     assert used >= {*formulas._CODE, *FUNCTIONS} - {"column_distance"}  # a step of `distance`
 
 
+@pytest.mark.slow
 def test_only_what_passes_its_check_is_timed(tmp_path):
     (tmp_path / "mine.py").write_text(PLUGINS)
     bodies = {"right": "return red + red;", "wrong": "return red;", "needy": "return gain * red;"}
@@ -68,6 +69,7 @@ def test_only_what_passes_its_check_is_timed(tmp_path):
     assert right["gb_per_s"] == pytest.approx(right["mpx_per_s"] / 100, 0.01)
 
 
+@pytest.mark.slow
 def test_results_are_compared_and_only_a_slower_same_device_is_a_regression(
     tmp_path, monkeypatch, capsys
 ):
@@ -96,6 +98,7 @@ def test_results_are_compared_and_only_a_slower_same_device_is_a_regression(
         assert len(chart.getcolors(1 << 16)) > 20
 
 
+@pytest.mark.slow
 def test_tuning_keeps_only_a_clear_gain(tmp_path, monkeypatch, context, capsys):
     """The runs are real, but their times are dictated, since a test cannot trust a clock."""
     run = tuner.run

@@ -32,6 +32,7 @@ def cli(capsys):
     return call
 
 
+@pytest.mark.slow
 def test_the_demo_says_that_it_simulates_and_recovers_the_truth(cli, tmp_path):
     printed = cli("demo", "-o", tmp_path)
     assert "simulated" in printed and "Mpx/s" in printed
@@ -128,6 +129,7 @@ def test_a_disk_that_takes_no_more_gives_one_message_and_harms_nothing(source, t
     assert command(*line).returncode == 0 and files(out) != before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_after_a_kill_at_any_moment_the_same_command_finishes_alike(tmp_path, stop):
     source = store(landsat((2100, 2100)), tmp_path / "scene.zarr", (512, 512))

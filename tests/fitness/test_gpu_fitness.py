@@ -22,6 +22,8 @@ from tilestream.kernels.api import SELF_CONTAINED
 from tilestream.kernels.registry import Registry
 from tilestream.plan.program import joined
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 RUNS = runs()
 FORMULA = r"(?s)float formula_\w+\([^)]*\) \{.*?\n\}"

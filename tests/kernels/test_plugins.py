@@ -33,6 +33,7 @@ def run(declared, source=None, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_example_installs_and_is_found_by_its_entry_point(tmp_path, monkeypatch):
     line = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation"]
     subprocess.run([*line, "--target", tmp_path, EXAMPLE], check=True, capture_output=True)

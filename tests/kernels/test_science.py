@@ -91,6 +91,7 @@ def test_pixels_outside_a_methods_validity_are_kept_and_flagged():
         assert np.isfinite(product.lst).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", Registry().built_in)
 def test_every_built_in_kernel_passes_the_authors_check(name, monkeypatch):
     monkeypatch.setattr(kernel, "TIMED_SHAPE", (2048, 8))

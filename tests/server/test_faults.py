@@ -8,6 +8,8 @@ import pytest
 from tests.server import drills
 from tests.server.daemons import Daemon, arrive, configure
 
+pytestmark = pytest.mark.slow
+
 
 def test_random_kills_lose_no_scene_and_count_none_twice(tmp_path):
     struck = drills.kills(tmp_path, scenes=12, blows=4, seed=3)

@@ -13,6 +13,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.server.daemons import Daemon, arrive, configure
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "a-token-for-the-tests"
 MARKUP = "<img src=x onerror=alert(1)>"
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--no-proxy-server"]

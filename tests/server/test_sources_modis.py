@@ -89,6 +89,7 @@ def test_a_job_leaves_out_the_product_that_is_not_wanted(tmp_path):
     assert xr.open_zarr(tmp_path / "out.zarr").ndvi.shape == (16, 16)
 
 
+@pytest.mark.slow
 def test_a_reprocessed_pair_replaces_a_lone_file_in_the_mosaic(tmp_path):
     def deliver(**about):
         shutil.rmtree(tmp_path / "next", ignore_errors=True)

@@ -135,6 +135,7 @@ def test_slopes_are_in_metres_on_a_grid_in_degrees():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("azimuth", [20, 100, 215, 290])
 def test_a_low_sun_casts_shadows_over_many_tiles(azimuth):
     shape, random = (700, 760), np.random.default_rng(azimuth)
