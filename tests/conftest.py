@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest import mock
 from zlib import crc32
 
+import network_guard
 import pytest
 from hypothesis import settings
 
@@ -13,6 +14,8 @@ from tilestream import jobs
 from tilestream.device import compute
 from tilestream.device.context import open_context
 from tilestream.device.discovery import choose
+
+network_guard.install()
 
 # As the command does.
 os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")
@@ -24,9 +27,24 @@ settings.load_profile("quick")
 SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest first, so that no worker is left alone with one at the end."""
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the tests marked `slow` as well")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the slow tier, unless it is asked for."""
+    if not config.getoption("slow"):
+        slow = [item for item in items if item.get_closest_marker("slow")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    # The longest first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: item.path.parent.name != "fitness")
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    """Name the tier, since a run on several workers does not count what was left out."""
+    if not config.getoption("slow"):
+        terminalreporter.write_line("This was the quick tier; --slow adds the tests marked `slow`.")
 
 
 def pytest_collection_finish():
