@@ -1,5 +1,6 @@
 """The queue that runs kernels."""
 
+import struct
 import threading
 import time
 from collections import defaultdict
@@ -17,9 +18,10 @@ from tilestream.device.programs import build
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 
-Argument = Buffer | Window | int | None
+Argument = Buffer | Window | None
 Listener = Callable[[str, float, float], object]  # a kernel, its start and its end
 _TIMED = cl.command_queue_properties.PROFILING_ENABLE
+_INT4 = struct.Struct("=4i")
 GROUP = 64  # work-items along a row: a multiple of every GPU's wavefront
 
 
@@ -30,10 +32,14 @@ class Launch(NamedTuple):
     queued: float  # by the host's clock
 
 
-def _passed(argument: Argument) -> Any:
-    if isinstance(argument, Buffer):
-        return argument.memory
-    return None if argument is None else np.array(argument, "i4").tobytes()
+def _set_arguments(kernel: cl.Kernel, arguments: Sequence[Argument]) -> None:
+    # `set_arg` tries every other type before it takes bytes, which is 70 times slower.
+    set_bytes = getattr(kernel, "_set_arg_buf", kernel.set_arg)
+    for position, argument in enumerate(arguments):
+        if isinstance(argument, Window):
+            set_bytes(position, _INT4.pack(*argument))
+        else:
+            kernel.set_arg(position, argument.memory if argument else None)
 
 
 @lru_cache(maxsize=64)
@@ -91,8 +97,7 @@ class Compute:
         kernel = self._kernels[name][0]
         buffers = [argument for argument in arguments if isinstance(argument, Buffer)]
         with self._lock:
-            for position, argument in enumerate(arguments):
-                kernel.set_arg(position, _passed(argument))
+            _set_arguments(kernel, arguments)
             self.launches += 1
             queued = time.perf_counter()
             event = self._enqueue(cl.enqueue_nd_range_kernel, buffers, kernel, *sizes)

@@ -71,6 +71,7 @@ class Compositor:
             return
         compute = await scheduler.compiled(code.source, partial(prepare, [code.entry]))
         sizes = [code.constants.nbytes, *stack.work_sizes, *([] if held else [stack.size])]
+        await scheduler.turn(waits=False)
         lease = await scheduler.take({}, sizes)
         leases = [lease, held] if held else [lease]
         buffers = [buffer for each in leases for buffer in each.buffers]

@@ -115,8 +115,9 @@ class Scheduler:
                 (read or raster.read)(window, values)
             yield values
 
-    async def turn(self) -> None:
-        while len(self._tasks) >= self._most:
+    async def turn(self, waits: bool = True) -> None:
+        """Waits until another job may be admitted. One that never `waits` needs a free thread."""
+        while len(self._tasks) >= (self._most if waits else self.threads):
             await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def take(self, blocks: Needs, sizes: Sequence[int]) -> Lease:

@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Protocol
+from functools import lru_cache, partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from tilestream.engine.launches import copy_piece, launch
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
 from tilestream.model.layer import is_filled
-from tilestream.model.quality import BIT
+from tilestream.model.quality import BIT, Rule
 from tilestream.model.scene import Array
 from tilestream.plan.graph import Read, Screen
 from tilestream.plan.planner import Plan
@@ -37,14 +37,24 @@ def block_key(plan: Plan, owner: str | None, read: Read, index: Index) -> Hashab
     return None if read.shared else owner, read.name, plan.layout.block(read, index)
 
 
+@lru_cache(maxsize=16)
+def _masking_words(rules: tuple[Rule, ...] | None, markers: tuple[Any, ...], mask: int) -> Array:
+    """For each 16-bit QA word, whether it raises a flag that masks."""
+    words = np.arange(1 << 16)
+    flags = words.copy() if rules is None else np.zeros_like(words)
+    for rule in rules or ():
+        field = (words >> rule.first) & ((1 << rule.width) - 1)
+        flags[(rule.low <= field) & (field <= rule.high)] |= BIT[rule.flag]
+    flags[list(markers)] = BIT["fill"]
+    return np.asarray((flags & mask) != 0)
+
+
 def _all_masked(words: Array, qa: Screen, mask: int) -> bool:
-    """Quick to say no, which is the usual answer."""
-
-    def masked(part: Array) -> bool:
-        kinds = np.unique(part) if part.size < 999 else np.flatnonzero(np.bincount(part.ravel()))
-        return all(qa.flags(int(word)) & mask for word in kinds)
-
-    return words.dtype == np.uint16 and masked(words[::97, ::97]) and masked(words)
+    """Whether QA masks every pixel. Samples come first, since the usual answer is no."""
+    if words.dtype != np.uint16:
+        return False
+    masks = _masking_words(qa.rules, qa.read.band.markers, mask)
+    return all(masks.take(words[::step, ::step]).all() for step in (97, 7, 1))
 
 
 @dataclass(frozen=True)
@@ -150,7 +160,8 @@ class Tile:
                     first = values[0, 0]
                     telling = qa or first != first or first in band.markers
                     block.uniform = float(first) if telling and is_filled(values, first) else None
-                    block.masked = bool(qa and _all_masked(values, qa, of.plan.graph.mask))
+                    sample = values if block.uniform is None else values[:1, :1]
+                    block.masked = bool(qa and _all_masked(sample, qa, of.plan.graph.mask))
                 block.loaded, block.spare = True, bool(of.owner and read.shared)
         return block.uniform
 

@@ -193,3 +193,12 @@ class Ties:
         for word, (axis, term) in enumerate(np.ndindex(2, 4), 2):
             table[..., word] = terms[term, axis].view("i4")
         return window, table
+
+
+def steps_of(table: NDArray[np.int32]) -> list[float]:
+    """How many cells a pixel usually spans: in x per column and per row, and then in y."""
+    used = table[table[..., 0] != NOWHERE]
+    if not len(used):
+        return [0.0] * 4
+    steps = np.abs(used.view("f4")[:, [3, 4, 7, 8]])
+    return [float(step) for step in np.median(steps, axis=0)]

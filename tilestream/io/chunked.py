@@ -98,6 +98,10 @@ class Chunked(ABC):
         )
 
     def read(self, window: Window, out: Array) -> None:
+        if self.chunks_under(window) == [window] and window not in self._kept:
+            with self.decoder([window]) as decode:  # the usual case, which needs no bookkeeping
+                decode(window, out)
+            return
         whole, own, shared = self._claim(window)
         # A thread decodes all that it has claimed before it waits, so none waits for ever.
         if whole or own:

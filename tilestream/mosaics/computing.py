@@ -122,7 +122,7 @@ class _Performance:
 
         is_remote = any(is_url(s) for s, entry in self._scenes.items() if not entry.observation)
         # A patch waits for its blocks, so more jobs are admitted than can work.
-        waiting = setup.threads(remote=False) + 1
+        waiting = setup.threads(remote=False) - 1
         self.scheduler = setup.scheduler(setup.context, staging.is_remote, waiting)
         ahead = REMOTE_AHEAD if is_remote else LOCAL_AHEAD
         self.warper = stack.enter_context(closing(Warper(self.scheduler, ahead, self._advance)))

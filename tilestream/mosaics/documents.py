@@ -8,6 +8,7 @@ from hashlib import sha256
 from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
 from tilestream._version import __version__
 from tilestream.geometry.footprint import boxes, union
@@ -71,9 +72,16 @@ def _level(number: int, grid: Grid) -> dict[str, Any]:
     return about | {"spatial:transform": list(grid.transform), "spatial:shape": list(grid.shape)}
 
 
+def _degrees(crs: CRS) -> str:
+    """WGS 84, or else the map's own datum if that is much the same: PROJ then needs no search."""
+    own = crs.geodetic_crs
+    is_alike = own is not None and (own.name or "").startswith(("WGS 84", "ETRS89", "NAD83"))
+    return own.to_wkt() if own and is_alike else parse_crs("EPSG:4326").to_wkt()
+
+
 def stac_item(catalog: Root, layers: Sequence[Layer]) -> bytes:
     design, grid, crs = catalog.design, catalog.design.grid, parse_crs(catalog.design.crs)
-    found = boxes(grid, parse_crs("EPSG:4326").to_wkt(), cells=16)
+    found = boxes(grid, _degrees(crs), cells=16)
     west, south, east, north = union([found], "EPSG:4326") if len(found) else (-180, -90, 180, 90)
     sides = [(west, east)] if east <= 180 else [(west, 180), (-180, east - 360)]
     rings = [[[[w, south], [e, south], [e, north], [w, north], [w, south]]] for w, e in sides]

@@ -8,12 +8,20 @@
 // in part. A scalar loop for the remainder could fuse other multiplications and additions than the
 // vector loop does, and a pixel's last bit would depend on where its tile ends.
 #ifdef TS_ROWS
-#define TS_ROW __attribute__((noinline)) void  // or PoCL compiles it three times over
+// Left alone, the compiler uses only half of AVX-512's width.
+#ifdef __AVX512F__
+#define TS_WIDE __attribute__((min_vector_width(512)))
+#define TS_VECTORISED _Pragma("clang loop vectorize(enable) vectorize_width(16)")
+#else
+#define TS_WIDE
+#define TS_VECTORISED _Pragma("clang loop vectorize(enable)")
+#endif
+#define TS_ROW TS_WIDE __attribute__((noinline)) void  // or PoCL compiles it three times over
 #define TS_APART restrict
 #define TS_RUN 128
 #define TS_EACH_ROW(height) for (int y = get_global_id(1); y < (height); y += get_global_size(1))
 #define TS_EACH_RUN(width) for (int x = 0, n; (n = min(TS_RUN, (width) - x)) > 0; x += TS_RUN)
-#define TS_EACH_PIXEL _Pragma("clang loop vectorize(enable)") for (long i = 0; i < TS_RUN; i++)
+#define TS_EACH_PIXEL TS_VECTORISED for (long i = 0; i < TS_RUN; i++)
 #define TS_STORED n
 #define TS_EACH_STORED for (long i = 0; i < n; i++)
 #else

@@ -4,9 +4,11 @@
 
 // Where a run of pixels lies on a raster; see `raster`. A burst may write beyond the run.
 #ifdef TS_ROWS
-#define TS_BURST 8
+#define TS_BURST 16
+#define TS_EACH_IN_BURST TS_VECTORISED for (long k = 0; k < TS_BURST; k++)
 #else
 #define TS_BURST 1
+#define TS_EACH_IN_BURST for (int k = 0; k < 1; k++)
 #endif
 #define TS_PLACES (TS_RUN + TS_BURST - (TS_BURST == 1))
 
@@ -33,13 +35,12 @@ INLINE bool ts_place_run(ts_places *to, __global const int *ties, int4 lattice, 
         const float x = as_float(cell[2]) + v * x_down, x_col = as_float(cell[3]) + v * x_twist;
         const float y = as_float(cell[6]) + v * y_down, y_col = as_float(cell[7]) + v * y_twist;
         any |= cell_row != TS_NOWHERE;
-#pragma nounroll
+#pragma clang loop vectorize(disable) unroll(disable)
         for (long done = 0; done < count; done += TS_BURST) {
             const float start = first + (int)done;
-#pragma unroll
-            for (long k = 0; k < TS_BURST; k++) {
+            TS_EACH_IN_BURST {
                 const long i = at + done + k;
-                const float u = start + k;
+                const float u = start + (int)k;
                 to->x[i] = x + u * x_col, to->y[i] = y + u * y_col;
                 to->col[i] = cell_col, to->row[i] = cell_row;
                 if (!steps) continue;

@@ -47,7 +47,8 @@ def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int)
     writer.write(spacing)
     entry = writer.code.entry("ts_warp")
     kernels = [variable.kernel for variable in variables.values()]
-    source = joined(kernels, [entry.source], ["warp.cl"])
+    frames = ["warp.cl", "average.cl"] if average in kernels else ["warp.cl"]
+    source = joined(kernels, [entry.source], frames)
     return WarpCode(source, entry, writer.code.words, writer.planes)
 
 
@@ -103,20 +104,35 @@ class _WarpWriter:
             return {}
         with code.block():
             values = {name: code.kept(name, "NAN") for name in names}
-        with code.block("TS_EACH_STORED"):
-            rasters = {name: code.local(name, self._raster(name), "raster") for name in names}
-            first = rasters[names[0]]
-            box = code.local("box", f"ts_box_of({first})", "ts_box")
-            means = {
-                name: code.local("mean", f"ts_mean_begun({raster}, {box})", "ts_mean")
-                for name, raster in rasters.items()
-            }
-            has_data = " | ".join(f"!isnan({mean}.base)" for mean in means.values())
-            with code.block(f"if ({has_data})"):
-                adding = " ".join(f"ts_mean_add(&{means[n]}, {rasters[n]}, cells);" for n in names)
-                code.line(f"FOR_EACH_STRETCH({first}, {box}, cells, {adding})")
+        window = f"{code.plane(self.planes[names[0]])}_at"
+        # For what all pixels share. Only the place of the pack's first pixel is in it.
+        rasters = {name: f"ts_placed(&places, first, {self._cells[name]})" for name in names}
+        with code.block("for (int first = 0; first < TS_STORED; first += TS_PACK)"):
+            code.line("ts_outlines outlines;")
+            code.line(f"ts_outline_pack(&outlines, &places, first, TS_STORED - first, {window});")
+            code.line("if (!outlines.most_rows) continue;")
+            box = code.local("box", "ts_box_of_pack(&outlines)", "ts_box")
+            has_data = [f"ts_may_have_data(&outlines, {box}, {r})" for r in rasters.values()]
+            code.line(f"if (!({' || '.join(has_data)})) continue;")
+            means = {name: code.fresh("means") for name in names}
+            for mean in means.values():
+                code.line(f"ts_means {mean};")
+                code.line(f"ts_begin_pack(&{mean});")
+            adding = [f"ts_add_pack(&{means[name]}, &cells, {rasters[name]});" for name in names]
+            ahead = [f"ts_foresee(&strips, &outlines, {raster});" for raster in rasters.values()]
+            each_row, each_span = " ".join(ahead), " ".join(adding)
+            code.line(f"FOR_EACH_SPAN(outlines, strips, {each_row}, cells, {each_span})")
+            code.line("int is_slight = 0;")
+            with code.block("TS_EACH_IN_PACK"):
+                code.line("const long i = first + k;")
                 for name in names:
-                    code.line(f"{values[name]} = ts_mean_of({means[name]}, {rasters[name]});")
+                    mean = f"ts_pack_mean(&{means[name]}, k, {self._raster(name)}, &is_slight)"
+                    code.line(f"{values[name]} = {mean};")
+            with code.block("if (is_slight) TS_EACH_IN_PACK_ALONE"):
+                code.line("const long i = first + k;")
+                for name in names:
+                    own = f"ts_or_own({values[name]}, &{means[name]}, k, {self._raster(name)})"
+                    code.line(f"{values[name]} = {own};")
         return values
 
     def _resample(self, name: str) -> str:

@@ -12,7 +12,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.ties import CELL_WORDS, Memo, Ties
+from tilestream.geometry.ties import CELL_WORDS, Memo, Ties, steps_of
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Tiling, Window, bounding
 from tilestream.model.layer import CHUNK
@@ -29,7 +29,9 @@ MAX_CELLS = 1 << 16  # of tie points, in one patch
 MOST_TABLES = 8 << 20  # bytes of tie points that are kept from planning; others are found again
 WIDEST_SPACING = 64
 SMALLEST_BLOCK = 16
-USUAL_WINDOW = 7 << 18  # cells under a patch; a larger window would keep more blocks waiting
+# The cells under a patch, and their rows. A larger window would keep more blocks waiting.
+USUAL_WINDOW = 2_000_000
+USUAL_HEIGHT = 1200
 # A scene is swept in panels of so many columns, which bounds the blocks that wait for the next row
 # of patches. The blocks along a panel's edge are made twice.
 PANEL = 11 * CHUNK
@@ -140,26 +142,65 @@ class Warping:
     def _fitted(self, region: Window) -> Iterator[Patch]:
         """Halves a region until what it needs fits."""
         cells = self.ties.lattice(region)
-        across = cells.width > cells.height
-        if cells.size <= MAX_CELLS:
-            patch = Patch(region, *self.ties.locate(region, self._reach))
-            sizes = self.sizes(patch)
-            blocks = len({piece.block for piece in self.pieces(patch)})
-            need = sum(sizes) + blocks * sum(self.block_sizes)
-            room = share(self._limits)
-            fits = need <= room.budget and max(sizes) <= min(room.largest_buffer, 2**31 - 1)
-            if fits and (patch.window.size <= USUAL_WINDOW or cells.size == 1):
-                self._table_bytes += sizes[0]
-                yield patch if self._table_bytes <= MOST_TABLES else replace(patch, table=None)
-                return
-            if cells.size == 1:
-                raise InputError(
-                    f"memory={format_size(self._limits.budget)} is too small: the smallest part of "
-                    f"{self.source.name} that can be warped needs {format_size(4 * need)}"
-                )
-        for half in cells.halves(across):
-            pixels = Window(*(n * self.ties.spacing for n in half))
-            yield from self._fitted(pixels.overlap(region))
+        if cells.size > MAX_CELLS:
+            for half in self._halves(region, across=cells.width > cells.height):
+                yield from self._fitted(half)
+            return
+        window, table = self.ties.locate(region, self._reach)
+        patch = Patch(region, window, table)
+        if cells.size > 1 and self._is_large(window.shape):
+            for part in self._smaller(region, window, table):
+                yield from self._fitted(part)
+            return
+
+        sizes = self.sizes(patch)
+        blocks = len({piece.block for piece in self.pieces(patch)})
+        need = sum(sizes) + blocks * sum(self.block_sizes)
+        room = share(self._limits)
+        if need <= room.budget and max(sizes) <= min(room.largest_buffer, 2**31 - 1):
+            self._table_bytes += sizes[0]
+            yield patch if self._table_bytes <= MOST_TABLES else replace(patch, table=None)
+        elif cells.size == 1:
+            raise InputError(
+                f"memory={format_size(self._limits.budget)} is too small: the smallest part of "
+                f"{self.source.name} that can be warped needs {format_size(4 * need)}"
+            )
+        else:
+            for half in self._halves(region, across=cells.width > cells.height):
+                yield from self._fitted(half)
+
+    def _halves(self, region: Window, across: bool) -> list[Window]:
+        """Left and right, or else top and bottom, cut along the lattice of tie points."""
+        halves = self.ties.lattice(region).halves(across)
+        return [Window(*(n * self.ties.spacing for n in half)).overlap(region) for half in halves]
+
+    def _is_large(self, shape: tuple[float, float]) -> bool:
+        return shape[0] > USUAL_HEIGHT or shape[0] * shape[1] > USUAL_WINDOW
+
+    def _smaller(self, region: Window, window: Window, table: NDArray[np.int32]) -> list[Window]:
+        """Parts of a region whose windows should not be large, going by its pixels' usual size.
+
+        That spares asking PROJ again after each halving. Windows come out wide and low, since
+        their rows are copied one by one and the blocks above them must wait.
+        """
+        x_col, x_row, y_col, y_row = steps_of(table)
+        parts = []
+        waiting = [region]
+        while waiting:
+            part = waiting.pop()
+            cells = self.ties.lattice(part)
+            height = min(y_col * part.width + y_row * part.height, window.height)
+            width = min(x_col * part.width + x_row * part.height, window.width)
+            if part != region and (cells.size == 1 or not self._is_large((height, width))):
+                parts.append(part)
+                continue
+            if height > USUAL_HEIGHT:
+                across = y_col * part.width > y_row * part.height
+            else:
+                across = x_col * part.width > x_row * part.height
+            across = cells.height == 1 or (across and cells.width > 1)
+            waiting += self._halves(part, across)
+        return parts
 
     def _read_only(self, area: Window) -> None:
         """Cuts the blocks at the edges of the area that is needed, if that saves a tenth."""
