@@ -1,9 +1,8 @@
 """Values on the device that outlive a job, kept for as long as a later one wants them.
 
-This is what lets a halo, a gather, a second pass or a warp find its input already there.
+This is what lets a halo, a gather or a second pass find its input already there.
 """
 
-import asyncio
 import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
@@ -24,7 +23,6 @@ class Block:
     uniform: float | None = None  # its one stored value, if it is all no-data or all one flag
     masked: bool = False  # whether it is of a QA band, and masks every pixel
     spare: bool = False  # worth keeping while there is room, though no job has announced itself
-    maker: asyncio.Task[None] | None = None  # if it is filled by a job of its own
     loading: threading.Lock = field(default_factory=threading.Lock)
 
 
@@ -39,9 +37,6 @@ class Blocks:
 
     def __getitem__(self, key: Hashable) -> Block:
         return self._resident[key]
-
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._resident
 
     def is_new(self, key: Hashable) -> bool:
         """Whether a block that the caller holds has no values yet, and no other job to load it."""

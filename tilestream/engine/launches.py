@@ -6,7 +6,6 @@ from tilestream.device.compute import Argument, Compute, Launch
 from tilestream.device.pool import Buffer
 from tilestream.model.grid import NOTHING, Window
 from tilestream.plan.function import Entry
-from tilestream.plan.layout import Piece
 from tilestream.plan.stages import Plane
 
 Placed = tuple[Buffer, Window]  # a buffer, and the window of a grid that it covers
@@ -31,10 +30,3 @@ def launch(
     for plane in entry.planes:
         arguments += planes[plane]
     return compute.over_pixels(entry.name, region, arguments, copies)
-
-
-def copy_piece(compute: Compute, piece: Piece, block: Placed, target: Placed, plane: Plane) -> None:
-    """Copies a block's part of a larger window into that window's buffer."""
-    buffer, window = target
-    unwrapped = window._replace(col=window.col - piece.shift)
-    compute.copy(*block, buffer, unwrapped, piece.window, plane.dtype.itemsize)

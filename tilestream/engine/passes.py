@@ -1,7 +1,7 @@
 """One scene's plan on one scheduler or several: a pass over its tiles for each phase."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from itertools import product
@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Needs
 from tilestream.engine.events import Progress, Stats, of_devices
 from tilestream.engine.findings import Findings
-from tilestream.engine.launches import prepare
+from tilestream.engine.launches import Placed, prepare
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.threads import offload
 from tilestream.engine.tiles import Pass, Sink, Tile, block_key
@@ -96,19 +95,25 @@ class SceneRun:
         index: Index,
         work: Callable[[Tile], Any],
         then: Callable[[Any], object] = id,
-        given: Mapping[Plane, Buffer] | None = None,
+        given: Mapping[Plane, Placed] | None = None,
+        after: Collection[Task] = (),
     ) -> Task:
-        """Admits a tile. It has buffers of its own for the planes that are not `given`."""
-        planes = [plane for plane in self.layout.planes(shared.phase) if plane not in (given or ())]
+        """Admits a tile, which starts `after` some jobs.
+
+        It has buffers of its own for the planes that are not `given`.
+        """
+        given = given or {}
+        planes = [plane for plane in self.layout.planes(shared.phase) if plane not in given]
         sizes = [self.layout.sizes[plane] for plane in planes]
         lease = await self.scheduler.take(self._needs(shared.phase, index), sizes)
         for read, block in _blocks_of(self.layout, shared.phase, index):
             if self.scheduler.blocks.is_new(block_key(self.plan, self.owner, read, block)):
                 prefetch(read.band.raster, self.layout.block(read, block))
-        tile = Tile(
-            shared, index, {**dict(zip(planes, lease.buffers, strict=True)), **(given or {})}
-        )
-        return self.scheduler.start(partial(blaming(self.owner)(work), tile), [lease], then=then)
+        tile = Tile(shared, index, dict(zip(planes, lease.buffers, strict=True)))
+        for plane, (buffer, window) in given.items():
+            tile.buffers[plane] = buffer
+            tile.covers[plane] = window
+        return self.scheduler.start(partial(blaming(self.owner)(work), tile), [lease], after, then)
 
     def totals(self, shared: Pass, reduction: Reduction) -> NDArray[np.int64]:
         shape = self.layout.copies(shared.phase), reduction.slots

@@ -11,7 +11,7 @@ from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.blocks import Block
 from tilestream.engine.findings import Findings
-from tilestream.engine.launches import copy_piece, launch
+from tilestream.engine.launches import launch
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
 from tilestream.model.layer import is_filled
@@ -72,7 +72,7 @@ class Pass:
 
 
 class Tile:
-    def __init__(self, of: Pass, index: Index, buffers: Mapping[Plane, Buffer]) -> None:
+    def __init__(self, of: Pass, index: Index, buffers: dict[Plane, Buffer]) -> None:
         self.of, self.phase, self.layout = of, of.phase, of.plan.layout
         self.transfer, self.span = of.scheduler.transfer, of.scheduler.timeline.span
         self.index, self.window, self.buffers = index, self.layout.tiles[index], buffers
@@ -175,8 +175,11 @@ class Tile:
             if plane not in self.buffers:
                 self.borrowed[plane] = source
                 continue
-            block = source, self.layout.block(read, piece.block)
-            copy_piece(self.of.compute, piece, block, (self.buffers[plane], window), plane)
+            covers = self.layout.block(read, piece.block)
+            spans = window._replace(col=window.col - piece.shift)
+            self.of.compute.copy(
+                source, covers, self.buffers[plane], spans, piece.window, plane.dtype.itemsize
+            )
         if feed.ties and feed.table:
             region = self.layout.region(self.index, plane.margin)
             self.covers[feed.table] = feed.ties.lattice(region)

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -14,21 +14,22 @@ import numpy as np
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
-from tilestream.engine.blocks import Block
 from tilestream.engine.findings import Findings
-from tilestream.engine.launches import copy_piece, launch, prepare
+from tilestream.engine.launches import Placed, launch, prepare
 from tilestream.engine.passes import SceneRun, prefetch_tile, reduce
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.tiles import Pass, Tile
-from tilestream.geometry.ties import NOWHERE
+from tilestream.geometry.ties import CELL_WORDS, NOWHERE
 from tilestream.model.errors import blaming
 from tilestream.model.grid import NOTHING, Index, Window
 from tilestream.model.layer import chunk_of, is_filled
 from tilestream.model.scene import Array, prefetch
 from tilestream.plan.bundle import Bundle
 from tilestream.plan.warp_code import TIES, WARPED
-from tilestream.plan.warping import Patch, Warping
+from tilestream.plan.warping import Panel, Patch, Warping
 
+PANELS_AT_ONCE = 96 << 20  # bytes, unless one alone is larger
+PLANNERS = 2  # threads; with more, the first scene would wait for those after it
 PREFETCHED_PIXELS = 2 << 20  # of each scene that is waiting for its turn
 
 
@@ -65,20 +66,44 @@ class Warp:
     findings: Findings  # which spare a later warp of the scene its recipe's earlier passes
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Running:
-    """A warp that is under way, and what its patches share."""
+    """A warp that is under way, and what its jobs share."""
 
     warp: Warp
     warping: Warping
     compute: Compute
     constants: Buffer
     recipe: tuple[SceneRun, Pass] | None
-    tasks: list[Task] = field(default_factory=list)
 
-    def key(self, block: Index) -> Hashable:
-        source = self.warping.source
-        return source.name, source.blocks[block]
+
+@dataclass
+class _Block:
+    """A block in a panel. `jobs` has the one that makes it, and then those that read it."""
+
+    window: Window
+    jobs: list[Task] = field(default_factory=list)
+    is_empty: bool = False
+
+
+@dataclass
+class _Filling:
+    """A panel on the device, and the blocks that it holds once the jobs so far have run."""
+
+    panel: Panel
+    buffers: Sequence[Buffer]
+    blocks: dict[Window, _Block] = field(default_factory=dict)
+
+    def displaced_by(self, window: Window) -> list[_Block]:
+        """Takes out the blocks whose rows of the ring a new one will write over."""
+        ring, top = self.panel.rows, self.panel.window.row
+        first = (window.row - top) % ring
+        return [
+            self.blocks.pop(other)
+            for other in list(self.blocks)
+            if other.col == window.col
+            and -other.height < (other.row - top) % ring - first < window.height
+        ]
 
 
 class Warper:
@@ -96,8 +121,9 @@ class Warper:
         self._ahead = ahead
         self._advance = advance
         self._span = scheduler.timeline.span
-        self._planners = ThreadPoolExecutor(ahead, "tilestream")
+        self._planners = ThreadPoolExecutor(min(ahead, PLANNERS), "tilestream")
         self._open: set[ExitStack] = set()
+        self._panels: deque[tuple[Task, int]] = deque()  # the jobs that end them, and their bytes
         self.warnings: list[tuple[str, str]] = []
 
     def close(self) -> None:
@@ -129,31 +155,24 @@ class Warper:
         with self._span("read", "a scene's place"):
             warping = warp.plan(scene)
             pixels = 0
-            for block in dict.fromkeys(b for p in warping.panels for b in _blocks(warping, p)):
+            for index in _blocks(warping, warping.panels[0]) if warping.panels else ():
                 if pixels >= PREFETCHED_PIXELS:
                     break
-                _prefetch(warping, block)
-                pixels += warping.source.blocks[block].size
+                _prefetch(warping, index)
+                pixels += warping.source.blocks[index].size
         return warping, scene
 
     async def _admit(self, warp: Warp, warping: Warping, scene: ExitStack) -> None:
         """Starts all of a scene's jobs, in order, as memory comes free."""
         scheduler, code = self._scheduler, warping.code
         leases: list[Lease] = []
-        is_needed = any(patch.window.size for panel in warping.panels for patch in panel)
-        recipe = await self._begin_recipe(warping, warp.findings, leases) if is_needed else None
-        compute = await scheduler.compiled(code.source, partial(prepare, [code.entry]))
+        recipe = await self._begin_recipe(warping, warp.findings, leases)
+        compute = await scheduler.compiled(code.source, partial(prepare, [code.entry, code.blank]))
         leases.append(await scheduler.constants(code.constants.filled({})))
         running = _Running(warp, warping, compute, leases[-1].buffers[0], recipe)
-
+        jobs = [await self._admit_patch(running, None, patch) for patch in warping.beside]
         for panel in warping.panels:
-            blocks = _blocks(warping, panel)
-            scheduler.blocks.expect(map(running.key, blocks))
-            if recipe:
-                absent = {block for block in blocks if running.key(block) not in scheduler.blocks}
-                recipe[0].expect(recipe[0].last, absent)
-            for patch in panel:
-                await self._admit_patch(running, patch)
+            jobs.append(await self._admit_panel(running, panel))
 
         def finish() -> None:
             self._open.discard(scene)
@@ -163,14 +182,14 @@ class Warper:
                     warp.sink.close()
 
         await scheduler.turn()
-        scheduler.start(finish, leases, after=running.tasks)
+        scheduler.start(finish, leases, after=jobs)
 
     async def _begin_recipe(
         self, warping: Warping, findings: Findings, leases: list[Lease]
     ) -> tuple[SceneRun, Pass] | None:
         """Makes the recipe's earlier passes, unless an earlier warp of the scene has done so."""
         source = warping.source
-        if not source.plan:
+        if not (source.plan and warping.panels):
             return None
         run = SceneRun(self._scheduler, source.plan, findings, source.name)
         if run.reducing:
@@ -185,94 +204,139 @@ class Warper:
         leases.append(lease)
         return run, shared
 
-    async def _admit_patch(self, running: _Running, patch: Patch) -> None:
-        """Takes a patch's memory, and starts it after the blocks that it lacks."""
-        scheduler, warping = self._scheduler, running.warping
-        keys = {piece.block: running.key(piece.block) for piece in warping.pieces(patch)}
-        needs = dict.fromkeys(keys.values(), warping.block_sizes)
-        lease = await scheduler.take(needs, warping.sizes(patch))
-        makers = []
-        for index, key in keys.items():
-            block = scheduler.blocks[key]
-            block.maker = block.maker or await self._make_block(running, index, block)
-            makers.append(block.maker)
-        work = partial(self._warp_patch, running, patch, lease)
-        task = scheduler.start(work, [lease], makers, lambda _: self._advance(patch.region))
-        running.tasks.append(task)
+    async def _admit_panel(self, running: _Running, panel: Panel) -> Task:
+        """Small scenes overlap one another. A large one waits for the last one's buffers."""
+        scheduler, size = self._scheduler, sum(panel.sizes)
+        while self._panels and size + sum(held for _, held in self._panels) > PANELS_AT_ONCE:
+            await asyncio.wait([self._panels.popleft()[0]])
+        lease = await scheduler.take({}, panel.sizes)
+        filling = _Filling(panel, lease.buffers)
+        if running.recipe:
+            run = running.recipe[0]
+            run.expect(run.last, _blocks(running.warping, panel))
+        jobs = [await self._admit_patch(running, filling, patch) for patch in panel.patches]
+        ending = scheduler.start(lambda: None, [lease], after=jobs)
+        self._panels.append((ending, size))
+        return ending
 
-    async def _make_block(self, running: _Running, index: Index, block: Block) -> Task:
-        warping = running.warping
+    async def _admit_patch(self, running: _Running, filling: _Filling | None, patch: Patch) -> Task:
+        """Starts the blocks that a patch lacks, and then the patch."""
+        blocks = []
+        if filling:
+            for window, index in running.warping.blocks(patch).items():
+                if window not in filling.blocks:
+                    await self._admit_block(running, filling, window, index)
+                blocks.append(filling.blocks[window])
+        lease = await self._scheduler.take({}, running.warping.sizes(patch))
+        work = partial(self._warp_patch, running, filling, patch, blocks, *lease.buffers)
+        makers = [block.jobs[0] for block in blocks]
+        job = self._scheduler.start(work, [lease], makers, lambda _: self._advance(patch.region))
+        for block in blocks:
+            block.jobs.append(job)
+        return job
+
+    async def _admit_block(
+        self, running: _Running, filling: _Filling, window: Window, index: Index
+    ) -> None:
+        source = running.warping.source
+        readers = [job for old in filling.displaced_by(window) for job in old.jobs]
+        block = filling.blocks[window] = _Block(window)
+        own = source.blocks[index]
+        covers = filling.panel.around(window)
+        covers = covers._replace(col=covers.col - (window.col - own.col))
+        targets = {name: (filling.buffers[n], covers) for n, name in enumerate(source.bands)}
         if running.recipe:
             run, shared = running.recipe
-            planes = (shared.phase.outputs[name] for name in warping.source.bands)
-            given = dict(zip(planes, block.buffers, strict=True))
-            return await run.start(shared, index, partial(_compute_block, block), given=given)
-        await self._scheduler.turn()
-        _prefetch(warping, index)
-        return self._scheduler.start(partial(self._read_block, warping, index, block), [])
+            given = {shared.phase.outputs[name]: target for name, target in targets.items()}
+            compute = partial(_compute_block, running, block, targets)
+            block.jobs.append(await run.start(shared, index, compute, given=given, after=readers))
+            return
+        largest = source.blocks.largest.size
+        sizes = [largest * band.raster.dtype.itemsize for band in source.bands.values()]
+        lease = await self._scheduler.take({}, sizes)
+        _prefetch(running.warping, index)
+        read = partial(self._read_block, running, block, own, lease.buffers, targets)
+        block.jobs.append(self._scheduler.start(read, [lease], readers))
 
-    def _read_block(self, warping: Warping, index: Index, block: Block) -> None:
-        source = warping.source
-        window = source.blocks[index]
-        is_empty = True
-        for (name, band), buffer in zip(source.bands.items(), block.buffers, strict=True):
+    def _read_block(
+        self,
+        running: _Running,
+        block: _Block,
+        window: Window,
+        buffers: Sequence[Buffer],
+        targets: Mapping[str, Placed],
+    ) -> None:
+        source = running.warping.source
+        block.is_empty = True
+        for (name, band), buffer in zip(source.bands.items(), buffers, strict=True):
             with (
                 blaming(source.name),
                 self._scheduler.reading_into(buffer, name, band, window) as values,
             ):
                 first = values[0, 0]
                 is_gap = np.isnan(first) or first in band.markers
-                is_empty = is_empty and is_gap and is_filled(values, first)
-        block.uniform = np.nan if is_empty else None
-        block.loaded = True
+                block.is_empty = block.is_empty and is_gap and is_filled(values, first)
+            running.compute.copy(buffer, window, *targets[name], window, band.raster.dtype.itemsize)
 
-    def _warp_patch(self, running: _Running, patch: Patch, lease: Lease) -> None:
-        scheduler, warping, region = self._scheduler, running.warping, patch.region
-        sink = running.warp.sink
+    def _warp_patch(
+        self,
+        running: _Running,
+        filling: _Filling | None,
+        patch: Patch,
+        blocks: Sequence[_Block],
+        ties: Buffer,
+        results: Buffer,
+    ) -> None:
+        warped, region, sink = running.warping.warped, patch.region, running.warp.sink
         place = running.warp.places.get(chunk_of(region))
-        is_empty = all(scheduler.blocks[key].uniform is not None for key in lease.blocks)
-        results = lease.buffers[1]
+        is_empty = all(block.is_empty for block in blocks)
         if place or not is_empty:
-            self._launch(running, patch, lease, is_empty)
+            self._launch(running, None if is_empty else filling, patch, ties, results)
         if place:
-            _copy_bundle(running.compute, results, warping.warped, region, place)
+            _copy_bundle(running.compute, results, warped, region, place)
         if sink and is_empty:
             sink.write(region, None)
         elif sink:
-            size = region.size * warping.warped.pixel_bytes
+            size = region.size * warped.pixel_bytes
             with (
                 self._span("transfer", "an observation"),
-                scheduler.transfer.reading(results, (size,), np.dtype("u1")) as data,
+                self._scheduler.transfer.reading(results, (size,), np.dtype("u1")) as data,
                 self._span("write", "an observation"),
             ):
-                sink.write(region, warping.warped.split(data, region.shape))
+                sink.write(region, warped.split(data, region.shape))
 
-    def _launch(self, running: _Running, patch: Patch, lease: Lease, is_empty: bool) -> None:
-        """Joins the patch's blocks and warps them. An empty patch is only filled with no-data."""
-        scheduler, warping, compute = self._scheduler, running.warping, running.compute
-        ties, results, *windows = lease.buffers
-        table = warping.table(patch)
-        scheduler.transfer.upload(ties, np.full_like(table, NOWHERE) if is_empty else table)
-        planes = {TIES: (ties, warping.ties.lattice(patch.region)), WARPED: (results, patch.region)}
-        pieces = [] if is_empty else warping.pieces(patch)
-        for number, plane in enumerate(warping.code.planes.values()):
-            planes[plane] = windows[number], NOTHING if is_empty else patch.window
-            for piece in pieces:
-                buffer = scheduler.blocks[running.key(piece.block)].buffers[number]
-                block = buffer, warping.source.blocks[piece.block]
-                copy_piece(compute, piece, block, planes[plane], plane)
+    def _launch(
+        self,
+        running: _Running,
+        filling: _Filling | None,
+        patch: Patch,
+        ties: Buffer,
+        results: Buffer,
+    ) -> None:
+        """Without a panel, every pixel is off the scene, and the results are all no-data."""
+        warping, code = running.warping, running.warping.code
+        lattice = warping.ties.lattice(patch.region)
+        planes = {TIES: (ties, lattice), WARPED: (results, patch.region)}
+        for number, plane in enumerate(code.planes.values()):
+            planes[plane] = (
+                (filling.buffers[number], filling.panel.covers) if filling else (ties, NOTHING)
+            )
+        if filling:
+            table = warping.table(patch, filling.panel)
+        else:
+            table = np.full((*lattice.shape, CELL_WORDS), NOWHERE, "i4")
+        self._scheduler.transfer.upload(ties, table)
         with self._span("device", "a warp"):
-            entry = warping.code.entry
-            compute.wait([launch(compute, entry, running.constants, patch.region, planes)])
+            started = launch(running.compute, code.entry, running.constants, patch.region, planes)
+            running.compute.wait([started])
 
 
-def _blocks(warping: Warping, patches: Sequence[Patch]) -> list[Index]:
-    """The blocks under the patches, once for each patch that needs them."""
-    return [
-        block
-        for patch in patches
-        for block in dict.fromkeys(piece.block for piece in warping.pieces(patch))
-    ]
+def _blocks(warping: Warping, panel: Panel) -> list[Index]:
+    """The blocks of a panel, in the order in which they are made."""
+    blocks: dict[Window, Index] = {}
+    for patch in panel.patches:
+        blocks |= warping.blocks(patch)
+    return list(blocks.values())
 
 
 def _prefetch(warping: Warping, block: Index) -> None:
@@ -284,15 +348,15 @@ def _prefetch(warping: Warping, block: Index) -> None:
         prefetch(band.raster, source.blocks[block])
 
 
-def _compute_block(block: Block, tile: Tile) -> None:
-    """Leaves a recipe's results in the block, packed as its product would hold them."""
-    is_empty = tile.compute()
-    if is_empty:
-        block.uniform = np.nan
-        for layer in tile.of.plan.layers:
-            buffer = tile.buffers[tile.phase.outputs[layer.name]]
-            tile.of.compute.fill(buffer, layer.dtype.type(layer.fill))
-    block.loaded = True
+def _compute_block(
+    running: _Running, block: _Block, targets: Mapping[str, Placed], tile: Tile
+) -> None:
+    """Leaves a recipe's results in the panel, packed as its product would hold them."""
+    block.is_empty = tile.compute()
+    if block.is_empty:
+        code = running.warping.code
+        planes = {code.planes[name]: target for name, target in targets.items()}
+        launch(running.compute, code.blank, running.constants, tile.window, planes)
 
 
 def _copy_bundle(

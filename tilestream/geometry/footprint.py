@@ -5,7 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from tilestream.geometry.projection import transformer
-from tilestream.model.grid import Floats, Grid, Index, Window, bounding, parse_crs, same_crs
+from tilestream.model.grid import (
+    Floats,
+    Grid,
+    Index,
+    Window,
+    bounding,
+    is_geographic,
+    same_crs,
+)
 from tilestream.model.layer import CHUNK
 from tilestream.model.swath import Geometry
 
@@ -29,7 +37,7 @@ def boxes(source: Geometry, crs: str, window: Window | None = None, cells: int =
     nodes = np.where(np.isfinite(x) & np.isfinite(y), [x, y], np.nan)
     corners = [nodes[:, :-1, :-1], nodes[:, :-1, 1:], nodes[:, 1:, :-1], nodes[:, 1:, 1:]]
     x, y = np.reshape(corners, (4, 2, -1)).swapaxes(0, 1)
-    in_degrees = parse_crs(crs).is_geographic
+    in_degrees = is_geographic(crs)
     if in_degrees:
         x -= np.round((x - np.fmin.reduce(x)) / 360) * 360
     found = np.array([np.fmin.reduce(x), np.fmin.reduce(y), np.fmax.reduce(x), np.fmax.reduce(y)]).T
@@ -48,7 +56,7 @@ def boxes(source: Geometry, crs: str, window: Window | None = None, cells: int =
 def union(found: Iterable[Floats], crs: str) -> tuple[float, float, float, float]:
     """The box around all. In degrees it leaves out the widest gap in longitude."""
     west, south, east, north = np.concatenate(list(found)).T
-    if not parse_crs(crs).is_geographic:
+    if not is_geographic(crs):
         return west.min(), south.min(), east.max(), north.max()
     turns = np.floor((west + 180) / 360) * 360
     order = np.argsort(west - turns)
@@ -67,7 +75,7 @@ def footprint(found: Floats, grid: Grid, curvature: float = CURVATURE) -> list[W
     """One window for each chunk of the north-up `grid` that the boxes touch."""
     size = found[:, 2:] - found[:, :2]
     found = found + curvature * np.hstack([-size, size])
-    if grid.crs and parse_crs(grid.crs).is_geographic:
+    if grid.crs and is_geographic(grid.crs):
         found = np.concatenate([found + np.multiply([360, 0, 360, 0], n) for n in range(-2, 3)])
     left, top = grid.position(found[:, 0], found[:, 3])
     right, bottom = grid.position(found[:, 2], found[:, 1])

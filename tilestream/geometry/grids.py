@@ -8,7 +8,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, parse_crs
+from tilestream.model.grid import Grid, is_geographic, parse_crs
 
 MAX_SIDE = 1 << 21
 COARSEST_DEGREES = 10
@@ -29,7 +29,7 @@ def checked_crs(given: Any) -> str:
 def checked_resolution(given: float, crs: str) -> float:
     if not 0 < given < math.inf:
         raise InputError(f"resolution={given:g} must be a positive number")
-    if parse_crs(crs).is_geographic and given > COARSEST_DEGREES:
+    if is_geographic(crs) and given > COARSEST_DEGREES:
         raise InputError(
             f"resolution={given:g} looks like metres, but {parse_crs(crs).name} is in degrees; "
             f"{given:g} m is about {given / 111195:.2g} degrees"
@@ -44,7 +44,7 @@ def within(crs: str, resolution: float, bounds: Sequence[float]) -> Grid:
         raise InputError(f"{said} must be four numbers: west, south, east, north")
     west, south, east, north = map(float, bounds)
     as_degrees = max(abs(west), abs(east)) <= 360 and max(abs(south), abs(north)) <= 90
-    in_degrees, name = parse_crs(crs).is_geographic, parse_crs(crs).name
+    in_degrees, name = is_geographic(crs), parse_crs(crs).name
     if in_degrees != as_degrees:
         found = "are not degrees" if in_degrees else "look like degrees"
         raise InputError(f"{said} {found}; give them in the units of {name}")

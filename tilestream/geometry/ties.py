@@ -13,7 +13,14 @@ from pyproj.exceptions import ProjError
 from tilestream.geometry.finder import Finder
 from tilestream.geometry.projection import transformer
 from tilestream.model.errors import InputError
-from tilestream.model.grid import NOTHING, Floats, Grid, Window, parse_crs, same_crs
+from tilestream.model.grid import (
+    NOTHING,
+    Floats,
+    Grid,
+    Window,
+    is_geographic,
+    same_crs,
+)
 from tilestream.model.swath import Geometry, Swath
 
 TOLERANCE = 0.005  # source pixels
@@ -55,7 +62,7 @@ class Ties:
             except ProjError as error:
                 raise InputError(f"{name} cannot be placed on the scene: {error}") from error
         self._turn = None  # columns in 360 degrees
-        if isinstance(source, Grid) and source.crs and parse_crs(source.crs).is_geographic:
+        if isinstance(source, Grid) and source.crs and is_geographic(source.crs):
             a, b, _, d, _, _ = source.transform
             self._turn = 360 / abs(a) if b == d == 0 else None
         self.wraps = self._turn is not None and abs(self._turn - source.shape[1]) < 0.01

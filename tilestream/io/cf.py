@@ -12,7 +12,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, parse_crs
+from tilestream.model.grid import Grid, parse_crs, wkt_of
 from tilestream.model.scene import (
     BAND_CONSTANTS,
     OPTICAL,
@@ -279,7 +279,7 @@ class Group:
         stated += [gdal.get(key) for key in ("wkt", "projjson", "url")] if gdal else []
         try:
             if text := next(filter(None, stated), None):
-                return parse_crs(text).to_wkt() if isinstance(text, str) else CRS(text).to_wkt()
+                return wkt_of(text) if isinstance(text, str) else CRS(text).to_wkt()
             if "grid_mapping_name" in mapping:
                 metres = self._metres(x, mapping) or 1.0  # the false origin is in the same units
                 origin = {
@@ -290,4 +290,4 @@ class Group:
                 return CRS.from_cf({**mapping, **origin}).to_wkt()
         except (CRSError, KeyError) as error:
             raise InputError(f"{self.name} has a CRS that cannot be read: {error}") from error
-        return parse_crs("EPSG:4326").to_wkt() if self._hints(x) & _LON else None
+        return wkt_of("EPSG:4326") if self._hints(x) & _LON else None

@@ -16,7 +16,7 @@ from tilestream.io.chunked import Chunked
 from tilestream.io.files import File
 from tilestream.io.metadata import COMPRESSOR
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.grid import Floats, Grid, Window, parse_crs, same_crs
+from tilestream.model.grid import Floats, Grid, Window, is_geographic, parse_crs, same_crs
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array, Band
 from tilestream.model.text import decode
@@ -74,7 +74,7 @@ def read_polygons(file: File, field: str | None) -> Polygons:
         raise InputError(f"{file.label} has a ring of fewer than three points")
     crs = checked_crs(stated or 4326)
     most = np.abs(np.concatenate([ring for _, rings in found for ring in rings])).max(axis=0)
-    if not (most <= ((360, 90.001) if parse_crs(crs).is_geographic else 1e9)).all():
+    if not (most <= ((360, 90.001) if is_geographic(crs) else 1e9)).all():
         raise InputError(
             f"{file.label} has coordinates that are not in {parse_crs(crs).name}; save it in "
             "EPSG:4326, or with its crs"
@@ -165,7 +165,7 @@ class _Raster(Chunked):
             raise InputError(f"{self.name} cannot be placed on a product that has no CRS")
         parts = list(zip(polygons.rings, polygons.zones, strict=True))
         moves = not same_crs(polygons.crs, grid.crs)
-        if parse_crs(polygons.crs).is_geographic and not parse_crs(grid.crs).is_geographic:
+        if is_geographic(polygons.crs) and not is_geographic(grid.crs):
             parts = _near(parts, *_surroundings(grid, polygons.crs))
         rings = [ring for each, _ in parts for ring in each] or [np.empty((0, 2))]
         x, y = np.concatenate(rings).T
@@ -180,7 +180,7 @@ class _Raster(Chunked):
             for each, zone in shapes
             if all(np.isfinite(ring).all() for ring in each)  # else it is beyond the projection
         ]
-        if parse_crs(grid.crs).is_geographic:  # the grid may run past 180 degrees
+        if is_geographic(grid.crs):  # the grid may run past 180 degrees
             turn = np.subtract(
                 grid.position(np.array(360), np.array(0)), grid.position(np.array(0), np.array(0))
             )

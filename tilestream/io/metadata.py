@@ -169,34 +169,58 @@ def coordinates(grid: Geometry, end: str) -> Iterator[Stored]:
         yield Stored(f"x{end}", (f"x{end}",), axes["X"], c + a * cols)
 
 
+def _options(array: Stored, zarr_format: int) -> dict[str, Any]:
+    """The arguments with which zarr-python creates an array."""
+    attrs = dict(array.attrs)
+    options: dict[str, Any] = {"attributes": attrs}
+    if array.layer:
+        options["shape"] = (*array.steps, *array.layer.grid.shape)
+        options["chunks"] = (1,) * len(array.steps) + chunk_shape(array.layer.grid)
+        options["dtype"] = array.layer.dtype
+        options["fill_value"] = array.layer.fill
+    else:
+        assert array.values is not None
+        options["data"] = array.values
+        options["chunks"] = array.chunks or array.values.shape
+        if array.values.ndim == 2:
+            options["chunks"] = tuple(min(CHUNK, side) for side in array.values.shape)
+        options["config"] = {"write_empty_chunks": True}
+
+    if zarr_format == 2:  # here readers mask by the fill value itself
+        sparse = options["fill_value"] if array.steps else None  # a mosaic lacks many chunks
+        options["fill_value"] = attrs.pop("_FillValue", sparse)
+        attrs["_ARRAY_DIMENSIONS"] = list(array.dims)
+        options["compressors"] = COMPRESSOR
+    else:
+        options["dimension_names"] = array.dims
+        if "_FillValue" in attrs and options["dtype"].kind == "f":  # xarray's form
+            attrs["_FillValue"] = base64.b64encode(struct.pack("<d", attrs["_FillValue"])).decode()
+        options["compressors"] = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    return options
+
+
 def skeleton(arrays: Sequence[Stored], zarr_format: Any) -> dict[str, Any]:
-    """The store in memory, without the layers' chunks or the root's attributes."""
+    """The store in memory, without the layers' chunks or the root's attributes.
+
+    A mosaic has hundreds of arrays that differ only in their shapes and attributes. zarr-python
+    takes 10 ms for each, so in v3 it makes the first of a kind, and the others are copies of that.
+    """
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), zarr_format=zarr_format)
-    codec = COMPRESSOR if zarr_format == 2 else BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    firsts: dict[object, dict[str, Any]] = {}
     for array in arrays:
-        attrs, options = dict(array.attrs), dict[str, Any]()
-        if layer := array.layer:
-            options = {"shape": (*array.steps, *layer.grid.shape)}
-            options["chunks"] = (1,) * len(array.steps) + chunk_shape(layer.grid)
-            options |= {"dtype": layer.dtype, "fill_value": layer.fill}
-        else:
-            assert array.values is not None
-            options = {"data": array.values, "chunks": array.chunks or array.values.shape}
-            if array.values.ndim == 2:
-                options["chunks"] = tuple(min(CHUNK, side) for side in array.values.shape)
-            options["config"] = {"write_empty_chunks": True}
-        if zarr_format == 2:  # here readers mask by the fill value itself
-            sparse = options["fill_value"] if array.steps else None  # a mosaic lacks many chunks
-            options["fill_value"] = attrs.pop("_FillValue", sparse)
-            attrs["_ARRAY_DIMENSIONS"] = list(array.dims)
-        else:
-            options["dimension_names"] = array.dims
-            if "_FillValue" in attrs and options["dtype"].kind == "f":  # xarray's form
-                attrs["_FillValue"] = base64.b64encode(
-                    struct.pack("<d", attrs["_FillValue"])
-                ).decode()
-        group.create_array(array.name, compressors=codec, attributes=attrs, **options)
+        options = _options(array, zarr_format)
+        key = f"{array.name}/zarr.json"
+        if not (array.layer and array.steps and zarr_format == 3):
+            group.create_array(array.name, **options)
+            continue
+        kind = array.layer.dtype, str(array.layer.fill)
+        if kind not in firsts:
+            group.create_array(array.name, **options)
+            firsts[kind] = json.loads(files[key].to_bytes())
+        chunks = {"name": "regular", "configuration": {"chunk_shape": options["chunks"]}}
+        own = {"shape": options["shape"], "chunk_grid": chunks, "attributes": options["attributes"]}
+        files[key] = type(files["zarr.json"]).from_bytes(json.dumps(firsts[kind] | own).encode())
     return files
 
 
@@ -223,4 +247,4 @@ def _consolidated(files: Mapping[str, bytes]) -> bytes:
     for key in sorted(key for key in files if key.endswith("/zarr.json")):
         node = json.loads(files[key])
         nodes[key.rpartition("/")[0]] = node | (inline({}) if node["node_type"] == "group" else {})
-    return json.dumps(json.loads(files["zarr.json"]) | inline(nodes), indent=2).encode()
+    return json.dumps(json.loads(files["zarr.json"]) | inline(nodes)).encode()

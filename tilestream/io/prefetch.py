@@ -31,6 +31,7 @@ class Prefetching(Chunked):
     def __init__(self, name: str, shape: Shape, stored: DTypeLike, chunk: Shape) -> None:
         self._prefetched: dict[Window, _Prefetched] = {}
         self._prefetched_bytes = 0
+        self._announced: set[Window] = set()  # the windows that were prefetched and not yet read
         super().__init__(name, shape, stored, chunk)
 
     def __del__(self) -> None:
@@ -59,6 +60,9 @@ class Prefetching(Chunked):
         """
         chunks = self.chunks_under(window)
         with self._lock:
+            if window in self._announced:
+                return
+            self._announced.add(window)
             sizes = {}
             for chunk in chunks:
                 if chunk in self._prefetched:
@@ -82,6 +86,7 @@ class Prefetching(Chunked):
     def _release(self, window: Window, failed: bool) -> None:
         """Frees the bytes that no other window awaits. After a failure, all are fetched anew."""
         with self._lock:
+            self._announced.discard(window)
             if not self._prefetched:
                 return
             for chunk in self.chunks_under(window):

@@ -78,6 +78,7 @@ typedef struct {
     __global const void *ts_data;
     int ts_type, ts_col, ts_row, ts_width, ts_height;
     ts_calibration ts_by;
+    int ts_wrap;                     // the bits of a row's number that a ring of rows leaves out
     int ts_is_sunlit;                // if so, the rest are the arguments of ts_under_sun
     __global const float *ts_elevation;
     ts_calibration ts_counts;
@@ -92,6 +93,9 @@ INLINE void ts_light(raster *lit, __global const float *elevation, ts_calibratio
     lit->ts_counts = counts;
     lit->ts_lowest_sun = lowest;
 }
+
+// Where a row of the raster starts in its data.
+INLINE int ts_row_at(raster from, int row) { return (row & ~from.ts_wrap) * from.ts_width; }
 
 INLINE float ts_element(raster from, long i) {
     switch (from.ts_type) {  // a constant once inlined
@@ -116,7 +120,7 @@ INLINE float ts_cell(raster from, int col, int row, uint *flags) {
     col += from.ts_col;
     row += from.ts_row;
     const bool inside = ((uint)col < (uint)from.ts_width) & ((uint)row < (uint)from.ts_height);
-    const float stored = ts_stored(from, inside ? row * from.ts_width + col : 0);
+    const float stored = ts_stored(from, inside ? ts_row_at(from, row) + col : 0);
     const float value = ts_unpack(stored, from.ts_by, flags);
     *flags = inside ? *flags : TS_MISSING_INPUT;
     return inside ? value : NAN;

@@ -2,10 +2,13 @@
 
 import math
 import tomllib
+from collections.abc import Callable
+from functools import lru_cache, wraps
 from pathlib import Path
 
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.spreadsheet import Row, plain, read_rows
+from tilestream.model.text import MAX_TEXT
 
 FOLDER = Path(__file__).with_name("landcover")
 STANDARD_TABLE = "caselles-2012"
@@ -30,6 +33,27 @@ def _is_file(given: str) -> bool:
     return bool(Path(given).suffix) or Path(given).is_file()
 
 
+def _once_for_each_file(read: Callable[[str], list[float]]) -> Callable[[str], list[float]]:
+    """Keeps a table for the next scene, for as long as the user's file, if any, stays the same."""
+
+    @lru_cache(maxsize=16)
+    def kept(given: str, content: bytes | None) -> list[float]:
+        return read(given)
+
+    @wraps(read)
+    def table(given: str) -> list[float]:
+        if not _is_file(given):
+            return list(kept(given, None))
+        try:
+            with Path(given).open("rb") as file:
+                content = file.read(MAX_TEXT + 1)
+        except (OSError, ValueError):
+            return read(given)  # which says what is wrong
+        return read(given) if len(content) > MAX_TEXT else list(kept(given, content))
+
+    return table
+
+
 def _class_of(row: Row, names: tuple[str, ...]) -> str:
     name = plain(row.cells.get("class", ""))
     if name[:1].isdecimal() and (number := row.number("class")) in range(1, len(CLASSES) + 1):
@@ -39,6 +63,7 @@ def _class_of(row: Row, names: tuple[str, ...]) -> str:
     return name
 
 
+@_once_for_each_file
 def read_legend(given: str) -> list[float]:
     """The class number of each code from 0; 0 where the code is unknown."""
     classes: dict[int, str] = {}
@@ -78,6 +103,7 @@ def _terms(row: Row) -> list[float]:
     return [*values, 0.0, 0.0]
 
 
+@_once_for_each_file
 def read_emissivities(given: str) -> list[float]:
     """The terms of each class on soil, then on water. A user's rows replace the standard ones."""
     if not _is_file(given) and given.lower() != STANDARD_TABLE:

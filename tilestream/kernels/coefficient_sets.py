@@ -1,11 +1,12 @@
 """Published sets of a kernel's parameters, kept in a TOML file with their citations."""
 
+from functools import lru_cache
 from pathlib import Path
 
 from pydantic import ConfigDict, Field, RootModel
 
 from tilestream.model.recipe import Name, Number
-from tilestream.model.text import Strict, read_toml
+from tilestream.model.text import Strict, parse_toml, read_text
 
 Values = dict[Name, Number | list[Number]]
 FIT_ERROR = "fit_error"  # any set may state it, whether or not its kernel takes it
@@ -33,7 +34,13 @@ class Sets(RootModel[dict[str, CoefficientSet]]):
 
 
 def read_sets(path: Path) -> dict[str, CoefficientSet]:
-    return read_toml(Path(path), Sets).root
+    """The sets in a file, by name. Every scene of a mosaic asks, so each text is parsed once."""
+    return _parse_sets(read_text(Path(path)), Path(path))
+
+
+@lru_cache(maxsize=64)
+def _parse_sets(text: str, path: Path) -> dict[str, CoefficientSet]:
+    return parse_toml(text, path, Sets).root
 
 
 def default_set(

@@ -31,7 +31,7 @@ INLINE float ts_least_of(ts_lanes all) {
 }
 
 INLINE ts_lanes ts_stored_from(raster on, int col, int row) {
-    const long at = (row + on.ts_row) * on.ts_width + col + on.ts_col;
+    const long at = ts_row_at(on, row + on.ts_row) + col + on.ts_col;
     if (on.ts_is_sunlit)
         return (float8)(ts_stored(on, at), ts_stored(on, at + 1), ts_stored(on, at + 2),
                         ts_stored(on, at + 3), ts_stored(on, at + 4), ts_stored(on, at + 5),
@@ -57,7 +57,7 @@ INLINE float ts_sum_of(ts_lanes all) { return all; }
 INLINE float ts_least_of(ts_lanes all) { return all; }
 
 INLINE ts_lanes ts_stored_from(raster on, int col, int row) {
-    return ts_stored(on, (row + on.ts_row) * on.ts_width + col + on.ts_col);
+    return ts_stored(on, ts_row_at(on, row + on.ts_row) + col + on.ts_col);
 }
 #endif
 
@@ -259,7 +259,7 @@ INLINE float ts_any_data(raster on, ts_box box) {
 INLINE float ts_own_data(raster on) {
     const int col = (int)floor(on.x), row = (int)floor(on.y);
     if (isnan(cell(on, col, row))) return NAN;
-    return ts_stored(on, (row + on.ts_row) * on.ts_width + col + on.ts_col);
+    return ts_stored(on, ts_row_at(on, row + on.ts_row) + col + on.ts_col);
 }
 
 INLINE ts_mean ts_mean_begun(raster on, ts_box box) {

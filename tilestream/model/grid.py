@@ -78,6 +78,9 @@ class Window(NamedTuple):
     def meets(self, other: Window) -> bool:
         return self.overlap(other).size > 0
 
+    def moved(self, down: int = 0, right: int = 0) -> Window:
+        return Window(self.row + down, self.col + right, self.height, self.width)
+
     def halves(self, across: bool) -> tuple[Window, Window]:
         """Left and right, or else top and bottom."""
         if across:
@@ -113,6 +116,27 @@ def parse_crs(wkt: str) -> CRS:
     return CRS.from_user_input(wkt)
 
 
+# pyproj parses a CRS again in each thread that uses it, so the usual questions are asked only once.
+@cache
+def is_geographic(crs: str) -> bool:
+    """Whether its coordinates are longitudes and latitudes."""
+    return parse_crs(crs).is_geographic
+
+
+@cache
+def wkt_of(crs: str) -> str:
+    """The WKT of a CRS that is given in any form that PROJ takes."""
+    return parse_crs(crs).to_wkt()
+
+
+@cache
+def metres_per_unit(crs: str) -> float:
+    """The length of its unit; for degrees, along a meridian."""
+    factor = parse_crs(crs).axis_info[0].unit_conversion_factor
+    return factor * 6371e3 if is_geographic(crs) else factor
+
+
+@cache
 def same_crs(first: str | None, second: str | None) -> bool:
     if first is None or second is None or first == second:
         return first == second
@@ -149,8 +173,7 @@ class Grid:
         side = float(abs(a * e - b * d) ** 0.5)
         if self.crs is None:
             return side
-        crs = parse_crs(self.crs)
-        return side * crs.axis_info[0].unit_conversion_factor * (6371e3 if crs.is_geographic else 1)
+        return side * metres_per_unit(self.crs)
 
     def coincides(self, other: object) -> bool:
         """Whether both have the same pixels, to a thousandth of one."""

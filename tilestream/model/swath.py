@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.model.grid import Floats, Grid, Shape, Window, parse_crs
+from tilestream.model.grid import Floats, Grid, Shape, Window, wkt_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +44,7 @@ class Swath:
 
     @cached_property
     def crs(self) -> str:
-        return parse_crs("EPSG:4326").to_wkt()
+        return wkt_of("EPSG:4326")
 
     @property
     def shape(self) -> Shape:

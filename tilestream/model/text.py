@@ -73,7 +73,12 @@ def validate(model: type[Model], content: Any, name: object, context: Any = None
 
 
 def read_toml(path: Path, model: type[Model], context: Any = None) -> Model:
-    if re.search(r"""(?:\.[\w"'-]++){64}""", text := read_text(path)):  # tomllib would take minutes
+    return parse_toml(read_text(path), path, model, context)
+
+
+def parse_toml(text: str, path: Path, model: type[Model], context: Any = None) -> Model:
+    """`path` is where the text is from, for messages."""
+    if re.search(r"""(?:\.[\w"'-]++){64}""", text):  # tomllib would take minutes
         raise InputError(f"{path} has a key of over 64 parts")
     try:
         content = tomllib.loads(text)

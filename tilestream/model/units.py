@@ -1,6 +1,7 @@
 """The few unit conversions that inputs need, and sizes in bytes."""
 
 import re
+from functools import lru_cache
 
 from tilestream.model.errors import InputError
 
@@ -40,6 +41,7 @@ def _plain(units: str) -> str:
     return re.sub(r"[\s*^.()\[\]_]", "", spelled)
 
 
+@lru_cache(maxsize=256)
 def conversion(given: str, wanted: str) -> tuple[float, float] | None:
     """Factor and offset from `given` to `wanted`, or None if no conversion is known."""
     known = {wanted: _SAME, **_CONVERSIONS.get(wanted, {})}

@@ -22,7 +22,7 @@ from tilestream.io.metadata import (
     skeleton,
     stored,
 )
-from tilestream.model.grid import Grid, parse_crs
+from tilestream.model.grid import Grid, parse_crs, wkt_of
 from tilestream.model.layer import Layer
 from tilestream.mosaics.calendar import MAX_STEPS
 from tilestream.mosaics.catalog import period_starts, span
@@ -76,7 +76,7 @@ def _degrees(crs: CRS) -> str:
     """WGS 84, or else the map's own datum if that is much the same: PROJ then needs no search."""
     own = crs.geodetic_crs
     is_alike = own is not None and (own.name or "").startswith(("WGS 84", "ETRS89", "NAD83"))
-    return own.to_wkt() if own and is_alike else parse_crs("EPSG:4326").to_wkt()
+    return own.to_wkt() if own and is_alike else wkt_of("EPSG:4326")
 
 
 def stac_item(catalog: Root, layers: Sequence[Layer]) -> bytes:

@@ -322,11 +322,11 @@ class Sources:
         name, grid, limits = opened.entry.source, opened.grid, self.setup.limits
         side = block_side(grid, 4 * len(opened.variables), limits)
         if not opened.graph:
-            return Source(name, grid, opened.bands, Tiling.regular(grid.shape, (side, side)))
+            return Source(name, grid, opened.bands, Tiling.regular(grid.shape, (side, side)), side)
         plan = make_plan(opened.graph, self.is_packed, side, share(limits), opened.memo)
         layers = {layer.name: layer for layer in plan.layers}
         bands = {variable.name: band_of(layers[variable.name]) for variable in opened.variables}
-        return Source(name, grid, bands, plan.layout.tiles, plan)
+        return Source(name, grid, bands, plan.layout.tiles, plan.layout.side, plan)
 
 
 @lru_cache(maxsize=64)

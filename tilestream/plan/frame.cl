@@ -74,6 +74,7 @@ INLINE raster ts_place(__global const void *data, int type, int4 covered, ts_cal
     placed.ts_height = covered.s2;
     placed.ts_width = covered.s3;
     placed.ts_by = by;
+    placed.ts_wrap = 0;
     return placed;
 }
 

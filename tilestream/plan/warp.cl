@@ -53,11 +53,12 @@ INLINE bool ts_place_run(ts_places *to, __global const int *ties, int4 lattice, 
     return any;
 }
 
+// `covered` is a panel's window, with `ts_wrap` in place of its row.
 INLINE raster ts_placed(const ts_places *at, long i, __global const void *data, int type,
                         int4 covered, ts_calibration by) {
     const raster placed = {at->x[i], at->y[i], at->x_col[i], at->y_col[i], at->x_row[i],
                            at->y_row[i], data, type, at->col[i], at->row[i], covered.s3,
-                           covered.s2, by};
+                           covered.s2, by, covered.s0};
     return placed;
 }
 
@@ -74,9 +75,8 @@ typedef uint __attribute__((aligned(2))) ts_pair;
         const int row = (at).row[i] + (int)floor((at).y[i] - 0.5f); \
         const bool left = (uint)col < (uint)covered.s3, right = (uint)(col + 1) < (uint)covered.s3; \
         const bool top = (uint)row < (uint)covered.s2, bottom = (uint)(row + 1) < (uint)covered.s2; \
-        const uint line = (uint)row * covered.s3; \
-        upper[i] = (top ? line : 0) + (left ? col : 0); \
-        lower[i] = (bottom ? line + covered.s3 : 0) + (left ? col : 0); \
+        upper[i] = (top ? row & ~covered.s0 : 0) * covered.s3 + (left ? col : 0); \
+        lower[i] = (bottom ? (row + 1) & ~covered.s0 : 0) * covered.s3 + (left ? col : 0); \
         inside[i] = (left ? 1 : 0) | (right ? 2 : 0) | (top ? 4 : 0) | (bottom ? 8 : 0); \
     } \
     _Pragma("clang loop vectorize(disable) unroll_count(4)") for (long i = 0; i < TS_RUN; i++) { \

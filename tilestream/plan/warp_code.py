@@ -33,10 +33,14 @@ class Resampled:
 
 @dataclass(frozen=True)
 class WarpCode:
-    """A scene's program. `planes` are the windows of its variables, by name."""
+    """A scene's program. `planes` are its variables' panels, by name.
+
+    `entry` warps a patch. `blank` fills a block of the panels with no-data.
+    """
 
     source: str
     entry: Entry
+    blank: Entry
     constants: Constants
     planes: Mapping[str, Plane]
 
@@ -46,10 +50,23 @@ def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int)
     writer = _WarpWriter(variables, warped)
     writer.write(spacing)
     entry = writer.code.entry("ts_warp")
+    blank = _blank(variables, writer.planes)
     kernels = [variable.kernel for variable in variables.values()]
     frames = ["warp.cl", "average.cl"] if average in kernels else ["warp.cl"]
-    source = joined(kernels, [entry.source], frames)
-    return WarpCode(source, entry, writer.code.words, writer.planes)
+    source = joined(kernels, [entry.source, blank.source], frames)
+    return WarpCode(source, entry, blank, writer.code.words, writer.planes)
+
+
+def _blank(variables: Mapping[str, Resampled], planes: Mapping[str, Plane]) -> Entry:
+    code = Function(Constants())
+    with code.block():
+        for name, plane in planes.items():
+            markers = variables[name].band.markers
+            if plane.dtype.kind == "f":
+                code.store(plane, "TS_NO_DATA")
+            else:
+                code.store(plane, str(markers[0]) if markers else "TS_FILL")
+    return code.entry("ts_blank")
 
 
 def store_in_bundle(code: Function, plane: Plane, bundle: Bundle, name: str, value: str) -> None:
