@@ -28,11 +28,14 @@ from tilestream.model.sensor import find_sensor, load_sensor
 
 
 def import_reader(source: object) -> None:
-    """Imports GDAL ahead of a timed run, if the scene will need it."""
+    """Imports GDAL and the web client ahead of a timed run, if the scene will need them."""
     if isinstance(source, str | os.PathLike):
         location = normalise(source)
         if not (".zarr" in location if is_url(location) else is_zarr(location)):
             import_module("tilestream.io.landsat")
+        if location.startswith(("http://", "https://")):
+            import_module("fsspec.implementations.http")
+            import_module("tilestream.io.stac")
 
 
 def open_scene(

@@ -52,14 +52,6 @@ INLINE float class_term(table classes, int number, bool on_water, int term) {
     return lookup(classes, (2 * (number - 1) + on_water) * CLASS_TERMS + term);
 }
 
-INLINE float16 class_terms(table classes, int number, bool on_water) {
-    const int first = (2 * (number - 1) + on_water) * CLASS_TERMS;
-    if ((first < 0) | (first + CLASS_TERMS > classes.size)) return (float16)NAN;
-    __global const float *t = classes.values + first;
-    return (float16)(t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7], t[8], t[9], t[10], t[11], t[12],
-                     t[13], 0.0f, 0.0f);
-}
-
 // Snow and water keep their own class whatever the map says, except water in a flooded class.
 INLINE int final_class(int mapped, float surface) {
     const bool flooded = (mapped > 0) & (mapped <= LAST_FLOODED_CLASS);
@@ -90,41 +82,69 @@ float nearest_class(float map, float surface, table legend, table emissivity_tab
     return number ? number : NAN;
 }
 
+// A pixel's areas are those of unknown codes, and then of each class. They lie `stride` apart.
+INLINE void add_class_area(float *areas, int stride, float code, float area, table legend) {
+    if (!isnan(code)) areas[stride * class_of(code, legend)] += area;
+}
+
+INLINE void find_class_areas(float *areas, int stride, raster map, table legend) {
+    FOR_EACH_VALUE(map, code, area, add_class_area(areas, stride, code, area, legend);)
+}
+
+// The mean of a term over the classes, by their shares of the pixel.
+INLINE float mean_term(const float *shares, table classes, bool on_water, int term) {
+    float sum = 0.0f;
+#pragma unroll
+    for (int number = 1; number <= CLASS_COUNT; number++) {
+        const float wet = class_term(classes, number, true, term);
+        const float dry = class_term(classes, number, false, term);
+        sum += shares[number] > 0.0f ? shares[number] * (on_water ? wet : dry) : 0.0f;
+    }
+    return sum;
+}
+
 // Each term is the mean over the map's cells, by the area that each shares with the pixel.
+INLINE float classes_by_area(const float *areas, int stride, raster map, float surface, table legend,
+                             table emissivity_table, float flooded_background,
+                             const float *wavelength, int bands, float *ev, float *es, float *de,
+                             float *u_ev, float *u_es, float *u_de, float *u_fixed,
+                             bool *unknown_class) {
+    // A sliver of a class is rounding at a cell's edge, and says nothing of the pixel.
+    const float sliver = 1e-5f * fabs(map.x_col * map.y_row - map.x_row * map.y_col);
+    float shares[CLASS_COUNT + 1], known = 0.0f, most = 0.0f;
+    int dominant = 0;
+#pragma unroll
+    for (int each = 1; each <= CLASS_COUNT; each++) {
+        const float area = areas[stride * each] > sliver ? areas[stride * each] : 0.0f;
+        shares[each] = area;
+        known += area;
+        dominant = area > most ? each : dominant;
+        most = area > most ? area : most;
+    }
+    const int number = isnan(surface) ? 0 : final_class(dominant, surface);
+    const bool mixed = (number > 0) & ((surface < 0.5f) | (number <= LAST_FLOODED_CLASS));
+    const bool is_pure = !mixed | (most == known);
+    const float per_area = 1.0f / known;
+#pragma unroll
+    for (int each = 1; each <= CLASS_COUNT; each++)
+        shares[each] = is_pure ? (each == number ? 1.0f : 0.0f) : shares[each] * per_area;
+
+    const bool on_water = stands_on_water(surface, flooded_background);
+#define MEAN(term) mean_term(shares, emissivity_table, on_water, term + at) + (number ? 0.0f : NAN)
+    GIVE_TERMS(MEAN);
+    *unknown_class = (mixed | !number) & (areas[0] > sliver);
+    return number ? number : NAN;
+}
+
+// Generated code finds the areas for many pixels at a time, and calls classes_by_area itself.
 float weighted_classes(raster map, float surface, table legend, table emissivity_table,
                        float flooded_background, const float *wavelength, int bands, float *ev,
                        float *es, float *de, float *u_ev, float *u_es, float *u_de, float *u_fixed,
                        bool *unknown_class) {
-    float areas[CLASS_COUNT + 2] = {0.0f};  // unknown codes, the classes, and cells without a code
-    uint present = 0;
-    FOR_EACH_VALUE(map, code, area, {
-        const int number = isnan(code) ? CLASS_COUNT + 1 : class_of(code, legend);
-        areas[number] += area;
-        present |= 1 << number;
-    })
-
-    // A sliver of a class is rounding at a cell's edge, and says nothing of the pixel.
-    const float sliver = 1e-5f * fabs(map.x_col * map.y_row - map.x_row * map.y_col);
-    const bool on_water = stands_on_water(surface, flooded_background);
-    int dominant = 0;
-    float known = 0.0f, most = 0.0f;
-    float16 sums = 0.0f;
-    for (present &= (2 << CLASS_COUNT) - 2; present; present &= present - 1) {
-        const int number = (as_int((float)(present & -present)) >> 23) - 127;  // the lowest bit
-        const float area = areas[number] > sliver ? areas[number] : 0.0f;
-        known += area;
-        dominant = area > most ? number : dominant;
-        most = area > most ? area : most;
-        sums += area * class_terms(emissivity_table, number, on_water);
-    }
-    const int number = isnan(surface) ? 0 : final_class(dominant, surface);
-    const bool mixed = (number > 0) & ((surface < 0.5f) | (number <= LAST_FLOODED_CLASS));
-    const float16 terms =
-        mixed ? sums * (1.0f / known) : class_terms(emissivity_table, number, on_water);
-#define MEAN(term) (at ? ((const float *)&terms)[term + 1] : ((const float *)&terms)[term])
-    GIVE_TERMS(MEAN);
-    *unknown_class = (mixed | !number) & (areas[0] > sliver);
-    return number ? number : NAN;
+    float areas[CLASS_COUNT + 1] = {0.0f};
+    find_class_areas(areas, 1, map, legend);
+    return classes_by_area(areas, 1, map, surface, legend, emissivity_table, flooded_background,
+                           wavelength, bands, ev, es, de, u_ev, u_es, u_de, u_fixed, unknown_class);
 }
 
 // Snow and open water have no cover.

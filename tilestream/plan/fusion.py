@@ -11,6 +11,7 @@ import numpy as np
 from tilestream.kernels.api import Output, Parameter, Table, Total
 from tilestream.kernels.signature import COUNT
 from tilestream.model.layer import PACKED_FILL, Layer
+from tilestream.plan.class_areas import ClassAreas, map_of, write_class_areas
 from tilestream.plan.constants import Constants
 from tilestream.plan.function import Entry, Function, c_float
 from tilestream.plan.graph import (
@@ -73,6 +74,7 @@ class _Fusion:
     def __init__(self, code: Function, graph: Graph, phase: Phase, launch: Launch) -> None:
         self.code, self.graph, self.phase, self.launch = code, graph, phase, launch
         self.values: dict[Node, str] = {}
+        self.class_areas: dict[Call, ClassAreas] = {}
         self.reader, self.mask = Reader(code, graph, phase), code.whole("mask", phase.mask, "uint")
         own_feeds = phase.own_bands
         own_reads = {read for (read, _), feed in phase.feeds.items() if feed in own_feeds}
@@ -118,8 +120,17 @@ class _Fusion:
                     ):
                         self._compute(node.call)
             for call in gathers:  # apart, since a walk over cells would keep the rest scalar too
+                self._find_class_areas(call)
                 with self.code.block():
                     self._compute(call)
+
+    def _find_class_areas(self, call: Call) -> None:
+        read = map_of(call)
+        if read:
+            legend = self._argument(call, "legend", "table")
+            is_wanted = f"!({self.qa} & {self.mask})" if self.launch.is_final else "1"
+            feed = self.phase.feeds[read, True]
+            self.class_areas[call] = write_class_areas(self.code, feed, legend, is_wanted)
 
     def _read(self, read: Read) -> None:
         value, flags = self.reader.unpack(read)
@@ -161,9 +172,13 @@ class _Fusion:
             else:
                 given[name] = code.local(name, "NAN" if ctype == "float*" else "0", ctype[:-1])
                 arguments.append(f"&{given[name]}")
-        invocation = f"{kernel.name}({', '.join(arguments)})"
-        # A gather is dear, and the last launch would only mask its result.
-        guard = f"if (!({self.qa} & {self.mask})) " if rasters and self.launch.is_final else ""
+        function, guard = kernel.name, ""
+        if call in self.class_areas:
+            function = self.class_areas[call].function
+            arguments = [*self.class_areas[call].arguments, *arguments]
+        elif rasters and self.launch.is_final:  # a gather is dear, and its result would be masked
+            guard = f"if (!({self.qa} & {self.mask})) "
+        invocation = f"{function}({', '.join(arguments)})"
         if signature.returned:
             given[signature.returned] = code.local(signature.returned, "NAN")
             invocation = f"{given[signature.returned]} = {invocation}"
@@ -184,6 +199,8 @@ class _Fusion:
             return code.uniform(name, f"ts_table_at(words, {code.words.table(listed)})", "table")
         if isinstance(parameter, Parameter) and parameter.static and number is not None:
             return str(int(number)) if ctype == "int" else c_float(number)
+        if ctype == "raster" and call in self.class_areas:
+            return code.local(name, self.class_areas[call].raster, "raster")
         if ctype == "raster":
             assert isinstance(node, Read)
             return self.reader.place(node)

@@ -11,6 +11,7 @@ from tilestream.kernels.api import SELF_CONTAINED, Kernel
 from tilestream.kernels.signature import read_signature
 from tilestream.model.layer import Layer
 from tilestream.model.quality import BIT
+from tilestream.plan import class_areas
 from tilestream.plan.constants import Constants
 from tilestream.plan.function import Entry
 from tilestream.plan.fusion import fuse
@@ -75,7 +76,10 @@ def write_program(graph: Graph, phases: Sequence[Phase], layers: Sequence[Layer]
         generated += [entry.source for entry in entries]
         codes[phase] = Code(entries, words)
 
-    frames = ["totals.cl"] * any(phase.reductions for phase in phases)
+    frames = ["totals.cl"] if any(phase.reductions for phase in phases) else []
+    launches = (launch for phase in phases for launch in phase.launches)
+    if any(class_areas.map_of(call) for launch in launches for call in calls(launch.nodes)):
+        frames += class_areas.FRAMES
     return Program(joined(kernels, generated, frames), codes)
 
 

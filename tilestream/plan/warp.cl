@@ -1,4 +1,4 @@
-// What generated warps are built on.
+// Places a run of pixels on a raster, for generated warps and for packs.
 
 #define TS_NOWHERE (-(1 << 30))  // as in geometry/ties.py
 

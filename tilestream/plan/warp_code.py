@@ -52,7 +52,7 @@ def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int)
     entry = writer.code.entry("ts_warp")
     blank = _blank(variables, writer.planes)
     kernels = [variable.kernel for variable in variables.values()]
-    frames = ["warp.cl", "average.cl"] if average in kernels else ["warp.cl"]
+    frames = ["warp.cl", "packs.cl", "average.cl"] if average in kernels else ["warp.cl"]
     source = joined(kernels, [entry.source, blank.source], frames)
     return WarpCode(source, entry, blank, writer.code.words, writer.planes)
 
