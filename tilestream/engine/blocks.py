@@ -12,7 +12,7 @@ from itertools import chain, islice
 from tilestream.device.pool import Buffer, Pool
 
 Needs = Mapping[Hashable, Sequence[int]]  # blocks by their keys, with the sizes of their buffers
-SPARE_SHARE = 1 / 3  # of the budget, for blocks that no job has announced a need for
+SPARE_SHARE = 1 / 6  # of the budget, for blocks that no job has announced a need for
 
 
 @dataclass(eq=False)

@@ -25,7 +25,7 @@ from tilestream.model.grid import NOTHING, Index, Window
 from tilestream.model.layer import chunk_of, is_filled
 from tilestream.model.scene import Array, prefetch
 from tilestream.plan.bundle import Bundle
-from tilestream.plan.warp_code import TIES, WARPED
+from tilestream.plan.warp_code import START, TIES, WARPED
 from tilestream.plan.warping import Panel, Patch, Warping
 
 PANELS_AT_ONCE = 96 << 20  # bytes, unless one alone is larger
@@ -290,10 +290,13 @@ class Warper:
         warped, region, sink = running.warping.warped, patch.region, running.warp.sink
         place = running.warp.places.get(chunk_of(region))
         is_empty = all(block.is_empty for block in blocks)
-        if place or not is_empty:
-            self._launch(running, None if is_empty else filling, patch, ties, results)
-        if place:
-            _copy_bundle(running.compute, results, warped, region, place)
+        panel = None if is_empty else filling
+        if place and not sink and place.bundle.offsets == warped.offsets:
+            self._launch(running, panel, patch, ties, place)
+        elif place or not is_empty:
+            self._launch(running, panel, patch, ties, Place(results, 0, region, warped))
+            if place:
+                _copy_bundle(running.compute, results, warped, region, place)
         if sink and is_empty:
             sink.write(region, None)
         elif sink:
@@ -311,12 +314,13 @@ class Warper:
         filling: _Filling | None,
         patch: Patch,
         ties: Buffer,
-        results: Buffer,
+        place: Place,
     ) -> None:
         """Without a panel, every pixel is off the scene, and the results are all no-data."""
         warping, code = running.warping, running.warping.code
         lattice = warping.ties.lattice(patch.region)
-        planes = {TIES: (ties, lattice), WARPED: (results, patch.region)}
+        planes = {TIES: (ties, lattice), WARPED: (place.buffer, place.window)}
+        planes[START] = ties, Window(place.start, 0, 0, 0)
         for number, plane in enumerate(code.planes.values()):
             planes[plane] = (
                 (filling.buffers[number], filling.panel.covers) if filling else (ties, NOTHING)

@@ -5,6 +5,7 @@ up to a fifth of a second.
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
@@ -19,6 +20,12 @@ from tilestream.model.grid import parse_crs
 def _threads(process: int) -> ThreadPoolExecutor:
     """Those of a parent do not survive a fork."""
     return ThreadPoolExecutor(max(1, (os.cpu_count() or 1) // 4), "proj")
+
+
+@cache
+def _searching(process: int) -> threading.Lock:
+    """That of a parent may have been held at the fork."""
+    return threading.Lock()
 
 
 def _aside(work: Callable[[], Any]) -> Any:
@@ -41,4 +48,10 @@ class Projection:
         return work() if self._fixed else _aside(work)
 
 
-transformer = lru_cache(maxsize=64)(Projection)
+_known = lru_cache(maxsize=64)(Projection)
+
+
+def transformer(first: str, second: str) -> Projection:
+    """Threads that ask for the same at once share one search."""
+    with _searching(os.getpid()):
+        return _known(first, second)

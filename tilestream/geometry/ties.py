@@ -28,6 +28,7 @@ SWATH_TOLERANCE = 0.02  # since geolocation is rounded, and tie points of its ow
 WIDEST_SPACING = 32  # target pixels
 WIDEST_CELL = 512  # source pixels; keeps float32 offsets fine, and small tiles' windows small
 CELL_WORDS = 10  # column and row of a cell's origin, then four terms each for x and y
+KEPT_TABLES = 8 << 20  # bytes
 NOWHERE = -(1 << 30)
 Memo = dict[Any, Any]
 _ENDS = slice(None, -1), slice(1, None)
@@ -66,6 +67,8 @@ class Ties:
             a, b, _, d, _, _ = source.transform
             self._turn = 360 / abs(a) if b == d == 0 else None
         self.wraps = self._turn is not None and abs(self._turn - source.shape[1]) < 0.01
+        self._tables: dict[tuple[Window, int], NDArray[np.int32]] = {}
+        self._room = KEPT_TABLES
         self._memo = {} if memo is None else memo
         if "spacing" not in self._memo:
             self._memo["spacing"] = self._choose_spacing(within or target.window, widest)
@@ -136,8 +139,13 @@ class Ties:
         return Window(row, col, bottom - row, right - col)
 
     def window(self, region: Window, reach: int) -> Window:
+        """The source window under `region`. Its table is kept for `locate`, while there is room."""
         if (region, reach) not in self._memo:
-            self._memo[region, reach] = self.locate(region, reach)[0]
+            window, table = self._locate(region, reach)
+            self._memo[region, reach] = window
+            if table.nbytes <= self._room:
+                self._room -= table.nbytes
+                self._tables[region, reach] = table
         return Window(*self._memo[region, reach])
 
     def locate(self, region: Window, reach: int) -> tuple[Window, NDArray[np.int32]]:
@@ -145,6 +153,11 @@ class Ties:
 
         The window of a raster that circles the globe may run past its last column.
         """
+        if (region, reach) in self._tables:
+            return self._memo[region, reach], self._tables[region, reach]
+        return self._locate(region, reach)
+
+    def _locate(self, region: Window, reach: int) -> tuple[Window, NDArray[np.int32]]:
         cells, step = self.lattice(region), self.spacing
         rows, cols = (np.arange(span.start, span.stop + 1.0) * step for span in cells.slices)
         nodes = self._exact(cols, rows[:, None])

@@ -1,6 +1,7 @@
 """Has a revision's observations and chunks made, resuming what it can, and moves them in."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -57,7 +58,10 @@ class Commit:
         work = Work(self._design, of_levels, list(revision.to_store.values()), under)
         self._take_fingerprints(work, workers.device)
         left = self._resumed(work)
-        stats, said = workers.perform(left, self, progress)
+        with ThreadPoolExecutor(1, "tilestream") as aside:  # no document needs an observation
+            describing = aside.submit(lambda: self._documents(self._revised().root))
+            stats, said = workers.perform(left, self, progress)
+        documents = describing.result()
         stats.resumed_tiles = len(left.staged)
         stats.tiles += len(left.staged)
         scenes = work.scenes
@@ -67,7 +71,6 @@ class Commit:
             revision.stored(source, observation)
         with span("write", "the store"):
             revised = self._revised()
-            documents = self._documents(revised.root)
             obsolete = self._obsolete(revised, documents)
             self._store.commit(revised, documents, None if self._is_whole else under, obsolete)
         self._after = revised.root

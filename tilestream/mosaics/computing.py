@@ -234,7 +234,7 @@ class _Performance:
         self, needed: Mapping[str, Sequence[Index]], places: Mapping[str, Mapping[Index, Place]]
     ) -> None:
         """Warps scenes onto the chunks that need them, or whole if they are to be stored."""
-        entries = sorted((self._scenes[source] for source in needed), key=lambda e: e.order)
+        entries = sorted((self._scenes[source] for source in needed), key=_in_order_of_place)
         if entries:
             await self.warper.run(
                 self._warp_of(entry, needed[entry.source], places.get(entry.source, {}))
@@ -254,7 +254,7 @@ class _Performance:
         is_last_use = windows == entry.footprint
 
         def plan(stack: ExitStack) -> Warping:
-            warping = self._sources.warping(self._work.design, entry, windows, stack)
+            warping = self._sources.warping(self._work.design, entry, windows, is_stored, stack)
             if is_last_use:
                 self._sources.forget(entry.source)
             if sink:
@@ -309,6 +309,13 @@ class _Performance:
 
 def _spool() -> Spool:
     return Spool("observations", IN_MEMORY)
+
+
+def _in_order_of_place(entry: Entry) -> tuple[int, int, int, str]:
+    """Neighbours follow one another, so a map or a DEM that they share is still on the device."""
+    row, col, height, width = bounding(entry.footprint)
+    middle = col + width // 2
+    return middle // (CHUNK // 2), (row + height // 2) // (CHUNK // 2), middle, entry.source
 
 
 def _in_order_of_overviews(keys: Iterable[ChunkKey]) -> list[ChunkKey]:

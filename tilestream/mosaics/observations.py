@@ -64,17 +64,17 @@ def _described(layer: Layer) -> dict[str, Any]:
     return {"name": layer.name, "dtype": layer.dtype.str, "fill": fill, **known}
 
 
-def _decode(data: bytes, strip: Window, window: Window, fill: float, out: Array) -> None:
+def _decode(data: Array, strip: Window, window: Window, fill: float, out: Array) -> None:
     """Puts what a strip has of `window` into `out`, which covers that window."""
     part = strip.overlap(window)
     target = out[part.within(window).slices]
-    if not data:
+    if not data.size:
         target[...] = fill
     elif part == strip:
-        decode_blosc(np.frombuffer(data, "u1"), target)
+        decode_blosc(data, target)
     else:
         whole = np.empty(strip.shape, out.dtype)
-        decode_blosc(np.frombuffer(data, "u1"), whole)
+        decode_blosc(data, whole)
         target[...] = whole[part.within(strip).slices]
 
 
@@ -107,9 +107,8 @@ class Draft:
     def read(self, window: Window, out: Mapping[str, Array]) -> None:
         for strip in _strips_under(self._pieces[chunk_of(window)], window):
             for name, plane in out.items():
-                _decode(
-                    self._compressed(strip, name), strip, window, self._layers[name].fill, plane
-                )
+                data = np.frombuffer(self._compressed(strip, name), "u1")
+                _decode(data, strip, window, self._layers[name].fill, plane)
 
     def _compressed(self, strip: Window, name: str) -> bytes:
         if (strip, name) not in self._table:
@@ -172,14 +171,14 @@ class Stored:
             raise self._damaged()
         return data
 
-    def _checked(self, strips: Sequence[Window]) -> Callable[[Window, int], bytes]:
+    def _checked(self, strips: Sequence[Window]) -> Callable[[Window, int], Array]:
         """Fetches adjacent strips at once. Returns what gives a layer of one, if it is intact."""
         first = self._first_rows[strips[0]]
         end = self._first_rows[strips[-1]] + len(self._layers)
         offsets = self._offsets[first : end + 1].tolist()
-        fetched = self._bytes(offsets[0], offsets[-1])
+        fetched = np.frombuffer(self._bytes(offsets[0], offsets[-1]), "u1")
 
-        def compressed(strip: Window, layer: int) -> bytes:
+        def compressed(strip: Window, layer: int) -> Array:
             row = self._first_rows[strip] + layer
             start, stop = offsets[row - first : row - first + 2]
             data = fetched[start - offsets[0] : stop - offsets[0]]

@@ -21,27 +21,40 @@ def levels(grid: Geometry) -> list[Grid]:
 
 def halved(layer: Layer, values: Array) -> Array:
     """Of each 2 x 2: the mean of the values, the largest count, or the first class or flags."""
-    if any(odd := [side % 2 for side in values.shape]):
-        values = np.pad(values, [(0, n) for n in odd], constant_values=layer.fill)
+    odd = [(0, side % 2) for side in values.shape]
+    if odd != [(0, 0), (0, 0)]:
+        values = np.pad(values, odd, constant_values=layer.fill)
     if "flag_meanings" in layer.attributes or "flag_values" in layer.attributes:
         rows = np.where(_has(layer, values[::2]), values[::2], values[1::2])
-        return np.where(_has(layer, rows[:, ::2]), rows[:, ::2], rows[:, 1::2])
+        left, right = _columns(rows)
+        return np.where(_has(layer, left), left, right)
     if not layer.masks:
-        rows = np.maximum(values[::2], values[1::2])
-        return np.asarray(np.maximum(rows[:, ::2], rows[:, 1::2]))
-    has, whole = _has(layer, values), layer.dtype.kind == "i"
-    count = _sums(has.view("u1"), "u1")
-    total = _sums(values * has if whole else np.where(has, values, 0), "f4")
+        return np.asarray(np.maximum(*_columns(np.maximum(values[::2], values[1::2]))))
+
+    has = _has(layer, values)
+    count = np.add(*_columns(has[::2].view("u1") + has[1::2].view("u1")))
+    known = values * has if layer.dtype.kind == "i" else np.where(has, values, 0)
+    total = np.add(*_columns(np.add(known[::2], known[1::2], dtype="f4")))
     total /= np.maximum(count, 1)
-    mean = np.rint(total, out=total).astype(layer.dtype) if whole else total
+    mean: Array = (
+        np.rint(total, out=total).astype(layer.dtype) if layer.dtype.kind == "i" else total
+    )
     np.putmask(mean, count == 0, layer.fill)
     return mean
 
 
 def _has(layer: Layer, values: Array) -> Array:
-    return np.asarray(values == values if layer.dtype.kind == "f" else values != layer.fill)
+    return np.asarray(~np.isnan(values) if layer.dtype.kind == "f" else values != layer.fill)
 
 
-def _sums(values: Array, dtype: str) -> Array:
-    rows = np.add(values[::2], values[1::2], dtype=dtype)
-    return np.asarray(rows[:, ::2] + rows[:, 1::2])
+def _columns(values: Array) -> tuple[Array, Array]:
+    """The even columns and the odd ones, of an array that is contiguous.
+
+    NumPy is several times faster at taking small numbers out of their pairs than at stepping.
+    """
+    size = values.itemsize
+    if size > 2:
+        return values[:, ::2], values[:, 1::2]
+    pairs = values.view(f"<u{2 * size}")
+    even, odd = pairs.astype(f"u{size}"), (pairs >> 8 * size).astype(f"u{size}")
+    return even.view(values.dtype), odd.view(values.dtype)

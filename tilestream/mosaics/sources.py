@@ -41,7 +41,7 @@ from tilestream.plan.warping import Source, Target, Warping, block_side, share
 
 # Scenes that will be wanted again stay open, up to so many bytes of host memory. One that may hold
 # files open counts as more than it takes, which bounds their number too.
-OPEN_BYTES = 160 << 20
+OPEN_BYTES = 128 << 20
 LOCAL_BYTES, REMOTE_BYTES = 4 << 20, 512 << 10
 
 
@@ -292,40 +292,47 @@ class Sources:
         facts = scene.id, scene.sensor, moment, grid.shape, _landmarks(grid), marks, files
         return digest(repr(facts))
 
-    def observed(self, design: Design, opened: Opened) -> Bundle:
-        """The layers of a scene's observation."""
-        return Bundle([variable_layer(design.grid, v, self.is_packed) for v in opened.variables])
-
     def warping(
-        self, design: Design, entry: Entry, windows: Sequence[Window], stack: ExitStack
+        self,
+        design: Design,
+        entry: Entry,
+        windows: Sequence[Window],
+        is_stored: bool,
+        stack: ExitStack,
     ) -> Warping:
-        """Plans the warp of a scene onto some windows of its footprint."""
+        """Plans the warp of a scene onto some windows of its footprint.
+
+        Flags that no reducer takes are warped only for an observation that `is_stored`.
+        """
         opened = self.open(entry.source, entry.reading, stack)
         setup = self.setup
         with blaming(entry.source):
             if opened.entry.identity != entry.identity and not entry.is_dataset:
                 raise InputError("it, or an input of its recipe, has changed")
-            source = self._source(opened)
+            observed = opened.variables if is_stored else self.variables
+            source = self._source(opened, observed)
             picking = resamplers(setup.registry, "nearest")
             resampled = {}
-            for variable in opened.variables:
+            for variable in observed:
                 kernels = self.resampling if variable.kind == "values" else picking
                 kernel = kernels.between(source.grid, design.grid)
                 band = source.bands[variable.name]
                 resampled[variable.name] = Resampled(band, kernel, variable.range)
-            target = Target(design.grid, self.observed(design, opened), entry.footprint, windows)
+            warped = Bundle([variable_layer(design.grid, v, self.is_packed) for v in observed])
+            target = Target(design.grid, warped, entry.footprint, windows)
             memo = _memo_of(source.grid, design.grid) if isinstance(source.grid, Grid) else None
             memo = opened.memo.setdefault(design.grid, {}) if memo is None else memo
             return Warping(source, resampled, target, setup.options.tile, setup.limits, memo)
 
-    def _source(self, opened: Opened) -> Source:
+    def _source(self, opened: Opened, observed: Sequence[Variable]) -> Source:
         name, grid, limits = opened.entry.source, opened.grid, self.setup.limits
         side = block_side(grid, 4 * len(opened.variables), limits)
         if not opened.graph:
-            return Source(name, grid, opened.bands, Tiling.regular(grid.shape, (side, side)), side)
+            bands = {variable.name: opened.bands[variable.name] for variable in observed}
+            return Source(name, grid, bands, Tiling.regular(grid.shape, (side, side)), side)
         plan = make_plan(opened.graph, self.is_packed, side, share(limits), opened.memo)
         layers = {layer.name: layer for layer in plan.layers}
-        bands = {variable.name: band_of(layers[variable.name]) for variable in opened.variables}
+        bands = {variable.name: band_of(layers[variable.name]) for variable in observed}
         return Source(name, grid, bands, plan.layout.tiles, plan.layout.side, plan)
 
 

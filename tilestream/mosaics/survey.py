@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pyproj.exceptions import ProjError
 
+from tilestream.engine.threads import cores
 from tilestream.geometry.footprint import boxes, footprint, union
 from tilestream.io.locations import is_url
 from tilestream.model.errors import SceneError
@@ -18,7 +19,7 @@ from tilestream.model.swath import Geometry
 from tilestream.mosaics.records import Entry
 from tilestream.mosaics.sources import Sources
 
-REMOTE_AT_ONCE = 32  # scenes
+REMOTE_AT_ONCE, LOCAL_AT_ONCE = 32, 4  # scenes
 
 Asked = tuple[str, Mapping[str, Any]]  # a source, and the sensor and bands to read it with
 Map = Grid | str  # a mosaic's grid, or only its CRS while the scenes have yet to give its bounds
@@ -60,7 +61,9 @@ def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[Arr
             return error
 
     is_remote = any(is_url(source) for source, _ in scenes)
-    threads = ThreadPoolExecutor(REMOTE_AT_ONCE if is_remote else 1, "tilestream")
+    threads = ThreadPoolExecutor(
+        REMOTE_AT_ONCE if is_remote else min(cores(), LOCAL_AT_ONCE), "tilestream"
+    )
     try:
         yield from threads.map(attempt, scenes)
     finally:

@@ -11,6 +11,7 @@ from tilestream.model.grid import NO_MARGIN, Index, Margin, Tiling, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.swath import Geometry
 from tilestream.model.units import format_size
+from tilestream.plan.bundle import rounded
 from tilestream.plan.graph import Read
 from tilestream.plan.program import Program
 from tilestream.plan.stages import Feed, Phase, Plane
@@ -18,6 +19,7 @@ from tilestream.plan.stages import Feed, Phase, Plane
 SMALLEST_TILE, LARGEST_TILE = 8, 16384
 MAX_TILES = 1 << 20
 SLACK = 512  # bytes after a plane, for a whole run of floats; see frame.cl
+ROUNDED_FROM = 1 << 20  # bytes; a smaller buffer costs little to allocate anew
 MOST_TOTALS = 128 << 20  # bytes, which all come down to be joined
 TILES_AT_ONCE = 2  # the default tile shrinks until this many fit, so that work overlaps
 
@@ -112,6 +114,8 @@ class Layout:
         self._blocks.setdefault(read, Tiling.regular(read.band.grid.shape, (side, side)))
         if feed.ties or plane.margin:
             self.sizes[plane] = pixels * plane.dtype.itemsize + SLACK
+        if feed.ties and self.sizes[plane] > ROUNDED_FROM:  # it differs from scene to scene
+            self.sizes[plane] = rounded(self.sizes[plane], steps=2)
 
     def _tile_bytes(self, phase: Phase) -> int:
         """The most that one tile of this phase holds at once."""

@@ -67,6 +67,30 @@ INLINE raster ts_placed(const ts_places *at, long i, __global const void *data, 
 #ifdef TS_ROWS
 typedef uint __attribute__((aligned(2))) ts_pair;
 
+// Replaces each of a run's positions in the data with the two cells from there on. Between grids
+// of one scale, 16 pixels mostly step along one row of cells, or along two in turn. Those are read
+// as vectors.
+INLINE void ts_load_pairs(uint *at, __global const ushort *data) {
+    typedef uint16 __attribute__((aligned(4))) positions;
+    typedef ushort16 __attribute__((aligned(2))) cells;
+#define CELLS(first) __builtin_convertvector(*(__global const cells *)(data + (first)), uint16)
+    const uint16 lane = (uint16)(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    for (uint *own = at; own < at + TS_RUN; own += 16) {
+        const uint16 starts = *(positions *)own - lane;
+        const int early = own[0], late = own[15] - 15;
+        const int16 is_early = starts == early;
+        const long2 strays = as_long2(__builtin_convertvector(~is_early & (starts != late), char16));
+        if (strays.x | strays.y | late < 0) {
+#pragma clang loop vectorize(disable) unroll_count(4)
+            for (long k = 0; k < 16; k++) own[k] = *(__global const ts_pair *)(data + own[k]);
+        } else {
+            *(positions *)own = is_early ? CELLS(early) | CELLS(early + 1) << 16
+                                         : CELLS(late) | CELLS(late + 1) << 16;
+        }
+    }
+#undef CELLS
+}
+
 #define TS_BILINEAR(out, at, data, type, covered, by) { \
     uint upper[TS_RUN], lower[TS_RUN], inside[TS_RUN]; \
     float values[4][TS_RUN]; \
@@ -79,10 +103,9 @@ typedef uint __attribute__((aligned(2))) ts_pair;
         lower[i] = (bottom ? (row + 1) & ~covered.s0 : 0) * covered.s3 + (left ? col : 0); \
         inside[i] = (left ? 1 : 0) | (right ? 2 : 0) | (top ? 4 : 0) | (bottom ? 8 : 0); \
     } \
-    _Pragma("clang loop vectorize(disable) unroll_count(4)") for (long i = 0; i < TS_RUN; i++) { \
-        upper[i] = *(__global const ts_pair *)(data + upper[i]); \
-        lower[i] = *(__global const ts_pair *)(data + lower[i]); \
-    } \
+    for (int i = 0; i < TS_RUN; i += 32) __builtin_prefetch(data + lower[i] + 2 * covered.s3); \
+    ts_load_pairs(upper, (__global const ushort *)data); \
+    ts_load_pairs(lower, (__global const ushort *)data); \
     TS_EACH_PIXEL { \
         _Pragma("unroll") for (int n = 0; n < 4; n++) { \
             const uint both = n / 2 ? lower[i] : upper[i], wanted = (1 << n % 2) | (4 << n / 2); \

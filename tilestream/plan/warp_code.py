@@ -19,7 +19,8 @@ from tilestream.plan.program import joined
 from tilestream.plan.stages import INT, Plane
 
 TIES = Plane("ties", INT)
-WARPED = Plane("warped", np.dtype("u1"))  # a bundle, which covers just the region of the launch
+WARPED = Plane("warped", np.dtype("u1"))  # a bundle
+START = Plane("start", INT)  # the row of its window is the byte at which that bundle starts
 
 
 @dataclass(frozen=True)
@@ -69,11 +70,13 @@ def _blank(variables: Mapping[str, Resampled], planes: Mapping[str, Plane]) -> E
     return code.entry("ts_blank")
 
 
-def store_in_bundle(code: Function, plane: Plane, bundle: Bundle, name: str, value: str) -> None:
-    """Stores the pixel's value of one layer, in a bundle that covers the plane's window."""
+def store_in_bundle(
+    code: Function, plane: Plane, bundle: Bundle, name: str, value: str, first: str = "0"
+) -> None:
+    """Stores the pixel's value of a layer, in a bundle of the plane's window from byte `first`."""
     buffer = code.plane(plane, written=True)
     ctype = c_type(Plane(name, bundle.layers[name].dtype))
-    start = f"{buffer} + {bundle.offsets[name]} * {buffer}_at.s2 * {buffer}_at.s3"
+    start = f"{buffer} + {first} + {bundle.offsets[name]} * {buffer}_at.s2 * {buffer}_at.s3"
     place = f"((__global {ctype} *)({start}))[ts_row_start({buffer}_at, region, y) + x + i]"
     code.store(plane, value, place, ctype)
 
@@ -171,4 +174,6 @@ class _WarpWriter:
         with code.block():
             for name, layer in self._warped.layers.items():
                 stored = checked_form(layer, code.local(name, values[name]))
-                store_in_bundle(code, WARPED, self._warped, name, stored)
+                store_in_bundle(
+                    code, WARPED, self._warped, name, stored, f"{code.plane(START)}_at.s0"
+                )
