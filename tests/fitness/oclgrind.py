@@ -10,7 +10,7 @@ import pyopencl as cl
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Pool
 from tilestream.engine import scheduler, threads
-from tilestream.plan import layout, warping
+from tilestream.plan import layout
 
 COPY = """
 __kernel void copy(__global const uchar *from, __global uchar *to, int4 at) {
@@ -60,4 +60,4 @@ def adapt():
     Compute.copy, Compute.fill = _copy, _fill
     Pool._held, Pool._free = (lambda pool: pool.in_use), (lambda pool, buffer: used.append(buffer))
     # The slack that a CPU needs after each plane would hide a stray access.
-    layout.SLACK = warping.SLACK = 0
+    layout.SLACK = 0

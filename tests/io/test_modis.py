@@ -11,7 +11,7 @@ from pyproj import Geod, Transformer
 import tilestream
 from tests.io.granules import values
 from tests.io.modis_files import BANDS, CLEAR_LAND, GRASS, daily
-from tests.mosaics.made import catalog, centres, read
+from tests.mosaics.made import centres, entries, read
 from tests.scenes import recipe
 from tests.servers import http
 from tilestream import InputError
@@ -217,7 +217,7 @@ def test_a_mosaic_counts_a_pair_once_and_keeps_its_latest_processing(tmp_path):
     def add(scenes):
         made = tilestream.mosaic(scenes, tmp_path / "out", **options)
         mosaic = read(tmp_path / "out")
-        assert len(catalog(tmp_path / "out")["scenes"]) == mosaic["count"].max() == 1
+        assert len(entries(tmp_path / "out")) == mosaic["count"].max() == 1
         return round(float(mosaic.ndvi_mean.mean()), 3), made.up_to_date
 
     first = daily(tmp_path / "a", collection="006", produced="2022001000000")

@@ -2,12 +2,16 @@
 
 import json
 import re
+import struct
+from itertools import pairwise
+from itertools import product as product_of
 from pathlib import Path
 
 import numpy as np
 import rasterio.vrt
 import rasterio.warp
 import xarray as xr
+from numcodecs import Blosc
 from pyproj import Transformer
 from rasterio.transform import Affine
 
@@ -93,6 +97,34 @@ def is_observation(key):
 
 def observations(path):
     return sorted(path.glob("observations/*/*"))
+
+
+def observed(path, name):
+    """One variable of each stored observation on the mosaic's grid, by its scene's id.
+
+    It reads the objects as the manual describes them, with none of tilestream's code.
+    """
+    found = {}
+    for entry in entries(path):
+        checksum = entry["observation"]["checksum"]
+        data = (path / "observations" / checksum[:2] / checksum).read_bytes()
+        mark, length = struct.unpack_from("<8sI", data)
+        about = json.loads(data[12 : 12 + length])
+        assert (mark, about["format"], about["id"]) == (b"TSOBSERV", 1, entry["id"])
+        at = entry["observation"]["head"]
+        sizes = iter(np.frombuffer(data[12 + length : at], "<u4")[::2].tolist())
+        values = found[entry["id"]] = np.full(catalog(path)["design"]["shape"], np.nan)
+        for row, col, height, width in about["windows"]:
+            cuts = [row, *(r for r in range(row + 1, row + height) if r % 128 == 0), row + height]
+            for (top, bottom), layer in product_of(pairwise(cuts), about["layers"]):
+                size = next(sizes)
+                if size and layer["name"] == name:
+                    stored = np.frombuffer(Blosc().decode(data[at : at + size]), layer["dtype"])
+                    real = stored * layer.get("scale_factor", 1.0) + layer.get("add_offset", 0)
+                    real = np.where(stored == layer["fill"], np.nan, real)
+                    values[top:bottom, col : col + width] = real.reshape(-1, width)
+                at += size
+    return found
 
 
 def assert_same(got, expected):

@@ -12,6 +12,8 @@ from tests.mosaics.made import CITY, assert_same, dated
 from tests.scenes import files
 from tilestream import InputError, TilestreamWarning
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def client(whole, tmp_path_factory):

@@ -15,6 +15,8 @@ from tests.mosaics.made import CITY, UTM, assert_same, field, plain, read
 from tests.scenes import files
 from tilestream.io.destination import Folder
 
+pytestmark = pytest.mark.slow
+
 # Dies just before the nth file whose path holds a text is put in its place.
 VICTIM = """
 import itertools, os, pathlib, signal, sys, tilestream

@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.mosaics.made import CITY, assert_same, content, gdal, product, read, transform_of
+from tests.mosaics.made import (
+    CITY,
+    assert_same,
+    content,
+    gdal,
+    observed,
+    product,
+    read,
+    transform_of,
+)
 
 
 @pytest.mark.parametrize(
@@ -55,13 +64,12 @@ def test_those_bits_are_what_gdal_and_numpy_make_of_the_products(products, whole
             for p in (each.open() for each in products[:4])
         ]
     )
-    alike = mosaic["count"].values == warped.count(axis=0)
-    assert (~alike).sum() < 5 and warped.count(axis=0).max() == 4
+    ours = np.ma.masked_invalid([observed(whole, "lst")[name] for name in "abcd"])
+    assert (ours.mask != warped.mask).any(axis=0).sum() < 5 and warped.count(axis=0).max() == 4
+    assert np.abs(ours - warped).max() <= 1e-3 * np.ptp(warped.compressed())
+    np.testing.assert_array_equal(mosaic["count"], ours.count(axis=0))
     for name, reduce in (("lst_mean", np.ma.mean), ("lst_median", np.ma.median)):
-        expected = reduce(warped, axis=0).filled(np.nan)
-        np.testing.assert_allclose(
-            mosaic[name].values[alike], expected[alike], 0, 1e-3 * np.ptp(warped.compressed())
-        )
+        np.testing.assert_allclose(mosaic[name], reduce(ours, axis=0).filled(np.nan), 0, 0.0101)
 
 
 def test_the_gpu_form_is_within_a_packing_step_and_alike_in_itself(season, whole, tmp_path, as_gpu):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import psutil
+import pytest
 
 from tests.mosaics.made import UTM, field, plain, read
 
@@ -22,6 +23,7 @@ def test_a_30_m_grid_of_europe_costs_only_what_lies_under_the_scene(tmp_path, ou
     assert read(out).field_mean.shape == (1, 136667, 163334)
 
 
+@pytest.mark.slow
 def test_thousands_of_tiles_keep_the_resident_size_flat(tmp_path, out):
     sizes, process = [], psutil.Process()
     scene = field(tmp_path / "a", np.ones((720, 720)), chunks=(256, 256), **ON_GRID)

@@ -108,7 +108,7 @@ def test_a_mosaic_of_format_1_still_opens_and_is_updated(tmp_path, zarr_format):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [('{"format": 2}', "later format; upgrade"), ("{", "damaged catalog")]
+    ("text", "message"), [('{"format": 3}', "later format; upgrade"), ("{", "damaged catalog")]
 )
 def test_a_later_or_damaged_catalog_is_refused(begun, season, text, message):
     (begun / "catalog/scenes.json").write_text(text)

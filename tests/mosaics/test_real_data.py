@@ -8,7 +8,9 @@ from pyproj import Transformer
 
 import tilestream
 from tests.io.granules import values
-from tests.mosaics.made import CITY, centres, gdal, plain, product, read, transform_of
+from tests.mosaics.made import CITY, centres, gdal, observed, plain, product, read, transform_of
+
+pytestmark = pytest.mark.slow
 
 SINUSOIDAL = "+proj=sinu +R=6371007.181"
 WEST, NORTH, PIXEL = 2223901.039533, 6671703.118599, 926.625433138  # of the tile h20v03
@@ -22,19 +24,32 @@ def test_new_york_by_month_and_by_year(data, tmp_path):
     assert len(folders) == 19 and len(made.warnings) < 4
     monthly, yearly = read(tmp_path / "month"), read(tmp_path / "year")
     assert (monthly.time.size, yearly.time.size) == (12, 1)
-    warped, exact = [], {"XSCALE": 1, "YSCALE": 1}
+    stored = observed(tmp_path / "year", "lst")
+    passes = {}
     for folder in folders:
         p = product(folder, tmp_path / folder.name).open()
-        warped.append(
-            gdal(p.lst.values, "EPSG:32618", transform_of(p), yearly, "bilinear", **exact)
-        )
-    warped, months = np.ma.masked_invalid(warped), np.array([int(f.name[21:23]) for f in folders])
-    pairs = [(monthly.isel(time=m - 1), warped[months == m]) for m in set(months)]
-    for mosaic, stack in [*pairs, (yearly.isel(time=0), warped)]:
+        exact = {"XSCALE": 1, "YSCALE": 1}
+        warped = gdal(p.lst.values, "EPSG:32618", transform_of(p), yearly, "bilinear", **exact)
+        ours = stored[p.attrs["id"]]
+        # Half of a step of the packing, and the warp's own error.
+        np.testing.assert_allclose(ours, warped, 0, 0.011)
+        # Folders sort by row, which is also by time; where two rows overlap, the first counts.
+        path_and_day = folder.name[10:13], folder.name[17:25]
+        first = passes.get(path_and_day, ours)
+        passes[path_and_day] = np.where(np.isnan(first), ours, first)
+
+    twice = [
+        day for path, day in passes if sum(day in folder.name[17:25] for folder in folders) > 1
+    ]
+    assert {"20180428", "20180903"} <= set(twice)
+    seen = np.ma.masked_invalid(list(passes.values()))
+    assert sum(np.isfinite(values).sum() for values in stored.values()) > seen.count() + 100
+    months = np.array([int(day[4:6]) for _, day in passes])
+    pairs = [(monthly.isel(time=m - 1), seen[months == m]) for m in set(months)]
+    for mosaic, stack in [*pairs, (yearly.isel(time=0), seen)]:
         np.testing.assert_array_equal(mosaic["count"], stack.count(axis=0))
         for name, reduce in (("lst_mean", np.ma.mean), ("lst_median", np.ma.median)):
-            # Half of a step of the packing, and the warp's own error.
-            np.testing.assert_allclose(mosaic[name], reduce(stack, 0).filled(np.nan), 0, 0.011)
+            np.testing.assert_allclose(mosaic[name], reduce(stack, 0).filled(np.nan), 0, 0.0101)
 
 
 def test_the_aatsr_swath_has_no_holes(data, tmp_path, out):

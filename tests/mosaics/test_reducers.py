@@ -99,6 +99,7 @@ def test_periods_are_in_utc(tmp_path, out):
     assert read(out).time.values == np.datetime64("2020-06-30")
 
 
+@pytest.mark.slow
 def test_a_median_of_200_dates_fits_a_small_budget_or_is_refused(tmp_path, out):
     values, first = cloudy((200, 4, 130)), field(tmp_path / "0.zarr", np.ones((4, 130)), **ON_GRID)
     scenes = [tmp_path / f"{n}.zarr" for n in range(200)]

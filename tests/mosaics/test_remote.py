@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.mosaics.made import UTM, assert_same, content, field, plain, without_sources
+from tests.mosaics.made import UTM, arrays, assert_same, content, field, plain, without_sources
 from tests.scenes import files
 from tests.servers import DROP, http, s3
 from tilestream import TilestreamError
@@ -146,11 +146,11 @@ def test_a_writer_that_lost_its_lease_leaves_the_next_one_alone(
 
 def test_scenes_may_be_urls(bucket, local, out, tmp_path):
     scenes, _, whole = local
-    plain([bucket.upload(scene) for scene in scenes[::2]], out, **GRID)
+    plain([bucket.upload(scene) for scene in scenes[::2]], out, observations="drop", **GRID)
     with http(shutil.copytree(scenes[1], tmp_path / "web" / scenes[1].name).parent) as web:
         bucket.fail(method="GET", path="field/c/", status=403)
         with pytest.raises(TilestreamError, match="2020-06-01.zarr"):
             tilestream.mosaic(f"{web.url}/{scenes[1].name}", out)
         bucket.heal()
         tilestream.mosaic(f"{web.url}/{scenes[1].name}", out)
-    assert_same(out, whole)
+    assert_same(arrays(out), arrays(whole))

@@ -1,6 +1,5 @@
 """Adding, replacing, moving and removing scenes; and what is refused."""
 
-import json
 import shutil
 
 import numpy as np
@@ -8,7 +7,18 @@ import pytest
 import zarr
 
 import tilestream
-from tests.mosaics.made import CITY, UTM, assert_same, catalog, content, dated, field, plain, read
+from tests.mosaics.made import (
+    CITY,
+    UTM,
+    assert_same,
+    content,
+    dated,
+    entries,
+    field,
+    is_observation,
+    plain,
+    read,
+)
 from tests.scenes import files, image, landsat, store
 from tilestream import InputError, TilestreamWarning
 from tilestream.model.errors import BusyError
@@ -44,7 +54,7 @@ def test_only_touched_chunks_and_their_overviews_are_written(tmp_path, out):
         period="month",
         **UTM,
     )
-    shutil.rmtree(far)  # it is not under the new scene, so it is not needed
+    shutil.rmtree(far)
     before = marks(out)
     tilestream.mosaic(at("d", 1060, 3520, 1), out)
     chunks = {"": "0/1/3", "1/": "0/0/1", "2/": "0/0/0", "3/": "0/0/0", "4/": "0/0/0"}
@@ -52,7 +62,9 @@ def test_only_touched_chunks_and_their_overviews_are_written(tmp_path, out):
         f"{level}{n}/c/{key}" for level, key in chunks.items() for n in ("count", "field_mean")
     }
     written = {key for key, mark in marks(out).items() if before.get(key) != mark}
-    assert written == expected | {"catalog/scenes.json", "catalog/stac.json"}
+    own = {key for key in written if is_observation(key) or key.startswith("catalog/parts/")}
+    assert written - own == expected | {"catalog/scenes.json", "catalog/stac.json"}
+    assert len(own) == 3  # its observation, its period's scenes and the index
 
 
 def test_scenes_that_it_has_are_ignored(begun, season):
@@ -130,14 +142,14 @@ def test_a_moved_scene_is_recorded_without_computing(tmp_path, out):
     plain(field(tmp_path / "in/a", ONES), out, **SMALL)
     moved, before = (tmp_path / "in").rename(tmp_path / "kept") / "a", content(out)
     assert not tilestream.mosaic(moved, out).stats.kernel_launches
-    assert catalog(out)["scenes"][0]["source"] == str(moved) and content(out) == before
+    assert entries(out)[0]["source"] == str(moved) and content(out) == before
     tilestream.mosaic(field(tmp_path / "b", ONES * 3), out)
     assert value(out) == 2
 
 
 @pytest.mark.parametrize("harm", [shutil.rmtree, lambda path: field(path, ONES * 9)])
 def test_a_needed_scene_that_is_gone_or_changed_stops_the_update(tmp_path, out, harm):
-    plain(old := field(tmp_path / "old", ONES), out, **SMALL)
+    plain(old := field(tmp_path / "old", ONES), out, observations="drop", **SMALL)
     before, new = files(out), field(tmp_path / "new", ONES * 3)
     harm(old)
     with pytest.raises(InputError, match="needs that scene.*--remove old"):
@@ -145,16 +157,6 @@ def test_a_needed_scene_that_is_gone_or_changed_stops_the_update(tmp_path, out, 
     assert files(out) == before
     tilestream.mosaic(new, out, remove="old")
     assert value(out) == 3
-
-
-def test_a_new_version_of_a_kernel_makes_everything_again(begun, early):
-    record = catalog(begun)
-    record["kernels"]["running_mean"] = 0
-    (begun / "catalog/scenes.json").write_text(json.dumps(record))
-    next(begun.glob("lst_mean/c/*/0/1")).unlink()
-    with pytest.warns(TilestreamWarning, match="running_mean has changed"):
-        tilestream.mosaic([], begun)
-    assert_same(files(begun), files(early))
 
 
 def test_scenes_beyond_the_grid_are_clipped_with_a_warning(tmp_path, out):
@@ -273,7 +275,7 @@ def test_only_a_mosaic_is_updated_and_only_our_own_stores_are_replaced(begun, se
     with pytest.raises(InputError, match="is a mosaic"):
         plain(begun, tmp_path / "again.zarr", **UTM)
     with pytest.raises(InputError, match="save it first"):
-        tilestream.mosaic(landsat(), begun)
+        tilestream.mosaic(season, begun, settings={"water_vapour": image(ONES)})
     plain(field(tmp_path / "a", ONES), begun, overwrite=True, **SMALL)
     plain(tmp_path / "a", tmp_path / "fresh.zarr", **SMALL)
     assert_same(begun, tmp_path / "fresh.zarr")

@@ -27,7 +27,7 @@ def assert_as_one_run(folder, count, mosaic=None):
     assert len(products) == count
     tilestream.mosaic(products, folder / "at-once.zarr", overwrite=True, **LAYOUT)
     ours, theirs = files(mosaic), files(folder / "at-once.zarr")
-    assert len(json.loads(ours["catalog/scenes.json"])["scenes"]) == count
+    assert sum(part["count"] for part in json.loads(ours["catalog/scenes.json"])["parts"]) == count
     assert ours.keys() == theirs.keys()
     assert [key for key in ours if ours[key] != theirs[key]] == []
     assert np.isfinite(xr.open_zarr(mosaic)["lst_mean"]).any()

@@ -25,9 +25,10 @@ from rasterio.windows import Window
 from tests import servers
 from tests.server.daemons import Daemon, configure, until
 from tilestream.model.layer import Layer
-from tilestream.mosaics.catalog import Catalog, Design, Entry
+from tilestream.mosaics.catalog import Catalog
 from tilestream.mosaics.documents import metadata
 from tilestream.mosaics.overviews import halved, levels
+from tilestream.mosaics.records import Design, Entry
 from tilestream.server.app import listening
 from tilestream.server.config import read_config
 from tilestream.server.ledger import Ledger
@@ -69,15 +70,18 @@ def write(path, place=UTM, months=(3, 5), zarr_format=3, stored=None):
         **{"shape": stored.shape, "zarr_format": zarr_format},
     )
     scenes = [
-        Entry(id=str(n), datetime=datetime(2020, n, 9), source="", identity="", footprint=[])
+        Entry(id=str(n), datetime=datetime(2020, n, 9), source=str(n), identity="", footprint=[])
         for n in months
     ]
-    catalog = Catalog(format=1, design=design, kernels={}, scenes=scenes)
+    catalog = Catalog.empty(design, str(path))
+    for scene in scenes:
+        catalog.put(scene)
+    revised = catalog.revised()
     layers = [
         Layer(name, design.grid, np.dtype(kind), fill, attrs | {"long_name": name}, kind != "u2")
         for name, (kind, fill, attrs) in LAYERS.items()
     ]
-    for key, data in metadata(catalog, layers)().items():
+    for key, data in (metadata(revised.root, layers) | revised.added).items():
         (path / key).parent.mkdir(parents=True, exist_ok=True)
         (path / key).write_bytes(data)
     for month in months:
@@ -87,7 +91,7 @@ def write(path, place=UTM, months=(3, 5), zarr_format=3, stored=None):
             for level in range(len(levels(design.grid))):
                 zarr.open_array(path / str(level or "") / layer.name)[month - 3] = values
                 values = halved(layer, values)
-    (path / "catalog/scenes.json").write_text(catalog.model_dump_json())
+    (path / "catalog/scenes.json").write_text(revised.root.model_dump_json())
     return path
 
 

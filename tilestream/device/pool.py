@@ -110,13 +110,20 @@ class Pool:
         del self._idle[buffer]
         return buffer
 
-    def _allocate(self, size: int) -> Buffer:
-        limit = min(self.budget, self._most_in_use + MOST_IDLE)
-        while self._idle and self.allocated + size > limit:
+    def trim(self) -> None:
+        """Frees the idle buffers, before work of another kind that will want other sizes."""
+        self._most_in_use = self._held()
+        self._shrink_to(0)
+
+    def _shrink_to(self, limit: int) -> None:
+        while self._idle and self.allocated > limit:
             oldest = next(iter(self._idle))
             del self._idle[oldest]
             self._idle_by_size[oldest.size].remove(oldest)
             self._free(oldest)
+
+    def _allocate(self, size: int) -> Buffer:
+        self._shrink_to(min(self.budget, self._most_in_use + MOST_IDLE) - size)
         buffer = self._create(size)
         self.allocated += size
         self.allocations += 1

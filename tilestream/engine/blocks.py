@@ -112,5 +112,6 @@ class Blocks:
         self._pool.release(self._resident.pop(key).buffers)
 
     def close(self) -> None:
+        """Drops every block that no job holds."""
         while self._evict(True):
             pass

@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from tilestream.device.host import return_freed_memory
 from tilestream.engine.composites import Compositor
 from tilestream.engine.events import Progress, Stats
 from tilestream.engine.findings import Findings
@@ -168,6 +169,9 @@ class _Performance:
         async with scheduler.running():
             if self._to_store and not (keys and self._can_hold(keys)):
                 await self._warp({source: [] for source in self._to_store}, {})
+                scheduler.blocks.close()
+                scheduler.pool.trim()
+                return_freed_memory()
             for block in self._blocks(keys):
                 await self._composite_block(block)
             await self._warp({source: [] for source in self._to_store}, {})
