@@ -1,10 +1,11 @@
 import json
+import shutil
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from tests.mosaics.made import PLAIN, field, read
+from tests.mosaics.made import PLAIN, field, observations, read
 from tilestream.cli import main
 
 
@@ -42,12 +43,46 @@ def test_a_mosaic_is_made_updated_listed_and_exported(cli, tmp_path, monkeypatch
         assert picture.format == "PNG"
 
 
+def test_observations_are_listed_pruned_and_dropped(cli, tmp_path):
+    assert "2 of 2 scenes" in cli("info m.zarr")
+    assert "removed: 1" in cli("prune m.zarr --before 2018-04-20")
+    assert "observations take" in cli("mosaic c -o m.zarr --observations drop")
+    listed = cli("info m.zarr")
+    assert "1 of 3 scenes" in listed and "new ones are dropped" in listed
+    assert listed.count("not stored") == 2
+    stored = json.loads(cli("info m.zarr --json"))["observations"]["bytes"]
+    assert [file.stat().st_size for file in observations(tmp_path / "m.zarr")] == [stored]
+
+    shutil.rmtree("b")
+    assert "kept the observations of b" in cli("prune m.zarr --before 2019")
+    assert "removed: 1" in cli("prune m.zarr --before 2019 --force")
+    assert "--remove b" in cli("mosaic -o m.zarr --rebuild", status=2)
+
+
+def test_a_mosaic_of_all_time_shows_the_span_of_its_scenes(cli):
+    cli("mosaic c -o m.zarr --rebuild --period all")
+    assert "1 by all, 2018-03-15 to 2018-05-15" in cli("info m.zarr")
+
+
+def test_the_summary_names_drop_when_observations_far_outweigh_composites(cli, tmp_path):
+    noise = np.random.default_rng(0).random((8, 200, 200))
+    for day, values in enumerate(noise, 1):
+        field(tmp_path / f"n{day}", values, f"2018-03-0{day}")
+    line = "-o deep.zarr --recipe plain.toml --crs EPSG:32633 --resolution 30"
+    assert "--observations drop" not in cli(f"mosaic n1 n2 {line}")
+    assert "--observations drop" in cli(f"mosaic n3 n4 n5 n6 n7 n8 {line}")
+
+
 def test_bad_input_gives_one_line_and_status_2(cli):
     for line, message in {
         "mosaic c -o m.zarr --period year": "was made with the period month",
         "mosaic c gone -o m.zarr": "gone does not exist",
         "mosaic c -o new.zarr": "needs --crs and --resolution",
         "mosaic -o new.zarr": "name its scenes",
+        "prune m.zarr --before soon": "soon",
+        "prune gone.zarr --before 2019": "there is no mosaic at",
+        "prune a --before 2019": "there is no mosaic at",
+        "prune plain.toml --before 2019": "there is no mosaic at",
         "export m.zarr -o a.tif": "choose one, as in --period 2018-03",
     }.items():
         (said,) = cli(line, status=2).splitlines()

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import tilestream
 from tests.scenes import command, files, landsat, store
 from tilestream.device.discovery import choose, rank
-from tilestream.device.pool import Pool
+from tilestream.device.pool import MOST_IDLE, Pool
 
 REQUESTS = st.lists(st.lists(st.sampled_from([64, 128, 320]), min_size=1, max_size=3), max_size=25)
 
@@ -36,6 +36,33 @@ def test_the_pool_keeps_its_budget_and_serves_everyone(context, requests, budget
         await asyncio.wait_for(asyncio.gather(*(use(pool, r, held) for r in requests)), 20)
         pool.close()
         assert pool.peak <= budget and pool.in_use == pool.allocated == 0
+
+    asyncio.run(main())
+
+
+@given(st.lists(st.integers(1, 12), min_size=10, max_size=60))
+def test_the_pool_holds_little_more_than_its_jobs_do_however_large_its_budget(context, mebibytes):
+    async def main():
+        pool = Pool(context, 8 << 30, False)
+        for size in mebibytes:
+            pool.release(await pool.acquire([size << 20]))
+        assert pool.peak <= (max(mebibytes) << 20) + MOST_IDLE
+        held = await pool.acquire([64])
+        pool.trim()
+        assert pool.allocated == 64
+        pool.release(held)
+        pool.close()
+
+    asyncio.run(main())
+
+
+def test_the_pool_reuses_before_it_allocates(context):
+    async def main():
+        pool = Pool(context, 8 << 30, False)
+        for _ in range(50):
+            pool.release(await pool.acquire([1 << 20, 1 << 20, 4096]))
+        assert (pool.allocations, pool.peak) == (3, (2 << 20) + 4096)
+        pool.close()
 
     asyncio.run(main())
 

@@ -23,17 +23,22 @@ from tilestream.zoning.survey import STATISTICS
 SHAPE = (9, 14)
 WIDE = "log_covariance_water_vapour"  # which gives values only from 17 x 17 pixels on
 SMALL = {"tile": 8, "transfer": "copy", "memory": "2MiB"}
-MOSAICS = {"bilinear": "median,best", "cubic": "std,p90", "average": "mean,range,latest"}
+MOSAICS = {
+    "bilinear": {"resampling": "bilinear", "resolution": 40, "reduce": "median,best"},
+    "cubic": {"resampling": "cubic", "resolution": 40, "reduce": "std,p90"},
+    "average": {"resampling": "average", "resolution": 40, "reduce": "mean,range,latest"},
+    "coarse": {"resampling": "average", "resolution": 170, "outputs": "lst,ndvi"},
+}
 
 
-def mosaic(resampling):
+def mosaic(name):
+    """Of three scenes, two are rows of one overpass."""
     with tempfile.TemporaryDirectory() as folder:
-        scenes = [
-            store(landsat((9, 10), n, west=400000 + 45 * n), Path(folder, f"{n}.zarr"))
-            for n in range(3)
-        ]
-        options = {"crs": 3035, "resolution": 40, "outputs": "lst", "settings": VAPOUR, **SMALL}
-        options |= {"resampling": resampling, "reduce": MOSAICS[resampling]}
+        scenes = []
+        for n, overpass in enumerate("aab"):
+            scene = landsat((9, 10), n, west=400000 + 45 * n).assign_attrs(overpass=overpass)
+            scenes.append(store(scene, Path(folder, f"{n}.zarr")))
+        options = {"crs": 3035, "outputs": "lst", "settings": VAPOUR, **SMALL, **MOSAICS[name]}
         tilestream.mosaic(scenes, Path(folder, "out.zarr"), **options)
         return {
             name: v.values for name, v in xr.open_zarr(Path(folder, "out.zarr")).items() if v.ndim
@@ -96,6 +101,13 @@ def program_of(run):
         except _Built as built:
             return built.args[0]
     raise AssertionError("nothing was built")
+
+
+def every_program_of(run):
+    """The sources of all the programs that a run builds, which goes on to its end."""
+    with mock.patch.object(compute, "build", wraps=compute.build) as build:
+        run()
+    return list(dict.fromkeys(call.args[1] for call in build.call_args_list))
 
 
 if __name__ == "__main__":

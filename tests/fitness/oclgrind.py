@@ -9,7 +9,7 @@ import pyopencl as cl
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Pool
-from tilestream.engine import scheduler, threads
+from tilestream.engine import scheduler, threads, warps
 from tilestream.plan import layout
 
 COPY = """
@@ -54,7 +54,8 @@ def _fill(compute, buffer, value):
 
 def adapt():
     # It works in one thread only.
-    scheduler.ThreadPoolExecutor, threads.threading = Inline, SimpleNamespace(Thread=Inline)
+    scheduler.ThreadPoolExecutor = warps.ThreadPoolExecutor = Inline
+    threads.threading = SimpleNamespace(Thread=Inline)
     # It knows what is initialised only if the host writes to a buffer once, from its start.
     used = []
     Compute.copy, Compute.fill = _copy, _fill

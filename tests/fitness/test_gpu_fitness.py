@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import tilestream
-from tests.fitness.everything import WIDE, program_of, runs
+from tests.fitness.everything import WIDE, every_program_of, program_of, runs
 from tests.scenes import kernel, landsat
 from tilestream.device import pace
 from tilestream.device.compute import Compute
@@ -132,7 +132,12 @@ def test_rusticl_gives_the_same_results(tmp_path, half):
 
 @cache
 def programs():
-    return {name: program_of(run) for name, run in RUNS.items()}
+    found = {name: program_of(run) for name, run in RUNS.items() if not name.startswith("mosaic")}
+    for name in RUNS.keys() - found.keys():
+        sources = every_program_of(RUNS[name])
+        assert all(f"ts_{entry}" in "".join(sources) for entry in ("phase0", "warp", "composite"))
+        found |= {f"{name} {number}": source for number, source in enumerate(sources)}
+    return found
 
 
 @pytest.mark.parametrize(
@@ -142,19 +147,20 @@ def test_clang_compiles_them_for_gpus(target):
     need(shutil.which("clang"), "clang")
     # One file, since starting clang takes as long as compiling a program.
     parts = [source.partition('#line 1 "generated"')[2] for source in programs().values()]
-    parts = [
-        re.sub(r"\bts_(?=phase|warp|finish)", f"ts_{n}_", part) for n, part in enumerate(parts)
-    ]
+    entries = r"\bts_(?=phase|warp|blank|composite)"
+    parts = [re.sub(entries, f"ts_{n}_", part) for n, part in enumerate(parts)]
     formulas = {f for text in programs().values() for f in re.findall(FORMULA, text)}
     parts = [*(f"INLINE {formula}" for formula in sorted(formulas)), *parts]
-    source = joined(Registry().built_in.values(), parts, ["stack.cl", "totals.cl"])
+    frames = ["warp.cl", "packs.cl", "average.cl", "codes.cl", "stack.cl", "totals.cl"]
+    source = joined(Registry().built_in.values(), parts, frames)
     options = (
         "-x cl -cl-std=CL1.2 -cl-single-precision-constant -Xclang -cl-ext=-cl_khr_fp64 -O1 -w"
     )
     line = ["clang", *options.split(), "-target", *target.split(), "-S", "-o", "-", "-"]
     done = subprocess.run(line, input=source, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert len({*re.findall(r"\.(?:entry|amdhsa_kernel) ts_(\d+)_", done.stdout)}) == len(RUNS)
+    compiled = set(re.findall(r"\.(?:entry|amdhsa_kernel) ts_(\d+)_", done.stdout))
+    assert len(compiled) == len(programs())
 
 
 def test_neighbouring_work_items_touch_neighbouring_memory():

@@ -122,13 +122,13 @@ def test_bounds_change_no_pixel_and_only_what_they_need_goes_up(tmp_path):
 
 
 def test_a_tall_scene_goes_through_a_ring_of_rows_in_less_memory_than_itself(tmp_path):
-    values = np.random.default_rng(0).random((2500, 150), "f4")
+    values = np.random.default_rng(0).random((4000, 150), "f4")
     values[700:1500] = np.nan
     scene = field(tmp_path / "tall.zarr", values, chunks=(500, 150))
     for resampling, resolution in (("average", 100), ("bilinear", 40)):
         grid = {"crs": 3035, "resolution": resolution, "resampling": resampling}
         roomy = plain(scene, tmp_path / f"roomy-{resampling}", **grid)
-        tight = plain(scene, tmp_path / f"tight-{resampling}", memory="1MiB", **grid)
+        tight = plain(scene, tmp_path / f"tight-{resampling}", memory="2MiB", **grid)
         assert_same(tmp_path / f"tight-{resampling}", tmp_path / f"roomy-{resampling}")
         assert tight.stats.peak_device_bytes < values.nbytes < roomy.stats.peak_device_bytes
 
@@ -221,11 +221,12 @@ def test_a_dataset_is_a_scene_whose_observation_is_always_kept(tmp_path, out):
 def test_other_reducers_and_periods_read_no_scene(scenes, season, tmp_path, out):
     tilestream.mosaic(scenes, out, **CITY)
     shutil.rmtree(tmp_path / "scenes")
+    options = CITY.copy()
     for number, change in enumerate([{"period": "8d"}, {"reduce": "mean"}, {"period": "all"}]):
         with pytest.raises(InputError, match="add --rebuild"):
             tilestream.mosaic([], out, **change)
         assert not tilestream.mosaic([], out, rebuild=True, **change).warnings
-        options = CITY | change | ({"reduce": "mean"} if number else {})
+        options |= change
         tilestream.mosaic(season, tmp_path / f"{number}.zarr", **options)
         assert_same(arrays(out), arrays(tmp_path / f"{number}.zarr"))
         assert not [p for p in out.iterdir() if p.is_dir() and not any(p.iterdir())]

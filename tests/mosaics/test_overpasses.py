@@ -25,10 +25,12 @@ def composite(scenes, out, **options):
 
 @pytest.mark.parametrize("options", [{}, {"observations": "drop", "tile": 8}], ids=str)
 def test_the_first_scene_with_the_most_outputs_supplies_all_of_them(tmp_path, out, options):
+    second = [2, 2, NAN, NAN, 2, 2], [20, 20, 20, NAN, 20, 20]
+    first = [1, 1, 1, 1, NAN], [10, NAN, NAN, NAN, NAN]
     scenes = [
-        scene(tmp_path, "second", "01T10:00:20", [2, 2, NAN, NAN, 2, 2], [20, 20, 20, NAN, 20, 20], overpass="p"),
-        scene(tmp_path, "first", "01T10:00:00", [1, 1, 1, 1, NAN], [10, NAN, NAN, NAN, NAN], overpass="p"),
-    ]  # fmt: skip
+        scene(tmp_path, "second", "01T10:00:20", *second, overpass="p"),
+        scene(tmp_path, "first", "01T10:00:00", *first, overpass="p"),
+    ]
     got = composite(scenes, out, **options)
     np.testing.assert_array_equal(got["u_mean"], [1, 2, 1, 1, 2, 2])
     np.testing.assert_array_equal(got["v_mean"], [10, 20, NAN, NAN, 20, 20])

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import shapely
+import xarray as xr
 from pyproj import Transformer
 
-from tests.mosaics.made import UTM, centres, field, gdal, plain, read
-from tests.scenes import image, swath
+import tilestream
+from tests.mosaics.made import PLAIN, UTM, centres, field, gdal, plain, read
+from tests.scenes import image, store, swath
 
 SOURCE = "EPSG:32633", (30, 0, 400000, 0, -30, 5600000)
 EUROPE = {"crs": "EPSG:3035", "resolution": 25}
@@ -52,21 +54,51 @@ def test_average_agrees_with_gdal_on_parallel_grids(tmp_path):
     np.testing.assert_allclose(got, expected, atol=1e-4)
 
 
-def test_average_weighs_by_exact_area_on_turned_grids(tmp_path):
-    values = np.where(NOISE < 0.2, np.nan, NOISE)[:24, :24]
-    mosaic, got = warped(tmp_path, values, crs=3413, resolution=100)
+def assert_exact_areas(mosaic, got, values, resolution):
+    """Against Shapely's intersections of the scene's cells with each pixel on EPSG:3413."""
     rows, cols = np.nonzero(np.isfinite(values))
     west, north = 400000 + 30 * cols, 5600000 - 30 * rows
-    cells = shapely.box(west, north - 30, west + 30, north)
+    cells = shapely.STRtree(shapely.box(west, north - 30, west + 30, north))
     back = Transformer.from_crs(3413, 32633)
+    across, down = resolution / 2 * np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]])
+    compared = 0
     for row, col in np.ndindex(got.shape):
-        x, y = mosaic.x.values[col], mosaic.y.values[row]
-        corners = back.transform(x + np.r_[-50, 50, 50, -50], y + np.r_[-50, -50, 50, 50])
-        areas = shapely.area(shapely.intersection(cells, shapely.Polygon(np.transpose(corners))))
-        if areas.sum() > 1000:
-            assert abs(got[row, col] - areas @ values[rows, cols] / areas.sum()) < 1e-3
+        corners = back.transform(mosaic.x.values[col] + across, mosaic.y.values[row] + down)
+        pixel = shapely.Polygon(np.transpose(corners))
+        near = cells.query(pixel)
+        areas = shapely.area(shapely.intersection(cells.geometries[near], pixel))
+        if areas.sum() > min(1000, pixel.area / 10):
+            assert abs(got[row, col] - areas @ values[rows, cols][near] / areas.sum()) < 1e-3
+            compared += 1
         elif not areas.any():
             assert np.isnan(got[row, col])
+    assert compared > got.size / 4
+
+
+@pytest.mark.parametrize(("resolution", "side"), [(25, 24), (100, 24), (450, 90), (1300, 150)])
+def test_average_weighs_by_exact_area_on_turned_grids(tmp_path, resolution, side):
+    values = np.where(NOISE < 0.2, np.nan, NOISE)[:side, :side]
+    mosaic, got = warped(tmp_path, values, crs=3413, resolution=resolution, resampling="average")
+    assert_exact_areas(mosaic, got, values, resolution)
+
+
+@pytest.mark.parametrize("resolution", [100, 700])
+def test_packed_outputs_share_their_areas_but_not_their_gaps(tmp_path, resolution):
+    """One has scattered gaps, and the other a masked stretch that is wider than a pixel."""
+    counts = np.round(NOISE * 10000).astype("i2")[:100, :100]
+    counts = {"u": np.where(counts.T < 2000, -1, counts), "v": counts[::-1].copy()}
+    counts["v"][20:70, 10:80] = -1
+    bands = {name: image(a, scale_factor=1e-4, _FillValue=-1) for name, a in counts.items()}
+    about = {"sensor": "landsat-8", "datetime": "2020-06-01"}
+    scene = store(xr.Dataset(bands, attrs=about), tmp_path / "a.zarr")
+    product = tilestream.run(scene, tmp_path / "product.zarr", recipe=PLAIN, outputs="u,v")
+    out = tmp_path / "out.zarr"
+    mosaic = read(
+        tilestream.mosaic(product.location, out, crs=3413, resolution=resolution).location
+    )
+    for name, stored in counts.items():
+        values = np.where(stored < 0, np.nan, stored * 1e-4)
+        assert_exact_areas(mosaic, mosaic[f"{name}_mean"].values[0], values, resolution)
 
 
 @pytest.mark.parametrize("method", ["nearest", "bilinear", "cubic", "average"])

@@ -13,9 +13,10 @@ import xarray as xr
 from prometheus_client.parser import text_string_to_metric_families
 
 import tilestream
+from tests.mosaics.made import arrays, assert_same, observations
 from tests.scenes import VAPOUR, command
 from tests.server import drills
-from tests.server.daemons import Daemon, arrive, configure
+from tests.server.daemons import MOSAIC, Daemon, arrive, configure
 from tilestream.mosaics.store import Store
 
 
@@ -62,6 +63,32 @@ def test_a_new_version_replaces_the_old_but_another_scene_of_that_name_joins_it(
             jobs = daemon.reach(done=done)
     assert [job["product"] for job in jobs] == ["latest.zarr", None, "latest-3.zarr"]
     drills.assert_as_one_run(tmp_path, 2)
+
+
+def test_scenes_and_products_may_be_deleted_once_they_are_done(tmp_path):
+    incoming, products = tmp_path / "incoming", tmp_path / "products"
+    kept = tmp_path / "kept"
+    with Daemon(configure(tmp_path)) as daemon:
+        # The last is a new version of the second.
+        again = {"id": "scene-1", "datetime": "2020-03-02T10:00:00Z"}
+        for done, name, about in ((1, "a.zarr", {}), (2, "b.zarr", {}), (3, "b.zarr", again)):
+            scene = arrive(incoming, done - 1, name, **about)
+            jobs = daemon.reach(done=done)
+            shutil.rmtree(scene)
+            shutil.move(products / jobs[-1]["product"], kept / str(done))
+    assert [job["product"] for job in jobs] == ["a.zarr", None, "b-2.zarr"]
+    layout = {key: MOSAIC[key] for key in ("crs", "resolution", "period", "bounds")}
+    tilestream.mosaic([kept / "1", kept / "3"], tmp_path / "one.zarr", start="2020", **layout)
+    assert_same(arrays(tmp_path / "mosaic.zarr"), arrays(tmp_path / "one.zarr"))
+
+
+def test_with_observations_dropped_updates_read_the_products(tmp_path):
+    with Daemon(configure(tmp_path, {"mosaic": {"observations": "drop"}})) as daemon:
+        for number in range(2):
+            arrive(tmp_path / "incoming", number)
+            daemon.reach(done=number + 1)
+    assert not observations(tmp_path / "mosaic.zarr")
+    assert xr.open_zarr(tmp_path / "mosaic.zarr")["count"].max() == 2
 
 
 def test_an_older_version_that_was_held_up_does_not_displace_the_newer(tmp_path):

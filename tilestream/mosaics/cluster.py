@@ -146,7 +146,8 @@ class Cluster:
     def _ended(self, running: Iterable[Any]) -> set[Any]:
         """Those that have ended within a second, so that a loss of all workers is noticed."""
         try:
-            return set(self._dask.wait(list(running), 1, "FIRST_COMPLETED").done)
+            with self._client.as_current():
+                return set(self._dask.wait(list(running), 1, "FIRST_COMPLETED").done)
         except TimeoutError:
             return set()
         except self._dask.CancelledError as error:

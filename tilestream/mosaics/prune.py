@@ -1,11 +1,12 @@
 """Removes the stored observations of old periods, where their scenes can stand in for them."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time
 from typing import Any
 
+from tilestream.io.destination import Destination, write_errors
 from tilestream.io.locations import shown
 from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics.catalog import Catalog
@@ -39,10 +40,13 @@ class Pruned:
 
 
 def prune_store(store: Store, before: date, force: bool, options: Mapping[str, Any]) -> Pruned:
+    where = shown(store.location)
+    if not _is_mosaic(store.location):
+        raise InputError(f"there is no mosaic at {where}")
     with store, ExitStack() as stack:
-        catalog, where = store.catalog, shown(store.location)
+        catalog = store.catalog
         if not catalog:
-            raise InputError(f"{where} does not exist")
+            raise InputError(f"{where} is being replaced, or was removed")
         if store.unsettled is not None:
             raise InputError(
                 f"the last update of {where} was cut short; finish it first with "
@@ -78,6 +82,13 @@ def prune_store(store: Store, before: date, force: bool, options: Mapping[str, A
         freed_bytes=sum(observation.size for observation in observations),
         warnings=tuple(warnings),
     )
+
+
+def _is_mosaic(location: str) -> bool:
+    with write_errors(location), suppress(NotADirectoryError):
+        about = Destination(location).attributes().get("tilestream")
+        return isinstance(about, dict) and about.get("kind") == "mosaic"
+    return False
 
 
 def _has_ended(catalog: Catalog, part: ScenePart, day: date) -> bool:
