@@ -1,13 +1,15 @@
 """What a mosaic's size costs: adding a scene to a large one, and creating a vast, empty one.
 
-    python bench/updates.py [--rounds N] [--work DIR] [--scenes N] [--side PIXELS]
+    python bench/updates.py [--rounds N] [--work DIR] [--scenes N] [--listed N] [--side PIXELS]
 
 Two mosaics share a grid. One has ten times the scenes of the other, but the same four under the
-scene that is added. Adding is timed within this process, since imports would swamp it.
+scene that is added. Two more differ in the scenes of their earlier months, which are only listed
+in the catalog. Adding is timed within this process, since imports would swamp it.
 """
 
 import shutil
 import time
+from datetime import timedelta
 from math import isqrt
 
 import contest
@@ -18,9 +20,11 @@ from europe import BOUNDS
 from simulated import ndvi_product
 
 import tilestream
+from tilestream.mosaics.store import Store
 
 WEST, NORTH, SPAN, DEPTH = 4_080_000, 3_300_000, 30 * CHUNK, 4
 ARRAYS = "ndvi_median", "count"
+EARLIER_DAYS = 1000  # over which the listed scenes are spread
 
 
 def make_scene(work, name, side, row, col, day):
@@ -30,7 +34,35 @@ def make_scene(work, name, side, row, col, day):
 
 
 def first_chunk(mosaic):
-    return np.stack([zarr.open_array(mosaic / n, mode="r")[0, :CHUNK, :CHUNK] for n in ARRAYS])
+    """Of the last period."""
+    return np.stack([zarr.open_array(mosaic / n, mode="r")[-1, :CHUNK, :CHUNK] for n in ARRAYS])
+
+
+def timed(out, scenes, expected, **options):
+    start = time.perf_counter()
+    tilestream.mosaic(scenes, out, **options)
+    seconds = time.perf_counter() - start
+    if not np.array_equal(first_chunk(out), expected):
+        raise SystemExit(f"{out} differs from a mosaic made in one go")
+    return seconds
+
+
+def add_and_remove(mosaics, extra, anew, rounds, heading, contrast):
+    """`mosaics` are a small one and a large one, by size. `anew` has what `extra` should give."""
+    added = first_chunk(anew)
+    removed = first_chunk(mosaics[max(mosaics)])
+
+    def cycle(out):
+        return timed(out, [extra], added), timed(out, [], removed, remove=[extra.stem])
+
+    runs = np.array([[cycle(out) for out in mosaics.values()] for _ in range(rounds + 1)][1:])
+    print(f"\n| {heading} | Adding one, s | Removing it, s |\n|---|---|---|")
+    for size, (add, remove) in zip(mosaics, np.median(runs, 0), strict=True):
+        print(f"| {size} | {add:.3f} | {remove:.3f} |")
+    add, remove = (runs[:, 1] / runs[:, 0]).T
+    contest.tabulate(
+        (f"Adding, {contrast}", add, "at most 1.5"), (f"Removing, {contrast}", remove, "")
+    )
 
 
 def adding(work, extra, count, side, rounds):
@@ -49,28 +81,38 @@ def adding(work, extra, count, side, rounds):
     for size, out in mosaics.items():
         tilestream.mosaic(scenes[:size], out, **layout)
     tilestream.mosaic([*scenes[:DEPTH], extra], anew, **layout)
-    added, removed = first_chunk(anew), first_chunk(mosaics[count])
-
-    def timed(out, scenes, expected, **options):
-        start = time.perf_counter()
-        tilestream.mosaic(scenes, out, **options)
-        seconds = time.perf_counter() - start
-        if not np.array_equal(first_chunk(out), expected):
-            raise SystemExit(f"{out} differs from a mosaic made in one go")
-        return seconds
-
-    def cycle(out):
-        return timed(out, [extra], added, **layout), timed(out, [], removed, remove=[extra.stem])
-
-    runs = np.array([[cycle(out) for out in mosaics.values()] for _ in range(rounds + 1)][1:])
-    print("| Scenes in the mosaic | Adding one, s | Removing it, s |\n|---|---|---|")
-    for size, (add, remove) in zip(mosaics, np.median(runs, 0), strict=True):
-        print(f"| {size} | {add:.3f} | {remove:.3f} |")
-    add, remove = (runs[:, 1] / runs[:, 0]).T
-    contest.tabulate(
-        ("Adding, with ten times the scenes", add, "at most 1.5"),
-        ("Removing, with ten times the scenes", remove, ""),
+    add_and_remove(
+        mosaics, extra, anew, rounds, "Scenes in the mosaic", "with ten times the scenes"
     )
+
+
+def list_earlier_scenes(mosaic, count):
+    """Put copies of a scene's entry into the catalog, each with its own id, source and time."""
+    with Store(str(mosaic), overwrite=False, durable=False) as store:
+        model = store.catalog.scenes()[0]
+        for number in range(count):
+            earlier = timedelta(days=31 + EARLIER_DAYS * number / count)
+            name = f"listed-{number:06}"
+            fields = {"id": name, "source": f"/{name}.zarr", "datetime": model.datetime - earlier}
+            store.catalog.put(model.changed(**fields))
+        store.resume(())
+        revised = store.catalog.revised()
+        store.commit(revised, {}, (), revised.obsolete)
+
+
+def adding_to_a_long_catalog(work, extra, count, side, rounds):
+    scenes = [make_scene(work, f"under-{n}", side, 0, 0, day=1 + n) for n in range(DEPTH)]
+    layout = {"crs": "EPSG:3035", "resolution": 30, "period": "month", "start": "2010"}
+    layout |= {"bounds": (WEST, NORTH - SPAN, WEST + SPAN, NORTH), "overwrite": True}
+    layout |= {"reduce": ["median"], "resampling": "bilinear"}
+    mosaics = {size: work / f"listing-{size}.zarr" for size in (100, count)}
+    for size, out in mosaics.items():
+        tilestream.mosaic(scenes, out, **layout)
+        list_earlier_scenes(out, size)
+    anew = work / "anew.zarr"
+    tilestream.mosaic([*scenes, extra], anew, **layout)
+    contrast = f"with {count} in other periods, over 100"
+    add_and_remove(mosaics, extra, anew, rounds, "Scenes in other periods", contrast)
 
 
 def creating(work, scene, rounds):
@@ -85,6 +127,7 @@ def creating(work, scene, rounds):
 def main():
     parser = contest.options(__doc__, rounds=9)
     parser.add_argument("--scenes", type=int, default=1000, help="in the larger mosaic")
+    parser.add_argument("--listed", type=int, default=100_000, help="in the longer catalog")
     parser.add_argument("--side", type=int, default=256)
     given = parser.parse_args()
     if given.scenes < 10 * DEPTH or not 50 <= given.side <= 900:
@@ -92,6 +135,7 @@ def main():
     with contest.workplace(given.work, f"updates-{given.side}") as work:
         extra = make_scene(work, "extra", given.side, 0, 0, day=DEPTH + 1)
         adding(work, extra, given.scenes, given.side, given.rounds)
+        adding_to_a_long_catalog(work, extra, given.listed, given.side, given.rounds)
         creating(work, extra, given.rounds)
 
 
