@@ -3,6 +3,7 @@
     python bench/remote.py [--rounds N] [--warm-up N] [--work DIR] [--released]
 
 The server is on loopback, and adds 50 ms to each request. Only tilestream writes overviews.
+Its seconds here include loading its compiled programs, since it goes on fetching meanwhile.
 """
 
 import json
@@ -65,7 +66,8 @@ def counted(port, contender):
     """Run a contender, and add the server's `requests` and `bytes` to its statistics."""
     served(port)
     timing = contender()
-    return replace(timing, stats=timing.stats | served(port))
+    seconds = timing.seconds + timing.stats.get("compile_seconds", 0)
+    return replace(timing, seconds=seconds, stats=timing.stats | served(port))
 
 
 def read_peer(path, name):

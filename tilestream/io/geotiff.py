@@ -178,7 +178,7 @@ class _RemoteRaster(Prefetching):
     def _received(self, chunk: Window, answers: Answers) -> dict[Block, bytes]:
         received = {}
         for block, answer in zip(self._blocks(chunk), answers, strict=True):
-            received[block] = answer.result()
+            received[block] = bytes(answer.result())
             if len(received[block]) != block.size:
                 raise InputError(f"{self._file.label} is damaged or incomplete: it is cut short")
         return received

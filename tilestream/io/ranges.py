@@ -23,7 +23,7 @@ class _Request:
     start: int
     end: int
     wanted: int  # bytes
-    parts: list[tuple[Span, Future[bytes]]]
+    parts: list[tuple[Span, Future[memoryview]]]
 
     def absorb(self, other: "_Request") -> bool:
         """Takes on the spans of `other`, unless the request would be wasteful or too long."""
@@ -52,9 +52,9 @@ class Ranges:
         self._unsent: list[_Request] = []
         self._lock = threading.Lock()
 
-    def request(self, spans: Iterable[Span], urgent: bool) -> dict[Span, Future[bytes]]:
+    def request(self, spans: Iterable[Span], urgent: bool) -> dict[Span, Future[memoryview]]:
         """Starts to fetch the spans. One is shorter than asked only at the end of the file."""
-        futures: dict[Span, Future[bytes]] = {span: Future() for span in sorted(spans)}
+        futures: dict[Span, Future[memoryview]] = {span: Future() for span in sorted(spans)}
         requests: list[_Request] = []
         for (start, end), future in futures.items():
             request = _Request(start, end, end - start, [((start, end), future)])
@@ -90,4 +90,4 @@ class Ranges:
                     future.set_exception(error)
                 return
         for (start, end), future in parts:
-            future.set_result(data[start - request.start : end - request.start])
+            future.set_result(memoryview(data)[start - request.start : end - request.start])

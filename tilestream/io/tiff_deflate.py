@@ -49,7 +49,7 @@ class Inflater:
         stored = dtype.newbyteorder("<" if image.order == "<" else ">")
         return cls(image.block, stored, predictor == DIFFERENCING)
 
-    def decode(self, data: bytes, out: Array) -> bool:
+    def decode(self, data: bytes | memoryview, out: Array) -> bool:
         """Fills `out` from the corner of a block, and says whether that succeeded.
 
         It fails for a block that is unwritten, damaged or of an odd size. GDAL then has its say.
@@ -63,16 +63,29 @@ class Inflater:
             return False
         if len(plain) < rows * row_bytes:  # only the last strip may be short
             return False
-        values = np.frombuffer(plain, self.stored, rows * width).reshape(rows, width)[:, :cols]
+        values = np.frombuffer(plain, self.stored, rows * width).reshape(rows, width)
         if not self.differenced:
-            assign(out, values)
+            assign(out, values[:, :cols])
             return True
         # Differences are those of unsigned words, which wrap around, whatever the words mean.
         word = np.dtype(f"u{self.stored.itemsize}")
         differences = values.view(word.newbyteorder(self.stored.byteorder))
-        if out.dtype == self.stored.newbyteorder("="):
-            np.add.accumulate(differences, axis=1, dtype=word, out=out.view(word))
+        native = self.stored.newbyteorder("=")
+        if out.dtype == native:
+            _sum_along_rows(differences, out.view(word))
         else:
-            sums = np.add.accumulate(differences, axis=1, dtype=word)
-            assign(out, sums.view(self.stored.newbyteorder("=")))
+            sums = np.empty(out.shape, word)
+            _sum_along_rows(differences, sums)
+            assign(out, sums.view(native))
         return True
+
+
+def _sum_along_rows(differences: Array, out: Array) -> None:
+    """Fills `out` with the first columns of each row's running sum.
+
+    NumPy keeps the GIL for a running sum along each of a few hundred rows, but not for a single
+    long one. So the sum runs on through all the rows, and what came before each is taken off.
+    """
+    sums = np.add.accumulate(differences.ravel(), dtype=out.dtype).reshape(differences.shape)
+    before = sums[:, :1] - differences[:, :1]
+    np.subtract(sums[:, : out.shape[1]], before, out=out)

@@ -1,7 +1,7 @@
 """Sensors, described by the files in `sensors/` or by a user's own."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -45,6 +45,7 @@ def _builtin(path: Path) -> Sensor:
     return read_toml(path, Sensor)
 
 
+@lru_cache(maxsize=64)
 def find_sensor(name: str) -> Sensor | None:
     """The built-in sensor of that name, in any spelling: `LANDSAT_8`, `Landsat8`."""
     plain = re.sub(r"[\W_]", "", name.lower())

@@ -3,9 +3,11 @@
 import codecs
 import gzip
 import io
+import os
 import re
 import tomllib
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +16,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from tilestream.model.errors import InputError
 
 MAX_TEXT = 1 << 20
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 _LEGACY = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,6 +56,16 @@ def decode(data: bytes, name: object, limit: int = MAX_TEXT) -> str:
 
 
 def read_text(path: Path) -> str:
+    """A user's file is read each time. The package's own are wanted for every scene, and kept."""
+    return _read_once(path) if str(path).startswith(_PACKAGE) else _read(path)
+
+
+@cache
+def _read_once(path: Path) -> str:
+    return _read(path)
+
+
+def _read(path: Path) -> str:
     try:
         with path.open("rb") as file:
             return decode(file.read(MAX_TEXT + 1), path)

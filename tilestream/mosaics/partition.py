@@ -5,7 +5,8 @@ prefix: the shortest one that leaves few enough of them. The parts therefore dep
 items there are, and not on the order in which they came and went.
 """
 
-from collections.abc import Callable, Mapping
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -49,23 +50,30 @@ class Partition(Generic[Item]):
                 items.pop(key, None)
             else:
                 items[key] = item
+        keys = sorted(items)
+        others = sorted(self.counts.keys() - gone)
+        counts = [self.counts[other] for other in others]
 
         new = {}
-        waiting = [("", touched, [prefix for prefix in self.counts if prefix not in gone])]
+        waiting = [""]
         while waiting:
-            prefix, keys, untouched = waiting.pop()
-            if not keys:
+            prefix = waiting.pop()
+            if not touched[_starting_with(touched, prefix)]:
                 continue
-            part = {key: items[key] for key in keys if key in items}
-            total = len(part) + sum(self.counts[other] for other in untouched)
+            own = keys[_starting_with(keys, prefix)]
+            untouched = _starting_with(others, prefix)
+            total = len(own) + sum(counts[untouched])
             if total > self.most or len(prefix) < self.shortest:
-                for longer in (f"{prefix}0", f"{prefix}1"):
-                    own_keys = [key for key in keys if key.startswith(longer)]
-                    own_parts = [other for other in untouched if other.startswith(longer)]
-                    waiting.append((longer, own_keys, own_parts))
+                waiting += [f"{prefix}0", f"{prefix}1"]
             elif total:
-                for other in untouched:  # removals have left so few that these join
+                part = {key: items[key] for key in own}
+                for other in others[untouched]:  # removals have left so few that these join
                     part |= self.load(other)
                     gone.add(other)
                 new[prefix] = dict(sorted(part.items()))
         return gone, new
+
+
+def _starting_with(keys: Sequence[str], prefix: str) -> slice:
+    """Where the keys with a prefix are, among sorted ones."""
+    return slice(bisect_left(keys, prefix), bisect_left(keys, f"{prefix}2"))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import tilestream.kernels
@@ -36,6 +36,7 @@ class Program:
     phases: dict[Phase, Code]
 
 
+@lru_cache(maxsize=1024)
 def _origin(path: Path | str, line: int = 1) -> str:
     """Makes the compiler report what follows under the author's file and line."""
     plain = "".join(c if c.isprintable() and c not in '"?' else "_" for c in Path(path).as_posix())
@@ -49,15 +50,29 @@ def _header(path: Path) -> str:
 
 def _authors(kernels: Iterable[Kernel]) -> list[str]:
     """Each function is declared inline first: a call that stays a call is not vectorised."""
-    signatures = {kernel: read_signature(kernel) for kernel in kernels}
     parts = []
-    for kernel, signature in signatures.items():
+    files = {}
+    for kernel in dict.fromkeys(kernels):
+        signature = read_signature(kernel)
         parts += [_origin(kernel.source, signature.line), f"INLINE {signature.prototype};"]
-    for path, text in {Path(k.source).resolve(): s.text for k, s in signatures.items()}.items():
-        if path.parent == _KERNELS:  # the file's other kernels then cost no time to compile
-            text = re.sub(r"(?m)^(?=(float|void) \w+\()", "INLINE ", text)
+        if _is_built_in(kernel.source):
+            files[Path(kernel.source)] = _all_inline(signature.text)
+        else:
+            files[Path(kernel.source).resolve()] = signature.text
+    for path, text in files.items():
         parts += [_origin(path), text]
     return parts
+
+
+@lru_cache(maxsize=1024)
+def _is_built_in(source: Path | str) -> bool:
+    return Path(source).parent == _KERNELS
+
+
+@lru_cache(maxsize=256)
+def _all_inline(text: str) -> str:
+    """A file's kernels that a program does not call then cost no time to compile."""
+    return re.sub(r"(?m)^(?=(float|void) \w+\()", "INLINE ", text)
 
 
 def write_program(graph: Graph, phases: Sequence[Phase], layers: Sequence[Layer]) -> Program:
@@ -85,7 +100,7 @@ def write_program(graph: Graph, phases: Sequence[Phase], layers: Sequence[Layer]
 
 def joined(kernels: Iterable[Kernel], generated: Iterable[str], frames: Iterable[str] = ()) -> str:
     kernels = list(kernels)
-    parts = [SELF_CONTAINED] * all(Path(kernel.source).parent == _KERNELS for kernel in kernels)
+    parts = [SELF_CONTAINED] if all(_is_built_in(kernel.source) for kernel in kernels) else []
     parts += [f"#define TS_{flag.upper()} {bit}u" for flag, bit in BIT.items()]
     parts += map(_header, (*_HEADERS, *map(Path(__file__).with_name, ("frame.cl", *frames))))
     parts += [*_authors(kernels), _origin("generated"), "\n\n".join(generated), ""]

@@ -55,6 +55,7 @@ class Wiring:
         self.groups = {name: self._group(name, group) for name, group in recipe.bands.items()}
         self.inputs = {n: spec for name, spec in recipe.inputs.items() for n in self.expand(name)}
         self.uses: list[Use] = []
+        self._kernels_of_file: dict[object, list[Kernel]] = {}  # by their coefficients
         self.makers: dict[str, list[Maker]] = {}
         self.unmade: dict[str, str] = {}  # expressions without a formula for this sensor, and why
         for template in recipe.expressions:
@@ -123,7 +124,7 @@ class Wiring:
 
     def expand(self, template: str, each: str | None = None) -> list[str]:
         """The names that a template stands for: one per band of the group in its braces."""
-        found = PLACEHOLDER.search(template)
+        found = "{" in template and PLACEHOLDER.search(template)
         if not found:
             return [template]
         roles = [each] if each and found[1] == "band" else self.groups[found[1]]
@@ -153,6 +154,7 @@ class Wiring:
             for name in set(named) - set(known):
                 raise unknown(f"{what} of the kernel {kernel.name}", name, known)
         self.uses.append(use)
+        self._kernels_of_file.setdefault(kernel.coefficients, []).append(kernel)
         taken = {
             n for t in step.takes.values() if isinstance(t, str) for n in self.expand(t, use.each)
         }
@@ -194,7 +196,7 @@ class Wiring:
         return all(
             self.coefficients(use) or not self.lacking(use)
             for use in self.uses
-            if use.step.options(choice) == [option]
+            if choice in use.step.when and use.step.options(choice) == [option]
         )
 
     def lacking(self, use: Use) -> list[str]:
@@ -218,8 +220,7 @@ class Wiring:
 
     def sharing(self, use: Use) -> list[Kernel]:
         """The step's kernel, then the others with its coefficient file: one set serves them all."""
-        others = (u.kernel for u in self.uses if u.kernel.coefficients == use.kernel.coefficients)
-        return [use.kernel, *others]
+        return [use.kernel, *self._kernels_of_file.get(use.kernel.coefficients, ())]
 
     @property
     def names(self) -> set[str]:
