@@ -7,7 +7,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -122,6 +121,8 @@ class Warper:
         self._advance = advance
         self._span = scheduler.timeline.span
         self._planners = ThreadPoolExecutor(min(ahead, PLANNERS), "tilestream")
+        self._waiting: deque[Warp] = deque()
+        self._planned: deque[tuple[Warp, Future[tuple[Warping, ExitStack]]]] = deque()
         self._open: set[ExitStack] = set()
         self._panels: deque[tuple[Task, int]] = deque()  # the jobs that end them, and their bytes
         self.warnings: list[tuple[str, str]] = []
@@ -132,22 +133,24 @@ class Warper:
         while self._open:
             self._open.pop().close()
 
-    async def run(self, warps: Iterable[Warp]) -> None:
-        """Returns once every warp is done and its sink is closed."""
-        waiting = iter(warps)
-        planned: deque[tuple[Warp, Future[tuple[Warping, ExitStack]]]] = deque()
+    def queue(self, warps: Iterable[Warp]) -> None:
+        """Begins to plan these. Their `places` are not looked at until `run`."""
+        self._waiting.extend(warps)
+        self._plan_ahead()
 
-        def plan_more(count: int) -> None:
-            for warp in islice(waiting, count):
-                planned.append((warp, self._planners.submit(self._plan, warp)))
-
-        plan_more(self._ahead)
-        while planned:
-            warp, planning = planned.popleft()
+    async def run(self) -> None:
+        """Returns once every warp in the queue is done and its sink is closed."""
+        while self._planned:
+            warp, planning = self._planned.popleft()
             warping, scene = await asyncio.wrap_future(planning)
-            plan_more(1)
+            self._plan_ahead()
             await self._admit(warp, warping, scene)
         await self._scheduler.drain()
+
+    def _plan_ahead(self) -> None:
+        while self._waiting and len(self._planned) < self._ahead:
+            warp = self._waiting.popleft()
+            self._planned.append((warp, self._planners.submit(self._plan, warp)))
 
     def _plan(self, warp: Warp) -> tuple[Warping, ExitStack]:
         scene = ExitStack()

@@ -35,7 +35,7 @@ from tilestream.plan.stacks import Piece, ReadPiece, Stack, StackPlanner
 from tilestream.plan.warping import Warping
 
 HELD_IN_HOST_MEMORY = 160 << 20  # bytes of stacks, on a device that has no memory of its own
-REMOTE_AHEAD, LOCAL_AHEAD = 12, 1  # scenes that are planned before their turn
+REMOTE_AHEAD, LOCAL_AHEAD = 12, 3  # scenes that are planned before their turn
 IN_MEMORY = 32 << 20  # bytes of an observation that is being made; the rest waits in a file
 OPEN_OBSERVATIONS = 256
 READERS = 16  # threads, for a remote store
@@ -168,13 +168,13 @@ class _Performance:
         scheduler, keys = self.scheduler, _in_order_of_overviews(self._work.chunks)
         async with scheduler.running():
             if self._to_store and not (keys and self._can_hold(keys)):
-                await self._warp({source: [] for source in self._to_store}, {})
+                await self._warp({source: [] for source in self._to_store})
                 scheduler.blocks.close()
                 scheduler.pool.trim()
                 return_freed_memory()
             for block in self._blocks(keys):
                 await self._composite_block(block)
-            await self._warp({source: [] for source in self._to_store}, {})
+            await self._warp({source: [] for source in self._to_store})
             for key in _in_order_of_overviews(self._work.staged):
                 await scheduler.turn()
                 scheduler.start(partial(self._chunks.take_staged, key), [])
@@ -209,7 +209,7 @@ class _Performance:
         if unmade and self._can_hold(keys):
             await self._composite_held(keys, unmade)
             return
-        await self._warp(unmade, {})
+        await self._warp(unmade)
         for key in keys:
             for stack in self._planner.stacks(key[0], self._chunks.regions[key], self._pieces(key)):
                 await self._compositor.start(stack)
@@ -221,32 +221,37 @@ class _Performance:
     async def _composite_held(
         self, keys: Sequence[ChunkKey], unmade: Mapping[str, Sequence[Index]]
     ) -> None:
-        await self.scheduler.drain()  # so that the last block's buffers can be reused
+        places: dict[str, dict[Index, Place]] = {source: {} for source in unmade}
+        self._queue(unmade, places)
         stacks = [self._whole_stack(key) for key in keys]
+        await self.scheduler.drain()  # so that the last block's buffers can be reused
         leases = [await self.scheduler.take({}, [stack.size]) for stack in stacks]
-        places: defaultdict[str, dict[Index, Place]] = defaultdict(dict)
         for stack, lease in zip(stacks, leases, strict=True):
             for piece, start in stack.starts.items():
                 if not piece.read:
                     place = Place(lease.buffers[0], start, piece.window, self._composite.inputs)
                     places[piece.scene][chunk_of(piece.window)] = place
-        await self._warp(unmade, places)
+        await self.warper.run()
         for stack, lease in zip(stacks, leases, strict=True):
             await self._compositor.start(stack, lease)
 
-    async def _warp(
+    async def _warp(self, needed: Mapping[str, Sequence[Index]]) -> None:
+        if needed:
+            self._queue(needed, {})
+            await self.warper.run()
+
+    def _queue(
         self, needed: Mapping[str, Sequence[Index]], places: Mapping[str, Mapping[Index, Place]]
     ) -> None:
-        """Warps scenes onto the chunks that need them, or whole if they are to be stored."""
+        """Scenes are warped onto the chunks that need them, or whole if they are to be stored."""
         entries = sorted((self._scenes[source] for source in needed), key=_in_order_of_place)
-        if entries:
-            await self.warper.run(
-                self._warp_of(entry, needed[entry.source], places.get(entry.source, {}))
-                for entry in entries
-            )
+        self.warper.queue(
+            self._warp_of(entry, needed[entry.source], places.get(entry.source))
+            for entry in entries
+        )
 
     def _warp_of(
-        self, entry: Entry, chunks: Sequence[Index], places: Mapping[Index, Place]
+        self, entry: Entry, chunks: Sequence[Index], places: Mapping[Index, Place] | None
     ) -> Warp:
         is_stored = entry.source in self._to_store
         if is_stored:
@@ -254,7 +259,7 @@ class _Performance:
             sink: _Sink | None = _Sink(entry, _spool(), self._store)
         else:
             windows = [self._windows[entry.source][index] for index in sorted(chunks)]
-            sink = None if places else _Sink(entry, self._spool, self._keep_for_now)
+            sink = _Sink(entry, self._spool, self._keep_for_now) if places is None else None
         is_last_use = windows == entry.footprint
 
         def plan(stack: ExitStack) -> Warping:
@@ -265,7 +270,8 @@ class _Performance:
                 sink.begin(warping)
             return warping
 
-        return Warp(plan, sink, places, Findings() if is_last_use else self._findings)
+        findings = Findings() if is_last_use else self._findings
+        return Warp(plan, sink, {} if places is None else places, findings)
 
     def _store(self, entry: Entry, draft: Draft) -> None:
         observation, parts = draft.finished()

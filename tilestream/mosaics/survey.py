@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from pyproj.exceptions import ProjError
 
-from tilestream.engine.threads import cores
 from tilestream.geometry.footprint import boxes, footprint, union
 from tilestream.io.locations import is_url
 from tilestream.model.errors import SceneError
@@ -19,7 +18,7 @@ from tilestream.model.swath import Geometry
 from tilestream.mosaics.records import Entry
 from tilestream.mosaics.sources import Sources
 
-REMOTE_AT_ONCE, LOCAL_AT_ONCE = 32, 4  # scenes
+REMOTE_AT_ONCE, LOCAL_AT_ONCE = 32, 8  # scenes; some open while others wait for PROJ
 
 Asked = tuple[str, Mapping[str, Any]]  # a source, and the sensor and bands to read it with
 Map = Grid | str  # a mosaic's grid, or only its CRS while the scenes have yet to give its bounds
@@ -61,9 +60,7 @@ def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[Arr
             return error
 
     is_remote = any(is_url(source) for source, _ in scenes)
-    threads = ThreadPoolExecutor(
-        REMOTE_AT_ONCE if is_remote else min(cores(), LOCAL_AT_ONCE), "tilestream"
-    )
+    threads = ThreadPoolExecutor(REMOTE_AT_ONCE if is_remote else LOCAL_AT_ONCE, "tilestream")
     try:
         yield from threads.map(attempt, scenes)
     finally:
