@@ -14,37 +14,15 @@ import xarray as xr
 import tilestream
 from tests.io import granules
 from tests.scenes import VAPOUR, geotiff, landsat, store
-from tests.servers import DROP, http, s3
+from tests.servers import DROP, http
 from tilestream import InputError, TilestreamError
-from tilestream.io import remote
 from tilestream.io.rasters import open_raster
 from tilestream.io.scenes import open_scene
 from tilestream.model.grid import Window
 
 COUNTS = np.random.default_rng(0).integers(1, 60000, (2, 1100, 300)).astype("u2")
 
-
-@pytest.fixture(autouse=True)
-def no_pauses(monkeypatch):
-    monkeypatch.setattr(remote, "PAUSES", (0, 0))
-
-
-@pytest.fixture
-def web(tmp_path):
-    with http(tmp_path) as server:
-        server.upload = lambda path: f"{server.url}/{path.relative_to(tmp_path)}"
-        yield server
-
-
-@pytest.fixture
-def bucket():
-    with s3() as server:
-        yield server
-
-
-@pytest.fixture(params=["bucket", "web"])
-def server(request):
-    return request.getfixturevalue(request.param)
+pytestmark = pytest.mark.usefixtures("no_pauses")
 
 
 @pytest.fixture

@@ -15,9 +15,8 @@ import pytest
 import rasterio
 
 from tests.scenes import geotiff, image, scene, store
-from tests.servers import http, s3
 from tilestream import InputError, TilestreamError
-from tilestream.io import background, prefetch, remote
+from tilestream.io import background, prefetch
 from tilestream.io.confinement import OutsideError, confined
 from tilestream.io.files import File, place_of
 from tilestream.io.locations import filesystem
@@ -31,28 +30,7 @@ TILED = {"tiled": True, "blockxsize": 64, "blockysize": 64, "compress": "deflate
 BANDS = {"red": "B4", "nir08": "B5", "lwir11": "B10", "lwir12": "B11", "qa_pixel": "QA_PIXEL"}
 WINDOW = Window(130, 200, 150, 170)  # on 3 rows of 3 tiles
 
-
-@pytest.fixture(autouse=True)
-def no_pauses(monkeypatch):
-    monkeypatch.setattr(remote, "PAUSES", (0, 0))
-
-
-@pytest.fixture
-def web(tmp_path):
-    with http(tmp_path) as server:
-        server.upload = lambda path: f"{server.url}/{path.relative_to(tmp_path)}"
-        yield server
-
-
-@pytest.fixture
-def bucket():
-    with s3() as server:
-        yield server
-
-
-@pytest.fixture(params=["bucket", "web"])
-def server(request):
-    return request.getfixturevalue(request.param)
+pytestmark = pytest.mark.usefixtures("no_pauses")
 
 
 @pytest.fixture

@@ -49,6 +49,12 @@ def level_1(data):
     return next(data.glob("landsat-c2-l1/*/*_stac.json"))
 
 
+def test_an_earth_search_item_tells_its_overpass_by_esas_name_for_it(data, tmp_path):
+    source = next(data.glob("sentinel2-l2a/S2A_33TWM_*/S2A_33TWM_*_L2A.json"))
+    path = relinked(source, tmp_path / "item.json", lambda name: str(source.parent / name))
+    assert open_scene(path, ExitStack()).overpass == "sentinel-2a/20230815T095031"
+
+
 def test_a_usgs_item_is_its_download(level_1, tmp_path):
     folder = os.path.relpath(level_1.parent, tmp_path)
     path = relinked(level_1, tmp_path / "item.json", lambda name: f"{folder}/{name}")

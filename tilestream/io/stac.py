@@ -15,6 +15,7 @@ from tilestream.io.roles import Opened, gather, with_standard_gains
 from tilestream.io.stac_bands import SURFACE, describe, roles_of, sensor_of
 from tilestream.io.stac_item import Item, Source, moment_of, parse, resolve, sources_of
 from tilestream.model.errors import InputError
+from tilestream.model.overpass import overpass_from_id
 from tilestream.model.scene import Band, Scene
 from tilestream.model.sensor import Sensor
 
@@ -63,7 +64,8 @@ def open_item(file: File, text: str, stack: ExitStack) -> Opened:
         when = scene.datetime  # early items give the day alone
     sun = about.model_dump(include={"sun_elevation", "sun_azimuth"}, exclude_none=True)
     name = sensor.name if sensor else scene.sensor or about.platform
-    scene = replace(scene, id=item.id, sensor=name, datetime=when)
+    overpass = scene.overpass or overpass_from_id(about.product_name or "")
+    scene = replace(scene, id=item.id, sensor=name, datetime=when, overpass=overpass)
     return replace(opened, scene=replace(scene, constants=sun | {**scene.constants}), named=named)
 
 

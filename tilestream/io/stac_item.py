@@ -82,6 +82,7 @@ class Properties(_Open):
     sun_elevation: FiniteFloat | None = Field(None, alias="view:sun_elevation")
     sun_azimuth: FiniteFloat | None = Field(None, alias="view:sun_azimuth")
     correction: str | None = Field(None, alias="landsat:correction")
+    product_name: str | None = Field(None, alias="s2:product_uri")  # ESA's, of Sentinel-2
     eo: list[BandFields] | None = Field(None, alias="eo:bands")
     # For every asset that does not state its own.
     scale: FiniteFloat | None = Field(None, alias="raster:scale")
