@@ -209,7 +209,8 @@ def test_a_dataset_is_a_scene_whose_observation_is_always_kept(tmp_path, out):
         return xr.Dataset({"field": image((value * ONES).astype("f4"), **ON_GRID)}, attrs=about)
 
     plain([dataset(1, "2020-01-01"), dataset(9, "2020-01-02")], out, observations="drop", **UTM)
-    tilestream.mosaic(dataset(5, "2020-01-02"), out)
+    with pytest.warns(TilestreamWarning, match="replaces the scene of 2020-01-02"):
+        tilestream.mosaic(dataset(5, "2020-01-02"), out)
     with pytest.warns(TilestreamWarning, match="given in memory"):
         assert len(tilestream.prune(out, before="2021", force=True).kept) == 2
     tilestream.mosaic(field(tmp_path / "a", 6 * ONES, **ON_GRID), out, rebuild=True)
@@ -238,7 +239,7 @@ def test_a_reducer_that_needs_another_variable_reads_the_scenes_again(scenes, wh
     tilestream.mosaic([], out, rebuild=True, reduce=CITY["reduce"])
     assert_same(out, whole)
     shutil.rmtree(tmp_path / "scenes")
-    with pytest.raises(InputError, match="values that the observations lack"):
+    with pytest.raises(InputError, match="a variable that the mosaic does not have"):
         tilestream.mosaic([], without, rebuild=True, reduce="best")
 
 

@@ -82,6 +82,20 @@ def test_scenes_and_products_may_be_deleted_once_they_are_done(tmp_path):
     assert_same(arrays(tmp_path / "mosaic.zarr"), arrays(tmp_path / "one.zarr"))
 
 
+def test_jobs_wait_while_the_mosaic_has_another_design_than_the_configuration(tmp_path):
+    mosaic = tmp_path / "mosaic.zarr"
+    with Daemon(configure(tmp_path, {"mosaic": {"reduce": ["mean"]}})) as daemon:
+        arrive(tmp_path / "incoming", 0)
+        daemon.reach(done=1)
+        tilestream.mosaic([], mosaic, rebuild=True, reduce="max")
+        arrive(tmp_path / "incoming", 1)
+        daemon.until(lambda: daemon.log.count("the configuration must match its mosaic") > 2)
+        assert "set aside" not in daemon.log
+    with Daemon(configure(tmp_path, {"mosaic": {"reduce": ["max"]}})) as daemon:
+        daemon.reach(done=2)
+    assert xr.open_zarr(mosaic)["count"].max() == 2
+
+
 def test_with_observations_dropped_updates_read_the_products(tmp_path):
     with Daemon(configure(tmp_path, {"mosaic": {"observations": "drop"}})) as daemon:
         for number in range(2):

@@ -10,6 +10,7 @@ from tilestream.engine.events import Progress
 from tilestream.io.locations import Location, normalise
 from tilestream.kernels.registry import Plugins
 from tilestream.model.dates import parse_time
+from tilestream.model.errors import InputError
 from tilestream.mosaics.prune import Pruned, prune_store
 from tilestream.mosaics.request import Request
 from tilestream.mosaics.store import Store
@@ -106,6 +107,10 @@ def mosaic(
     >>> tilestream.mosaic(scenes, "city.zarr", crs=32618, resolution=100, period="month")
     >>> tilestream.mosaic(new_scenes, "city.zarr")
     """
+    if rebuild and overwrite:
+        raise InputError(
+            "--rebuild keeps a mosaic's scenes and --overwrite discards them; give one"
+        )
     request = Request(
         crs=crs,
         resolution=resolution,

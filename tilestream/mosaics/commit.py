@@ -182,8 +182,8 @@ class Commit:
             )
         elif any(is_stale(making, sources) for making in root.makings.values()):
             warnings.append(
-                "some observations were made with another recipe or other settings; give their "
-                "scenes again, or --rebuild where they are"
+                "some observations were made with another recipe or other settings; --rebuild "
+                "makes them again, if their scenes are in place or are given with it"
             )
         return warnings + self._mixed_products()
 

@@ -126,7 +126,7 @@ def rebuilt_method(request: Request, old: Design, renews_recipe: bool) -> Method
         recipe = asked.recipe
     elif options.get("expressions") or renews_recipe:
         recipe = _renewed(old, options.get("expressions", {}), renews_recipe)
-    return Method(
+    return Method.model_construct(
         recipe=recipe,
         settings=asked.settings or old.settings,
         dtype=options.get("dtype", old.dtype),

@@ -133,10 +133,17 @@ class Entry(Strict):
                 return shared, found.expand(processing)
         return self.id, self.processing
 
+    def is_simultaneous_with(self, other: "Entry") -> bool:
+        return abs(self.datetime - other.datetime) <= SAME_PASS
+
     def is_version_of(self, other: "Entry") -> bool:
         """Stores without an id go by their folders' names, which may well be alike."""
-        near = abs(self.datetime - other.datetime) <= SAME_PASS or self.lineage[0] != self.id
+        near = self.is_simultaneous_with(other) or self.lineage[0] != self.id
         return self.lineage[0] == other.lineage[0] and (near or self.source == other.source)
+
+    def is_same_scene_as(self, other: "Entry") -> bool:
+        """Whether it is a version of the other that also has its time."""
+        return self.is_version_of(other) and self.is_simultaneous_with(other)
 
     def changed(self, **fields: Any) -> "Entry":
         return self.model_copy(update=fields)

@@ -25,6 +25,10 @@ FIXED = ("crs", "resolution", "bounds", "zarr_format")  # the options that no re
 COMPOSITING = ("reduce", "period", "start")  # those that observations do not depend on
 
 
+class ConflictError(InputError):
+    """A call names another design than the mosaic has."""
+
+
 def absolute(source: Any) -> str:
     if not isinstance(source, str | os.PathLike):
         raise InputError(

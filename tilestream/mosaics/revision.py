@@ -6,8 +6,9 @@ from dataclasses import replace
 from tilestream.model.errors import SceneError
 from tilestream.mosaics.calendar import MAX_STEPS
 from tilestream.mosaics.catalog import Catalog
+from tilestream.mosaics.designs import lacks_variables
 from tilestream.mosaics.notes import Note, listed
-from tilestream.mosaics.records import ChunkKey, Entry, Observation
+from tilestream.mosaics.records import ChunkKey, Design, Entry, Observation
 from tilestream.mosaics.sources import Sources, UnopenedError
 from tilestream.mosaics.survey import Arrival
 from tilestream.mosaics.versions import other_scene
@@ -116,13 +117,18 @@ class Revision:
         """A pruned scene stays pruned. One from format 1 gains an observation."""
         return bool(entry.observation) or self._regains or (self._keeps and not entry.making)
 
-    def renew(self, entries: Sequence[Entry], look: LookAgain, damaged: Collection[str]) -> None:
-        """Makes the observations of these scenes again, for a rebuild, from their sources as they
-        are now. Where a source is gone, the stored observation stays."""
+    def renew(
+        self, entries: Sequence[Entry], look: LookAgain, damaged: Collection[str], old: Design
+    ) -> None:
+        """Makes the observations of these scenes again, for a rebuild of the design `old`.
+
+        Where a source is gone or has changed, the stored observation is the only copy, and stays.
+        """
+        reads_the_same = _reads_the_same(old, self.catalog.design)
         kept = []
         for entry, found in zip(entries, look(entries), strict=True):
             is_usable = entry.observation and entry.source not in damaged
-            if isinstance(found, UnopenedError) and is_usable:
+            if is_usable and _is_gone(entry, found, reads_the_same):
                 kept.append(entry)
             elif isinstance(found, SceneError):
                 raise needed_error(entry, found, damaged)
@@ -131,10 +137,17 @@ class Revision:
             else:
                 self.remove(entry)
                 self._add(found, self._is_stored_again(entry))
+                self.notes += [Note(entry, text) for text in found.warnings]
         if kept:
             self.warnings.append(
                 f"the observations of {listed(kept)} are kept as they were made, since their "
-                "sources cannot be opened; give those scenes again to renew them"
+                "sources are gone or have changed; to renew them, give those scenes with --rebuild"
+            )
+        lacking = [e for e in kept if lacks_variables(self.catalog.making(e.making), self._sources)]
+        if lacking:
+            self.warnings.append(
+                f"the observations of {listed(lacking)} lack a variable, so they add nothing to "
+                "the arrays that need it"
             )
 
     def scenes_under(
@@ -191,6 +204,21 @@ class Revision:
         """Records an observation that was among those `to_store`."""
         self.catalog.put(self.to_store[source].changed(observation=observation))
         self._stored.add(observation.key)
+
+
+def _reads_the_same(old: Design, new: Design) -> bool:
+    """Whether both take the same inputs from a scene, so that its identities can be compared."""
+    names = [[variable.name for variable in design.variables] for design in (old, new)]
+    return (old.recipe, old.settings, names[0]) == (new.recipe, new.settings, names[1])
+
+
+def _is_gone(entry: Entry, found: Arrival | SceneError, reads_the_same: bool) -> bool:
+    """Whether a source no longer has the scene as it was observed."""
+    if isinstance(found, SceneError):
+        return isinstance(found, UnopenedError)
+    if reads_the_same:
+        return found.entry.identity != entry.identity
+    return not found.entry.is_same_scene_as(entry)
 
 
 def needed_error(entry: Entry, fault: SceneError, damaged: Collection[str]) -> NeededSceneError:

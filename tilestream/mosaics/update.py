@@ -17,7 +17,14 @@ from tilestream.mosaics.commit import Commit
 from tilestream.mosaics.notes import Note, condensed
 from tilestream.mosaics.observations import DamagedError, Stored
 from tilestream.mosaics.records import DATASET, Entry
-from tilestream.mosaics.request import COMPOSITING, FIXED, READING, Request, absolute
+from tilestream.mosaics.request import (
+    COMPOSITING,
+    FIXED,
+    READING,
+    ConflictError,
+    Request,
+    absolute,
+)
 from tilestream.mosaics.revision import NeededSceneError, Revision, needed_error
 from tilestream.mosaics.sources import Recipes, Sources, UnopenedError
 from tilestream.mosaics.staging import Base
@@ -50,6 +57,7 @@ class Update:
         self._store = store
         self._given = self._addresses(scenes)
         self._damaged: set[str] = set()  # the sources of observations that failed their checks
+        self._cautions: list[str] = []  # about the call as a whole
         with store, ExitStack() as stack:
             self._begin(stack)
             began = time.perf_counter()
@@ -58,6 +66,7 @@ class Update:
                 arrivals = self._survey()
             while not self._attempt([a for a in arrivals if a.entry.source not in self.skipped]):
                 pass
+        self.warnings += self._cautions
         self.warnings += [f"skipped {reason}" for reason in self.skipped.values()]
         self._sources.setup.stop_clock(self.stats, began)
 
@@ -122,7 +131,7 @@ class Update:
         is_fixed = bool(conflicts.keys() & set(FIXED))
         if is_fixed or (conflicts and not request.rebuild):
             remedy = "use --overwrite with all the scenes" if is_fixed else "add --rebuild"
-            raise InputError(
+            raise ConflictError(
                 f"{shown(self._store.location)} was made with {'; '.join(conflicts.values())}. "
                 f"Leave out what differs, choose another output, or {remedy}"
             )
@@ -133,6 +142,12 @@ class Update:
         method = designs.rebuilt_method(request, design, self._renews)
         if "reduce" in conflicts and not options["settings"]:
             method = designs.without_unused_settings(method, design, options.get("plugins", ()))
+        dropped = sorted(design.settings.keys() - method.settings.keys())
+        if options["settings"] and dropped:
+            self._cautions.append(
+                f"the mosaic no longer has the settings {', '.join(dropped)}, since those that a "
+                "rebuild names replace all the others"
+            )
         if "outputs" not in options and "recipe" not in conflicts:
             options["outputs"] = [variable.name for variable in designs.outputs_of(design)]
         return Recipes(method, (), None, options)
@@ -158,7 +173,7 @@ class Update:
                     self._set_aside(error)
         if catalog and not sources.variables:
             raise InputError(
-                "this rebuild needs values that the observations lack, and none of the mosaic's "
+                "this rebuild needs a variable that the mosaic does not have, and none of its "
                 "scenes can be opened; give them again"
             )
 
@@ -256,12 +271,18 @@ class Update:
             held = before.named({name for e in entries for name in (e.source, e.lineage[0])})
         names = list(map(str, self.remove))
         removed = versions.to_remove(before, names, resuming=store.unsettled is not None)
-        gone = {entry.source for entry in removed}
+        gone = {entry.source: entry for entry in removed}
         held = [entry for entry in held if entry.source not in gone]
         # A scene that is held may be given by a second name too, as a MODIS pair is.
         known = {(entry.source, entry.identity) for entry in held}
         same = {a.entry.identity for a in arrivals if (a.entry.source, a.entry.identity) in known}
-        new = [a for a in arrivals if a.entry.source not in gone and a.entry.identity not in same]
+        new = [a for a in arrivals if a.entry.identity not in same]
+        # One that is removed stays out though it is given, but its source may now have another.
+        new = [
+            a
+            for a in new
+            if a.entry.source not in gone or not a.entry.is_same_scene_as(gone[a.entry.source])
+        ]
         replaced, joining = versions.latest_versions(held, new, notes)
 
         catalog = self._catalog(joining)
@@ -314,4 +335,4 @@ class Update:
             renewed = [
                 e for e in staying if e.footprint and (e.making in stale or not e.observation)
             ]
-            revision.renew(renewed, self._look_again, self._damaged)
+            revision.renew(renewed, self._look_again, self._damaged, before.design)

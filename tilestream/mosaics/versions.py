@@ -59,8 +59,8 @@ def latest_versions(
                     f"{new.source} and {old.source} are both the scene {new.id}; give only one, "
                     "or give each an id of its own",
                 )
-            if differs and old.source != new.source:
-                notes.append(Note(new, f"{new.source} replaces {old.source}"))
+            if differs:
+                notes += _on_replacing(old, new)
             family.remove(old)
             (joining if old.source in joining else staying).pop(old.source)
         if new.source in staying:
@@ -70,10 +70,29 @@ def latest_versions(
     return [entry for entry in held if entry.source not in staying], list(joining.values())
 
 
+def _on_replacing(old: Entry, new: Entry) -> list[Note]:
+    """A source that was only processed again needs no remark. Any other may be another scene."""
+    if old.source != new.source:
+        return [Note(new, f"{new.source} replaces {old.source}")]
+    if old.is_dataset and old.footprint != new.footprint:
+        raise SceneError(
+            new.source,
+            f"the mosaic has a Dataset {old.id} of that time on other ground; give each an `id` "
+            "attribute of its own, or remove the first",
+        )
+    if old.is_dataset or not old.is_simultaneous_with(new):
+        text = (
+            f"{new.source} replaces the scene of {old.datetime:%Y-%m-%d %H:%M} that came from "
+            "there; to keep both, give each scene an id and a path of its own"
+        )
+        return [Note(new, text)]
+    return []
+
+
 def other_scene(held: Entry, found: Entry) -> SceneError:
     """The error for a source that now holds another scene than the mosaic took from it."""
     return SceneError(
         found.source,
-        f"{found.source} held the mosaic's scene {held.id} and now holds {found.id}; restore it, "
-        f"or take it out with --remove {held.id}",
+        f"{found.source} held the mosaic's scene {held.id} and now holds {found.id}; give the new "
+        f"scene from another path, or take the old one out with --remove {held.id}",
     )

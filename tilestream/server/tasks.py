@@ -21,7 +21,7 @@ from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
 from tilestream.mosaics.calendar import parse_period
 from tilestream.mosaics.catalog import Catalog
-from tilestream.mosaics.request import Request
+from tilestream.mosaics.request import ConflictError, Request
 from tilestream.mosaics.store import Store
 from tilestream.mosaics.update import Update
 from tilestream.plan.composite import reducer
@@ -153,7 +153,10 @@ class Tasks:
             formulas = {"expressions": self._pipeline.expressions}
             request = replace(request, options={**request.options, **formulas})
         update = Update(request, skip=True, progress=self._progress, may_be_empty=True)
-        update.run(made, Store(output, overwrite=False, durable=True))
+        try:
+            update.run(made, Store(output, overwrite=False, durable=True))
+        except ConflictError as error:  # no fault of the scenes, which must wait
+            raise TilestreamError(f"the configuration must match its mosaic: {error}") from error
         held = (
             {e.source for e in Catalog.at(output).named(list(map(shown, rivals)))} if rivals else ()
         )
