@@ -123,9 +123,12 @@ def test_the_mosaics_page():
         ("new/c", "2018-04-21"),
     ):
         landsat_store(path, day, crs="EPSG:32618", pixel=(500, -500))
-    run(*commands("mosaics.md"))
+    making, adding, exporting, *changing = commands("mosaics.md")
+    run(making, adding, exporting)
     assert xr.open_zarr("city.zarr")["count"].max(["y", "x"]).values.tolist() == [1, 2]
     assert Path("april.png").exists()
+    run(*changing)
+    assert xr.open_zarr("city.zarr")["count"].max(["y", "x"]).values.tolist() == [3]
 
 
 def test_the_indices_and_zones_pages(plan, capsys):

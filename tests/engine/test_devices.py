@@ -71,7 +71,7 @@ def test_two_devices_share_the_tiles_by_their_speed_and_change_no_bit(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "owner", "step"),
     [
-        ("reading", zarr_store._Raster, "decode"),
+        ("reading", zarr_store._LocalRaster, "decode"),
         ("device", Tile, "_launch"),
         ("writing", writer.Writer, "write"),
     ],

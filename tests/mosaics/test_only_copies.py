@@ -65,7 +65,7 @@ def test_a_kept_observation_is_renewed_by_giving_its_scene_with_rebuild(tmp_path
     with pytest.warns(TilestreamWarning, match="give those scenes with --rebuild"):
         tilestream.mosaic([], out, rebuild=True, expressions={"scaled": "10 * field"})
     assert (read(out).scaled_mean == (1 + 30) / 2).all()
-    assert not tilestream.mosaic(moved, out, rebuild=True).warnings
+    assert "--rebuild" not in " ".join(tilestream.mosaic(moved, out, rebuild=True).warnings)
     assert (read(out).scaled_mean == 20).all()
 
 

@@ -21,11 +21,11 @@ from tests.server.daemons import MOSAIC, Daemon, arrive, configure
 LAYOUT = {key: MOSAIC[key] for key in ("crs", "resolution", "bounds", "period")} | {"start": "2020"}
 
 
-def assert_as_one_run(folder, count, mosaic=None):
+def assert_as_one_run(folder, count, mosaic=None, **options):
     """The daemon's mosaic has the bytes of one that is made from its products in one go."""
     products, mosaic = sorted(Path(folder, "products").iterdir()), mosaic or folder / "mosaic.zarr"
     assert len(products) == count
-    tilestream.mosaic(products, folder / "at-once.zarr", overwrite=True, **LAYOUT)
+    tilestream.mosaic(products, folder / "at-once.zarr", overwrite=True, **LAYOUT, **options)
     ours, theirs = files(mosaic), files(folder / "at-once.zarr")
     assert sum(part["count"] for part in json.loads(ours["catalog/scenes.json"])["parts"]) == count
     assert ours.keys() == theirs.keys()

@@ -63,8 +63,9 @@ def test_work_waits_for_a_device_that_is_lost(tmp_path):
 
 
 def test_a_missing_product_holds_up_only_the_scenes_that_need_it(tmp_path):
+    """They need it only if its observation was dropped."""
     arrive(tmp_path / "incoming", 0)
-    with Daemon(configure(tmp_path, {"mosaic": {"gather": 1}})) as daemon:
+    with Daemon(configure(tmp_path, {"mosaic": {"gather": 1, "observations": "drop"}})) as daemon:
         daemon.reach(done=1)
         os.replace(tmp_path / "products/scene-0.zarr", tmp_path / "away")  # noqa: PTH105
         for number in (1, 4):  # of its month, and of the next
@@ -74,4 +75,4 @@ def test_a_missing_product_holds_up_only_the_scenes_that_need_it(tmp_path):
         (tmp_path / "away").rename(tmp_path / "products/scene-0.zarr")
         assert daemon.request("POST", "/v1/jobs/2/retry").json["state"] == "queued"
         daemon.reach(done=3)
-    drills.assert_as_one_run(tmp_path, 3)
+    drills.assert_as_one_run(tmp_path, 3, observations="drop")

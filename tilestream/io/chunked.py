@@ -41,7 +41,7 @@ def _room(chunks: Tiling, itemsize: int) -> int:
         return room
     # Tiles come row by row, and threads work on two rows at once.
     across = min(chunks.counts[1], math.ceil(SCENE_WIDTH / largest.width))
-    down = 2 * max(1, CHUNK // largest.height)
+    down = math.ceil(2 * CHUNK / largest.height) + 1
     return max(room, min(across * down, MAX_KEPT_BYTES // size))
 
 
