@@ -13,6 +13,8 @@ The many scenes are links to the four, with other dates and ids. Only tilestream
 import json
 import os
 import shutil
+import sys
+from contextlib import redirect_stdout
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -97,8 +99,10 @@ def read_weighted_mean(weights, name):
 
 
 def require_mean_of(out, weights):
+    """Stops unless every pixel agrees, so its table is no news for the report."""
     against = "the mean of its parts"
-    composites.compare(out, weights, OWN_TOLERANCES, 1, read_weighted_mean, against)
+    with redirect_stdout(sys.stderr):
+        composites.compare(out, weights, OWN_TOLERANCES, 1, read_weighted_mean, against)
 
 
 def against_peer(work, folder, scenes, metres, given):
