@@ -90,23 +90,23 @@ def test_counts_go_up_with_one_elevation_that_is_no_input_of_its_own(dawn, tmp_p
     assert {read.name for read in plan.graph.reads} == {"red", "nir"}
 
 
-def test_a_neighbour_is_divided_by_its_own_sun(dawn, tmp_path):
-    path, expected = dawn
-    code = "float mine(window red, float nir) { return neighbour(red, 2, 0) + nir; }"
-    plugin = kernel(tmp_path, code, tilestream.WindowKernel, inputs=("red", "nir"), halo=2)
-    product = on_device(
-        path, recipe=recipe(tmp_path, ["mine_value"], MINE), plugins=[plugin], tile=8
-    )
-    total = expected["red"][:, 2:] + expected["nir"][:, :-2]
-    np.testing.assert_allclose(product.mine_value[:, :-2], total, rtol=ROUNDING)
+NEIGHBOUR = "float mine(window red, float nir) { return neighbour(red, 2, 0) + nir; }"
+GATHERED = """float mine(raster red, float nir) {
+    return cell(red, (int)floor(red.x) + 2, (int)floor(red.y)) + nir;
+}"""
 
 
-def test_a_gathered_cell_is_divided_by_its_own_sun(dawn, tmp_path):
+@pytest.mark.parametrize(
+    ("code", "kind", "extent"),
+    [
+        (NEIGHBOUR, tilestream.WindowKernel, {"halo": 2}),
+        (GATHERED, tilestream.GatherKernel, {"reach": 2}),
+    ],
+    ids=["neighbour", "gathered"],
+)
+def test_another_cell_is_divided_by_its_own_sun(dawn, tmp_path, code, kind, extent):
     path, expected = dawn
-    code = """float mine(raster red, float nir) {
-        return cell(red, (int)floor(red.x) + 2, (int)floor(red.y)) + nir;
-    }"""
-    plugin = kernel(tmp_path, code, tilestream.GatherKernel, inputs=("red", "nir"), reach=2)
+    plugin = kernel(tmp_path, code, kind, inputs=("red", "nir"), **extent)
     product = on_device(
         path, recipe=recipe(tmp_path, ["mine_value"], MINE), plugins=[plugin], tile=8
     )
