@@ -17,7 +17,7 @@ from pyproj import Transformer
 from simulated import image
 
 import tilestream
-from tilestream.kernels.class_tables import read_emissivities, read_legend
+from tilestream.kernels.surface.legends import read_emissivities, read_legend
 
 SIDE, ROWS = 2048, 8  # NumPy works on ROWS rows at a time, which stay in cache
 CODES = np.uint8([11, 14, 20, 30, 50, 70, 130, 140, 170, 190, 200, 210])

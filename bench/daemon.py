@@ -16,7 +16,7 @@ import contest
 import numpy as np
 
 import tilestream
-from tilestream.simulation import ATMOSPHERE, SERIES_GRID, series
+from tilestream.demo.simulation import ATMOSPHERE, SERIES_GRID, series
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.server import drills

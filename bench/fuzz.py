@@ -25,11 +25,12 @@ from contest import SHARED
 from pyhdf.SD import SD, SDC
 
 import tilestream
-from tilestream.io.files import File
-from tilestream.io.geojson import read_polygons
-from tilestream.io.points import read_control_points, read_stations
-from tilestream.kernels.class_tables import read_emissivities, read_legend
-from tilestream.model import formula, quality, recipe, sensor
+from tilestream.io.formats.geojson import read_polygons
+from tilestream.io.formats.point_tables import read_control_points, read_stations
+from tilestream.io.storage.files import File
+from tilestream.kernels.surface.legends import read_emissivities, read_legend
+from tilestream.model import expression as formula
+from tilestream.model import quality, recipe, sensor
 from tilestream.model.grid import Grid
 from tilestream.server.config import read_config
 
@@ -109,7 +110,7 @@ def item(path):
 def granule(kind):
     """A small HDF file, and its texts of metadata."""
     sys.path.insert(0, str(ROOT))
-    from tests.io import granules, modis_files
+    from tests.io.readers import granules, modis_files
 
     with tempfile.TemporaryDirectory() as folder:
         if kind == "swath":

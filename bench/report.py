@@ -68,7 +68,7 @@ def chains(folder):
 
 
 def recipes(folder):
-    from tilestream.trials.recipes import CASES
+    from tilestream.checks.recipes import CASES
 
     python("-m", "tilestream", "bench", *CASES, "--device", "0", "--json", folder / "bench.json")
     (device,) = json.loads((folder / "bench.json").read_text())["devices"]

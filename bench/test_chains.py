@@ -21,8 +21,8 @@ from rasterio.warp import Resampling, reproject
 from simulated import image
 
 import tilestream
-from tilestream.jobs import Options
-from tilestream.trials.samples import stream
+from tilestream.checks.synthetic import stream
+from tilestream.products.run import Options
 
 SHAPE, WEST, NORTH = (4096, 4096), 400_000, 5_600_000
 

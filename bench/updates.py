@@ -20,7 +20,7 @@ from europe import BOUNDS
 from simulated import ndvi_product
 
 import tilestream
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.storage.store import Store
 
 WEST, NORTH, SPAN, DEPTH = 4_080_000, 3_300_000, 30 * CHUNK, 4
 ARRAYS = "ndvi_median", "count"

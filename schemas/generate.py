@@ -3,15 +3,15 @@
 import json
 from pathlib import Path
 
+from tilestream.checks.benchmark.results import Results
 from tilestream.kernels.coefficient_sets import Sets
 from tilestream.model.quality import QualityLayout
 from tilestream.model.recipe import Recipe
 from tilestream.model.sensor import Sensor
-from tilestream.mosaics.records import Root
-from tilestream.server.app import ROUTES
+from tilestream.mosaics.storage.records import Root
 from tilestream.server.config import Config
-from tilestream.server.routing import openapi
-from tilestream.trials.results import Results
+from tilestream.server.http.app import ROUTES
+from tilestream.server.http.routing import openapi
 
 
 def schemas():

@@ -10,10 +10,10 @@ import network_guard
 import pytest
 from hypothesis import settings
 
-from tilestream import jobs
 from tilestream.device import compute
 from tilestream.device.context import open_context
 from tilestream.device.discovery import choose
+from tilestream.products import run as jobs
 
 network_guard.install()
 

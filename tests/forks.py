@@ -13,7 +13,7 @@ import sys
 from contextlib import suppress
 
 _FORKS = multiprocessing.get_context("forkserver")
-_OURS = "cli.commands cli.daemon server.daemon server.tasks server.worker"
+_OURS = "cli.commands cli.daemon server.daemon server.pipeline.tasks server.pipeline.worker"
 _FORKS.set_forkserver_preload(
     ["rasterio", "xarray", *(f"tilestream.{name}" for name in _OURS.split())]
 )
@@ -57,7 +57,7 @@ def _command(arguments, out, err, cwd, env, workers):
     spares, popen = [_spare_worker() for _ in range(workers)], subprocess.Popen
 
     def start(line, **options):
-        if not (spares and "tilestream.server.worker" in line):
+        if not (spares and "tilestream.server.pipeline.worker" in line):
             return popen(line, **options)
         process, call = spares.pop()
         socket.send_fds(call, [b"."], options["pass_fds"])
@@ -69,7 +69,7 @@ def _command(arguments, out, err, cwd, env, workers):
 
 
 def _spare_worker():
-    from tilestream.server import worker
+    from tilestream.server.pipeline import worker
 
     call, called = socket.socketpair()
 

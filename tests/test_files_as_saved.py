@@ -12,16 +12,16 @@ import pytest
 import tilestream
 from tests.scenes import geotiff, scene
 from tilestream import InputError
-from tilestream.geometry.voronoi import Stations, candidates
-from tilestream.io.files import File
-from tilestream.io.geojson import read_polygons
-from tilestream.io.points import read_control_points, read_stations
-from tilestream.io.rasters import open_raster
-from tilestream.model.formula import parse
+from tilestream.geometry.nearest_station import Stations, candidates
+from tilestream.io.formats.geojson import read_polygons
+from tilestream.io.formats.point_tables import read_control_points, read_stations
+from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.storage.files import File
+from tilestream.model.expression import parse
 from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.quality import load_layout
 from tilestream.model.text import decode
-from tilestream.zoning.codes import open_zones
+from tilestream.zonal.codes import open_zones
 
 INPUTS = {"air_temperature": ("K", (180, 340)), "rain": ("mm", (0, 2000)), "dem": ("m", (0, 9000))}
 UTM = parse_crs("EPSG:32633").to_wkt()

@@ -20,11 +20,10 @@ LEVELS = [
     {"kernels", "geometry"},
     {"plan", "device", "io"},
     {"engine"},
-    {"jobs", "simulation"},
-    {"api"},
+    {"products"},
     {"mosaics"},
-    {"ingestion", "zoning"},
-    {"server", "trials"},
+    {"zonal"},
+    {"server"},
 ]
 
 

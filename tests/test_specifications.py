@@ -9,16 +9,16 @@ import pytest
 import xarray as xr
 from pyproj import CRS, Transformer
 
-from tests.server.stac_api import item, stac_api
+from tests.server.sources.stac_api import item, stac_api
 from tests.servers import s3
 from tilestream.device import discovery
-from tilestream.io.dataset import group_of
-from tilestream.io.destination import Destination
-from tilestream.io.lease import Lease
-from tilestream.io.stac_item import parse, sources_of
-from tilestream.kernels.api import Output
+from tilestream.io.readers.stac.item import parse, sources_of
+from tilestream.io.storage.destination import Destination
+from tilestream.io.storage.lease import Lease
+from tilestream.io.writers.xarray_dataset import group_of
+from tilestream.kernels.declarations import Output
 from tilestream.model.errors import BusyError, InputError
-from tilestream.server.sources.pages import Api
+from tilestream.server.sources.stac_pages import Api
 
 UTM_30 = {
     "geographic_crs_name": "WGS 84",

@@ -9,8 +9,8 @@ import xarray as xr
 
 import tilestream
 from tests.scenes import VAPOUR, image, landsat, store
+from tilestream.checks.recipes import CASES
 from tilestream.server.config import read_config
-from tilestream.trials.recipes import CASES
 
 FIXTURES = Path(__file__).with_name("fixtures")
 

@@ -11,13 +11,12 @@ from tilestream._version import __version__
 from tilestream.model.errors import InputError, TilestreamError, TilestreamWarning
 
 if TYPE_CHECKING:
-    from tilestream.api import Product, compute, explain, run, run_async
+    from tilestream.checks.conformance import Check, check_kernel
+    from tilestream.describe import info
     from tilestream.device.discovery import Device, devices
     from tilestream.engine.events import Progress, Stats
-    from tilestream.exporting import export
-    from tilestream.ingestion import ingest
-    from tilestream.inspection import info
-    from tilestream.kernels.api import (
+    from tilestream.exports.api import export
+    from tilestream.kernels.declarations import (
         Flag,
         GatherKernel,
         Input,
@@ -32,8 +31,9 @@ if TYPE_CHECKING:
         WindowKernel,
     )
     from tilestream.mosaics.api import Pruned, mosaic, prune
-    from tilestream.trials.checks import Check, check_kernel
-    from tilestream.zoning.api import agreement, zone_statistics
+    from tilestream.products.api import Product, compute, explain, run, run_async
+    from tilestream.products.ingest import ingest
+    from tilestream.zonal.api import agreement, zone_statistics
 
 __all__ = [
     "Check",
@@ -74,15 +74,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("Product", "compute", "explain", "run", "run_async"),
-    "trials.checks": ("Check", "check_kernel"),
+    "products.api": ("Product", "compute", "explain", "run", "run_async"),
+    "checks.conformance": ("Check", "check_kernel"),
     "device.discovery": ("Device", "devices"),
     "engine.events": ("Progress", "Stats"),
-    "exporting": ("export",),
-    "ingestion": ("ingest",),
-    "inspection": ("info",),
+    "exports.api": ("export",),
+    "products.ingest": ("ingest",),
+    "describe": ("info",),
     "mosaics.api": ("Pruned", "mosaic", "prune"),
-    "zoning.api": ("agreement", "zone_statistics"),
+    "zonal.api": ("agreement", "zone_statistics"),
 }
 
 if not TYPE_CHECKING:
@@ -90,7 +90,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in __all__:
             raise AttributeError(f"module 'tilestream' has no attribute {name!r}")
-        home = next((module for module, names in _HOMES.items() if name in names), "kernels.api")
+        homes = (module for module, names in _HOMES.items() if name in names)
+        home = next(homes, "kernels.declarations")
         return getattr(import_module(f"tilestream.{home}"), name)
 
     def __dir__() -> list[str]:

@@ -6,14 +6,16 @@ import pytest
 from PIL import Image
 
 from tests.scenes import command
+from tilestream.checks import golden as answers
+from tilestream.checks.benchmark import measure as measuring
+from tilestream.checks.benchmark import tune as tuner
+from tilestream.checks.catalog import Subjects
+from tilestream.checks.recipes import EXPRESSIONS
 from tilestream.cli import main
 from tilestream.device.tuning import read_tuning
-from tilestream.model.formula import FUNCTIONS, parse
+from tilestream.model.expression import FUNCTIONS, parse
 from tilestream.model.recipe import FOLDER
-from tilestream.plan import formulas
-from tilestream.trials import answers, measuring, tuner
-from tilestream.trials.recipes import EXPRESSIONS
-from tilestream.trials.subjects import Subjects
+from tilestream.plan.resolve import expressions as formulas
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "schemas/bench.schema.json").read_text())
 PLUGINS = """from pathlib import Path
@@ -39,7 +41,7 @@ def test_every_kernel_and_recipe_has_known_answers():
 @pytest.mark.parametrize("name", answers.known())
 def test_the_known_answers_are_current(name):
     results = Subjects().trial(name, "cpu").results(answers.shape_for(name))
-    assert answers.discrepancy(name, results) is None, "python -m tilestream.trials.answers"
+    assert answers.discrepancy(name, results) is None, "python -m tilestream.checks.golden"
     assert all(each.count(None) <= answers.PIXELS // 2 for each in answers.known()[name].values())
 
 

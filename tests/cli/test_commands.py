@@ -13,9 +13,9 @@ from PIL import Image
 import tilestream
 from tests.forks import Forked
 from tests.scenes import VAPOUR, command, files, geotiff, landsat, store
+from tilestream.checks.benchmark.results import DeviceResults, Measurement
 from tilestream.cli import main
 from tilestream.device import discovery
-from tilestream.trials.results import DeviceResults, Measurement
 
 
 @pytest.fixture
@@ -169,7 +169,7 @@ def test_bench_gives_no_speeds_by_a_clock_that_is_made_up(monkeypatch, capsys):
     found = DeviceResults.model_construct(
         name="llvmpipe", driver="rusticl 22", compute_units=8, measurements=[ndvi], **rates
     )
-    monkeypatch.setattr("tilestream.trials.measuring.measure", lambda *_: found)
+    monkeypatch.setattr("tilestream.checks.benchmark.measure.measure", lambda *_: found)
     assert main(["bench", "ndvi", "--device", "0", "-q"]) == 0
     out, err = capsys.readouterr()
     assert "does not time" in err and "PASSED" in out and not re.search(r"\d{4}", out)

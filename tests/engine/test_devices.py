@@ -15,14 +15,15 @@ from tests.scenes import VAPOUR, command, files, landsat, store
 from tilestream.device import tuning
 from tilestream.device.tuning import Tuning
 from tilestream.engine.tiles import Tile
-from tilestream.io import writer, zarr_store
+from tilestream.io.formats import zarr_reader as zarr_store
+from tilestream.io.writers import zarr_writer as writer
 
 ON_TWO = """
 import json, sys, time, tilestream
 from tests.scenes import files, landsat, store
 from tests.server.daemons import arrive
 from tilestream.engine.tiles import Tile
-from tilestream.trials.subjects import Subjects
+from tilestream.checks.catalog import Subjects
 from pathlib import Path
 import numpy as np
 folder, two = Path(sys.argv[1]), tilestream.devices()

@@ -16,9 +16,9 @@ import xarray as xr
 import tilestream
 from tests.fitness import oclgrind
 from tests.scenes import VAPOUR, image, landsat, store
+from tilestream.checks.catalog import Subjects
 from tilestream.device import compute
-from tilestream.trials.subjects import Subjects
-from tilestream.zoning.survey import STATISTICS
+from tilestream.zonal.statistics import STATISTICS
 
 SHAPE = (9, 14)
 WIDE = "log_covariance_water_vapour"  # which gives values only from 17 x 17 pixels on

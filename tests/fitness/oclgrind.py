@@ -10,7 +10,7 @@ import pyopencl as cl
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Pool
 from tilestream.engine import scheduler, threads, warps
-from tilestream.plan import layout
+from tilestream.plan import memory as layout
 
 COPY = """
 __kernel void copy(__global const uchar *from, __global uchar *to, int4 at) {

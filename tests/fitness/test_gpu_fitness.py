@@ -18,9 +18,9 @@ from tilestream.device import pace
 from tilestream.device.compute import Compute
 from tilestream.device.pace import Pace
 from tilestream.device.programs import build
-from tilestream.kernels.api import SELF_CONTAINED
+from tilestream.kernels.declarations import SELF_CONTAINED
 from tilestream.kernels.registry import Registry
-from tilestream.plan.program import joined
+from tilestream.plan.codegen.program import joined
 
 pytestmark = pytest.mark.slow
 
@@ -151,7 +151,7 @@ def test_clang_compiles_them_for_gpus(target):
     parts = [re.sub(entries, f"ts_{n}_", part) for n, part in enumerate(parts)]
     formulas = {f for text in programs().values() for f in re.findall(FORMULA, text)}
     parts = [*(f"INLINE {formula}" for formula in sorted(formulas)), *parts]
-    frames = ["warp.cl", "packs.cl", "average.cl", "codes.cl", "stack.cl", "totals.cl"]
+    frames = ["warp.cl", "packs.cl", "average.cl", "codes.cl", "stack.cl", "reductions.cl"]
     source = joined(Registry().built_in.values(), parts, frames)
     options = (
         "-x cl -cl-std=CL1.2 -cl-single-precision-constant -Xclang -cl-ext=-cl_khr_fp64 -O1 -w"

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.servers import http, s3
-from tilestream.io import remote
+from tilestream.io.storage import remote
 
 
 @pytest.fixture

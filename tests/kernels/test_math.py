@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pyopencl as cl
 import pytest
 
 from tilestream.device.programs import build
-from tilestream.kernels.vegetation import SOURCE
+from tilestream.plan import codegen
 
 SPECIAL = np.float32([0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, np.inf, -np.inf, np.nan, 200, -200])
 RANDOM = np.random.default_rng(0)
@@ -26,7 +28,7 @@ def evaluate(context, expression, x, y):
         f"const float x = a[get_global_id(0)], y = b[get_global_id(0)]; "
         f"a[get_global_id(0)] = {expression};"
     )
-    source = SOURCE.with_name("math.cl").read_text()
+    source = Path(codegen.__file__).with_name("math.cl").read_text()
     program = build(
         context, f"{source}\n__kernel void f(__global float *a, __global float *b) {{{body}}}"
     )

@@ -6,8 +6,8 @@ import pytest
 import tilestream
 from tests import oracle
 from tests.scenes import VAPOUR, WATER, flagged, image, kelvin, scene
+from tilestream.checks import kernel, stack
 from tilestream.kernels.registry import Registry
-from tilestream.trials import kernel, stack
 
 
 def value(source, name="lst", **settings):

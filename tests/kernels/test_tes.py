@@ -9,7 +9,7 @@ import tilestream
 from tests.scenes import flagged, image, kelvin, scene
 from tilestream import InputError
 from tilestream.kernels.coefficient_sets import read_sets
-from tilestream.kernels.tes import CURVES
+from tilestream.kernels.temperature.tes import CURVES
 from tilestream.model.sensor import load_sensor
 
 ASTER = np.array([[8.279, 8.635, 9.074, 10.659, 11.267]]).T

@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 
 import tilestream
-from tests.io.granules import sen3
+from tests.io.readers.granules import sen3
 from tests.scenes import VAPOUR, landsat, store
-from tilestream.io import roles
-from tilestream.io.scenes import open_scene
+from tilestream.io.readers import band_roles as roles
+from tilestream.io.readers.open_scene import open_scene
 from tilestream.model.overpass import overpass_from_id
 
 LANDSAT = "LC08_L2SP_047027_20201204_20210313_02_T1"

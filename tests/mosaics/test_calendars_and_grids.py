@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tilestream.geometry import grids
 from tilestream.geometry.footprint import footprint, union
-from tilestream.mosaics.calendar import Calendar, parse_period
+from tilestream.mosaics.storage.calendar import Calendar, parse_period
 
 METRES, DEGREES = grids.checked_crs(3035), grids.checked_crs(4326)
 corners = st.tuples(st.floats(-5e6, 5e6), st.floats(1e3, 5e6))

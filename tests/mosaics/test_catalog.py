@@ -12,10 +12,10 @@ from tests.mosaics.made import UTM, assert_same, field, plain
 from tests.scenes import files
 from tilestream import InputError
 from tilestream.model.grid import Window
-from tilestream.mosaics import catalog as catalogs
-from tilestream.mosaics.catalog import CATALOG, Catalog, read_whole
-from tilestream.mosaics.partition import Partition
-from tilestream.mosaics.records import Design, Entry
+from tilestream.mosaics.storage import catalog as catalogs
+from tilestream.mosaics.storage.catalog import CATALOG, Catalog, read_whole
+from tilestream.mosaics.storage.partition import Partition
+from tilestream.mosaics.storage.records import Design, Entry
 
 KEYS = st.integers(0, 255).map("{:08b}".format)
 

@@ -15,7 +15,7 @@ from tests.mosaics.made import CITY, arrays, assert_same, dated, observations, w
 from tests.scenes import command, files
 from tests.servers import s3
 from tilestream import InputError, TilestreamError, TilestreamWarning
-from tilestream.mosaics import cluster
+from tilestream.mosaics.compute import cluster
 
 pytestmark = pytest.mark.slow
 
@@ -110,7 +110,7 @@ def test_a_passing_error_on_a_worker_is_tried_again(client, season, whole, out, 
             marker.touch()
             raise TilestreamError("the store was busy")
 
-    with on_workers(client, "tilestream.mosaics.cluster_tasks._Guest.flush", new=fail_once):
+    with on_workers(client, "tilestream.mosaics.compute.cluster_tasks._Guest.flush", new=fail_once):
         tilestream.mosaic(season, out, cluster=client.scheduler.address, **CITY)
     assert marker.exists()
     assert_same(out, whole)
@@ -119,7 +119,9 @@ def test_a_passing_error_on_a_worker_is_tried_again(client, season, whole, out, 
 def test_a_lasting_error_on_the_workers_changes_nothing(client, begun, season, early):
     down = TilestreamError("the store is down")
     with (
-        on_workers(client, "tilestream.mosaics.cluster_tasks._Guest.flush", side_effect=down),
+        on_workers(
+            client, "tilestream.mosaics.compute.cluster_tasks._Guest.flush", side_effect=down
+        ),
         pytest.raises(TilestreamError, match="the store is down"),
     ):
         tilestream.mosaic(season, begun, cluster=client.scheduler.address)
@@ -128,7 +130,7 @@ def test_a_lasting_error_on_the_workers_changes_nothing(client, begun, season, e
 
 def test_workers_that_cannot_reach_the_store_send_their_observations(client, season, whole, out):
     with (
-        on_workers(client, "tilestream.io.destination.Folder.read", return_value=None),
+        on_workers(client, "tilestream.io.storage.destination.Folder.read", return_value=None),
         pytest.warns(TilestreamWarning, match="not every worker can reach"),
     ):
         tilestream.mosaic(season, out, cluster=client.scheduler.address, **CITY)

@@ -14,7 +14,7 @@ import pytest
 import tilestream
 from tests.mosaics.made import CITY, UTM, assert_same, field, plain, read
 from tests.scenes import files
-from tilestream.io.destination import Folder
+from tilestream.io.storage.destination import Folder
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.slow
 VICTIM = """
 import itertools, os, pathlib, signal, sys, tilestream
 from tests.mosaics.made import CITY
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.storage.store import Store
 Store._journal_due = property(lambda store: 0, lambda store, due: None)  # after every step
 text, nth, out, *scenes = sys.argv[1:]
 replace, calls = pathlib.Path.replace, itertools.count(1)

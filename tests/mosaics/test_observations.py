@@ -24,9 +24,9 @@ from tests.mosaics.made import (
 )
 from tests.scenes import files, image, landsat, store
 from tilestream import InputError, TilestreamWarning
-from tilestream.jobs import Setup
 from tilestream.kernels import registry
-from tilestream.mosaics import computing
+from tilestream.mosaics.compute import on_device as computing
+from tilestream.products.run import Setup
 
 ON_GRID = {"west": 399990, "north": 5600010}
 ONES = np.ones((6, 8))

@@ -7,7 +7,7 @@ from pyhdf.SD import SD
 from pyproj import Transformer
 
 import tilestream
-from tests.io.granules import values
+from tests.io.readers.granules import values
 from tests.mosaics.made import CITY, centres, gdal, observed, plain, product, read, transform_of
 
 pytestmark = pytest.mark.slow

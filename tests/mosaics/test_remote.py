@@ -15,7 +15,7 @@ from tests.mosaics.made import UTM, arrays, assert_same, content, field, plain, 
 from tests.scenes import files
 from tests.servers import DROP, http, s3
 from tilestream import TilestreamError
-from tilestream.io import lease
+from tilestream.io.storage import lease
 from tilestream.model.errors import BusyError
 
 GRID = UTM | {"bounds": (400000, 5599820, 400240, 5600000), "period": "month"}

@@ -23,7 +23,7 @@ from tests.scenes import files, image, landsat, store
 from tilestream import InputError, TilestreamWarning
 from tilestream.model.errors import BusyError
 from tilestream.mosaics.request import Request
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.update import Update
 
 ONES = np.ones((6, 8))

@@ -2,7 +2,7 @@
 
 Python's own connections and name look-ups are refused before they are made. Libraries in C, such as
 the curl inside GDAL, cannot be watched from Python, so they are given a proxy that refuses every
-connection. Chromium has resolver rules of its own, in tests/server/test_page.py.
+connection. Chromium has resolver rules of its own, in tests/server/maps/test_page.py.
 
 Every new interpreter imports this module, so it needs nothing but the standard library.
 """

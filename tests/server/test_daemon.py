@@ -17,7 +17,7 @@ from tests.mosaics.made import arrays, assert_same, observations
 from tests.scenes import VAPOUR, command
 from tests.server import drills
 from tests.server.daemons import MOSAIC, Daemon, arrive, configure
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.storage.store import Store
 
 
 def samples(daemon):

@@ -9,15 +9,21 @@ from itertools import count
 from pathlib import Path
 
 from tilestream._version import __version__
+from tilestream.checks.benchmark import compare as comparison
+from tilestream.checks.benchmark.results import (
+    MARK,
+    DeviceResults,
+    Measurement,
+    Results,
+    read_results,
+)
 from tilestream.cli.display import progress_bar, table
 from tilestream.cli.kernels import parameters_of
 from tilestream.device.discovery import Device, choose_several
 from tilestream.device.tuning import save_tuning
 from tilestream.engine.events import Progress
-from tilestream.io.locations import report_file
+from tilestream.io.storage.locations import report_file
 from tilestream.model.errors import InputError, TilestreamWarning
-from tilestream.trials import comparison
-from tilestream.trials.results import MARK, DeviceResults, Measurement, Results, read_results
 
 IMPOSSIBLE_GB_PER_S = 1e5  # ten times the fastest memory's
 
@@ -73,8 +79,8 @@ def _show(device: DeviceResults) -> None:
 
 
 def _measure(given: Namespace, devices: Sequence[Device], settings: dict[str, str]) -> Results:
-    from tilestream.trials.measuring import measure
-    from tilestream.trials.subjects import Subjects
+    from tilestream.checks.benchmark.measure import measure
+    from tilestream.checks.catalog import Subjects
 
     subjects = Subjects(given.plugins)
     subjects.parameters = parameters_of(subjects.registry.plugins.values(), settings)
@@ -93,7 +99,7 @@ def _measure(given: Namespace, devices: Sequence[Device], settings: dict[str, st
 
 
 def _tune(device: Device) -> None:
-    from tilestream.trials.tuner import tune
+    from tilestream.checks.benchmark.tune import tune
 
     print(f"{device.name}: speed against the default", flush=True)
     for step in tune(device):

@@ -38,7 +38,7 @@ def _store(given: Namespace) -> dict[str, Any]:
 
 
 def _summarise(product: "tilestream.Product", quiet: bool) -> None:
-    from tilestream.io.locations import shown
+    from tilestream.io.storage.locations import shown
 
     stats, where = product.stats, shown(product.location)
     if quiet:
@@ -237,12 +237,12 @@ def bench(given: Namespace) -> int:
 def demo(given: Namespace) -> None:
     import numpy as np
 
-    from tilestream.simulation import ATMOSPHERE, NOISE, SERIES_GRID, series, simulate
+    from tilestream.demo.simulation import ATMOSPHERE, NOISE, SERIES_GRID, series, simulate
 
     folder = Path(given.output)
     print("These scenes are simulated from known temperatures; they are not real observations.")
     if given.serve:
-        from tilestream.server.demo import serve_demo
+        from tilestream.demo.daemon import serve_demo
 
         serve_demo(folder / "daemon", given.listen, given.device)
         return

@@ -10,7 +10,7 @@ from typing import Any
 
 from tilestream.cli.display import table
 from tilestream.model.errors import InputError
-from tilestream.server.client import Client
+from tilestream.server.http.client import Client
 
 
 def serve(given: Namespace) -> None:

@@ -48,7 +48,7 @@ def table(rows: Iterable[Sequence[Any]], indent: str = "") -> None:
 
 def stats_file(location: str | None) -> Callable[[Any], object]:
     """Checks the file of `--stats` before the work, and returns what writes it afterwards."""
-    from tilestream.io.locations import report_file
+    from tilestream.io.storage.locations import report_file
 
     if not location:
         return id

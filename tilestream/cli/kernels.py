@@ -5,8 +5,8 @@ from typing import Any
 
 import tilestream
 from tilestream.cli.display import table
-from tilestream.kernels.api import Kernel, Parameter
 from tilestream.kernels.coefficient_sets import read_sets
+from tilestream.kernels.declarations import Kernel, Parameter
 from tilestream.model.errors import InputError
 
 

@@ -13,9 +13,9 @@ def _engine(given: Namespace) -> dict[str, Any]:
 
 
 def zones(given: Namespace) -> None:
-    from tilestream.zoning.api import tabulate
-    from tilestream.zoning.survey import Survey
-    from tilestream.zoning.table import Design
+    from tilestream.zonal.api import tabulate
+    from tilestream.zonal.statistics import Survey
+    from tilestream.zonal.table import Design
 
     design = Design(
         **{n: getattr(given, n) for n in ("zones", "field", "names", "variables", "classes")}

@@ -18,7 +18,7 @@ SHARED_BUDGET = 256 << 20  # on a device without its own memory, the budget is t
 class Context:
     device: Device
     handle: cl.Context
-    by_rows: bool  # whether a work-item takes a row rather than a pixel; see plan/frame.cl
+    by_rows: bool  # whether a work-item takes a row rather than a pixel; see plan/codegen/frame.cl
     coherent: bool  # whether the host may use buffers without mapping them
     watched: bool  # whether a long launch may get the device reset
     tuning: Tuning

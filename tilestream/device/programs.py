@@ -14,7 +14,7 @@ import pyopencl as cl
 from tilestream.device.cache import cache_folder, store
 from tilestream.device.context import Context
 from tilestream.device.discovery import is_pocl
-from tilestream.kernels.api import SELF_CONTAINED
+from tilestream.kernels.declarations import SELF_CONTAINED
 from tilestream.model.errors import InputError, TilestreamError
 
 # No relaxed-math option may join these: NaN is how no-data travels.
@@ -55,7 +55,7 @@ def _compile(context: Context, source: str, options: list[str]) -> cl.Program:
 
     if context.by_rows and source.startswith(SELF_CONTAINED):
         with suppress(cl.RuntimeError):
-            return attempt("-D_OPENCL_H_", "-DTS_LEAN")  # see kernels/math.cl
+            return attempt("-D_OPENCL_H_", "-DTS_LEAN")  # see plan/codegen/math.cl
     try:
         return attempt()
     except cl.RuntimeError as error:

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from tilestream.device.compute import Argument, Compute, Launch
 from tilestream.device.pool import Buffer
 from tilestream.model.grid import NOTHING, Window
-from tilestream.plan.function import Entry
-from tilestream.plan.stages import Plane
+from tilestream.plan.codegen.builder import Entry
+from tilestream.plan.schedule.launches import Plane
 
 Placed = tuple[Buffer, Window]  # a buffer, and the window of a grid that it covers
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.engine.blocks import Needs
+from tilestream.engine.block_cache import Needs
 from tilestream.engine.events import Progress, Stats, of_devices
-from tilestream.engine.findings import Findings
+from tilestream.engine.intermediates import Findings
 from tilestream.engine.launches import Placed, prepare
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.threads import offload
@@ -20,11 +20,11 @@ from tilestream.engine.tiles import Pass, Sink, Tile, block_key
 from tilestream.model.errors import blaming
 from tilestream.model.grid import Index
 from tilestream.model.scene import prefetch
+from tilestream.plan.codegen.reductions import finish, joined
 from tilestream.plan.graph import Read, Result, Statistics
-from tilestream.plan.layout import Layout
+from tilestream.plan.memory import Layout
 from tilestream.plan.planner import Plan
-from tilestream.plan.stages import Phase, Plane, Reduction
-from tilestream.plan.totals import finish, joined
+from tilestream.plan.schedule.launches import Phase, Plane, Reduction
 
 
 def _blocks_of(layout: Layout, phase: Phase, tile: Index) -> Iterator[tuple[Read, Index]]:

@@ -17,7 +17,7 @@ from tilestream.device.compute import Compute
 from tilestream.device.context import Context, driver_errors
 from tilestream.device.pool import Buffer, Pool
 from tilestream.device.transfer import Copy, Shared
-from tilestream.engine.blocks import Blocks, Needs
+from tilestream.engine.block_cache import Blocks, Needs
 from tilestream.engine.events import Stats
 from tilestream.engine.threads import first_cause, offload
 from tilestream.engine.timeline import Timeline

@@ -9,8 +9,8 @@ import numpy as np
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
-from tilestream.engine.blocks import Block
-from tilestream.engine.findings import Findings
+from tilestream.engine.block_cache import Block
+from tilestream.engine.intermediates import Findings
 from tilestream.engine.launches import launch
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
@@ -19,7 +19,7 @@ from tilestream.model.quality import BIT, Rule
 from tilestream.model.scene import Array
 from tilestream.plan.graph import Read, Screen
 from tilestream.plan.planner import Plan
-from tilestream.plan.stages import Feed, Phase, Plane
+from tilestream.plan.schedule.launches import Feed, Phase, Plane
 
 
 class Sink(Protocol):

@@ -13,19 +13,19 @@ import numpy as np
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
-from tilestream.engine.findings import Findings
+from tilestream.engine.intermediates import Findings
 from tilestream.engine.launches import Placed, launch, prepare
 from tilestream.engine.passes import SceneRun, prefetch_tile, reduce
 from tilestream.engine.scheduler import Lease, Scheduler, Task
 from tilestream.engine.tiles import Pass, Tile
-from tilestream.geometry.ties import CELL_WORDS, NOWHERE
+from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE
 from tilestream.model.errors import blaming
 from tilestream.model.grid import NOTHING, Index, Window
 from tilestream.model.layer import chunk_of, is_filled
 from tilestream.model.scene import Array, prefetch
 from tilestream.plan.bundle import Bundle
-from tilestream.plan.warp_code import START, TIES, WARPED
-from tilestream.plan.warping import Panel, Patch, Warping
+from tilestream.plan.mosaic.warp import Panel, Patch, Warping
+from tilestream.plan.mosaic.warp_code import START, TIES, WARPED
 
 PANELS_AT_ONCE = 96 << 20  # bytes, unless one alone is larger
 PLANNERS = 2  # threads; with more, the first scene would wait for those after it

@@ -11,13 +11,15 @@ from traceback import extract_tb
 from types import ModuleType
 from typing import Any
 
-from tilestream.kernels.api import Kernel
+from tilestream.kernels.declarations import Kernel
 from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError, unknown
 
 ENTRY_POINTS = "tilestream.kernels"
 BUILT_IN = sorted(
-    path.stem for path in Path(__file__).parent.glob("*.cl") if path.with_suffix(".py").exists()
+    f"{path.parent.name}.{path.stem}"
+    for path in Path(__file__).parent.glob("*/*.cl")
+    if path.with_suffix(".py").exists()
 )
 
 Plugins = Iterable[str | os.PathLike[str] | Kernel]

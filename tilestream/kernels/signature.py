@@ -5,7 +5,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from tilestream.kernels.api import Generated, Kernel, Parameter, ReduceKernel, StackKernel, Table
+from tilestream.kernels.declarations import (
+    Generated,
+    Kernel,
+    Parameter,
+    ReduceKernel,
+    StackKernel,
+    Table,
+)
 from tilestream.model.errors import InputError
 from tilestream.model.text import read_text
 

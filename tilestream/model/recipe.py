@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.formula import parse
+from tilestream.model.expression import parse
 from tilestream.model.text import Strict, read_toml, validate
 
 FOLDER = Path(__file__).parent.parent / "recipes"

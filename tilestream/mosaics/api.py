@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from typing import Any, Literal, Unpack
 
-from tilestream.api import Product, _Options, warn
 from tilestream.engine.events import Progress
-from tilestream.io.locations import Location, normalise
+from tilestream.io.storage.locations import Location, normalise
 from tilestream.kernels.registry import Plugins
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.mosaics.prune import Pruned, prune_store
 from tilestream.mosaics.request import Request
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.update import Update
+from tilestream.products.api import Product, _Options, warn
 
 __all__ = ["Pruned", "mosaic", "prune"]
 

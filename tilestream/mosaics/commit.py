@@ -7,20 +7,20 @@ from typing import Any
 
 from tilestream._version import __version__
 from tilestream.engine.events import Stats
-from tilestream.io.destination import is_chunk
+from tilestream.io.storage.destination import is_chunk
 from tilestream.model.layer import chunk_of
-from tilestream.mosaics.catalog import CATALOG, Revised, part_keys, period_starts
+from tilestream.mosaics.compute.work import Work
+from tilestream.mosaics.compute.workers import Listener, Workers
 from tilestream.mosaics.designs import is_stale, newer_kernels
-from tilestream.mosaics.documents import STAC, metadata, stac_item
 from tilestream.mosaics.notes import Note
-from tilestream.mosaics.overviews import levels
-from tilestream.mosaics.records import ChunkKey, Entry, Observation, Policy, Root, digest
+from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.revision import Revision
-from tilestream.mosaics.sources import Sources
-from tilestream.mosaics.staging import Base
-from tilestream.mosaics.store import Store
-from tilestream.mosaics.work import Work
-from tilestream.mosaics.workers import Listener, Workers
+from tilestream.mosaics.storage.catalog import CATALOG, Revised, part_keys, period_starts
+from tilestream.mosaics.storage.metadata import STAC, metadata, stac_item
+from tilestream.mosaics.storage.overviews import levels
+from tilestream.mosaics.storage.records import ChunkKey, Entry, Observation, Policy, Root, digest
+from tilestream.mosaics.storage.staging import Base
+from tilestream.mosaics.storage.store import Store
 
 Under = Mapping[ChunkKey, Sequence[Entry]]
 

@@ -15,12 +15,12 @@ from tilestream.model.recipe import FOLDER, Recipe, load_recipe, with_expression
 from tilestream.model.text import validate
 from tilestream.model.variable import Variable
 from tilestream.mosaics import variables
-from tilestream.mosaics.calendar import Calendar
-from tilestream.mosaics.records import Design, Making, Method, digest
+from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.request import Request, dump
-from tilestream.mosaics.sources import Sources
+from tilestream.mosaics.storage.calendar import Calendar
+from tilestream.mosaics.storage.records import Design, Making, Method, digest
 from tilestream.mosaics.survey import Arrival
-from tilestream.plan.composite import reducer
+from tilestream.plan.mosaic.layers import reducer
 
 # The built-in recipes as they were in format 1, which does not say whether its recipe is one.
 _FIRST_RECIPES = {

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tilestream.mosaics.records import Entry
+from tilestream.mosaics.storage.records import Entry
 
 MOST_NAMED = 20  # scenes, in one message
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from datetime import date, datetime, time
 from typing import Any
 
-from tilestream.io.destination import Destination, write_errors
-from tilestream.io.locations import shown
+from tilestream.io.storage.destination import Destination, write_errors
+from tilestream.io.storage.locations import shown
 from tilestream.model.errors import InputError, SceneError
-from tilestream.mosaics.catalog import Catalog
 from tilestream.mosaics.notes import listed
-from tilestream.mosaics.records import Entry, ScenePart
-from tilestream.mosaics.sources import Recipes, Sources
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.open_scenes import Recipes, Sources
+from tilestream.mosaics.storage.catalog import Catalog
+from tilestream.mosaics.storage.records import Entry, ScenePart
+from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.survey import survey
 
 

@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any, cast, get_args
 
 from tilestream.geometry import grids
-from tilestream.io.locations import is_url, normalise, shown
-from tilestream.io.rasters import split_options
-from tilestream.jobs import names
+from tilestream.io.readers.open_raster import split_options
+from tilestream.io.storage.locations import is_url, normalise, shown
 from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
 from tilestream.model.recipe import FOLDER, Recipe, load_recipe, recipe_path
-from tilestream.mosaics.calendar import Calendar, parse_period
-from tilestream.mosaics.records import Design, Method, Policy
+from tilestream.mosaics.storage.calendar import Calendar, parse_period
+from tilestream.mosaics.storage.records import Design, Method, Policy
+from tilestream.products.run import names
 
 READING = ("sensor", "bands")
 FIXED = ("crs", "resolution", "bounds", "zarr_format")  # the options that no rebuild can change

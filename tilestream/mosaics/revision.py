@@ -4,12 +4,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from tilestream.model.errors import SceneError
-from tilestream.mosaics.calendar import MAX_STEPS
-from tilestream.mosaics.catalog import Catalog
 from tilestream.mosaics.designs import lacks_variables
 from tilestream.mosaics.notes import Note, listed
-from tilestream.mosaics.records import ChunkKey, Design, Entry, Observation
-from tilestream.mosaics.sources import Sources, UnopenedError
+from tilestream.mosaics.open_scenes import Sources, UnopenedError
+from tilestream.mosaics.storage.calendar import MAX_STEPS
+from tilestream.mosaics.storage.catalog import Catalog
+from tilestream.mosaics.storage.records import ChunkKey, Design, Entry, Observation
 from tilestream.mosaics.survey import Arrival
 from tilestream.mosaics.versions import other_scene
 

@@ -11,12 +11,12 @@ import numpy as np
 from pyproj.exceptions import ProjError
 
 from tilestream.geometry.footprint import boxes, footprint, union
-from tilestream.io.locations import is_url
+from tilestream.io.storage.locations import is_url
 from tilestream.model.errors import SceneError
 from tilestream.model.grid import Floats, Grid, Window
 from tilestream.model.swath import Geometry
-from tilestream.mosaics.records import Entry
-from tilestream.mosaics.sources import Sources
+from tilestream.mosaics.open_scenes import Sources
+from tilestream.mosaics.storage.records import Entry
 
 REMOTE_AT_ONCE, LOCAL_AT_ONCE = 32, 8  # scenes; some open while others wait for PROJ
 

@@ -7,16 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tilestream.engine.events import Stats
-from tilestream.io.locations import shown
-from tilestream.io.scenes import import_reader, open_scene
-from tilestream.io.writer import holds
+from tilestream.io.readers.open_scene import import_reader, open_scene
+from tilestream.io.storage.locations import shown
+from tilestream.io.writers.zarr_writer import holds
 from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics import designs, versions
-from tilestream.mosaics.catalog import Catalog, span
 from tilestream.mosaics.commit import Commit
+from tilestream.mosaics.compute.workers import Listener, OwnDevices, Workers
 from tilestream.mosaics.notes import Note, condensed
-from tilestream.mosaics.observations import DamagedError, Stored
-from tilestream.mosaics.records import DATASET, Entry
+from tilestream.mosaics.open_scenes import Recipes, Sources, UnopenedError
 from tilestream.mosaics.request import (
     COMPOSITING,
     FIXED,
@@ -26,11 +25,12 @@ from tilestream.mosaics.request import (
     absolute,
 )
 from tilestream.mosaics.revision import NeededSceneError, Revision, needed_error
-from tilestream.mosaics.sources import Recipes, Sources, UnopenedError
-from tilestream.mosaics.staging import Base
-from tilestream.mosaics.store import Store
+from tilestream.mosaics.storage.catalog import Catalog, span
+from tilestream.mosaics.storage.observations import DamagedError, Stored
+from tilestream.mosaics.storage.records import DATASET, Entry
+from tilestream.mosaics.storage.staging import Base
+from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.survey import Arrival, Map
-from tilestream.mosaics.workers import Listener, OwnDevices, Workers
 
 
 @dataclass
@@ -121,7 +121,7 @@ class Update:
         self._sources.addresses = self._given
         self._workers: Workers = OwnDevices(self._sources, store.staging)
         if self.cluster:
-            from tilestream.mosaics.cluster import Cluster
+            from tilestream.mosaics.compute.cluster import Cluster
 
             self._workers = Cluster(self.cluster, self._sources, store, stack)
 

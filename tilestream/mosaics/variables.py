@@ -11,10 +11,10 @@ from tilestream.model.recipe import Recipe, formulas
 from tilestream.model.scene import Scene
 from tilestream.model.units import conversion
 from tilestream.model.variable import CODING, Variable
-from tilestream.plan.composite import Reducer
+from tilestream.plan.codegen.pack import layers
 from tilestream.plan.graph import Graph, Read
-from tilestream.plan.inputs import FACTS
-from tilestream.plan.packing import layers
+from tilestream.plan.mosaic.layers import Reducer
+from tilestream.plan.resolve.inputs import FACTS
 
 QUALITY = "quality"
 

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from tilestream.io.locations import shown
+from tilestream.io.storage.locations import shown
 from tilestream.model.errors import InputError, SceneError, unknown
-from tilestream.mosaics.catalog import Catalog
 from tilestream.mosaics.notes import MOST_NAMED, Note
-from tilestream.mosaics.records import Entry
 from tilestream.mosaics.request import absolute
+from tilestream.mosaics.storage.catalog import Catalog
+from tilestream.mosaics.storage.records import Entry
 from tilestream.mosaics.survey import Arrival
 
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
-from tilestream.kernels.api import GatherKernel, Kernel, Output, ReduceKernel, Span, Total
+from tilestream.kernels.declarations import GatherKernel, Kernel, Output, ReduceKernel, Span, Total
 from tilestream.kernels.signature import Signature
 from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.quality import BIT, Bits, Rule

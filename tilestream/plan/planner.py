@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from tilestream.geometry.ties import Memo
+from tilestream.geometry.tie_points import Memo
 from tilestream.model.grid import Window
 from tilestream.model.layer import Layer
 from tilestream.model.units import format_size
+from tilestream.plan.codegen.pack import layers
+from tilestream.plan.codegen.program import Program, write_program
 from tilestream.plan.graph import Graph, Read, calls
-from tilestream.plan.layout import Layout, Limits, fit
-from tilestream.plan.packing import layers
-from tilestream.plan.phases import phases
-from tilestream.plan.program import Program, write_program
-from tilestream.plan.stages import Phase, label
+from tilestream.plan.memory import Layout, Limits, fit
+from tilestream.plan.schedule.launches import Phase, label
+from tilestream.plan.schedule.passes import phases
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from tilestream.kernels.api import GatherKernel
+from tilestream.kernels.declarations import GatherKernel
 from tilestream.kernels.registry import Registry
 from tilestream.kernels.signature import read_signature
 from tilestream.model.errors import InputError

@@ -19,10 +19,10 @@ from pydantic import (
     model_validator,
 )
 
-from tilestream.io.confinement import Roots
-from tilestream.io.locations import is_url, normalise, shown
-from tilestream.io.modis_names import KINDS, PRODUCTS, TILE, Name
-from tilestream.io.rasters import split_options
+from tilestream.io.readers.modis.filenames import KINDS, PRODUCTS, TILE, Name
+from tilestream.io.readers.open_raster import split_options
+from tilestream.io.storage.allowed_roots import Roots
+from tilestream.io.storage.locations import is_url, normalise, shown
 from tilestream.model.errors import InputError
 from tilestream.model.text import Strict, read_text, read_toml
 

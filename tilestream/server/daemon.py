@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.model.errors import BusyError, InputError, TilestreamError
-from tilestream.server.app import listening
 from tilestream.server.config import Config
-from tilestream.server.ledger import Job, Ledger
+from tilestream.server.http.app import listening
+from tilestream.server.http.models import describe
+from tilestream.server.http.service import Service
 from tilestream.server.log import log, logging_to_stderr
-from tilestream.server.messages import describe
-from tilestream.server.runner import Runner
-from tilestream.server.service import Service
+from tilestream.server.pipeline.ledger import Job, Ledger
+from tilestream.server.pipeline.polling import LedgerIntake, watch
+from tilestream.server.pipeline.runner import Runner
 from tilestream.server.sources import sources_of
-from tilestream.server.watching import LedgerIntake, watch
 
 LEDGER = "ledger.sqlite"
 OPEN_SECONDS = 15  # after which HTTP answers, though a worker is still starting

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tilestream.io.locations import shown
+from tilestream.io.storage.locations import shown
 from tilestream.model.errors import TilestreamError
 
 LONGEST = 2000  # characters

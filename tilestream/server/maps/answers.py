@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from tilestream.io.periods import Step, span_of
+from tilestream.io.formats.time_axis import Step, span_of
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.grid import parse_crs
 from tilestream.server.maps.colours import colour_bar

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.colors import Colormap, to_hex
 from numpy.typing import NDArray
 
-from tilestream.io.periods import Step
-from tilestream.io.picture import PERCENTILES, Key, palette
+from tilestream.exports.png import PERCENTILES, Key, palette
+from tilestream.io.formats.time_axis import Step
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.server.maps.messages import Class, ColourBar, Styling

@@ -5,9 +5,9 @@ import stat
 from pathlib import Path
 from typing import Protocol
 
-from tilestream.io.locations import is_url
-from tilestream.io.remote import AbsentError, Remote, mark
-from tilestream.server.service import Refusal
+from tilestream.io.storage.locations import is_url
+from tilestream.io.storage.remote import AbsentError, Remote, mark
+from tilestream.server.http.service import Refusal
 
 CATALOG = "catalog/scenes.json"  # an update writes it last
 

@@ -15,21 +15,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.io.cf import Group
-from tilestream.io.metadata import chunk_key, chunk_shape
-from tilestream.io.periods import Step, listed, meeting, steps_of
-from tilestream.io.picture import Key
-from tilestream.io.zarr_store import decode_blosc, open_group
+from tilestream.exports.png import Key
+from tilestream.io.formats.cf import Group
+from tilestream.io.formats.time_axis import Step, listed, meeting, steps_of
+from tilestream.io.formats.zarr_reader import decode_blosc, open_group
+from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError, TilestreamError, unknown
 from tilestream.model.grid import Floats
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
-from tilestream.mosaics.catalog import Catalog, read_whole
-from tilestream.mosaics.overviews import levels
+from tilestream.mosaics.storage.catalog import Catalog, read_whole
+from tilestream.mosaics.storage.overviews import levels
+from tilestream.server.http.service import Refusal
 from tilestream.server.maps.cache import Cache
 from tilestream.server.maps.files import CATALOG, Files, files_at
 from tilestream.server.maps.globe import Globe
-from tilestream.server.service import Refusal
 
 CACHE_BYTES = 64 << 20  # for all mosaics together
 Indices = NDArray[np.int64]

@@ -7,10 +7,10 @@ from aiohttp import web
 from pydantic import Field
 
 from tilestream.model.text import Strict
+from tilestream.server.http.routing import Route
+from tilestream.server.http.service import Refusal, Service
 from tilestream.server.maps.sending import sent
 from tilestream.server.maps.threads import Threads
-from tilestream.server.routing import Route
-from tilestream.server.service import Refusal, Service
 
 _KINDS = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _KINDS |= {".svg": "image/svg+xml"}

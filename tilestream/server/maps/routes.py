@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 from aiohttp import web
 
 from tilestream.model.errors import InputError, TilestreamError
+from tilestream.server.http.routing import JSON, Route
+from tilestream.server.http.service import Refusal, Service
 from tilestream.server.maps import messages
 from tilestream.server.maps.files import CATALOG, files_at
 from tilestream.server.maps.messages import (
@@ -19,8 +21,6 @@ from tilestream.server.maps.messages import (
 )
 from tilestream.server.maps.sending import sent
 from tilestream.server.maps.threads import Threads
-from tilestream.server.routing import JSON, Route
-from tilestream.server.service import Refusal, Service
 
 if TYPE_CHECKING:
     from tilestream.server.maps.mosaic import Mosaic

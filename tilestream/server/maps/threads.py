@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from tilestream.server.service import Refusal
+from tilestream.server.http.service import Refusal
 
 MOST_WAITING = 256  # requests
 T = TypeVar("T")

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from tilestream.server.config import Pipeline
-from tilestream.server.intake import Intake, Source
+from tilestream.server.sources.base import Intake, Source
 from tilestream.server.sources.identity import identify
-from tilestream.server.sources.search import StacSearch
+from tilestream.server.sources.stac_search import StacSearch
 from tilestream.server.sources.watch import Watch
 
 __all__ = ["identify", "sources_of"]

@@ -8,12 +8,12 @@ from itertools import islice
 from typing import Any, Literal
 from urllib.parse import unquote
 
-from tilestream.io.locations import is_url
+from tilestream.io.storage.listing import Disk, Entry, Tree
+from tilestream.io.storage.locations import is_url
 from tilestream.model.text import decode
-from tilestream.server.intake import Signature
 from tilestream.server.sources import names
+from tilestream.server.sources.base import Signature
 from tilestream.server.sources.grouping import Found, Layout, layout
-from tilestream.server.sources.listing import Disk, Entry, Tree
 
 MAX_FILES = 200_000
 MAX_ASSETS = 256
@@ -104,7 +104,7 @@ def provenance(tree: Tree, files: Mapping[str, Entry]) -> dict[str, Any]:
 def _of_item(tree: Tree, file: Entry) -> Contents:
     text = decode(tree.text(file), file.name)
     item, files = _parsed(text), {file.name: file}
-    from tilestream.io.stac import is_stac  # which brings GDAL
+    from tilestream.io.readers.stac.assets import is_stac  # which brings GDAL
 
     if not is_stac(text) or str(item.get("type", "Feature")).lower() != "feature":
         return Contents("other", files)

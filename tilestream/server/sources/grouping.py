@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from tilestream.io.locations import UNFINISHED
-from tilestream.io.roles import is_role
+from tilestream.io.readers.band_roles import is_role
+from tilestream.io.storage.listing import Entry, Tree
+from tilestream.io.storage.locations import UNFINISHED
 from tilestream.server.sources import names
-from tilestream.server.sources.listing import Entry, Tree
 
 Layout = Literal["zarr", "sen3", "landsat", "bands"]
 _SINGLE = (*names.TAR, *names.GRANULE, ".zip")

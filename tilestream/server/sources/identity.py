@@ -3,17 +3,17 @@
 import os
 from pathlib import Path
 
-from tilestream.io.confinement import Roots
-from tilestream.io.locations import ROOT_DOCUMENTS, is_url, normalise, shown
-from tilestream.io.modis_names import parse
-from tilestream.io.remote import Remote
+from tilestream.io.readers.modis.filenames import parse
+from tilestream.io.storage.allowed_roots import Roots
+from tilestream.io.storage.listing import Entry, Tree, tree_of
+from tilestream.io.storage.locations import ROOT_DOCUMENTS, is_url, normalise, shown
+from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError
 from tilestream.server.config import Modis
-from tilestream.server.intake import Signature
 from tilestream.server.sources import modis, names
+from tilestream.server.sources.base import Signature
 from tilestream.server.sources.contents import contents, gathered
 from tilestream.server.sources.grouping import Found, layout, scenes_among
-from tilestream.server.sources.listing import Entry, Tree, tree_of
 
 
 def identify(location: str, roots: Roots, wanted: Modis | None = None) -> tuple[str, Signature]:

@@ -3,10 +3,10 @@
 import posixpath
 from collections.abc import Iterable
 
-from tilestream.io.modis_names import Name, parse
+from tilestream.io.readers.modis.filenames import Name, parse
+from tilestream.io.storage.listing import Entry, Tree
 from tilestream.server.config import Modis
 from tilestream.server.sources.grouping import Found
-from tilestream.server.sources.listing import Entry, Tree
 
 
 def chosen(listed: Iterable[Found], wanted: Modis | None) -> list[Found]:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
-from tilestream.io.locations import ROOT_DOCUMENTS
-from tilestream.io.mtl import MTL_NAME, PRODUCT_ID
+from tilestream.io.readers.landsat.mtl import MTL_NAME, PRODUCT_ID
+from tilestream.io.storage.locations import ROOT_DOCUMENTS
 
 ZARR_DOCUMENTS = (*ROOT_DOCUMENTS, ".zarray")
 MANIFEST = "xfdumanifest.xml"

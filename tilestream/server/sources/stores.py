@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from tilestream.io.destination import is_chunk
-from tilestream.io.locations import UNFINISHED
+from tilestream.io.storage.destination import is_chunk
+from tilestream.io.storage.listing import Entry, Tree
+from tilestream.io.storage.locations import UNFINISHED
 from tilestream.server.sources.contents import document, provenance, table
-from tilestream.server.sources.listing import Entry, Tree
 from tilestream.server.sources.names import ZARR_DOCUMENTS
 
 MAX_NODES = 256

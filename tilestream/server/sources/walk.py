@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from tilestream.io.storage.listing import GONE, UNREADABLE, Tree
 from tilestream.model.errors import TilestreamError
 from tilestream.server.sources import names
 from tilestream.server.sources.grouping import Found, layout, layout_by_name, scenes_among
-from tilestream.server.sources.listing import GONE, UNREADABLE, Tree
 
 MAX_DEPTH = 8  # folders between the top and a scene
 OUTAGE = 3  # failed requests in one look

@@ -9,17 +9,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from tilestream.io.confinement import Roots
-from tilestream.io.locations import is_url, shown
+from tilestream.io.storage.allowed_roots import Roots
+from tilestream.io.storage.listing import GONE, UNREADABLE, Tree, tree_of
+from tilestream.io.storage.locations import is_url, shown
 from tilestream.model.errors import TilestreamError
 from tilestream.server.config import Pipeline
-from tilestream.server.intake import Intake, Signature
 from tilestream.server.sources import modis, names
+from tilestream.server.sources.base import Intake, Signature
+from tilestream.server.sources.completeness import is_whole
 from tilestream.server.sources.contents import Contents, contents
 from tilestream.server.sources.grouping import Found, mtls
-from tilestream.server.sources.listing import GONE, UNREADABLE, Tree, tree_of
 from tilestream.server.sources.walk import Faults, walk
-from tilestream.server.sources.wholeness import is_whole
 
 DUTY = 0.05  # the share of the time that routine scanning may take
 DECAY = 0.25  # a scene is examined again after this share of the time since it last changed

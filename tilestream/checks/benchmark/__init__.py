@@ -1,0 +1,1 @@
+"""Measures, compares and tunes devices, for the command `bench`."""

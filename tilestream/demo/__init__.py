@@ -1,0 +1,1 @@
+"""Simulated scenes, and a daemon that is fed with them, for a first look."""

@@ -1,0 +1,1 @@
+"""Products as files for other programs: GeoTIFFs, pictures and deliveries."""

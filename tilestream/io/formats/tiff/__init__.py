@@ -1,0 +1,1 @@
+"""TIFF files, on a disk or at a URL."""

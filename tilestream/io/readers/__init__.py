@@ -1,0 +1,1 @@
+"""Readers, which turn the files of a sensor into a scene."""

@@ -1,0 +1,1 @@
+"""The reader of AATSR Level-1b."""

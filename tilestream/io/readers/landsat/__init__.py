@@ -1,0 +1,1 @@
+"""The reader of Landsat 4 to 9."""

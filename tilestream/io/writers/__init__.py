@@ -1,0 +1,1 @@
+"""Writers of products, as Zarr stores or as xarray Datasets."""

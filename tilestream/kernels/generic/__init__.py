@@ -1,0 +1,1 @@
+"""Kernels that suit any quantity: resampling, distances, statistics and reducers."""

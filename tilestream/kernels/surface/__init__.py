@@ -1,0 +1,1 @@
+"""Kernels of the surface: reflectance, masks, terrain, vegetation and emissivity."""

@@ -1,0 +1,1 @@
+"""What a mosaic stores: its records, catalog, observations and metadata."""

@@ -1,0 +1,204 @@
+"""What a mosaic records: its design, its scenes, and how each scene's observation was made."""
+
+import re
+from collections.abc import Iterable
+from datetime import date, datetime, timedelta
+from functools import cached_property
+from hashlib import sha256
+from typing import Any, Literal
+
+from pydantic import Field
+
+from tilestream.model.grid import Grid, Index, Window
+from tilestream.model.text import Strict
+from tilestream.model.variable import Variable
+from tilestream.mosaics.storage.calendar import Calendar
+
+SAME_PASS = timedelta(seconds=60)
+DATASET = "dataset:"  # begins the source of a scene that was given in memory
+
+ChunkKey = tuple[int, Index]  # a period's number, and a chunk's row and column
+Policy = Literal["keep", "drop"]
+
+# The names of products, as the acquisition and the processing, whose latest sorts last.
+_NAMES = [
+    (re.compile(pattern, re.I), acquisition, processing)
+    for pattern, acquisition, processing in (
+        (r"L[CEOTM]0(\d)_L\w{3}_(\d{6})_(\d{8})(?:_(\d{8})_(\d\d)_\w\w)?", r"L\1\2", r"\5\4"),
+        (r"L[CEOTM](\d)(\d{6})\d{7}[A-Z]{3}(\d\d)", r"L\1\2", r"00\3"),
+        (r"(ATS_TOA_1)\w(\w)\w{3}(\d{8}_\d{6})_\w+(\.N1)?", r"\1\3", r"\2"),
+        (r"(S3\w_SL_1_RBT_+\d{8}T\d{6})_\d{8}T\d{6}_(\d{8}T\d{6})_\w+(\.SEN3)?", r"\1", r"\2"),
+        (r"AST_L1\w_\d{3}(\d{14})_(\d{14})_\d+", r"AST\1", r"\2"),
+    )
+]
+
+
+def digest(data: str | bytes, digits: int = 24) -> str:
+    """The first hexadecimal digits of the SHA-256."""
+    return sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:digits]
+
+
+class Method(Strict):
+    """How scenes become values. Settings that name files are absolute."""
+
+    recipe: dict[str, Any]
+    settings: dict[str, Any]
+    dtype: Literal["packed", "float32"]
+    resampling: str | None
+    reduce: list[str]
+    period: str
+
+
+class Design(Method):
+    """All that decides a mosaic's arrays, apart from its scenes."""
+
+    start: date | None
+    crs: str
+    transform: tuple[float, float, float, float, float, float]
+    shape: tuple[int, int]
+    variables: list[Variable] = Field(description="The outputs, and what the reducers need")
+    zarr_format: Literal[2, 3]
+    quality: Variable | None = Field(
+        default=None, description="The flags that observations keep; `stored` if it is an output"
+    )
+    built_in: bool | None = Field(
+        default=None, description="Whether the recipe is a copy of a built-in one"
+    )
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.crs, self.transform, self.shape)
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.period, self.start)
+
+
+class Making(Strict):
+    """How an observation is made. The same scene and the same making give the same bits."""
+
+    method: str = Field(description="A digest of the recipe, settings, dtype and resampling")
+    variables: list[str]
+    kernels: dict[str, int] = Field(description="The version of each kernel")
+    device: str
+
+    @cached_property
+    def name(self) -> str:
+        return digest(self.model_dump_json(), 12)
+
+
+class Observation(Strict):
+    """A stored observation. Its first `head` bytes have this checksum, and hold the others'."""
+
+    checksum: str = Field(pattern=r"^[0-9a-f]{32}$")
+    head: int
+    size: int
+
+    @property
+    def key(self) -> str:
+        return f"observations/{self.checksum[:2]}/{self.checksum}"
+
+
+class Entry(Strict):
+    """A scene of a mosaic. `identity` changes when any of its inputs does."""
+
+    id: str
+    datetime: datetime
+    source: str
+    identity: str
+    footprint: list[Window] = Field(description="Row, column, height and width, within one chunk")
+    reading: dict[str, Any] = Field(default={}, description="The sensor and bands, if given")
+    processing: str = Field(default="", description="Sorts versions that have the same id")
+    overpass: str | None = Field(default=None, description="Equal for the scenes of one pass")
+    making: str = Field(default="", description="A name in `makings`; none if from format 1")
+    product: dict[str, Any] = Field(default={}, description="A product's own settings and kernels")
+    observation: Observation | None = None
+
+    @property
+    def order(self) -> tuple[Any, ...]:
+        return self.datetime, self.id, self.source
+
+    @property
+    def is_dataset(self) -> bool:
+        """Whether it was given in memory, so that its observation is all there is of it."""
+        return self.source.startswith(DATASET)
+
+    @property
+    def lineage(self) -> tuple[str, str]:
+        """What all versions of the scene share, and what sorts them."""
+        for pattern, acquisition, processing in _NAMES:
+            found = pattern.fullmatch(self.id)
+            if found:
+                shared = f"{found.expand(acquisition).upper()} {self.datetime.date()}"
+                return shared, found.expand(processing)
+        return self.id, self.processing
+
+    def is_simultaneous_with(self, other: "Entry") -> bool:
+        return abs(self.datetime - other.datetime) <= SAME_PASS
+
+    def is_version_of(self, other: "Entry") -> bool:
+        """Stores without an id go by their folders' names, which may well be alike."""
+        near = self.is_simultaneous_with(other) or self.lineage[0] != self.id
+        return self.lineage[0] == other.lineage[0] and (near or self.source == other.source)
+
+    def is_same_scene_as(self, other: "Entry") -> bool:
+        """Whether it is a version of the other that also has its time."""
+        return self.is_version_of(other) and self.is_simultaneous_with(other)
+
+    def changed(self, **fields: Any) -> "Entry":
+        return self.model_copy(update=fields)
+
+
+class Part(Strict):
+    """The file catalog/parts/CHECKSUM.json, with the `count` items whose keys have this prefix."""
+
+    prefix: str
+    checksum: str = Field(pattern=r"^[0-9a-f]{24}$")
+    count: int
+
+    @property
+    def key(self) -> str:
+        return f"catalog/parts/{self.checksum}.json"
+
+
+class ScenePart(Part):
+    """A list of scenes of one period, with what must be known of them without reading it."""
+
+    step: int = Field(description="The period's number")
+    first: datetime
+    last: datetime
+    chunks: Window = Field(description="Around their footprints, counted in chunks")
+    makings: list[str]
+    observations: int = Field(description="How many are stored")
+    observation_bytes: int
+
+
+class Root(Strict):
+    """The record of a tilestream mosaic: the file catalog/scenes.json."""
+
+    format: Literal[2]
+    design: Design
+    kernels: dict[str, int] = Field(description="The version of each kernel that was used")
+    observations: Policy = Field(description="What is done with those of new scenes")
+    makings: dict[str, Making]
+    product: dict[str, Any] = Field(description="The settings of the product that came last")
+    has_first_chunks: bool = Field(
+        default=False, description="Whether any chunk may still be as format 1 made it"
+    )
+    parts: list[ScenePart]
+    index: list[Part] = Field(description="Lists that lead from an id or a source to a part")
+    scenes: list[Entry] = Field(default=[], description="All of them, but only over HTTP")
+
+
+class FirstFormat(Strict):
+    """The file catalog/scenes.json of format 1, which held every scene."""
+
+    format: Literal[1]
+    design: Design
+    kernels: dict[str, int]
+    scenes: list[Entry]
+
+
+def in_order(entries: Iterable[Entry]) -> list[Entry]:
+    """By time, and then by id: the order in which reducers see them."""
+    return sorted(entries, key=lambda entry: entry.order)

@@ -1,0 +1,1 @@
+"""Plans the two steps of a mosaic: warping a scene, and compositing a stack."""

@@ -1,0 +1,1 @@
+"""Turns a recipe, a scene and settings into the graph of what is to be computed."""

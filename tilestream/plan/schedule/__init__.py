@@ -1,0 +1,1 @@
+"""Cuts a graph into passes over the scene, and each pass into launches."""

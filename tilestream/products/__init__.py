@@ -1,0 +1,1 @@
+"""One scene through one recipe: `run`, `compute` and `ingest`."""

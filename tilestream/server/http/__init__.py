@@ -1,0 +1,1 @@
+"""The daemon's HTTP interface, and a client of it."""

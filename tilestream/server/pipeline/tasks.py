@@ -1,0 +1,180 @@
+"""What a worker does, on the code that the commands use. Arguments and results are plain data."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+from tilestream.device.discovery import devices
+from tilestream.device.host import return_freed_memory
+from tilestream.engine.events import Progress
+from tilestream.io.readers.landsat.mtl import MTL_NAME
+from tilestream.io.readers.modis.filenames import PAIR, parse
+from tilestream.io.readers.open_raster import split_options
+from tilestream.io.storage.allowed_roots import confined
+from tilestream.io.storage.destination import destination, write_errors
+from tilestream.io.storage.files import place_of
+from tilestream.io.storage.locations import is_url, shown
+from tilestream.model.dates import DATE_FIELD, parse_time
+from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
+from tilestream.mosaics.request import ConflictError, Request
+from tilestream.mosaics.storage.calendar import parse_period
+from tilestream.mosaics.storage.catalog import Catalog
+from tilestream.mosaics.storage.store import Store
+from tilestream.mosaics.update import Update
+from tilestream.plan.mosaic.layers import reducer
+from tilestream.plan.resampling import resamplers
+from tilestream.products.api import run
+from tilestream.products.run import Options, Setup
+from tilestream.server.config import Pipeline
+from tilestream.server.pipeline import products
+from tilestream.zonal.api import table_path
+from tilestream.zonal.incremental import keep_current
+from tilestream.zonal.statistics import Survey, checked_classes
+from tilestream.zonal.table import Design
+
+_BOTH = {"recipe", "plugins", "dtype", "device", "tile", "memory", "transfer", "threads"}
+_LAYOUT = {"crs", "resolution", "bounds", "start", "period", "reduce", "resampling", "observations"}
+
+
+class Tasks:
+    def __init__(self, progress: Callable[[Progress], object]) -> None:
+        self._progress = progress
+
+    def start(self, pipeline: dict[str, Any]) -> dict[str, Any]:
+        """Opens the device, and refuses whatever can be seen to be wrong without a scene."""
+        self._pipeline = config = Pipeline.model_validate(pipeline)
+        both = config.model_dump(include=_BOTH)
+        self._options = both | config.model_dump(
+            include={"outputs", "expressions", "sensor", "bands"}
+        )
+        self._options["settings"] = config.set
+        setup = Setup(Options.of(self._options))
+        registry, self._scenes = setup.registry, setup.recipe.scenes
+        for step in setup.recipe.steps:
+            registry[step.kernel]
+        for place in config.written.values():
+            destination(place)
+        for each in config.zones:
+            table_path(each.output, overwrite=True)
+            checked_classes(each.classes)
+            for source in filter(None, (each.zones, each.names)):
+                if not place_of(split_options("zones", source)[0]).exists():
+                    raise InputError(f"{shown(source)} does not exist")
+        if mosaic := config.mosaic:
+            options = both | {"outputs": mosaic.outputs, "settings": mosaic.set}
+            self._request = request = Request(
+                **mosaic.model_dump(include=_LAYOUT),
+                zarr_format=config.zarr_format,
+                options={name: value for name, value in options.items() if value is not None},
+            )
+            method = request.method()
+            request.place()
+            request.calendar(method.period)
+            resamplers(registry, method.resampling)
+            for name in method.reduce:
+                reducer(name, registry, request.settings)
+            for name in {*(mosaic.outputs or ())} - {*(config.outputs or mosaic.outputs or ())}:
+                raise unknown("output of the products", name, config.outputs or ())
+        return {
+            "device": setup.context.device.name,
+            "devices": [{k: v for k, v in vars(d).items() if k != "_handle"} for d in devices()],
+            "kernels": [
+                {"name": k.name, "kind": k.kind, "version": k.version, "description": k.description}
+                for k in registry.all.values()
+            ],
+            "warnings": registry.problems,
+        }
+
+    def _mosaic(self, expected: bool) -> tuple[str, bool]:
+        """Where it is, and whether it exists. A new one in its place would lack what is done."""
+        assert self._pipeline.mosaic
+        with write_errors(output := self._pipeline.mosaic.output):
+            exists = bool(destination(output).existing())
+        if expected and not exists:
+            raise TilestreamError(
+                f"{shown(output)} has gone; restore it, or make it again from the products with "
+                "`tilestream mosaic`"
+            )
+        return output, exists
+
+    def settle(self, expected: bool) -> None:
+        """Refuses a mosaic of another design, and repairs one whose last update was cut short."""
+        output, exists = self._mosaic(expected)
+        if exists:
+            try:
+                Update(self._request, progress=self._progress).run([], Store(output, False, True))
+            except SceneError as error:  # no fault of the configuration
+                raise TilestreamError(str(error)) from error
+            self._tabulate(output)
+
+    def _tabulate(self, mosaic: str) -> None:
+        engine = self._pipeline.model_dump(
+            include={"device", "tile", "memory", "transfer", "threads"}
+        )
+        for each in self._pipeline.zones:
+            design = Design(**each.model_dump(exclude={"output"}))
+            keep_current(mosaic, design, each.output, Survey(engine, self._progress))
+
+    def _readable(self) -> Iterator[str]:
+        yield from self._pipeline.scene_roots
+        for name, value in (*self._pipeline.set.items(), *self._pipeline.bands.items()):
+            path, options = split_options(name, value)
+            if isinstance(path, str) and (is_url(path) or path.startswith("/")):
+                # Any day's file may be wanted; the places of stations lie beside their values.
+                if (day := DATE_FIELD.search(path)) or "places" in options:
+                    path = path[: day.start() if day else None].rpartition("/")[0]
+                elif name in self._scenes and MTL_NAME.fullmatch(path.rpartition("/")[2]):
+                    path = path.rpartition("/")[0]
+                yield re.sub(r"(?<=\.zarr)/[^/]+$", "", path)  # an array is read with its group
+
+    def product(self, source: str, output: str) -> dict[str, Any]:
+        options: dict[str, Any] = self._options | {"zarr_format": self._pipeline.zarr_format}
+        name, wanted = parse(shown(source).rpartition("/")[2]), self._pipeline.modis
+        if name and name.sibling and wanted and wanted.leaves_out(name.sibling.product):
+            options["bands"] = {PAIR: "none"} | options["bands"]
+        with confined(self._readable()):
+            made = run(source, output, overwrite=True, progress=self._progress, **options)
+        with write_errors(output):
+            about = destination(output).attributes()
+        acquired = about.get("datetime") and parse_time("its datetime", about["datetime"])
+        found = {"scene_id": about["id"], "acquired": acquired and f"{acquired.isoformat()}Z"}
+        found["ground"] = repr([about.get(f"spatial:{key}") for key in ("transform", "shape")])
+        return found | {"warnings": made.warnings, "stats": asdict(made.stats)}
+
+    def mosaic(
+        self, made: list[str], year: int, rivals: list[str], expected: bool
+    ) -> dict[str, Any]:
+        """Adds products, and deletes those of their `rivals` that they displace."""
+        request, (output, exists) = self._request, self._mosaic(expected)
+        if not exists and request.start is None and parse_period(request.period or "all") != "all":
+            request = replace(request, start=str(year))
+        if not exists:  # later, each product is compared with the formulas that it then has
+            formulas = {"expressions": self._pipeline.expressions}
+            request = replace(request, options={**request.options, **formulas})
+        update = Update(request, skip=True, progress=self._progress, may_be_empty=True)
+        try:
+            update.run(made, Store(output, overwrite=False, durable=True))
+        except ConflictError as error:  # no fault of the scenes, which must wait
+            raise TilestreamError(f"the configuration must match its mosaic: {error}") from error
+        held = (
+            {e.source for e in Catalog.at(output).named(list(map(shown, rivals)))} if rivals else ()
+        )
+        displaced = [rival for rival in rivals if shown(rival) not in held]
+        for rival in displaced:
+            products.discard(rival, finished=True)
+        try:
+            if self._pipeline.zones and self._mosaic(expected)[1]:
+                self._tabulate(output)
+        except InputError as error:  # no fault of the scenes, which must wait until it is mended
+            raise TilestreamError(f"a table of zones cannot be made: {error}") from error
+        return_freed_memory()
+        found: dict[str, Any] = {
+            "skipped": update.skipped,
+            "displaced": displaced,
+            "warnings": update.warnings,
+        }
+        found["notes"] = [(note.scene.source, note.text) for note in update.notes]
+        return found | {"stats": asdict(update.stats)}
+
+    discard = staticmethod(products.discard)
