@@ -42,7 +42,13 @@ class Program:
 
 @lru_cache(maxsize=1024)
 def _origin(path: Path | str, line: int = 1) -> str:
-    """Makes the compiler report what follows under the author's file and line."""
+    """A directive that makes the compiler report what follows under the author's file and line.
+
+    A built-in file is named from the package down. The text of a program, and so its place in the
+    cache, then does not depend on where tilestream is installed.
+    """
+    if _is_built_in(path):
+        path = Path(path).relative_to(_KERNELS.parents[1])
     plain = "".join(c if c.isprintable() and c not in '"?' else "_" for c in Path(path).as_posix())
     return f'#line {line} "{plain.replace(chr(92), "/")}"'
 
