@@ -13,13 +13,36 @@ from tilestream.server.config import Config
 from tilestream.server.http.app import ROUTES
 from tilestream.server.http.routing import openapi
 
+DIALECT = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+MODELS = {
+    "recipe": Recipe,
+    "sensor": Sensor,
+    "coefficients": Sets,
+    "mosaic": Root,
+    "daemon": Config,
+    "bench": Results,
+    "layout": QualityLayout,
+}
+# Others may refer to a definition by its name, so it stays when the class is renamed.
+PUBLISHED_NAMES = {"MosaicSpec": "Design", "SceneRecord": "Entry"}
+
+
+def with_published_names(schema):
+    """A schema whose definitions, and the references to them, have their published names."""
+    text = json.dumps(schema)
+    for name, published in PUBLISHED_NAMES.items():
+        text = text.replace(f'"{name}"', f'"{published}"')
+        text = text.replace(f'/{name}"', f'/{published}"')
+    return json.loads(text)
+
 
 def schemas():
-    models = {"recipe": Recipe, "sensor": Sensor, "coefficients": Sets, "mosaic": Root}
-    models |= {"daemon": Config, "bench": Results, "layout": QualityLayout}
-    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    found = {f"{name}.schema.json": dialect | m.model_json_schema() for name, m in models.items()}
-    return found | {"openapi.json": openapi(ROUTES)}
+    """Every schema, by the name of its file."""
+    found = {
+        f"{name}.schema.json": DIALECT | model.model_json_schema() for name, model in MODELS.items()
+    }
+    found["openapi.json"] = openapi(ROUTES)
+    return {name: with_published_names(schema) for name, schema in found.items()}
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def _band(band: Band) -> dict[str, Any]:
         "units": band.units,
         "scale": band.scale,
         "offset": band.offset,
-        "nodata": [marker.item() for marker in band.markers],
+        "nodata": [marker.item() for marker in band.stored_nodata],
         "flag_scheme": band.flag_scheme,
         **band.constants,
     }

@@ -15,7 +15,7 @@ from tilestream.model.grid import Window
 from tilestream.mosaics.storage import catalog as catalogs
 from tilestream.mosaics.storage.catalog import CATALOG, Catalog, read_whole
 from tilestream.mosaics.storage.partition import Partition
-from tilestream.mosaics.storage.records import Design, Entry
+from tilestream.mosaics.storage.records import MosaicSpec, SceneRecord
 
 KEYS = st.integers(0, 255).map("{:08b}".format)
 
@@ -48,7 +48,7 @@ class Stored:
     """A catalog in a dictionary, which notes what is read of it."""
 
     def __init__(self, period):
-        design = Design(
+        design = MosaicSpec(
             **{"recipe": {"name": "lst"}, "settings": {}, "dtype": "packed", "resampling": None},
             **{"reduce": ["mean"], "period": period, "start": date(2020, 1, 1), "variables": []},
             **{"crs": "EPSG:3035", "transform": (30, 0, 0, 0, -30, 0), "zarr_format": 3},
@@ -70,7 +70,7 @@ class Stored:
 def entry(number):
     window = Window(1024 * (number % 40), 1024 * (number // 40 % 40), 10, 10)
     when = datetime(2020, 1, 1) + timedelta(hours=3 * number)
-    return Entry(
+    return SceneRecord(
         id=f"s{number}", datetime=when, source=f"/{number}", identity="", footprint=[window]
     )
 

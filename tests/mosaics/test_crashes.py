@@ -14,7 +14,7 @@ import pytest
 import tilestream
 from tests.mosaics.made import CITY, UTM, assert_same, field, plain, read
 from tests.scenes import files
-from tilestream.io.storage.destination import Folder
+from tilestream.io.storage.destination import FolderDestination
 
 pytestmark = pytest.mark.slow
 
@@ -69,7 +69,7 @@ def test_an_interrupted_run_is_resumed_only_for_the_same_scenes(season, early, o
 def keeping_wrecks(out, folder):
     """Copies what a crash would leave, before each file of the mosaic is moved in or removed."""
     numbers = count()
-    move, remove = Folder._move, Folder.remove
+    move, remove = FolderDestination._move, FolderDestination.remove
 
     def keep():
         shutil.copytree(out.parent, folder / f"wreck-{next(numbers):03}")
@@ -85,8 +85,8 @@ def keeping_wrecks(out, folder):
             remove(place, where, [key])
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Folder, "_move", moving)
-        patch.setattr(Folder, "remove", removing)
+        patch.setattr(FolderDestination, "_move", moving)
+        patch.setattr(FolderDestination, "remove", removing)
         yield
 
 
@@ -162,7 +162,7 @@ def test_a_removal_that_died_once_it_was_recorded_can_be_run_again(begun, season
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Folder, "tidy", die)
+        patch.setattr(FolderDestination, "tidy", die)
         tilestream.mosaic([], begun, remove="c")
     tilestream.mosaic([], begun, remove="c")
     tilestream.mosaic(season[:2], fresh := begun.with_name("fresh.zarr"), **CITY)

@@ -12,8 +12,8 @@ from tests.io.readers.modis_files import daily
 from tests.server.daemons import Daemon
 from tests.test_project import blocks
 from tilestream.zonal.incremental import keep_current
-from tilestream.zonal.statistics import Survey
-from tilestream.zonal.table import Design
+from tilestream.zonal.statistics import ZonalStatistics
+from tilestream.zonal.table import TableSpec
 
 CORNER = (1150, 830)  # of the tile h17v04, near Madrid: 40.4 to 40.1 N, 4.05 to 3.6 W
 
@@ -84,14 +84,14 @@ def test_daily_tiles_in_and_tables_and_maps_out(tmp_path):
     assert kept == (tmp_path / "whole.csv").read_bytes()
 
     # Only what has changed is computed; and everything, if the table was touched.
-    design, survey = Design(zones=zones, **options), Survey({})
+    design, survey = TableSpec(zones=zones, **options), ZonalStatistics({})
     keep_current(mosaic, design, str(table), survey)
     assert survey.stats.pixels == 0
     table.write_bytes(kept[:-40])
     keep_current(mosaic, design, str(table), survey)
     assert table.read_bytes() == kept and survey.stats.pixels
     tilestream.mosaic([], mosaic, remove="MOD09G.A2020153.h17v04")
-    keep_current(mosaic, design, str(table), survey := Survey({}))
+    keep_current(mosaic, design, str(table), survey := ZonalStatistics({}))
     assert survey.stats.pixels == 0 and np.unique(pd.read_csv(table).period).tolist() == [
         "2020-06-02"
     ]

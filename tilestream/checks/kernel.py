@@ -9,7 +9,7 @@ import xarray as xr
 
 from tilestream.checks.synthetic import TIMED_SHAPE, Arrays, Noise, Timing, image, timed
 from tilestream.device.discovery import Devices
-from tilestream.geometry.grid_metrics import bearings
+from tilestream.geometry.grid_metrics import grid_metrics
 from tilestream.kernels.coefficient_sets import read_sets
 from tilestream.kernels.declarations import GatherKernel, Kernel, Table, WindowKernel
 from tilestream.kernels.signature import read_signature
@@ -44,7 +44,7 @@ def _usual() -> dict[str, Any]:
     found |= {f"{of}before_day": 11490 for of in ("", "coarse_")}
     found |= {f"{of}after_day": 11530 for of in ("", "coarse_")}
     found |= {"zones": 4, "classes": 4, "values": [3, 1, 4, 1.5], "lattice": np.arange(4096) / 1000}
-    return found | bearings(Grid(None, (30, 0, 0, 0, -30, 0), (100, 100)))
+    return found | grid_metrics(Grid(None, (30, 0, 0, 0, -30, 0), (100, 100)))
 
 
 class KernelTrial:

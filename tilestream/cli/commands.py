@@ -38,9 +38,9 @@ def _store(given: Namespace) -> dict[str, Any]:
 
 
 def _summarise(product: "tilestream.Product", quiet: bool) -> None:
-    from tilestream.io.storage.locations import shown
+    from tilestream.io.storage.locations import redact
 
-    stats, where = product.stats, shown(product.location)
+    stats, where = product.stats, redact(product.location)
     if quiet:
         return
     if product.up_to_date:

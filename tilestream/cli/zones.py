@@ -14,16 +14,16 @@ def _engine(given: Namespace) -> dict[str, Any]:
 
 def zones(given: Namespace) -> None:
     from tilestream.zonal.api import tabulate
-    from tilestream.zonal.statistics import Survey
-    from tilestream.zonal.table import Design
+    from tilestream.zonal.statistics import ZonalStatistics
+    from tilestream.zonal.table import TableSpec
 
-    design = Design(
+    design = TableSpec(
         **{n: getattr(given, n) for n in ("zones", "field", "names", "variables", "classes")}
     )
     report, sizes = stats_file(given.stats), list[int]()
     with progress_bar(given.quiet) as progress:
         wanted = given.output, given.period, given.paint, given.overwrite
-        survey = Survey(_engine(given), progress)
+        survey = ZonalStatistics(_engine(given), progress)
         _, stats = tabulate(given.product, design, *wanted, survey, lambda r: sizes.append(len(r)))
     report(stats)
     if not given.quiet:

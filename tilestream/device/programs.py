@@ -19,7 +19,7 @@ from tilestream.model.errors import InputError, TilestreamError
 
 # No relaxed-math option may join these: NaN is how no-data travels.
 OPTIONS = ("-cl-std=CL1.2", "-cl-single-precision-constant", "-w")
-KEPT_ON_DISK = 500
+KEPT_ON_DISK = 2000  # programs, of about 80 kB each on PoCL
 compiled_seconds = 0.0  # in this process, on programs that were not in the cache
 
 

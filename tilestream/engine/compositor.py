@@ -10,7 +10,7 @@ import numpy as np
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.launches import launch, prepare
-from tilestream.engine.scheduler import Lease, Scheduler
+from tilestream.engine.scheduler import Reservation, Scheduler
 from tilestream.model.grid import NOTHING, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
@@ -53,7 +53,7 @@ class Compositor:
         self._span = scheduler.timeline.span
         self._code = write_composite(composite)
 
-    async def start(self, stack: Stack, held: Lease | None = None) -> None:
+    async def start(self, stack: Stack, held: Reservation | None = None) -> None:
         """Admits a stack. `held` has its buffer, if pieces were warped straight into that."""
         scheduler, code = self._scheduler, self._code
         tiles = list(stack.window.tiles(self._tile))

@@ -9,7 +9,7 @@ from tilestream.model.grid import Window
 from tilestream.model.scene import Array
 
 
-class Findings:
+class Intermediates:
     """Of any number of scenes, and for any number of threads. The file goes when this does."""
 
     def __init__(self) -> None:

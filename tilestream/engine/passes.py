@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from tilestream.engine.block_cache import Needs
 from tilestream.engine.events import Progress, Stats, of_devices
-from tilestream.engine.intermediates import Findings
+from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.launches import Placed, prepare
-from tilestream.engine.scheduler import Lease, Scheduler, Task
+from tilestream.engine.scheduler import Reservation, Scheduler, Task
 from tilestream.engine.threads import offload
 from tilestream.engine.tiles import Pass, Sink, Tile, block_key
 from tilestream.model.errors import blaming
@@ -24,7 +24,7 @@ from tilestream.plan.codegen.reductions import finish, joined
 from tilestream.plan.graph import Read, Result, Statistics
 from tilestream.plan.memory import Layout
 from tilestream.plan.planner import Plan
-from tilestream.plan.schedule.launches import Phase, Plane, Reduction
+from tilestream.plan.schedule.launches import DeviceArray, Phase, Reduction
 
 
 def _blocks_of(layout: Layout, phase: Phase, tile: Index) -> Iterator[tuple[Read, Index]]:
@@ -45,7 +45,7 @@ class SceneRun:
     """One device's part. `owner` names the scene, where the scheduler serves several."""
 
     def __init__(
-        self, scheduler: Scheduler, plan: Plan, findings: Findings, owner: str | None = None
+        self, scheduler: Scheduler, plan: Plan, findings: Intermediates, owner: str | None = None
     ) -> None:
         self.scheduler, self.plan, self.layout, self.owner = scheduler, plan, plan.layout, owner
         self.findings = findings
@@ -73,7 +73,7 @@ class SceneRun:
             for read, block in _blocks_of(self.layout, phase, tile)
         }
 
-    async def begin(self, phase: Phase) -> tuple[Pass, Lease]:
+    async def begin(self, phase: Phase) -> tuple[Pass, Reservation]:
         """What the phase's tiles share, and the memory that this holds."""
         scheduler, constants = self.scheduler, self.plan.program.phases[phase].constants
         entries = [entry for code in self.plan.program.phases.values() for entry in code.entries]
@@ -95,7 +95,7 @@ class SceneRun:
         index: Index,
         work: Callable[[Tile], Any],
         then: Callable[[Any], object] = id,
-        given: Mapping[Plane, Placed] | None = None,
+        given: Mapping[DeviceArray, Placed] | None = None,
         after: Collection[Task] = (),
     ) -> Task:
         """Admits a tile, which starts `after` some jobs.
@@ -128,7 +128,7 @@ async def _sweep(
     tiles: Iterable[Index],
     work: Callable[[Tile], Any],
     then: Callable[[SceneRun, Any], object],
-) -> list[tuple[Pass, Lease]]:
+) -> list[tuple[Pass, Reservation]]:
     """A device takes the next tile whenever it has room for one, so a faster one takes more."""
     begun, left = [await run.begin(phase) for run in runs], iter(tiles)
 

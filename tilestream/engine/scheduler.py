@@ -28,7 +28,7 @@ Task = asyncio.Task[None]
 
 
 @dataclass(frozen=True, eq=False)
-class Lease:
+class Reservation:
     blocks: Needs
     buffers: list[Buffer]
 
@@ -53,7 +53,7 @@ class Scheduler:
         self._failed = False
         self._most = threads + waiting
         self._tasks: set[Task] = set()
-        self._leases: set[Lease] = set()
+        self._leases: set[Reservation] = set()
         self._programs: dict[str, Compute] = {}
 
     @asynccontextmanager
@@ -120,15 +120,15 @@ class Scheduler:
         while len(self._tasks) >= (self._most if waits else self.threads):
             await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
-    async def take(self, blocks: Needs, sizes: Sequence[int]) -> Lease:
+    async def take(self, blocks: Needs, sizes: Sequence[int]) -> Reservation:
         """Waits for a job's turn and memory."""
         await self.turn()
         # Parked blocks give way only when too little would be running otherwise.
-        lease = Lease(blocks, await self.blocks.acquire(blocks, sizes, self._is_starved))
+        lease = Reservation(blocks, await self.blocks.acquire(blocks, sizes, self._is_starved))
         self._leases.add(lease)
         return lease
 
-    async def constants(self, words: Array, sizes: Sequence[int] = ()) -> Lease:
+    async def constants(self, words: Array, sizes: Sequence[int] = ()) -> Reservation:
         """A buffer that holds `words`, and others of `sizes`."""
         lease = await self.take({}, [words.nbytes or 4, *sizes])
         if words.size:
@@ -138,7 +138,7 @@ class Scheduler:
     def _is_starved(self) -> bool:
         return len(self._tasks) < 2
 
-    def release(self, lease: Lease) -> None:
+    def release(self, lease: Reservation) -> None:
         self._leases.remove(lease)
         self.blocks.release(lease.blocks, lease.buffers)
 
@@ -149,7 +149,7 @@ class Scheduler:
     def start(
         self,
         work: Callable[[], Any],
-        leases: Sequence[Lease],
+        leases: Sequence[Reservation],
         after: Collection[Task] = (),
         then: Callable[[Any], object] = id,
     ) -> Task:
@@ -168,7 +168,7 @@ class Scheduler:
         task.add_done_callback(partial(self._leave, leases))
         return task
 
-    def _leave(self, leases: Sequence[Lease], task: Task) -> None:
+    def _leave(self, leases: Sequence[Reservation], task: Task) -> None:
         self._tasks.remove(task)
         self._failed |= task.cancelled() or task.exception() is not None
         for lease in leases:

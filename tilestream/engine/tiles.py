@@ -10,16 +10,16 @@ import numpy as np
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.block_cache import Block
-from tilestream.engine.intermediates import Findings
+from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.launches import launch
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
 from tilestream.model.layer import is_filled
 from tilestream.model.quality import BIT, Rule
 from tilestream.model.scene import Array
-from tilestream.plan.graph import Read, Screen
+from tilestream.plan.graph import QaMask, Read
 from tilestream.plan.planner import Plan
-from tilestream.plan.schedule.launches import Feed, Phase, Plane
+from tilestream.plan.schedule.launches import DeviceArray, Phase, TileInput
 
 
 class Sink(Protocol):
@@ -49,11 +49,11 @@ def _masking_words(rules: tuple[Rule, ...] | None, markers: tuple[Any, ...], mas
     return np.asarray((flags & mask) != 0)
 
 
-def _all_masked(words: Array, qa: Screen, mask: int) -> bool:
+def _all_masked(words: Array, qa: QaMask, mask: int) -> bool:
     """Whether QA masks every pixel. Samples come first, since the usual answer is no."""
     if words.dtype != np.uint16:
         return False
-    masks = _masking_words(qa.rules, qa.read.band.markers, mask)
+    masks = _masking_words(qa.rules, qa.read.band.stored_nodata, mask)
     return all(masks.take(words[::step, ::step]).all() for step in (97, 7, 1))
 
 
@@ -67,17 +67,17 @@ class Pass:
     scheduler: Scheduler
     compute: Compute
     words: Buffer
-    totals: Mapping[Plane, Buffer]
-    findings: Findings
+    totals: Mapping[DeviceArray, Buffer]
+    findings: Intermediates
 
 
 class Tile:
-    def __init__(self, of: Pass, index: Index, buffers: dict[Plane, Buffer]) -> None:
+    def __init__(self, of: Pass, index: Index, buffers: dict[DeviceArray, Buffer]) -> None:
         self.of, self.phase, self.layout = of, of.phase, of.plan.layout
         self.transfer, self.span = of.scheduler.transfer, of.scheduler.timeline.span
         self.index, self.window, self.buffers = index, self.layout.tiles[index], buffers
         self.covers = {plane: self.window.grown(plane.margin) for plane in self.phase.scratch}
-        self.borrowed: dict[Plane, Buffer] = {}  # blocks that serve as they are
+        self.borrowed: dict[DeviceArray, Buffer] = {}  # blocks that serve as they are
 
     def compute(self) -> bool:
         """Leaves the results on the device, unless the tile is empty. Returns whether it is."""
@@ -158,14 +158,14 @@ class Tile:
                     block.buffers[0], read.name, band, window, fill
                 ) as values:
                     first = values[0, 0]
-                    telling = qa or first != first or first in band.markers
+                    telling = qa or first != first or first in band.stored_nodata
                     block.uniform = float(first) if telling and is_filled(values, first) else None
                     sample = values if block.uniform is None else values[:1, :1]
                     block.masked = bool(qa and _all_masked(sample, qa, of.plan.graph.mask))
                 block.loaded, block.spare = True, bool(of.owner and read.shared)
         return block.uniform
 
-    def _bring(self, feed: Feed) -> None:
+    def _bring(self, feed: TileInput) -> None:
         """Loads a feed's blocks and, unless the tile is just one, joins them on the device."""
         read, plane = feed.read, feed.plane
         window = self.covers[plane] = self.layout.window(feed, self.index)

@@ -13,10 +13,10 @@ import numpy as np
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
-from tilestream.engine.intermediates import Findings
+from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.launches import Placed, launch, prepare
 from tilestream.engine.passes import SceneRun, prefetch_tile, reduce
-from tilestream.engine.scheduler import Lease, Scheduler, Task
+from tilestream.engine.scheduler import Reservation, Scheduler, Task
 from tilestream.engine.tiles import Pass, Tile
 from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE
 from tilestream.model.errors import blaming
@@ -62,7 +62,7 @@ class Warp:
     plan: Callable[[ExitStack], Warping]
     sink: WarpSink | None
     places: Mapping[Index, Place]
-    findings: Findings  # which spare a later warp of the scene its recipe's earlier passes
+    findings: Intermediates  # which spare a later warp of the scene its recipe's earlier passes
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Warper:
     async def _admit(self, warp: Warp, warping: Warping, scene: ExitStack) -> None:
         """Starts all of a scene's jobs, in order, as memory comes free."""
         scheduler, code = self._scheduler, warping.code
-        leases: list[Lease] = []
+        leases: list[Reservation] = []
         recipe = await self._begin_recipe(warping, warp.findings, leases)
         compute = await scheduler.compiled(code.source, partial(prepare, [code.entry, code.blank]))
         leases.append(await scheduler.constants(code.constants.filled({})))
@@ -188,7 +188,7 @@ class Warper:
         scheduler.start(finish, leases, after=jobs)
 
     async def _begin_recipe(
-        self, warping: Warping, findings: Findings, leases: list[Lease]
+        self, warping: Warping, findings: Intermediates, leases: list[Reservation]
     ) -> tuple[SceneRun, Pass] | None:
         """Makes the recipe's earlier passes, unless an earlier warp of the scene has done so."""
         source = warping.source
@@ -277,7 +277,7 @@ class Warper:
                 self._scheduler.reading_into(buffer, name, band, window) as values,
             ):
                 first = values[0, 0]
-                is_gap = np.isnan(first) or first in band.markers
+                is_gap = np.isnan(first) or first in band.stored_nodata
                 block.is_empty = block.is_empty and is_gap and is_filled(values, first)
             running.compute.copy(buffer, window, *targets[name], window, band.raster.dtype.itemsize)
 

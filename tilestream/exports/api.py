@@ -12,12 +12,12 @@ from tilestream._version import __version__
 from tilestream.engine.events import Progress
 from tilestream.exports.colours import STRETCH, Colours, Ends, composite
 from tilestream.exports.image import MOST_PIXELS, Image, Report, passes
-from tilestream.io.formats.cf import Group
+from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.time_axis import choose_step
 from tilestream.io.readers.open_raster import as_group
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage.atomic import check_replaceable, replacing
-from tilestream.io.storage.files import Place, place_of
+from tilestream.io.storage.files import PathOrUrl, path_or_url
 from tilestream.io.storage.locations import Location
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError, TilestreamWarning, unknown
@@ -55,7 +55,7 @@ def export(
         if progress:
             progress(Progress(done, total))
 
-    path, colours = place_of(output), _colours(rgb, stretch, limits)
+    path, colours = path_or_url(output), _colours(rgb, stretch, limits)
     if delivery:
         _refuse("a delivery", variable=variable, period=period, colormap=colormap)
         return _deliver(product, path, colours, overwrite, report)
@@ -83,21 +83,21 @@ def export(
             _refuse("a scene", period=period)
             bands, about = _of_scene(product, names, stack)
         else:
-            raise InputError(f"{place_of(product)} is not a Zarr product")
+            raise InputError(f"{path_or_url(product)} is not a Zarr product")
         name, band, title = names[0], bands[0], "  ".join(about.values())
         with replacing(path) as draft:
             if is_picture and colours.names:
                 write_composite(draft, colours, bands, title, MAKER, report)
             elif is_picture:
-                key = Key.of(band.meaning)
+                key = Key.of(band.cf_attributes)
                 write_picture(draft, name, band, title, key, limits, colormap, MAKER, report)
             elif colours.names:
                 reports = passes(report, 4)
                 image = composite(colours, bands, reports)
                 write_cog(draft, image, about | {SOFTWARE: MAKER}, next(reports))
             else:
-                told = band.meaning.keys() & {"long_name", "flag_meanings"}
-                tags = about | {key: str(band.meaning[key]) for key in sorted(told)}
+                told = band.cf_attributes.keys() & {"long_name", "flag_meanings"}
+                tags = about | {key: str(band.cf_attributes[key]) for key in sorted(told)}
                 write_cog(draft, Image.of(name, band), tags | {SOFTWARE: MAKER}, report)
     return path if isinstance(path, Path) else str(path)
 
@@ -124,7 +124,9 @@ def _refuse(what: str, **options: object) -> None:
             raise InputError(f"{name} does not apply to {what}; leave it out")
 
 
-def _deliver(product: Any, path: Place, colours: Colours, overwrite: bool, report: Report) -> Path:
+def _deliver(
+    product: Any, path: PathOrUrl, colours: Colours, overwrite: bool, report: Report
+) -> Path:
     from tilestream.exports.delivery.folder import check_folder, write_delivery
 
     if isinstance(path, Remote):
@@ -136,7 +138,7 @@ def _deliver(product: Any, path: Place, colours: Colours, overwrite: bool, repor
     check_folder(path, overwrite)
     with ExitStack() as stack:
         if not (found := as_group(product, stack)):
-            raise InputError(f"{place_of(product)} is not a Zarr product; make one with `run`")
+            raise InputError(f"{path_or_url(product)} is not a Zarr product; make one with `run`")
         with replacing(path.resolve()) as draft:
             notes = write_delivery(draft, found[0], colours, MAKER, report)
             check_folder(path, overwrite)  # files may have been added meanwhile
@@ -145,7 +147,9 @@ def _deliver(product: Any, path: Place, colours: Colours, overwrite: bool, repor
     return path
 
 
-def _of_group(group: Group, names: Sequence[str], period: str | date | None, thin: bool) -> Chosen:
+def _of_group(
+    group: CfGroup, names: Sequence[str], period: str | date | None, thin: bool
+) -> Chosen:
     """If the bands are to be `thin`ned, they come from an overview where there is one."""
     about = {key: str(group.attrs[key]) for key in ("id", "datetime") if key in group.attrs}
     bands = []
@@ -157,7 +161,7 @@ def _of_group(group: Group, names: Sequence[str], period: str | date | None, thi
         about |= {"period": str(step)} if step else {}
         band = group.band(name, name if names[1:] else "", at)  # a composite's zero counts are fill
         if thin and (level := _coarser(group, name, max(band.grid.shape) // MOST_PIXELS)):
-            band = replace(level.band(name, step=at), meaning=band.meaning)
+            band = replace(level.band(name, step=at), cf_attributes=band.cf_attributes)
         bands.append(band)
     return bands, about
 
@@ -179,7 +183,7 @@ def _preference(name: str) -> tuple[bool, ...]:
     return counts, name != "lst", not name.startswith("lst_"), spread, not name.endswith("_mean")
 
 
-def _coarser(group: Group, name: str, factor: int) -> Group | None:
+def _coarser(group: CfGroup, name: str, factor: int) -> CfGroup | None:
     """The coarsest overview that is at most `factor` times coarser. Each halves the one before."""
     scales = group.attrs.get("multiscales")
     layout = scales.get("layout", ()) if isinstance(scales, dict) else ()

@@ -50,9 +50,9 @@ class Image:
             band.raster.read(window, values)
             return values[np.newaxis]
 
-        nodata = next(iter(band.markers), np.nan if dtype.kind == "f" else None)
+        nodata = next(iter(band.stored_nodata), np.nan if dtype.kind == "f" else None)
         channel = Channel(name, band.scale, band.offset, band.units or "")
-        blends = "flag_meanings" not in band.meaning and not band.flag_scheme
+        blends = "flag_meanings" not in band.cf_attributes and not band.flag_scheme
         return cls(band.grid, dtype, nodata, [channel], read, blends)
 
 

@@ -24,7 +24,7 @@ def centre(grid: Geometry) -> tuple[float, float]:
     return float(lon[0]), float(lat[0])
 
 
-def bearings(grid: Geometry) -> dict[str, float]:
+def grid_metrics(grid: Geometry) -> dict[str, float]:
     """Those of `NAMES` that the grid has, at its centre. Without a CRS, its units are metres.
 
     `grid_north` is the direction of the y axis, in degrees clockwise from true north.

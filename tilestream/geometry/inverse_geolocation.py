@@ -30,7 +30,7 @@ def _solve(across: Floats, down: Floats, offset: Floats) -> Floats:
     return np.asarray(np.array([dd * a - ad * d, aa * d - ad * a]) / (aa * dd - ad * ad))
 
 
-class Finder:
+class InverseGeolocation:
     """Starts at the nearest of some landmarks, and goes on by Newton's method.
 
     Where scans overlap or pixels repeat, the lattice folds and its own slopes mislead. There the

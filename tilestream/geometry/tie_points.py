@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyproj.exceptions import ProjError
 
-from tilestream.geometry.inverse_geolocation import Finder
+from tilestream.geometry.inverse_geolocation import InverseGeolocation
 from tilestream.geometry.projection import transformer
 from tilestream.model.errors import InputError
 from tilestream.model.grid import (
@@ -34,7 +34,7 @@ Memo = dict[Any, Any]
 _ENDS = slice(None, -1), slice(1, None)
 
 
-class Ties:
+class TiePoints:
     """If `source` lies `within` a window of the target, only that is looked at.
 
     `memo` keeps what is slow to find and small, for later ties between the same two.
@@ -52,7 +52,9 @@ class Ties:
         if isinstance(source, Swath) and isinstance(target, Swath) and target.lat is source.lat:
             target, source = target.frame, source.frame
         self._target, self._source = target, source
-        self._position = Finder(source).position if isinstance(source, Swath) else source.position
+        self._position = (
+            InverseGeolocation(source).position if isinstance(source, Swath) else source.position
+        )
         self._transformer = None
         if not same_crs(target.crs, source.crs):
             if target.crs is None or source.crs is None:

@@ -85,10 +85,10 @@ class Band:
     units: str | None = None
     saturation: float | None = None
     stored_range: tuple[float, float] = (-np.inf, np.inf)
-    corrected: bool = False  # a surface temperature, which no method may correct again
+    is_corrected: bool = False  # a surface temperature, which no method may correct again
     flag_scheme: str | None = None
     constants: Mapping[str, float] = field(default_factory=dict)  # of BAND_CONSTANTS
-    meaning: Mapping[str, Any] = field(default_factory=dict)  # CF's names, classes and flags
+    cf_attributes: Mapping[str, Any] = field(default_factory=dict)  # CF's names, classes and flags
 
     def in_units(self, units: str, label: str) -> Band:
         """This band converted to `units`; one that states none is taken to be in them."""
@@ -104,7 +104,7 @@ class Band:
         return replace(self, scale=scale, offset=offset, units=units)
 
     @cached_property
-    def markers(self) -> tuple[Any, ...]:
+    def stored_nodata(self) -> tuple[Any, ...]:
         """The no-data values that the stored type can hold. NaN and infinity need no marker."""
         dtype = self.raster.dtype
         if dtype.kind == "f":
@@ -118,7 +118,7 @@ class Band:
         """Values on the host, NaN where there are none: for pictures and checks, not science."""
         stored = np.empty(window.shape, self.raster.dtype)
         self.raster.read(window, stored)
-        absent = np.isin(stored, self.markers) | ~np.isfinite(stored)
+        absent = np.isin(stored, self.stored_nodata) | ~np.isfinite(stored)
         absent |= (stored < self.stored_range[0]) | (stored > self.stored_range[1])
         return np.where(absent, np.nan, stored.astype("f8") * self.scale + self.offset)
 

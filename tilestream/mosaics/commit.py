@@ -18,11 +18,18 @@ from tilestream.mosaics.revision import Revision
 from tilestream.mosaics.storage.catalog import CATALOG, Revised, part_keys, period_starts
 from tilestream.mosaics.storage.metadata import STAC, metadata, stac_item
 from tilestream.mosaics.storage.overviews import levels
-from tilestream.mosaics.storage.records import ChunkKey, Entry, Observation, Policy, Root, digest
+from tilestream.mosaics.storage.records import (
+    ChunkKey,
+    Observation,
+    Policy,
+    Root,
+    SceneRecord,
+    digest,
+)
 from tilestream.mosaics.storage.staging import Base
 from tilestream.mosaics.storage.store import Store
 
-Under = Mapping[ChunkKey, Sequence[Entry]]
+Under = Mapping[ChunkKey, Sequence[SceneRecord]]
 
 
 class Commit:

@@ -18,8 +18,8 @@ from tilestream.mosaics import variables
 from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.request import Request, dump
 from tilestream.mosaics.storage.calendar import Calendar
-from tilestream.mosaics.storage.records import Design, Making, Method, digest
-from tilestream.mosaics.survey import Arrival
+from tilestream.mosaics.storage.records import Making, MosaicSpec, ProcessingSpec, digest
+from tilestream.mosaics.survey import NewScene
 from tilestream.plan.mosaic.layers import reducer
 
 # The built-in recipes as they were in format 1, which does not say whether its recipe is one.
@@ -58,10 +58,10 @@ def _calendar(request: Request, period: str, earliest: date) -> Calendar:
     return Calendar("all", None) if period == "all" else Calendar.around(period, earliest)
 
 
-def _design(sources: Sources, grid: Grid, start: date | None, zarr_format: int) -> Design:
+def _design(sources: Sources, grid: Grid, start: date | None, zarr_format: int) -> MosaicSpec:
     recipe = dump(sources.setup.recipe)
-    method = {name: getattr(sources.method, name) for name in Method.model_fields}
-    return Design.model_validate(
+    method = {name: getattr(sources.method, name) for name in ProcessingSpec.model_fields}
+    return MosaicSpec.model_validate(
         {
             **method,
             "recipe": recipe,
@@ -77,7 +77,7 @@ def _design(sources: Sources, grid: Grid, start: date | None, zarr_format: int) 
     )
 
 
-def new_design(request: Request, sources: Sources, arrivals: Sequence[Arrival]) -> Design:
+def new_design(request: Request, sources: Sources, arrivals: Sequence[NewScene]) -> MosaicSpec:
     """The first call's scenes give whatever it leaves out: the bounds and the start."""
     crs, resolution, grid = request.place()
     grids.check_scale(crs, resolution, min(arrival.pixel_size for arrival in arrivals))
@@ -94,8 +94,8 @@ def new_design(request: Request, sources: Sources, arrivals: Sequence[Arrival]) 
 
 
 def rebuilt_design(
-    request: Request, sources: Sources, old: Design, earliest: date | None
-) -> Design:
+    request: Request, sources: Sources, old: MosaicSpec, earliest: date | None
+) -> MosaicSpec:
     """The old grid, with the call's method. `earliest` is the day of the mosaic's first scene.
 
     With another period, a start that came from the first scene comes from it again. One that the
@@ -115,7 +115,7 @@ def rebuilt_design(
     return design
 
 
-def rebuilt_method(request: Request, old: Design, renews_recipe: bool) -> Method:
+def rebuilt_method(request: Request, old: MosaicSpec, renews_recipe: bool) -> ProcessingSpec:
     """What the call names, and for the rest what the mosaic has.
 
     With `renews_recipe`, a built-in recipe is taken as it is today.
@@ -126,7 +126,7 @@ def rebuilt_method(request: Request, old: Design, renews_recipe: bool) -> Method
         recipe = asked.recipe
     elif options.get("expressions") or renews_recipe:
         recipe = _renewed(old, options.get("expressions", {}), renews_recipe)
-    return Method.model_construct(
+    return ProcessingSpec.model_construct(
         recipe=recipe,
         settings=asked.settings or old.settings,
         dtype=options.get("dtype", old.dtype),
@@ -136,7 +136,7 @@ def rebuilt_method(request: Request, old: Design, renews_recipe: bool) -> Method
     )
 
 
-def _renewed(old: Design, expressions: Mapping[str, str], renews: bool) -> dict[str, Any]:
+def _renewed(old: MosaicSpec, expressions: Mapping[str, str], renews: bool) -> dict[str, Any]:
     """The mosaic's recipe with further expressions. Its own stay, if the rest is renewed."""
     recipe = dict(old.recipe)
     is_built_in = _is_built_in(recipe) if old.built_in is None else old.built_in
@@ -147,7 +147,9 @@ def _renewed(old: Design, expressions: Mapping[str, str], renews: bool) -> dict[
     return dump(validate(Recipe, with_expressions(recipe, expressions), "the mosaic's recipe"))
 
 
-def without_unused_settings(method: Method, old: Design, plugins: Plugins) -> Method:
+def without_unused_settings(
+    method: ProcessingSpec, old: MosaicSpec, plugins: Plugins
+) -> ProcessingSpec:
     """Takes out the parameters of the old reducers, unless the new ones have them too."""
     registry = Registry(plugins)
     unused: set[str] = set()
@@ -160,7 +162,7 @@ def without_unused_settings(method: Method, old: Design, plugins: Plugins) -> Me
     return method.model_copy(update={"settings": settings})
 
 
-def outputs_of(design: Design) -> list[Variable]:
+def outputs_of(design: MosaicSpec) -> list[Variable]:
     """The variables that were asked for, whether or not a reducer applies to them."""
     outputs = {variable.name: variable for variable in design.variables if variable.stored}
     if design.quality and design.quality.stored:
@@ -168,7 +170,7 @@ def outputs_of(design: Design) -> list[Variable]:
     return list(outputs.values())
 
 
-def take_variables(sources: Sources, old: Design) -> bool:
+def take_variables(sources: Sources, old: MosaicSpec) -> bool:
     """Gives the sources the old design's variables, if those will do for their reducers."""
     outputs = outputs_of(old)
     others = {v.name: v for v in (*old.variables, old.quality) if v}

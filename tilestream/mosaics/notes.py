@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from tilestream.mosaics.storage.records import Entry
+from tilestream.mosaics.storage.records import SceneRecord
 
 MOST_NAMED = 20  # scenes, in one message
 
@@ -13,7 +13,7 @@ MOST_NAMED = 20  # scenes, in one message
 class Note(NamedTuple):
     """A warning about one scene."""
 
-    scene: Entry
+    scene: SceneRecord
     text: str
 
 
@@ -29,7 +29,7 @@ def condensed(notes: Iterable[Note]) -> list[str]:
     ]
 
 
-def listed(entries: Sequence[Entry]) -> str:
+def listed(entries: Sequence[SceneRecord]) -> str:
     """The ids of some scenes, for a message."""
     names = ", ".join(entry.id for entry in entries[:MOST_NAMED])
     more = len(entries) - MOST_NAMED

@@ -15,7 +15,7 @@ import numpy as np
 
 from tilestream.device.host import return_freed_memory
 from tilestream.geometry.tie_points import Memo
-from tilestream.io.readers.ancillary import Supplier
+from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError, SceneError, blaming
@@ -27,13 +27,20 @@ from tilestream.model.text import MAX_TEXT, validate
 from tilestream.model.variable import Variable
 from tilestream.mosaics import variables
 from tilestream.mosaics.request import READING, dump
-from tilestream.mosaics.storage.records import DATASET, Design, Entry, Making, Method, digest
+from tilestream.mosaics.storage.records import (
+    DATASET,
+    Making,
+    MosaicSpec,
+    ProcessingSpec,
+    SceneRecord,
+    digest,
+)
 from tilestream.mosaics.variables import QUALITY, is_product
 from tilestream.plan.bundle import Bundle
 from tilestream.plan.codegen.pack import band_of, variable_layer
 from tilestream.plan.graph import Graph
 from tilestream.plan.mosaic.layers import Composite, reducer
-from tilestream.plan.mosaic.warp import Source, Target, Warping, block_side, share
+from tilestream.plan.mosaic.warp import Target, Warping, WarpSource, block_side, share
 from tilestream.plan.mosaic.warp_code import Resampled
 from tilestream.plan.planner import make_plan
 from tilestream.plan.resampling import resamplers
@@ -57,21 +64,21 @@ class Recipes:
     keep where their scenes have them. `options` are those of a run.
     """
 
-    method: Method
+    method: ProcessingSpec
     variables: Sequence[Variable]
     quality: Variable | None
     options: Mapping[str, Any]
 
 
 @dataclass(eq=False)
-class Opened:
+class OpenedSource:
     """A scene that is ready to be warped. `entry` has no footprint yet.
 
     `variables` are those that its observation will have. A product has them as `bands`, and
     another scene computes them by its `graph`.
     """
 
-    entry: Entry
+    entry: SceneRecord
     grid: Geometry
     variables: Sequence[Variable]
     bands: Mapping[str, Band]
@@ -109,9 +116,9 @@ class Sources:
         for name in self.reducer_settings:
             self.setup.settings.pop(name, None)
 
-        self._supplier = Supplier(stack)
+        self._supplier = AncillaryFiles(stack)
         self._lock = threading.RLock()
-        self._open: dict[str, Opened] = {}
+        self._open: dict[str, OpenedSource] = {}
         self._closed_bytes = 0
         self._discovered: dict[str, tuple[Scene, ExitStack]] = {}
         stack.callback(self.close)
@@ -202,7 +209,7 @@ class Sources:
         graph = self.setup.graph(scene, names, self._supplier)
         return variables.of_graph(graph, self.is_packed), graph
 
-    def open(self, source: str, reading: Mapping[str, Any], stack: ExitStack) -> Opened:
+    def open(self, source: str, reading: Mapping[str, Any], stack: ExitStack) -> OpenedSource:
         """The scene stays readable until `stack` closes."""
         with self._lock:
             opened = self._open.get(source)
@@ -239,7 +246,7 @@ class Sources:
                 self._closed_bytes = 0
                 return_freed_memory()
 
-    def _opened(self, source: str, reading: Mapping[str, Any], scene: Scene) -> Opened:
+    def _opened(self, source: str, reading: Mapping[str, Any], scene: Scene) -> OpenedSource:
         if not scene.datetime:
             raise InputError("it has no datetime, so it belongs to no period; add that attribute")
         names = [variable.name for variable in self.variables]
@@ -264,7 +271,7 @@ class Sources:
         if not graph and self.setup.settings:
             warnings = (f"{scene.id} is a product already, so settings do not change it",)
 
-        entry = Entry(
+        entry = SceneRecord(
             id=scene.id,
             datetime=parse_time("its datetime", scene.datetime),
             source=source,
@@ -278,7 +285,7 @@ class Sources:
         bands = (
             {} if graph else {variable.name: scene.bands[variable.name] for variable in observed}
         )
-        return Opened(entry, grid, observed, bands, graph, warnings, _weight(grid, inputs))
+        return OpenedSource(entry, grid, observed, bands, graph, warnings, _weight(grid, inputs))
 
     def _identity(
         self, source: str, scene: Scene, grid: Geometry, inputs: Mapping[str, Band]
@@ -294,8 +301,8 @@ class Sources:
 
     def warping(
         self,
-        design: Design,
-        entry: Entry,
+        design: MosaicSpec,
+        entry: SceneRecord,
         windows: Sequence[Window],
         is_stored: bool,
         stack: ExitStack,
@@ -324,16 +331,16 @@ class Sources:
             memo = opened.memo.setdefault(design.grid, {}) if memo is None else memo
             return Warping(source, resampled, target, setup.options.tile, setup.limits, memo)
 
-    def _source(self, opened: Opened, observed: Sequence[Variable]) -> Source:
+    def _source(self, opened: OpenedSource, observed: Sequence[Variable]) -> WarpSource:
         name, grid, limits = opened.entry.source, opened.grid, self.setup.limits
         side = block_side(grid, 4 * len(opened.variables), limits)
         if not opened.graph:
             bands = {variable.name: opened.bands[variable.name] for variable in observed}
-            return Source(name, grid, bands, Tiling.regular(grid.shape, (side, side)), side)
+            return WarpSource(name, grid, bands, Tiling.regular(grid.shape, (side, side)), side)
         plan = make_plan(opened.graph, self.is_packed, side, share(limits), opened.memo)
         layers = {layer.name: layer for layer in plan.layers}
         bands = {variable.name: band_of(layers[variable.name]) for variable in observed}
-        return Source(name, grid, bands, plan.layout.tiles, plan.layout.side, plan)
+        return WarpSource(name, grid, bands, plan.layout.tiles, plan.layout.side, plan)
 
 
 @lru_cache(maxsize=64)

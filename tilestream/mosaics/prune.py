@@ -7,12 +7,12 @@ from datetime import date, datetime, time
 from typing import Any
 
 from tilestream.io.storage.destination import Destination, write_errors
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics.notes import listed
 from tilestream.mosaics.open_scenes import Recipes, Sources
 from tilestream.mosaics.storage.catalog import Catalog
-from tilestream.mosaics.storage.records import Entry, ScenePart
+from tilestream.mosaics.storage.records import ScenePart, SceneRecord
 from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.survey import survey
 
@@ -40,7 +40,7 @@ class Pruned:
 
 
 def prune_store(store: Store, before: date, force: bool, options: Mapping[str, Any]) -> Pruned:
-    where = shown(store.location)
+    where = redact(store.location)
     if not _is_mosaic(store.location):
         raise InputError(f"there is no mosaic at {where}")
     with store, ExitStack() as stack:
@@ -100,7 +100,7 @@ def _has_ended(catalog: Catalog, part: ScenePart, day: date) -> bool:
 
 
 def _only_copies(
-    catalog: Catalog, entries: list[Entry], options: Mapping[str, Any], stack: ExitStack
+    catalog: Catalog, entries: list[SceneRecord], options: Mapping[str, Any], stack: ExitStack
 ) -> dict[str, str]:
     """Why each source that could not make its observation again could not."""
     design = catalog.design

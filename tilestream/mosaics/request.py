@@ -11,13 +11,13 @@ from typing import Any, cast, get_args
 
 from tilestream.geometry import grids
 from tilestream.io.readers.open_raster import split_options
-from tilestream.io.storage.locations import is_url, normalise, shown
+from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
 from tilestream.model.recipe import FOLDER, Recipe, load_recipe, recipe_path
 from tilestream.mosaics.storage.calendar import Calendar, parse_period
-from tilestream.mosaics.storage.records import Design, Method, Policy
+from tilestream.mosaics.storage.records import MosaicSpec, Policy, ProcessingSpec
 from tilestream.products.run import names
 
 READING = ("sensor", "bands")
@@ -55,7 +55,7 @@ def portable(name: str, value: Any) -> Any:
 
 
 def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: shown(v) if isinstance(v, str) else v for k, v in sorted(settings.items())}
+    return {k: redact(v) if isinstance(v, str) else v for k, v in sorted(settings.items())}
 
 
 def dump(recipe: Recipe) -> dict[str, Any]:
@@ -100,9 +100,9 @@ class Request:
                 return cast(Policy, policy)
         raise InputError(f"observations={self.observations} is not keep or drop")
 
-    def method(self) -> Method:
+    def method(self) -> ProcessingSpec:
         """For a new mosaic."""
-        return Method.model_construct(
+        return ProcessingSpec.model_construct(
             recipe=dump(
                 load_recipe(str(self.options.get("recipe", "lst")), self.options.get("expressions"))
             ),
@@ -127,7 +127,7 @@ class Request:
             return None
         return Calendar.around(period, parse_time("start", self.start).date())
 
-    def conflicts(self, design: Design) -> dict[str, str]:
+    def conflicts(self, design: MosaicSpec) -> dict[str, str]:
         """What the mosaic has, by option, wherever the call says something else."""
         asked, options = self.method(), self.options
         outputs = [v.name for v in design.variables if v.stored and v.kind != "flags"]
@@ -154,7 +154,7 @@ class Request:
             found["start"] = f"the start {design.start}"
         return found | self._grid_conflicts(design)
 
-    def _has_recipe(self, asked: Method, design: Design) -> bool:
+    def _has_recipe(self, asked: ProcessingSpec, design: MosaicSpec) -> bool:
         formulas = design.recipe.get("expressions", {})
         for name, text in self.options.get("expressions", {}).items():
             if formulas.get(name.strip().lower()) != text:
@@ -166,7 +166,7 @@ class Request:
             return bool(asked.recipe["name"] == design.recipe["name"])
         return json.dumps(asked.recipe) == json.dumps(design.recipe)
 
-    def _grid_conflicts(self, design: Design) -> dict[str, str]:
+    def _grid_conflicts(self, design: MosaicSpec) -> dict[str, str]:
         grid = design.grid
         size, _, west, _, _, north = grid.transform
         found = {}

@@ -9,11 +9,11 @@ from tilestream.mosaics.notes import Note, listed
 from tilestream.mosaics.open_scenes import Sources, UnopenedError
 from tilestream.mosaics.storage.calendar import MAX_STEPS
 from tilestream.mosaics.storage.catalog import Catalog
-from tilestream.mosaics.storage.records import ChunkKey, Design, Entry, Observation
-from tilestream.mosaics.survey import Arrival
+from tilestream.mosaics.storage.records import ChunkKey, MosaicSpec, Observation, SceneRecord
+from tilestream.mosaics.survey import NewScene
 from tilestream.mosaics.versions import other_scene
 
-LookAgain = Callable[[Sequence[Entry]], Iterator[Arrival | SceneError]]
+LookAgain = Callable[[Sequence[SceneRecord]], Iterator[NewScene | SceneError]]
 
 
 class NeededSceneError(SceneError):
@@ -33,10 +33,10 @@ class Revision:
     ) -> None:
         self.catalog = catalog
         self.dirty: set[ChunkKey] = set()
-        self.to_store: dict[str, Entry] = {}
+        self.to_store: dict[str, SceneRecord] = {}
         self.notes: list[Note] = []
         self.warnings: list[str] = []
-        self.products: list[Entry] = []  # those among the scenes that are read
+        self.products: list[SceneRecord] = []  # those among the scenes that are read
         self._sources = sources
         self._device = device
         self._keeps = keeps
@@ -50,19 +50,19 @@ class Revision:
         """The keys of the observations to remove. One may have been made again just as it was."""
         return self._released - self._stored
 
-    def remove(self, entry: Entry) -> None:
+    def remove(self, entry: SceneRecord) -> None:
         self.catalog.remove(entry)
         self.dirty.update(self.catalog.chunks_of(entry))
         if entry.observation:
             self._released.add(entry.observation.key)
 
-    def keep(self, entry: Entry) -> None:
+    def keep(self, entry: SceneRecord) -> None:
         """Puts a scene that a rebuild leaves as it is into the new catalog."""
         self._check_period(entry)
         self.catalog.put(entry)
         self.dirty.update(self.catalog.chunks_of(entry))
 
-    def replace(self, replaced: Iterable[Entry], joining: Iterable[Arrival]) -> None:
+    def replace(self, replaced: Iterable[SceneRecord], joining: Iterable[NewScene]) -> None:
         """A scene that has only been moved keeps its observation, and changes no chunk."""
         leaving = {(entry.identity, *entry.footprint): entry for entry in replaced}
         arrivals = []
@@ -80,7 +80,7 @@ class Revision:
             self._add(arrival, is_stored=self._keeps)
             self._tell_of(arrival)
 
-    def _add(self, arrival: Arrival, is_stored: bool, is_dirty: bool = True) -> None:
+    def _add(self, arrival: NewScene, is_stored: bool, is_dirty: bool = True) -> None:
         entry = arrival.entry
         self._check_period(entry)
         making = self._sources.making(arrival.kernels, self._device)
@@ -94,14 +94,14 @@ class Revision:
         if entry.footprint and (is_stored or entry.is_dataset):
             self.to_store[entry.source] = entry
 
-    def _tell_of(self, arrival: Arrival) -> None:
+    def _tell_of(self, arrival: NewScene) -> None:
         entry = arrival.entry
         if not entry.footprint:
             self.notes.append(Note(entry, f"{entry.id} lies outside the mosaic's grid"))
         elif arrival.is_clipped:
             self.notes.append(Note(entry, f"{entry.id} is clipped to the mosaic's grid"))
 
-    def _check_period(self, entry: Entry) -> None:
+    def _check_period(self, entry: SceneRecord) -> None:
         design = self.catalog.design
         step = design.calendar.step(entry.datetime)
         if step < 0:
@@ -113,12 +113,16 @@ class Revision:
         if step >= MAX_STEPS:
             raise SceneError(entry.source, f"it is over {MAX_STEPS} periods after {design.start}")
 
-    def _is_stored_again(self, entry: Entry) -> bool:
+    def _is_stored_again(self, entry: SceneRecord) -> bool:
         """A pruned scene stays pruned. One from format 1 gains an observation."""
         return bool(entry.observation) or self._regains or (self._keeps and not entry.making)
 
     def renew(
-        self, entries: Sequence[Entry], look: LookAgain, damaged: Collection[str], old: Design
+        self,
+        entries: Sequence[SceneRecord],
+        look: LookAgain,
+        damaged: Collection[str],
+        old: MosaicSpec,
     ) -> None:
         """Makes the observations of these scenes again, for a rebuild of the design `old`.
 
@@ -152,13 +156,13 @@ class Revision:
 
     def scenes_under(
         self, look: LookAgain, damaged: Collection[str]
-    ) -> dict[ChunkKey, list[Entry]]:
+    ) -> dict[ChunkKey, list[SceneRecord]]:
         """The scenes under each dirty chunk, once each that lacks an observation is known to open.
 
         One that would now come out with other bits makes all its chunks dirty, which may bring in
         further scenes.
         """
-        remade: list[Entry] = []
+        remade: list[SceneRecord] = []
         while True:
             under = self.catalog.under(self.dirty)
             scenes = {entry.source: entry for entries in under.values() for entry in entries}
@@ -180,7 +184,7 @@ class Revision:
         return under
 
     def _make_from_source(
-        self, entry: Entry, found: Arrival | SceneError, damaged: Collection[str]
+        self, entry: SceneRecord, found: NewScene | SceneError, damaged: Collection[str]
     ) -> bool:
         """Returns whether the observation may differ from the one that the mosaic was made with."""
         if isinstance(found, SceneError):
@@ -206,13 +210,13 @@ class Revision:
         self._stored.add(observation.key)
 
 
-def _reads_the_same(old: Design, new: Design) -> bool:
+def _reads_the_same(old: MosaicSpec, new: MosaicSpec) -> bool:
     """Whether both take the same inputs from a scene, so that its identities can be compared."""
     names = [[variable.name for variable in design.variables] for design in (old, new)]
     return (old.recipe, old.settings, names[0]) == (new.recipe, new.settings, names[1])
 
 
-def _is_gone(entry: Entry, found: Arrival | SceneError, reads_the_same: bool) -> bool:
+def _is_gone(entry: SceneRecord, found: NewScene | SceneError, reads_the_same: bool) -> bool:
     """Whether a source no longer has the scene as it was observed."""
     if isinstance(found, SceneError):
         return isinstance(found, UnopenedError)
@@ -221,7 +225,9 @@ def _is_gone(entry: Entry, found: Arrival | SceneError, reads_the_same: bool) ->
     return not found.entry.is_same_scene_as(entry)
 
 
-def needed_error(entry: Entry, fault: SceneError, damaged: Collection[str]) -> NeededSceneError:
+def needed_error(
+    entry: SceneRecord, fault: SceneError, damaged: Collection[str]
+) -> NeededSceneError:
     """The fault of a recorded scene, with what can be done about it."""
     why = ", whose stored observation is damaged" if entry.source in damaged else ""
     return NeededSceneError(

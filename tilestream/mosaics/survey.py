@@ -16,7 +16,7 @@ from tilestream.model.errors import SceneError
 from tilestream.model.grid import Floats, Grid, Window
 from tilestream.model.swath import Geometry
 from tilestream.mosaics.open_scenes import Sources
-from tilestream.mosaics.storage.records import Entry
+from tilestream.mosaics.storage.records import SceneRecord
 
 REMOTE_AT_ONCE, LOCAL_AT_ONCE = 32, 8  # scenes; some open while others wait for PROJ
 
@@ -25,35 +25,35 @@ Map = Grid | str  # a mosaic's grid, or only its CRS while the scenes have yet t
 
 
 @dataclass(frozen=True)
-class Arrival:
+class NewScene:
     """A scene that has been looked at.
 
     Until the mosaic has a grid, `boxes` says where the scene lies, and its entry has no footprint.
     `kernels` are those that its recipe calls.
     """
 
-    entry: Entry
+    entry: SceneRecord
     boxes: Floats | None
     pixel_size: float
     kernels: Mapping[str, int]
     warnings: Sequence[str]
     is_clipped: bool = False
 
-    def on(self, grid: Grid) -> "Arrival":
+    def on(self, grid: Grid) -> "NewScene":
         """The same, with its footprint."""
         if self.boxes is None:
             return self
         return self._placed(*_placement(self.boxes, grid))
 
-    def _placed(self, windows: Sequence[Window], is_clipped: bool) -> "Arrival":
+    def _placed(self, windows: Sequence[Window], is_clipped: bool) -> "NewScene":
         entry = self.entry.changed(footprint=list(windows))
         return replace(self, entry=entry, boxes=None, is_clipped=is_clipped)
 
 
-def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[Arrival | SceneError]:
+def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
     """What is found of each scene, in their order. Remote ones are opened many at a time."""
 
-    def attempt(asked: Asked) -> Arrival | SceneError:
+    def attempt(asked: Asked) -> NewScene | SceneError:
         try:
             return _look_at(sources, *asked, onto)
         except SceneError as error:
@@ -67,12 +67,12 @@ def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[Arr
         threads.shutdown(cancel_futures=True)
 
 
-def _look_at(sources: Sources, source: str, reading: Mapping[str, Any], onto: Map) -> Arrival:
+def _look_at(sources: Sources, source: str, reading: Mapping[str, Any], onto: Map) -> NewScene:
     with ExitStack() as stack:
         opened = sources.open(source, reading, stack)
     steps = opened.graph.record["steps"] if opened.graph else ()
     kernels = {step["kernel"]: step["version"] for step in steps}
-    arrival = Arrival(opened.entry, None, opened.grid.pixel_size, kernels, opened.warnings)
+    arrival = NewScene(opened.entry, None, opened.grid.pixel_size, kernels, opened.warnings)
     try:
         if isinstance(onto, str):
             return replace(arrival, boxes=boxes(opened.grid, onto))

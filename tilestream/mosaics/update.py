@@ -8,7 +8,7 @@ from typing import Any
 
 from tilestream.engine.events import Stats
 from tilestream.io.readers.open_scene import import_reader, open_scene
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.io.writers.zarr_writer import holds
 from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics import designs, versions
@@ -26,11 +26,11 @@ from tilestream.mosaics.request import (
 )
 from tilestream.mosaics.revision import NeededSceneError, Revision, needed_error
 from tilestream.mosaics.storage.catalog import Catalog, span
-from tilestream.mosaics.storage.observations import DamagedError, Stored
-from tilestream.mosaics.storage.records import DATASET, Entry
+from tilestream.mosaics.storage.observations import DamagedError, StoredObservation
+from tilestream.mosaics.storage.records import DATASET, SceneRecord
 from tilestream.mosaics.storage.staging import Base
 from tilestream.mosaics.storage.store import Store
-from tilestream.mosaics.survey import Arrival, Map
+from tilestream.mosaics.survey import Map, NewScene
 
 
 @dataclass
@@ -83,11 +83,11 @@ class Update:
                     )
                 continue
             address = absolute(scene)
-            if holds(self._store.location, shown(address)):
-                where = shown(self._store.location)
+            if holds(self._store.location, redact(address)):
+                where = redact(self._store.location)
                 raise InputError(f"{where} holds an input; choose another output")
             import_reader(address)
-            addresses[shown(address)] = address
+            addresses[redact(address)] = address
         return dict(sorted(addresses.items()))
 
     def _source_of_dataset(self, dataset: Any) -> str:
@@ -108,7 +108,7 @@ class Update:
             recipes = self._existing(store.catalog, options)
         else:
             if not self._given:
-                raise InputError(f"{shown(store.location)} is not a mosaic yet; name its scenes")
+                raise InputError(f"{redact(store.location)} is not a mosaic yet; name its scenes")
             if request.zarr_format not in (None, 2, 3):
                 raise InputError(f"zarr_format={request.zarr_format} is not 2 or 3")
             request.place()
@@ -132,7 +132,7 @@ class Update:
         if is_fixed or (conflicts and not request.rebuild):
             remedy = "use --overwrite with all the scenes" if is_fixed else "add --rebuild"
             raise ConflictError(
-                f"{shown(self._store.location)} was made with {'; '.join(conflicts.values())}. "
+                f"{redact(self._store.location)} was made with {'; '.join(conflicts.values())}. "
                 f"Leave out what differs, choose another output, or {remedy}"
             )
         if not request.rebuild:
@@ -189,7 +189,7 @@ class Update:
             raise error
         self.skipped[error.scene] = str(error)
 
-    def _survey(self) -> list[Arrival]:
+    def _survey(self) -> list[NewScene]:
         catalog, reading = self._store.catalog, self.request.reading
         given = [source for source in self._given if source not in self.skipped]
         onto: Map
@@ -210,14 +210,14 @@ class Update:
                 arrivals.append(found)
         return arrivals
 
-    def _look_again(self, entries: Sequence[Entry]) -> Iterator[Arrival | SceneError]:
+    def _look_again(self, entries: Sequence[SceneRecord]) -> Iterator[NewScene | SceneError]:
         assert self._store.catalog
         asked = [(entry.source, entry.reading) for entry in entries]
         return self._workers.survey(asked, self._store.catalog.design.grid)
 
-    def _attempt(self, arrivals: Sequence[Arrival]) -> bool:
+    def _attempt(self, arrivals: Sequence[NewScene]) -> bool:
         """Returns False if a scene or an observation was found at fault, and the rest may go on."""
-        under: Collection[Sequence[Entry]] = ()
+        under: Collection[Sequence[SceneRecord]] = ()
         try:
             revision = self._revision(arrivals)
             chunks = revision.scenes_under(self._look_again, self._damaged)
@@ -242,7 +242,7 @@ class Update:
         self.warnings += commit.advice()
         return True
 
-    def _explained(self, error: SceneError, under: Collection[Sequence[Entry]]) -> SceneError:
+    def _explained(self, error: SceneError, under: Collection[Sequence[SceneRecord]]) -> SceneError:
         """A fault that shows only in the pixels of a recorded scene gets the remedy added."""
         is_new = error.scene in self._given and error.scene not in self.skipped
         for entries in () if is_new or isinstance(error, NeededSceneError) else under:
@@ -251,20 +251,20 @@ class Update:
                     return needed_error(entry, error, self._damaged)
         return error
 
-    def _verify(self, under: Collection[Sequence[Entry]]) -> Iterator[str]:
+    def _verify(self, under: Collection[Sequence[SceneRecord]]) -> Iterator[str]:
         """Where one observation is damaged others may be, so all that are needed are checked."""
         stored = {entry.source: entry for each in under for entry in each if entry.observation}
         for source, entry in stored.items():
             try:
-                Stored(entry, self._store.staging.read).verify()
+                StoredObservation(entry, self._store.staging.read).verify()
             except DamagedError:
                 yield source
 
-    def _revision(self, arrivals: Sequence[Arrival]) -> Revision:
+    def _revision(self, arrivals: Sequence[NewScene]) -> Revision:
         """Decides which scenes come and go."""
         store, before = self._store, self._store.catalog
         notes: list[Note] = []
-        held: list[Entry] = []
+        held: list[SceneRecord] = []
         if before:
             before.discard_changes()
             entries = [arrival.entry for arrival in arrivals]
@@ -303,7 +303,7 @@ class Update:
             revision.replace(replaced, joining)
         return revision
 
-    def _catalog(self, joining: Sequence[Arrival]) -> Catalog:
+    def _catalog(self, joining: Sequence[NewScene]) -> Catalog:
         """The catalog to change: the mosaic's, or an empty one with a new design."""
         before, location = self._store.catalog, self._store.location
         if not before:
@@ -323,7 +323,7 @@ class Update:
         return catalog
 
     def _rebuild(
-        self, revision: Revision, before: Catalog, leaving: set[str], joining: Sequence[Arrival]
+        self, revision: Revision, before: Catalog, leaving: set[str], joining: Sequence[NewScene]
     ) -> None:
         """Fills an empty catalog with the scenes that stay and those that join."""
         staying = [entry for entry in before.scenes() if entry.source not in leaving]

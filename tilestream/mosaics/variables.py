@@ -32,7 +32,7 @@ def _of_layer(graph: Graph, layer: Layer) -> Variable:
     attributes = {k: v for k, v in layer.attributes.items() if k != "ancillary_variables"}
     node, about = graph.outputs.get(layer.name, (None, None))
     if isinstance(node, Read):  # a raster that the recipe only passes on
-        attributes |= node.band.meaning
+        attributes |= node.band.cf_attributes
         is_picked = node.resampling is not None and node.resampling.usual.name == "nearest"
         if (node.band.flag_scheme or is_picked) and not attributes.keys() & set(CODING):
             raise InputError(
@@ -65,7 +65,7 @@ def of_product(scene: Scene, recipe: Recipe, names: Sequence[str] | None) -> dic
 
 def _of_band(scene: Scene, name: str) -> Variable:
     band = scene.bands[name]
-    attributes = dict(band.meaning)
+    attributes = dict(band.cf_attributes)
     if band.units:
         attributes["units"] = band.units
     if band.raster.dtype == np.int16 and "flag_values" not in attributes:

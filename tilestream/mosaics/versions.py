@@ -3,18 +3,18 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, SceneError, unknown
 from tilestream.mosaics.notes import MOST_NAMED, Note
 from tilestream.mosaics.request import absolute
 from tilestream.mosaics.storage.catalog import Catalog
-from tilestream.mosaics.storage.records import Entry
-from tilestream.mosaics.survey import Arrival
+from tilestream.mosaics.storage.records import SceneRecord
+from tilestream.mosaics.survey import NewScene
 
 
-def to_remove(catalog: Catalog | None, names: Sequence[str], resuming: bool) -> list[Entry]:
+def to_remove(catalog: Catalog | None, names: Sequence[str], resuming: bool) -> list[SceneRecord]:
     """The scenes that these ids or sources name. A run that is resumed may have removed them."""
-    sources = {name: shown(absolute(name)) for name in names}
+    sources = {name: redact(absolute(name)) for name in names}
     known = catalog.named({*names, *sources.values()}) if catalog and names else []
     gone = []
     for name in names:
@@ -29,15 +29,15 @@ def to_remove(catalog: Catalog | None, names: Sequence[str], resuming: bool) -> 
 
 
 def latest_versions(
-    held: Sequence[Entry], arrivals: Sequence[Arrival], notes: list[Note]
-) -> tuple[list[Entry], list[Arrival]]:
+    held: Sequence[SceneRecord], arrivals: Sequence[NewScene], notes: list[Note]
+) -> tuple[list[SceneRecord], list[NewScene]]:
     """The scenes of the mosaic that are replaced, and the arrivals that join it.
 
     `held` must have every scene that shares a source or a lineage with an arrival.
     """
     staying = {entry.source: entry for entry in held}
-    joining: dict[str, Arrival] = {}
-    families: defaultdict[str, list[Entry]] = defaultdict(list)
+    joining: dict[str, NewScene] = {}
+    families: defaultdict[str, list[SceneRecord]] = defaultdict(list)
     for entry in held:
         families[entry.lineage[0]].append(entry)
 
@@ -70,7 +70,7 @@ def latest_versions(
     return [entry for entry in held if entry.source not in staying], list(joining.values())
 
 
-def _on_replacing(old: Entry, new: Entry) -> list[Note]:
+def _on_replacing(old: SceneRecord, new: SceneRecord) -> list[Note]:
     """A source that was only processed again needs no remark. Any other may be another scene."""
     if old.source != new.source:
         return [Note(new, f"{new.source} replaces {old.source}")]
@@ -89,7 +89,7 @@ def _on_replacing(old: Entry, new: Entry) -> list[Note]:
     return []
 
 
-def other_scene(held: Entry, found: Entry) -> SceneError:
+def other_scene(held: SceneRecord, found: SceneRecord) -> SceneError:
     """The error for a source that now holds another scene than the mosaic took from it."""
     return SceneError(
         found.source,

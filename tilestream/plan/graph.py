@@ -40,8 +40,8 @@ class Read:
     valid: Span | None = None
     units: str | None = None
     bits: Bits | None = None  # the field of a QA word that is the value
-    screen: Screen | None = None  # the QA band of the other scene that it belongs to
-    relief: Relief | None = None
+    qa_mask: QaMask | None = None  # the QA band of the other scene that it belongs to
+    relief: ReliefDisplacement | None = None
     sun: Read | None = None  # the sun's elevation, if the band is `Sunlit`
 
     def kernel(self, onto: Geometry) -> GatherKernel | None:
@@ -58,23 +58,23 @@ class Read:
         return replace(self, band=counts, sun=None)
 
     @property
-    def aids(self) -> list[Read]:
+    def auxiliary_reads(self) -> list[Read]:
         """The other inputs that reading it takes. Its `sun` is part of its own band."""
         return [
-            *([self.screen.read] if self.screen else ()),
+            *([self.qa_mask.read] if self.qa_mask else ()),
             *([self.relief.dem] if self.relief else ()),
         ]
 
 
 @dataclass(frozen=True, eq=False)
-class Screen:
+class QaMask:
     """A band of flags. Without `rules`, its words are bits of `quality` already."""
 
     read: Read
     rules: tuple[Rule, ...] | None
 
     def flags(self, word: float) -> int:
-        if word != word or word in self.read.band.markers:
+        if word != word or word in self.read.band.stored_nodata:
             return BIT["fill"]
         if self.rules is None:
             return int(word)
@@ -82,7 +82,7 @@ class Screen:
 
 
 @dataclass(frozen=True, eq=False)
-class Relief:
+class ReliefDisplacement:
     """Ground at height h is (h - base)(a + b column + c row) cells further along the scene's rows,
     and (h - base) d cells further down, with `terms` a to d: at most `reach` cells."""
 
@@ -93,7 +93,7 @@ class Relief:
 
 
 @dataclass(frozen=True)
-class Marked:
+class FlagTest:
     """1 where the QA band or an earlier phase has raised `flag`, else 0."""
 
     flag: str
@@ -113,7 +113,7 @@ class Call:
     arguments: Mapping[str, tuple[Node, ...]]  # one node each, unless the argument is `many`
     bands: int = 0  # the length of its `many` arrays
     halo: Margin = NO_MARGIN
-    roams: bool = False  # whether the halo changes from scene to scene
+    halo_varies: bool = False  # whether the halo changes from scene to scene
     bins: int = 1
 
     def taken_as(self, *ctypes: str) -> list[Node]:
@@ -163,7 +163,7 @@ class Result:
         return self.call.reduces
 
 
-Node = Constant | Read | Marked | Position | Result
+Node = Constant | Read | FlagTest | Position | Result
 Statistics = dict[Result, Any]  # a number each, or an array for a table
 
 
@@ -172,8 +172,10 @@ class Graph:
     grid: Geometry
     outputs: Mapping[str, tuple[Node, Output]]
     stored: tuple[str, ...]  # the outputs that were asked for, `quality` among them or not
-    qa: Screen | None
-    marks: Mapping[str, Node]  # flags that values raise where they are positive, in place of QA
+    qa: QaMask | None
+    computed_flags: Mapping[
+        str, Node
+    ]  # flags that values raise where they are positive, in place of QA
     flags: tuple[str, ...]  # by bit
     mask: int
     statistics: Mapping[str, Result]
@@ -182,9 +184,14 @@ class Graph:
 
     @property
     def reads(self) -> list[Read]:
-        roots = [*(node for node, _ in self.outputs.values()), *self.marks.values()]
+        roots = [*(node for node, _ in self.outputs.values()), *self.computed_flags.values()]
         nodes = [self.qa and self.qa.read, *walk(roots, every_argument)]
-        found = (each for node in nodes if isinstance(node, Read) for each in (node, *node.aids))
+        found = (
+            each
+            for node in nodes
+            if isinstance(node, Read)
+            for each in (node, *node.auxiliary_reads)
+        )
         return list(dict.fromkeys(found))
 
 

@@ -14,7 +14,7 @@ from tilestream.model.units import format_size
 from tilestream.plan.bundle import rounded
 from tilestream.plan.codegen.program import Program
 from tilestream.plan.graph import Read
-from tilestream.plan.schedule.launches import Feed, Phase, Plane
+from tilestream.plan.schedule.launches import DeviceArray, Phase, TileInput
 
 SMALLEST_TILE, LARGEST_TILE = 8, 16384
 MAX_TILES = 1 << 20
@@ -78,8 +78,8 @@ class Layout:
         if len(self.tiles) > MAX_TILES:
             raise InputError(f"tiles of {side} pixels would be over {MAX_TILES}; use larger ones")
         self._blocks: dict[Read, Tiling] = {}
-        self._gathered: dict[Feed, dict[Index, Window]] = {}
-        self.sizes: dict[Plane, int] = {}
+        self._gathered: dict[TileInput, dict[Index, Window]] = {}
+        self.sizes: dict[DeviceArray, int] = {}
         for phase in program.phases:
             for plane in phase.scratch:
                 self.sizes[plane] = (
@@ -95,7 +95,7 @@ class Layout:
             for phase, code in program.phases.items()
         )
 
-    def _measure(self, feed: Feed) -> None:
+    def _measure(self, feed: TileInput) -> None:
         read, plane, side = feed.read, feed.plane, self.side
         area = self.tiles.largest.grown(plane.margin)
         pixels = min(area.height, self.grid.shape[0]) * min(area.width, self.grid.shape[1])
@@ -134,7 +134,7 @@ class Layout:
             self.limits.largest_buffer, 2**31 - 1
         )
 
-    def planes(self, phase: Phase) -> list[Plane]:
+    def planes(self, phase: Phase) -> list[DeviceArray]:
         """Those that need a buffer per tile. A feed without a size is just its one block."""
         fed = (plane for feed in phase.feeds.values() for plane in (feed.plane, feed.table))
         return [*(plane for plane in fed if plane and plane in self.sizes), *phase.scratch]
@@ -158,11 +158,11 @@ class Layout:
     def region(self, tile: Index, margin: Margin) -> Window:
         return self.tiles[tile].grown(margin).overlap(self.grid.window)
 
-    def window(self, feed: Feed, tile: Index) -> Window:
+    def window(self, feed: TileInput, tile: Index) -> Window:
         """What the tile needs of the feed's raster."""
         return self._gathered[feed][tile] if feed.ties else self.region(tile, feed.plane.margin)
 
-    def pieces(self, feed: Feed, tile: Index) -> Sequence[Piece]:
+    def pieces(self, feed: TileInput, tile: Index) -> Sequence[Piece]:
         if feed.plane not in self.sizes:
             return [Piece(tile, self.tiles[tile], 0)]
         return pieces_of(self.window(feed, tile), self._blocks[feed.read])

@@ -77,7 +77,9 @@ def _launches(graph: Graph, phase: Phase) -> Iterator[tuple[int, str]]:
         if launch.kept:
             steps.append(f"keep with a halo of {max(launch.margin)}")
         elif launch.saves:
-            steps.append(f"save {', '.join([*phase.marks, *map(label, phase.saves.values())])}")
+            steps.append(
+                f"save {', '.join([*phase.computed_flags, *map(label, phase.saves.values())])}"
+            )
         else:
             steps += [f"reduce by {r.kernel.name}" for r in phase.reductions] or ["pack"]
         yield number, " > ".join(dict.fromkeys(steps))

@@ -20,7 +20,7 @@ from tilestream.kernels.registry import Plugins
 from tilestream.model.errors import TilestreamWarning
 from tilestream.model.layer import is_filled
 from tilestream.plan.planner import describe
-from tilestream.products.run import Job, Options, prepare
+from tilestream.products.run import Options, PlannedRun, prepare
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -79,7 +79,7 @@ async def run_async(
     with ThreadPoolExecutor(1, "tilestream") as thread:
         stack = ExitStack()
 
-        def begin() -> tuple[Job, Description, Writer]:
+        def begin() -> tuple[PlannedRun, Description, Writer]:
             job = prepare(scene, Options.of(options), stack)
             description = job.describe()
             writer = Writer(location, description, zarr_format, overwrite, job.setup.maker)

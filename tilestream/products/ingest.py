@@ -22,7 +22,7 @@ from tilestream.products.api import Product, warn
 
 
 def _layer(role: str, band: Band) -> Layer:
-    dtype, markers = band.raster.dtype, band.markers
+    dtype, markers = band.raster.dtype, band.stored_nodata
     low, high = band.stored_range
     about = {
         "scale_factor": band.scale if (band.scale, band.offset) != (1, 0) else None,
@@ -68,7 +68,7 @@ def ingest(
             layer, window = task
             band, values = opened.bands[layer.name], np.empty(window.shape, layer.dtype)
             band.raster.read(window, values)
-            for marker in band.markers:  # a store has room for one
+            for marker in band.stored_nodata:  # a store has room for one
                 if marker != layer.fill:
                     values[values == marker] = layer.fill
             writer.write(layer.name, window, values)

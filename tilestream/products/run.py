@@ -9,13 +9,13 @@ from typing import Any, Literal
 from tilestream.device.context import Context, open_context
 from tilestream.device.discovery import Devices, choose_several
 from tilestream.engine.events import Progress, Stats
-from tilestream.engine.intermediates import Findings
+from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.passes import SceneRun, run_scene
 from tilestream.engine.scheduler import Scheduler
 from tilestream.engine.threads import cores
 from tilestream.engine.tiles import Sink
 from tilestream.engine.timeline import MARK, Timeline
-from tilestream.io.readers.ancillary import Supplier
+from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import import_reader, open_scene
 from tilestream.io.storage.locations import Location, is_url, report_file
 from tilestream.io.writers.zarr_metadata import Description, describe_input
@@ -117,7 +117,7 @@ class Setup:
         mode = self.options.transfer
         return context.device.shares_host_memory if mode == "auto" else mode == "shared"
 
-    def graph(self, scene: Scene, outputs: Sequence[str] | None, supplier: Supplier) -> Graph:
+    def graph(self, scene: Scene, outputs: Sequence[str] | None, supplier: AncillaryFiles) -> Graph:
         return resolve(self.recipe, scene, outputs, self.settings, self.registry, supplier)
 
     def threads(self, remote: bool) -> int:
@@ -144,7 +144,7 @@ def names(option: str, given: Sequence[str] | str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Job:
+class PlannedRun:
     scene: Scene
     plan: Plan
     setup: Setup
@@ -157,7 +157,7 @@ class Job:
 
     def runs(self, remote: bool) -> list[SceneRun]:
         """One for each device."""
-        setup, findings = self.setup, Findings()
+        setup, findings = self.setup, Intermediates()
         return [SceneRun(setup.scheduler(c, remote), self.plan, findings) for c in setup.contexts]
 
     async def execute(
@@ -189,7 +189,7 @@ class Job:
         self.setup.stop_clock(stats, self.opened_at)
 
 
-def prepare(source: Any, options: Options, stack: ExitStack) -> Job:
+def prepare(source: Any, options: Options, stack: ExitStack) -> PlannedRun:
     """Opens the scene and plans the run. The scene stays readable until `stack` closes."""
     setup = Setup(options)
     import_reader(source)
@@ -199,6 +199,6 @@ def prepare(source: Any, options: Options, stack: ExitStack) -> Job:
         if isinstance(source, Scene)
         else open_scene(source, stack, options.sensor, options.bands)
     )
-    graph = setup.graph(scene, setup.outputs, Supplier(stack))
+    graph = setup.graph(scene, setup.outputs, AncillaryFiles(stack))
     plan = make_plan(graph, options.dtype == "packed", options.tile, setup.limits)
-    return Job(scene, plan, setup, opened_at)
+    return PlannedRun(scene, plan, setup, opened_at)

@@ -22,7 +22,7 @@ from pydantic import (
 from tilestream.io.readers.modis.filenames import KINDS, PRODUCTS, TILE, Name
 from tilestream.io.readers.open_raster import split_options
 from tilestream.io.storage.allowed_roots import Roots
-from tilestream.io.storage.locations import is_url, normalise, shown
+from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.model.errors import InputError
 from tilestream.model.text import Strict, read_text, read_toml
 
@@ -279,12 +279,12 @@ class Config(Strict):
         written += [(f"{p.name}'s table", z.output) for p in self.pipeline for z in p.zones]
         written += [(f"{p.name}'s {k}", at) for p in self.pipeline for k, at in p.written.items()]
         for (what, place), (other, outer) in permutations(written, 2):
-            if Roots([shown(outer)]).holds(shown(place)) and (other != "state" or place == outer):
+            if Roots([redact(outer)]).holds(redact(place)) and (other != "state" or place == outer):
                 raise ValueError(f"{what} lies in {other}; give each a place of its own")
         for pipeline in self.pipeline:
             sources = Roots(filter(None, [pipeline.watch, pipeline.poll]))
             for what, place in {"state": self.state, **pipeline.written}.items():
-                if sources.holds(shown(place)):
+                if sources.holds(redact(place)):
                     raise ValueError(f"{pipeline.name} would find its own {what} among its scenes")
         return self
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import TilestreamError
 
 LONGEST = 2000  # characters
@@ -20,7 +20,7 @@ def printable(text: str) -> str:
 
 
 def plain(text: str) -> str:
-    text = re.sub(r"\b[a-z][a-z0-9+]{1,15}://[^\s'\"]+", lambda url: shown(url[0]), text)
+    text = re.sub(r"\b[a-z][a-z0-9+]{1,15}://[^\s'\"]+", lambda url: redact(url[0]), text)
     return printable(text[:LONGEST])
 
 

@@ -13,15 +13,15 @@ import numpy as np
 
 from tilestream.device.discovery import Devices
 from tilestream.engine.events import Progress, Stats
-from tilestream.io.formats.time_axis import Step, meeting
+from tilestream.io.formats.time_axis import TimeStep, meeting
 from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.locations import Location, is_url, normalise
 from tilestream.model.errors import InputError
 from tilestream.products.api import run
 from tilestream.zonal.codes import classes_of, discover, numbered
-from tilestream.zonal.statistics import MOST_CLASSES, Classes, Subject, Survey, job_of
-from tilestream.zonal.table import START, Design, Table, as_csv
+from tilestream.zonal.statistics import MOST_CLASSES, Classes, Subject, ZonalStatistics, job_of
+from tilestream.zonal.table import START, TableSpec, ZoneTable, as_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,7 @@ def _is_table(path: Path) -> bool:
         return file.read(len(START)) == START
 
 
-def _steps(table: Table, period: str | date | None) -> Sequence[Step | None]:
+def _steps(table: ZoneTable, period: str | date | None) -> Sequence[TimeStep | None]:
     steps = [step for step in table.steps if step]
     if period is None:
         return table.steps
@@ -61,18 +61,18 @@ def _steps(table: Table, period: str | date | None) -> Sequence[Step | None]:
 
 def tabulate(
     product: Any,
-    design: Design,
+    design: TableSpec,
     output: Location | None,
     period: str | date | None,
     paint: Location | None,
     overwrite: bool,
-    survey: Survey,
+    survey: ZonalStatistics,
     keep: Callable[[list[tuple[Any, ...]]], object] = id,
 ) -> tuple[list[str], Stats]:
     """Hands each period's rows to `keep`, and returns the columns."""
     path, began = None if output is None else table_path(output, overwrite), time.perf_counter()
     with ExitStack() as stack:
-        table = Table(product, design, stack)
+        table = ZoneTable(product, design, stack)
         steps = _steps(table, period)
         if paint is not None:
             if steps[1:] or table.variables[1:]:
@@ -112,9 +112,9 @@ def zone_statistics(
     """The figures of each zone of a raster or of GeoJSON, which are also written to `output`."""
     import pandas as pd
 
-    design = Design(zones=zones, field=field, names=names, variables=variables, classes=classes)
+    design = TableSpec(zones=zones, field=field, names=names, variables=variables, classes=classes)
     rows: list[tuple[Any, ...]] = []
-    survey = Survey(options, progress)
+    survey = ZonalStatistics(options, progress)
     columns, _ = tabulate(product, design, output, period, paint, overwrite, survey, rows.extend)
     return pd.DataFrame(rows, columns=columns)
 
@@ -135,7 +135,7 @@ def agreement(
                 f"the maps have {len(codes)} classes; the limit is 1 to {MOST_CLASSES}"
             )
         subject = Subject("the map", ours, classes=numbered(ours, codes))
-        matrix = Survey(options).figures(subject, numbered(theirs, codes)).counts.T
+        matrix = ZonalStatistics(options).figures(subject, numbered(theirs, codes)).counts.T
     if not (pixels := int(matrix.sum())):
         raise InputError("no pixel has a class in both maps")
     right, rows, columns = (n / pixels for n in (matrix.diagonal(), matrix.sum(1), matrix.sum(0)))

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from tilestream.engine.threads import cores
-from tilestream.geometry.tie_points import Ties
-from tilestream.io.formats.library_raster import Plane
+from tilestream.geometry.tie_points import TiePoints
+from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.readers.open_raster import GIS_NODATA, TABLE, open_raster
-from tilestream.io.storage.files import File, place_of
+from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import Location
 from tilestream.model.csv_table import parse_rows, plain_id
 from tilestream.model.errors import InputError
@@ -55,12 +55,12 @@ def discover(band: Band, under: Geometry) -> Array:
     if (band.scale, band.offset) != (1, 0):
         raise InputError(f"{name} holds scaled values, not codes")
     window = band.grid.window
-    if not under.coincides(band.grid) and not (ties := Ties(under, band.grid, name)).wraps:
+    if not under.coincides(band.grid) and not (ties := TiePoints(under, band.grid, name)).wraps:
         window = ties.window(under.window, 0)
 
     def of_tile(index: tuple[int, int]) -> Array:
         values = _stored(band, tiles[index])
-        found = np.setdiff1d(values.ravel()[_runs(values)], band.markers)
+        found = np.setdiff1d(values.ravel()[_runs(values)], band.stored_nodata)
         found = found[abs(found) < GIS_NODATA]
         if found.dtype.kind == "f" and ((found % 1).any() or (abs(found) >= 1 << 24).any()):
             raise InputError(
@@ -84,7 +84,7 @@ def discover(band: Band, under: Geometry) -> Array:
 def numbered(band: Band, codes: Array, names: Sequence[str] = ()) -> Codes:
     """Codes that lie close together only need an offset. Others are looked up as they are read."""
     labels, first = list(map(str, codes.tolist())), int(codes[0])
-    span, band = int(codes[-1]) - first + 1, replace(band, units="1", meaning={})
+    span, band = int(codes[-1]) - first + 1, replace(band, units="1", cf_attributes={})
     if span <= len(codes) * 5 // 4 and abs(first) + span < 1 << 23:
         return Codes(replace(band, offset=-first), span, codes - first, labels, names or labels)
 
@@ -97,37 +97,37 @@ def numbered(band: Band, codes: Array, names: Sequence[str] = ()) -> Codes:
             window.shape
         )
 
-    plane = Plane(band.raster.name, np.dtype("i4"), band.grid.shape, (), fetch)
+    plane = LibraryRaster(band.raster.name, np.dtype("i4"), band.grid.shape, (), fetch)
     renumbered = Band(plane, band.grid, nodata=(-1,), units="1")
     return Codes(renumbered, len(codes), np.arange(len(codes)), labels, names or labels)
 
 
 def classes_of(band: Band) -> Codes | None:
     """Those that CF's attributes declare."""
-    if "flag_values" not in band.meaning:
+    if "flag_values" not in band.cf_attributes:
         return None
-    codes = np.ravel(band.meaning["flag_values"]).astype("i8")
-    names = str(band.meaning.get("flag_meanings", "")).split()
+    codes = np.ravel(band.cf_attributes["flag_values"]).astype("i8")
+    names = str(band.cf_attributes.get("flag_meanings", "")).split()
     ordered = [names[n] for n in codes.argsort()] if len(names) == len(codes) else []
     return numbered(band, np.sort(codes), ordered)
 
 
 def identity(source: Location, stack: ExitStack) -> str | None:
     """Of a file of zones or of their names; it changes when that does."""
-    if _GEOJSON.search(name := place_of(source).name) or TABLE.search(name):
-        return File.at(place_of(source)).identity()
+    if _GEOJSON.search(name := path_or_url(source).name) or TABLE.search(name):
+        return File.at(path_or_url(source)).identity()
     return open_raster("zones", source, stack).raster.identity()
 
 
 def open_zones(
     given: Any, field: str | None, names: Location | None, grid: Geometry, stack: ExitStack
 ) -> Codes:
-    if not hasattr(given, "dims") and _GEOJSON.search(place_of(given).name):
+    if not hasattr(given, "dims") and _GEOJSON.search(path_or_url(given).name):
         from tilestream.io.formats.geojson import read_polygons
 
         if not isinstance(grid, Grid):
             raise InputError("polygons cannot be drawn on a swath; make a mosaic of it first")
-        polygons = read_polygons(File.at(place_of(given)), field)
+        polygons = read_polygons(File.at(path_or_url(given)), field)
         count, labels = len(polygons.labels), polygons.labels
         if count > MOST_CODES:
             raise InputError(f"{polygons.file.label} has over {MOST_CODES} zones")
@@ -139,7 +139,7 @@ def open_zones(
         zones = classes_of(band) or numbered(band, discover(band, grid))
     if names is None:
         return zones
-    file, named = File.at(place_of(names)), dict[str, str]()
+    file, named = File.at(path_or_url(names)), dict[str, str]()
     for row in parse_rows(file.text(), file.label, list(_NAMES), _NAMES):
         if named.setdefault(plain_id(row.cells["id"]), row.cells["name"]) != row.cells["name"]:
             raise InputError(f"{row.place}: an earlier line gives this id another name")

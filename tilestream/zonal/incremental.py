@@ -17,8 +17,8 @@ from tilestream.io.storage.atomic import replacing
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.zonal.api import table_path
 from tilestream.zonal.codes import identity
-from tilestream.zonal.statistics import Survey
-from tilestream.zonal.table import Design, Table, as_csv
+from tilestream.zonal.statistics import ZonalStatistics
+from tilestream.zonal.table import TableSpec, ZoneTable, as_csv
 
 
 def _digest(*facts: object) -> str:
@@ -29,7 +29,7 @@ def _status(path: Path) -> list[int]:
     return [path.stat().st_size, path.stat().st_mtime_ns]
 
 
-def keep_current(mosaic: str, design: Design, output: str, survey: Survey) -> None:
+def keep_current(mosaic: str, design: TableSpec, output: str, survey: ZonalStatistics) -> None:
     path = table_path(output, overwrite=True)
     note = path.with_name(f".{path.name}.json")
     catalog = Catalog.at(mosaic).root
@@ -56,7 +56,7 @@ def keep_current(mosaic: str, design: Design, output: str, survey: Survey) -> No
 
     periods = {}
     with ExitStack() as stack:
-        table = Table(mosaic, design, stack)
+        table = ZoneTable(mosaic, design, stack)
         new = stack.enter_context(stack.enter_context(replacing(path)).open("wb"))
         old = stack.enter_context(path.open("rb")) if known else None
         new.write(as_csv([table.columns]))

@@ -33,7 +33,7 @@ class Subject:
 
     @classmethod
     def of(cls, name: str, band: Band, qa: Band | None, classes: Classes) -> "Subject":
-        if "flag_masks" in band.meaning or band.flag_scheme:
+        if "flag_masks" in band.cf_attributes or band.flag_scheme:
             raise InputError(f"{name} holds flags, which have no statistics")
         codes = classes_of(band)
         if not codes and isinstance(classes, str):
@@ -134,7 +134,7 @@ class Figures:
     counts: Array
 
 
-class Survey:
+class ZonalStatistics:
     """`stats` adds up its runs."""
 
     def __init__(

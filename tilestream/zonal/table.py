@@ -8,15 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.io.formats.cf import Group
-from tilestream.io.formats.time_axis import Step, steps_of
+from tilestream.io.formats.cf import CfGroup
+from tilestream.io.formats.time_axis import TimeStep, steps_of
 from tilestream.io.readers.open_raster import as_group, open_raster
 from tilestream.io.storage.locations import Location
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band, Scene
 from tilestream.products.run import names
 from tilestream.zonal.codes import open_zones
-from tilestream.zonal.statistics import STATISTICS, Classes, Subject, Survey, checked_classes
+from tilestream.zonal.statistics import (
+    STATISTICS,
+    Classes,
+    Subject,
+    ZonalStatistics,
+    checked_classes,
+)
 
 LABELS = ("zone", "name", "period", "variable")
 START = ",".join((*LABELS, *STATISTICS)).encode()  # of every table that tilestream writes
@@ -25,7 +31,7 @@ _SPLITS = re.compile(r'[,";\t\r\n]')  # some spreadsheets split on semicolons an
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class TableSpec:
     zones: Any
     field: str | None = None
     names: Location | None = None
@@ -33,13 +39,13 @@ class Design:
     classes: Classes = None
 
 
-class Table:
+class ZoneTable:
     """`steps` are the periods of a mosaic, or one None."""
 
-    def __init__(self, product: Any, design: Design, stack: ExitStack) -> None:
+    def __init__(self, product: Any, design: TableSpec, stack: ExitStack) -> None:
         self._classes = checked_classes(design.classes)
-        self._group: Group | None = None
-        self.steps: Sequence[Step | None] = [None]
+        self._group: CfGroup | None = None
+        self.steps: Sequence[TimeStep | None] = [None]
         self.about, self._qa = Scene("", None, None, {}), None
         if found := as_group(product, stack):
             self._group, chosen = found
@@ -67,7 +73,7 @@ class Table:
         self.columns = [*LABELS, *STATISTICS, *dict.fromkeys(shares)]
 
     @staticmethod
-    def _chosen(group: Group, asked: Sequence[str] | str | None) -> list[str]:
+    def _chosen(group: CfGroup, asked: Sequence[str] | str | None) -> list[str]:
         known = {name.lower(): name for name in group.images}
         for name in (wanted := names("variables", asked) if asked else []):
             if name not in known:
@@ -82,7 +88,7 @@ class Table:
             raise InputError(f"{group.name} has no variable of values or classes")
         return [known[name] for name in wanted or sorted(usual)]
 
-    def _subjects(self, step: Step | None) -> Iterator[Subject]:
+    def _subjects(self, step: TimeStep | None) -> Iterator[Subject]:
         for name in self.variables:
             band: Band = (
                 self._group.band(name, name, step.index if step else None)
@@ -91,10 +97,10 @@ class Table:
             )
             yield Subject.of(name, band, self._qa, self._classes)
 
-    def subjects(self, step: Step | None) -> list[Subject]:
+    def subjects(self, step: TimeStep | None) -> list[Subject]:
         return self._first if step == self.steps[0] else list(self._subjects(step))
 
-    def rows(self, step: Step | None, survey: Survey) -> Iterator[tuple[Any, ...]]:
+    def rows(self, step: TimeStep | None, survey: ZonalStatistics) -> Iterator[tuple[Any, ...]]:
         """NaN where there is no figure."""
         period = str(step.start) if step else (self.about.datetime or "")[:10]
         size = len(self.zones.labels)

@@ -23,7 +23,7 @@ KINDS = [*TIFFS, "tar", "gz", "bz2", "xz", "zip", "hdf5", "n1"]
 
 
 def whole(data):
-    return formats.is_whole(io.BytesIO(data))
+    return formats.reaches_its_end(io.BytesIO(data))
 
 
 def tar(compression=""):

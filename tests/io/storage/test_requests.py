@@ -22,7 +22,7 @@ from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import OutsideError, confined
-from tilestream.io.storage.files import File, place_of
+from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import filesystem
 from tilestream.model.grid import Window
 
@@ -146,7 +146,7 @@ def test_a_header_takes_one_request_and_gives_the_identity_that_a_head_does(serv
 
 def test_an_empty_object_has_no_text(server, tmp_path):
     (tmp_path / "a.txt").touch()
-    assert File.at(place_of(server.upload(tmp_path / "a.txt"))).text() == ""
+    assert File.at(path_or_url(server.upload(tmp_path / "a.txt"))).text() == ""
 
 
 def test_only_the_tiles_under_a_window_are_fetched(server, tmp_path):

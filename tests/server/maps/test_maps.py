@@ -28,7 +28,7 @@ from tilestream.model.layer import Layer
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.metadata import metadata
 from tilestream.mosaics.storage.overviews import halved, levels
-from tilestream.mosaics.storage.records import Design, Entry
+from tilestream.mosaics.storage.records import MosaicSpec, SceneRecord
 from tilestream.server.config import read_config
 from tilestream.server.http.app import listening
 from tilestream.server.http.service import Service
@@ -63,14 +63,16 @@ def pattern():
 def write(path, place=UTM, months=(3, 5), zarr_format=3, stored=None):
     """One scene in each month from March 2020 on, and each month a kelvin warmer."""
     (crs, pixel, west, north), stored = place, pattern() if stored is None else stored
-    design = Design(
+    design = MosaicSpec(
         **{"recipe": {"name": "lst"}, "settings": {}, "dtype": "packed", "resampling": None},
         **{"reduce": ["mean"], "period": "month", "start": date(2020, 3, 1), "variables": []},
         **{"crs": CRS(crs).to_wkt(), "transform": (pixel, 0, west, 0, -pixel, north)},
         **{"shape": stored.shape, "zarr_format": zarr_format},
     )
     scenes = [
-        Entry(id=str(n), datetime=datetime(2020, n, 9), source=str(n), identity="", footprint=[])
+        SceneRecord(
+            id=str(n), datetime=datetime(2020, n, 9), source=str(n), identity="", footprint=[]
+        )
         for n in months
     ]
     catalog = Catalog.empty(design, str(path))

@@ -11,13 +11,13 @@ from tilestream import InputError, TilestreamError
 from tilestream.server.config import Pipeline
 from tilestream.server.pipeline import retries
 from tilestream.server.pipeline.ledger import Ledger
-from tilestream.server.sources.base import Signature
+from tilestream.server.sources.base import FileSignature
 
 STATES = ["queued", "running", "done", "failed", "cancelled"]
 
 
 def version(number):
-    return Signature(1, float(number), str(number))
+    return FileSignature(1, float(number), str(number))
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 2), st.sampled_from(STATES))))

@@ -62,8 +62,8 @@ _CLASSES["shadow"] = {"shadow_high": 1, "shadow_medium": 2, "shadow": 3, "dark":
 
 def flag_bits(quality: Band) -> dict[str, int]:
     """Empty unless it is a CF array of bit flags."""
-    names = str(quality.meaning.get("flag_meanings", "")).split()
-    bits = np.ravel(quality.meaning.get("flag_masks", ()))
+    names = str(quality.cf_attributes.get("flag_meanings", "")).split()
+    bits = np.ravel(quality.cf_attributes.get("flag_masks", ()))
     usable = len(names) == len(bits) and bits.dtype.kind in "iu"
     return dict(zip(names, map(int, bits), strict=True)) if usable else {}
 

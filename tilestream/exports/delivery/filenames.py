@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from tilestream._version import __version__
-from tilestream.io.formats.cf import Group
+from tilestream.io.formats.cf import CfGroup
 from tilestream.model.errors import InputError
 from tilestream.model.sensor import find_sensor
 
@@ -40,7 +40,7 @@ class Label:
     version: str  # of the tilestream that made the product
 
     @classmethod
-    def of(cls, group: Group) -> "Label":
+    def of(cls, group: CfGroup) -> "Label":
         attrs, acquired = group.attrs, None
         if when := attrs.get("datetime"):
             try:

@@ -19,7 +19,7 @@ from tilestream.exports.delivery.encodings import (
 )
 from tilestream.exports.delivery.filenames import Label
 from tilestream.exports.image import Image, Report, common_grid, passes, thinned
-from tilestream.io.formats.cf import Group
+from tilestream.io.formats.cf import CfGroup
 from tilestream.io.storage.destination import check_outside_stores, write_errors
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.grid import Grid
@@ -58,7 +58,7 @@ def check_folder(path: Path, overwrite: bool) -> None:
 
 
 def write_delivery(
-    folder: Path, group: Group, colours: Colours, maker: str, progress: Report
+    folder: Path, group: CfGroup, colours: Colours, maker: str, progress: Report
 ) -> list[str]:
     """Fills the new `folder`, and returns warnings. `colours` without names are false colours."""
     bands, grid = _bands(group, colours)
@@ -101,7 +101,7 @@ def write_delivery(
     return warnings
 
 
-def _bands(group: Group, colours: Colours) -> tuple[dict[str, Band], Grid]:
+def _bands(group: CfGroup, colours: Colours) -> tuple[dict[str, Band], Grid]:
     if group.provenance.get("kind") == "mosaic":
         raise InputError(f"{group.name} is a mosaic, and a delivery is of one scene; {_REMEDY}")
     held = group.images

@@ -37,7 +37,7 @@ _FARTHEST = 1e8  # metres from a projection's origin
 
 
 @dataclass(frozen=True)
-class Variable:
+class CfVariable:
     """An array of a Zarr group or an xarray Dataset.
 
     `raster` takes its row and column axes, and an index of which the other axes' entries count.
@@ -58,13 +58,13 @@ def plane_index(
     return tuple(spans[axes.index(axis)] if axis in axes else at for axis, at in enumerate(plane))
 
 
-class Group:
+class CfGroup:
     def __init__(
         self,
         name: str,
-        variables: Mapping[str, Variable],
+        variables: Mapping[str, CfVariable],
         attrs: Mapping[str, Any],
-        child: Callable[[str], "Group | None"] = lambda name: None,
+        child: Callable[[str], "CfGroup | None"] = lambda name: None,
     ):
         self.name, self.variables, self.attrs, self.child = name, variables, attrs, child
         self._grids: dict[str, Geometry] = {}
@@ -142,9 +142,11 @@ class Group:
             saturation=number("saturation"),
             flag_scheme=attrs.get("flag_scheme"),
             stored_range=(limits[0], limits[-1]),
-            corrected=attrs.get("standard_name") == "surface_temperature",
+            is_corrected=attrs.get("standard_name") == "surface_temperature",
             constants=constants,
-            meaning={key: np.asarray(attrs[key]).tolist() for key in _MEANING if key in attrs},
+            cf_attributes={
+                key: np.asarray(attrs[key]).tolist() for key in _MEANING if key in attrs
+            },
         )
 
     def _numbers(self, attrs: Mapping[str, Any], key: str, name: str = "") -> list[float]:
@@ -172,7 +174,7 @@ class Group:
                 raise InputError(f"{self.name}/{name} has {size} steps along {dim}; select one")
         return axes
 
-    def _grid(self, variable: Variable, axes: tuple[int, int]) -> Geometry:
+    def _grid(self, variable: CfVariable, axes: tuple[int, int]) -> Geometry:
         y, x = (variable.dims[axis] for axis in axes)
         shape = variable.shape[axes[0]], variable.shape[axes[1]]
         named = str(variable.attrs.get("grid_mapping", "")).partition(":")[0]
@@ -225,7 +227,7 @@ class Group:
             return first.regridded((lat.shape[0], lat.shape[1]), step, corner)
         return Swath.of(self._unpacked(lat, lat.values()), self._unpacked(lon, lon.values()))
 
-    def _unpacked(self, variable: Variable, values: Array) -> Array:
+    def _unpacked(self, variable: CfVariable, values: Array) -> Array:
         scale = next(iter(self._numbers(variable.attrs, "scale_factor")), 1)
         offset = next(iter(self._numbers(variable.attrs, "add_offset")), 0)
         return values if (scale, offset) == (1, 0) else values * scale + offset

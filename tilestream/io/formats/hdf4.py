@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import Plane, library, reading
+from tilestream.io.formats.library_raster import LibraryRaster, library, reading
 from tilestream.io.storage.files import File, scratch_errors
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Shape, Window
@@ -32,7 +32,7 @@ class Hdf:
         self.file, self._stack = file.fetched(stack), stack.enter_context(ExitStack())
         self._reading = partial(reading, file, "an HDF4 file", self._library.HDF4Error)
         self._selected: dict[str, Any] = {}
-        self._planes: dict[str, Plane] = {}
+        self._planes: dict[str, LibraryRaster] = {}
         self._reserved = 0  # bytes of the scratch file
         # The library knows files by name and keeps one that it failed to open, so it would miss a
         # new file in that place. Each opening gets a name of its own.
@@ -66,7 +66,7 @@ class Hdf:
         with self._reading():
             return dict(self._dataset(name).attributes())
 
-    def plane(self, name: str) -> Plane:
+    def plane(self, name: str) -> LibraryRaster:
         if name not in self.images or self.images[name][1] not in _TYPES:
             raise InputError(f"{self.file.label} has no image {name}")
         if name not in self._planes:
@@ -77,7 +77,7 @@ class Hdf:
             else:  # reading the last pixel finds a file that was cut short
                 fetch(Window(shape[0] - 1, shape[1] - 1, 1, 1))
             label = f"{self.file.label}/{name}"
-            self._planes[name] = Plane(label, dtype, shape, (self.file,), fetch)
+            self._planes[name] = LibraryRaster(label, dtype, shape, (self.file,), fetch)
         return self._planes[name]
 
     def _get(self, name: str, window: Window) -> Array:

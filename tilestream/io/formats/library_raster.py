@@ -41,7 +41,7 @@ def reading(file: File, kind: str, *failures: type[Exception]) -> Iterator[None]
 
 
 @dataclass
-class Plane:
+class LibraryRaster:
     """A raster whose windows come from `fetch`, which draws on `files`."""
 
     name: str
@@ -67,7 +67,7 @@ class Plane:
                 "is expected; resample an export to one grid"
             )
 
-    def without(self, flags: "Plane", bits: int, fill: float) -> "Plane":
+    def without(self, flags: "LibraryRaster", bits: int, fill: float) -> "LibraryRaster":
         """With `fill` wherever `flags` has any of `bits`."""
         flags.check_shape(self.shape)
 
@@ -76,7 +76,7 @@ class Plane:
 
         return replace(self, files=self.files + flags.files, fetch=fetch)
 
-    def interpolated(self, rows: Floats, cols: Floats) -> "Plane":
+    def interpolated(self, rows: Floats, cols: Floats) -> "LibraryRaster":
         """These tie points at each pixel, whose row and column lie at `rows` and `cols` of them."""
         ties = self.whole().astype("f4")
 

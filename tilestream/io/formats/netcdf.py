@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import Plane, library, reading
+from tilestream.io.formats.library_raster import LibraryRaster, library, reading
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
@@ -42,7 +42,7 @@ class NetCdf:
         with reading(self.file, _KIND):
             return dict(self._dataset[name].__dict__)
 
-    def _plane(self, name: str) -> Plane:
+    def _plane(self, name: str) -> LibraryRaster:
         self.about(name)
         with reading(self.file, _KIND):
             variable = self._dataset[name]
@@ -54,14 +54,14 @@ class NetCdf:
             with reading(self.file, _KIND):
                 return np.asarray(variable[(0,) * (len(shape) - 2) + window.slices])
 
-        return Plane(f"{self.file.label}/{name}", dtype, shape[-2:], (self.file,), fetch)
+        return LibraryRaster(f"{self.file.label}/{name}", dtype, shape[-2:], (self.file,), fetch)
 
     def _packing(self, name: str) -> tuple[float, float, tuple[float, ...]]:
         about = self.about(name)
         fill = (float(about["_FillValue"]),) if "_FillValue" in about else ()
         return float(about.get("scale_factor", 1)), float(about.get("add_offset", 0)), fill
 
-    def counts(self, name: str) -> Plane:
+    def counts(self, name: str) -> LibraryRaster:
         plane = self._plane(name)
         return replace(plane, dtype=device_dtype(plane.dtype))
 
@@ -70,7 +70,7 @@ class NetCdf:
         plane.check_shape(grid.shape)
         return Band(plane, grid, *self._packing(name), units=self.about(name).get("units"))
 
-    def flags(self, name: str) -> Plane:
+    def flags(self, name: str) -> LibraryRaster:
         """Unsigned, though a classic file can only hold them signed."""
         plane = self._plane(name)
         if plane.dtype.kind not in "iu":
@@ -78,7 +78,7 @@ class NetCdf:
         dtype = np.dtype(f"u{plane.dtype.itemsize}")
         return replace(plane, dtype=dtype, fetch=lambda window: plane.fetch(window).astype(dtype))
 
-    def values(self, name: str) -> Plane:
+    def values(self, name: str) -> LibraryRaster:
         """Unpacked on the host, NaN where there are none: for coordinates and tie points."""
         plane, (scale, offset, fill) = self._plane(name), self._packing(name)
 

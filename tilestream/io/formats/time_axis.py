@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from tilestream.io.formats.cf import Group
+from tilestream.io.formats.cf import CfGroup
 from tilestream.model.errors import InputError
 
 DAY = np.timedelta64(1, "D")
@@ -14,7 +14,7 @@ _UNITS = {"day": "D", "month": "M", "year": "Y"}
 
 
 @dataclass(frozen=True)
-class Step:
+class TimeStep:
     """From `start` until before `end`, which the one step of period `all` lacks."""
 
     index: int
@@ -34,7 +34,7 @@ def _span(period: np.datetime64) -> tuple[np.datetime64, np.datetime64]:
     return period.astype("M8[D]"), (period + 1).astype("M8[D]")
 
 
-def steps_of(group: Group) -> list[Step]:
+def steps_of(group: CfGroup) -> list[TimeStep]:
     time = group.variables.get("time")
     values = time.values() if time else np.empty(0)
     since = re.match(r"days since (\d{4}-\d\d-\d\d)", str(time and time.attrs.get("units")))
@@ -49,7 +49,7 @@ def steps_of(group: Group) -> list[Step]:
     elif period in _UNITS:
         last = _span(starts[-1].astype(f"M8[{_UNITS[period]}]"))[1]
     spans = zip(starts, [*starts[1:], last], strict=True)
-    return [Step(index, start, end) for index, (start, end) in enumerate(spans)]
+    return [TimeStep(index, start, end) for index, (start, end) in enumerate(spans)]
 
 
 def span_of(period: str | date) -> tuple[np.datetime64, np.datetime64]:
@@ -63,16 +63,16 @@ def span_of(period: str | date) -> tuple[np.datetime64, np.datetime64]:
     raise InputError(f"period={text} is not a year, month or day such as 2018, 2018-04, 2018-04-21")
 
 
-def meeting(steps: list[Step], period: str | date) -> list[Step]:
+def meeting(steps: list[TimeStep], period: str | date) -> list[TimeStep]:
     start, end = span_of(period)
     return [s for s in steps if s.start < end and (s.end is None or start < s.end)]
 
 
-def listed(steps: list[Step]) -> str:
+def listed(steps: list[TimeStep]) -> str:
     return f"{len(steps)} periods, {steps[0]} ... {steps[-1]}" if steps[1:] else f"only {steps[0]}"
 
 
-def choose_step(group: Group, name: str, period: str | date | None) -> Step | None:
+def choose_step(group: CfGroup, name: str, period: str | date | None) -> TimeStep | None:
     """The one step of the array `name` that `period` falls in; None if it has no calendar."""
     variable = group.variables[name]
     size = dict(zip(variable.dims, variable.shape, strict=True)).get("time")

@@ -58,7 +58,7 @@ class _Bytes:
         return self._file.read(size)
 
 
-def is_whole(file: IO[bytes]) -> bool:
+def reaches_its_end(file: IO[bytes]) -> bool:
     data = _Bytes(file)
     head = data.read(tarfile.BLOCKSIZE)
     try:

@@ -18,14 +18,14 @@ import zarr
 from zarr.errors import ZarrUserWarning
 from zarr.storage import LocalStore, ZipStore
 
-from tilestream.io.formats.cf import Group, Variable, plane_index
+from tilestream.io.formats.cf import CfGroup, CfVariable, plane_index
 from tilestream.io.formats.chunked_raster import Chunked, Decode, assign, gathered
 from tilestream.io.formats.prefetch import Answers, Prefetching
 from tilestream.io.formats.quiet import ignoring
 from tilestream.io.formats.zarr_remote import RemoteStore
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check, check_tree
-from tilestream.io.storage.locations import ROOT_DOCUMENTS, UNFINISHED, is_url, shown
+from tilestream.io.storage.locations import ROOT_DOCUMENTS, UNFINISHED, is_url, redact
 from tilestream.io.storage.remote import AbsentError, Remote
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.grid import Window
@@ -79,7 +79,7 @@ class _Plane:
         self, array: Any, location: str, axes: tuple[int, int], plane: tuple[int, ...]
     ) -> None:
         self.array = array
-        self.name = shown(location)
+        self.name = redact(location)
         self.shape = array.shape[axes[0]], array.shape[axes[1]]
         self._axes = axes
         self._plane = plane
@@ -231,7 +231,7 @@ def _listing(folder: str) -> list[tuple[str, object]]:
         )
 
 
-def _variable(array: Any, location: str) -> Variable:
+def _variable(array: Any, location: str) -> CfVariable:
     attrs = dict(array.attrs)
     named = getattr(array.metadata, "dimension_names", None) or attrs.get("_ARRAY_DIMENSIONS")
     unnamed = [*(f"dim_{n}" for n in range(array.ndim - 2)), "y", "x"][-array.ndim :]
@@ -247,9 +247,11 @@ def _variable(array: Any, location: str) -> Variable:
         except TilestreamError:
             raise
         except Exception as error:
-            raise InputError(f"{shown(location)} is corrupt or unreadable: {error}") from error
+            raise InputError(f"{redact(location)} is corrupt or unreadable: {error}") from error
 
-    return Variable(dims, array.shape, attrs, values, partial(_raster, array, location), unwritten)
+    return CfVariable(
+        dims, array.shape, attrs, values, partial(_raster, array, location), unwritten
+    )
 
 
 def _store(location: str, stack: ExitStack) -> tuple[Any, str]:
@@ -288,22 +290,22 @@ def _opening(location: str) -> Iterator[None]:
     except (TilestreamError, MemoryError):
         raise
     except Exception as error:  # each store has errors of its own
-        reason = str(error).replace(location, shown(location))
-        raise InputError(f"{shown(location)} cannot be opened as Zarr: {reason}") from error
+        reason = str(error).replace(location, redact(location))
+        raise InputError(f"{redact(location)} cannot be opened as Zarr: {reason}") from error
 
 
-def _group(group: Any, location: str) -> Group:
-    def child(name: str) -> Group | None:
+def _group(group: Any, location: str) -> CfGroup:
+    def child(name: str) -> CfGroup | None:
         with _opening(location):
             found = group.get(name)
             return _group(found, f"{location}/{name}") if isinstance(found, zarr.Group) else None
 
     arrays = sorted(group.arrays(), key=lambda item: item[0])
     variables = {name: _variable(array, f"{location}/{name}") for name, array in arrays}
-    return Group(location, variables, dict(group.attrs), child)
+    return CfGroup(location, variables, dict(group.attrs), child)
 
 
-def open_group(location: str, stack: ExitStack) -> tuple[Group, str | None]:
+def open_group(location: str, stack: ExitStack) -> tuple[CfGroup, str | None]:
     """The group at `location`; or, for an array, the group around it and the array's name."""
     location = location.rstrip("/") if is_url(location) else str(Path(location).absolute())
     with _opening(location):
@@ -321,5 +323,5 @@ def open_group(location: str, stack: ExitStack) -> tuple[Group, str | None]:
             array = zarr.open_array(store, mode="r", path=root)
             if is_url(location) or is_zarr_node(Path(parent)):
                 return open_group(parent, stack)[0], name
-            return Group(shown(parent), {name: _variable(array, location)}, {}), name
-        return _group(group, shown(location)), None
+            return CfGroup(redact(parent), {name: _variable(array, location)}, {}), name
+        return _group(group, redact(location)), None

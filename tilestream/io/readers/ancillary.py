@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 from tilestream.geometry.control_points import ControlPoints
 from tilestream.geometry.nearest_station import candidates
-from tilestream.io.formats.library_raster import Plane
+from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.point_tables import read_control_points, read_stations
 from tilestream.io.readers.open_raster import TABLE, as_group, open_raster, split_options
 from tilestream.io.readers.open_scene import open_scene
-from tilestream.io.storage.files import File, place_of
+from tilestream.io.storage.files import File, path_or_url
 from tilestream.kernels.declarations import Span
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
@@ -24,7 +24,7 @@ from tilestream.model.swath import Geometry
 Found = TypeVar("Found")
 
 
-class Supplier:
+class AncillaryFiles:
     """What it opens stays readable until `stack` closes, and is opened once."""
 
     def __init__(self, stack: ExitStack) -> None:
@@ -51,7 +51,7 @@ class Supplier:
     def _scene(self, name: str, given: Any) -> Scene:
         source, options = split_options(name, given)
         found = as_group(source, self._stack)
-        is_tiff = not found and place_of(source).suffix.lower() in (".tif", ".tiff")
+        is_tiff = not found and path_or_url(source).suffix.lower() in (".tif", ".tiff")
         is_array = bool(found and found[1]) or type(source).__name__ == "DataArray"
         if not (options or is_array):
             try:
@@ -65,7 +65,7 @@ class Supplier:
     def control_points(self, given: Any) -> ControlPoints:
         if not isinstance(given, str | os.PathLike):
             raise InputError("control_points must be the path of a CSV file")
-        return read_control_points(File.at(place_of(given)))
+        return read_control_points(File.at(path_or_url(given)))
 
     def names_stations(self, given: object) -> bool:
         is_path = isinstance(given, str | os.PathLike)
@@ -82,12 +82,14 @@ class Supplier:
     ) -> tuple[Band, Floats]:
         """A raster and a table, as the kernel `nearest_station` takes them."""
         source, options = split_options(name, str(given))
-        file = File.at(place_of(source))
+        file = File.at(path_or_url(source))
         found = candidates(read_stations(name, file, options, units, valid, day), grid)
         files = (
             file,
             *(File.at(file.place.parent / options[k]) for k in options.keys() & {"places"}),
         )
         starts, label = found.starts, ",".join([file.label, *map("=".join, options.items())])
-        plane = Plane(label, starts.dtype, found.grid.shape, files, lambda w: starts[w.slices])
+        plane = LibraryRaster(
+            label, starts.dtype, found.grid.shape, files, lambda w: starts[w.slices]
+        )
         return Band(plane, found.grid), found.table

@@ -13,7 +13,7 @@ from typing import Any
 from tilestream.io.readers.landsat.calibration import SURFACE_REFLECTANCE, is_surface_temperature
 from tilestream.io.readers.open_raster import open_raster, split_options, with_options
 from tilestream.io.storage.allowed_roots import OutsideError
-from tilestream.io.storage.files import Place, location_of
+from tilestream.io.storage.files import PathOrUrl, location_of
 from tilestream.io.storage.locations import is_url
 from tilestream.io.storage.remote import DeniedError
 from tilestream.model.errors import InputError, unknown
@@ -24,7 +24,7 @@ from tilestream.model.sensor import Sensor, planck_constants
 
 
 @dataclass
-class Opened:
+class OpenedScene:
     """A scene, and the bands in it that a mapping may name.
 
     `calibrate` gives mapped counts the meaning that the scene's own metadata has for their role.
@@ -32,7 +32,7 @@ class Opened:
 
     scene: Scene
     named: Mapping[str, Callable[[], Band]] = field(default_factory=dict)
-    folder: Place | None = None
+    folder: PathOrUrl | None = None
     calibrate: Callable[[str, Band], Band] | None = None
 
 
@@ -54,7 +54,12 @@ def gather(openers: Mapping[str, Callable[[], Band]]) -> tuple[dict[str, Band], 
 
 
 def map_role(
-    scene: Scene, role: str, choice: Any, opened: Opened, sensor: Sensor | None, stack: ExitStack
+    scene: Scene,
+    role: str,
+    choice: Any,
+    opened: OpenedScene,
+    sensor: Sensor | None,
+    stack: ExitStack,
 ) -> Scene:
     if not re.fullmatch(NAME, role):
         raise InputError(f"{role!r} cannot be a band's role; use names such as red, nir, tir1, qa")
@@ -89,7 +94,7 @@ def map_role(
     return replace(scene, bands={**bands, role: band}, unusable=unusable, warnings=warnings)
 
 
-def _beside(folder: Place | None, name: str) -> str | None:
+def _beside(folder: PathOrUrl | None, name: str) -> str | None:
     if not folder or is_url(name) or (name.startswith("/") and not isinstance(folder, Path)):
         return None
     with suppress(DeniedError):  # a server may answer so for what it lacks

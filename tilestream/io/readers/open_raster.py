@@ -10,11 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.formats.cf import Group
+from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.zarr_reader import is_zarr_node, open_group
 from tilestream.io.storage.allowed_roots import check
-from tilestream.io.storage.files import File, place_of
-from tilestream.io.storage.locations import UNFINISHED, is_url, normalise, shown
+from tilestream.io.storage.files import File, path_or_url
+from tilestream.io.storage.locations import UNFINISHED, is_url, normalise, redact
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band
@@ -51,7 +51,7 @@ def is_zarr(location: str) -> bool:
     return path.is_dir() and (is_zarr_node(path) or (path / UNFINISHED).exists())
 
 
-def as_group(source: Any, stack: ExitStack) -> tuple[Group, str | None] | None:
+def as_group(source: Any, stack: ExitStack) -> tuple[CfGroup, str | None] | None:
     if _is_xarray(source):
         from tilestream.io.writers.xarray_dataset import group_of
 
@@ -86,10 +86,10 @@ def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
         return with_options(group.band(chosen, name), options)
     from tilestream.io.formats.tiff.geotiff import open_geotiff
 
-    bands = open_geotiff(File.at(place_of(source))).bands
+    bands = open_geotiff(File.at(path_or_url(source))).bands
     number = options.pop("band", "1" if len(bands) == 1 else "")
     if not (number.isdecimal() and 1 <= int(number) <= len(bands)):
-        given = shown(normalise(source))
+        given = redact(normalise(source))
         raise InputError(f"{name}: {given} has {len(bands)} bands; choose one with {given},band=N")
     return with_options(bands[int(number) - 1], options)
 

@@ -16,13 +16,20 @@ from tilestream.io.readers import slstr
 from tilestream.io.readers.aatsr import bands as aatsr
 from tilestream.io.readers.aatsr.n1 import open_envisat
 from tilestream.io.readers.aster import open_aster
-from tilestream.io.readers.band_roles import Opened, complete, is_role, map_role
+from tilestream.io.readers.band_roles import OpenedScene, complete, is_role, map_role
 from tilestream.io.readers.modis import granules as modis
 from tilestream.io.readers.modis.filenames import PAIR
 from tilestream.io.readers.open_raster import as_group, is_zarr, names_file
 from tilestream.io.storage.allowed_roots import OutsideError
-from tilestream.io.storage.files import File, Place, in_archive, in_folder, is_archive, place_of
-from tilestream.io.storage.locations import is_url, normalise, shown
+from tilestream.io.storage.files import (
+    File,
+    PathOrUrl,
+    in_archive,
+    in_folder,
+    is_archive,
+    path_or_url,
+)
+from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.io.storage.remote import DeniedError, Remote
 from tilestream.model.errors import InputError
 from tilestream.model.scene import Scene
@@ -66,7 +73,7 @@ def open_scene(
     return complete(scene, known)
 
 
-def _open_granule(path: Place, stack: ExitStack) -> Scene | None:
+def _open_granule(path: PathOrUrl, stack: ExitStack) -> Scene | None:
     """An AATSR or SLSTR file; None if `path` looks like none."""
     if path.name == "xfdumanifest.xml":
         return slstr.open_folder(path.parent, stack)
@@ -86,27 +93,29 @@ def _open_granule(path: Place, stack: ExitStack) -> Scene | None:
     )
 
 
-def _open(source: Any, stack: ExitStack, mapped: bool, pair: str | None) -> Opened:
+def _open(source: Any, stack: ExitStack, mapped: bool, pair: str | None) -> OpenedScene:
     if found := as_group(source, stack):
         group, array = found
         if array:
             raise InputError(
-                f"{shown(normalise(source))} is one array; give its group as the scene"
+                f"{redact(normalise(source))} is one array; give its group as the scene"
             )
         name = re.sub(r"(\.zarr)?(\.zip)?$", "", group.name.rpartition("/")[2])
-        return Opened(group.scene(name), {n.lower(): partial(group.band, n) for n in group.images})
+        return OpenedScene(
+            group.scene(name), {n.lower(): partial(group.band, n) for n in group.images}
+        )
 
-    path = place_of(source)
+    path = path_or_url(source)
     if (files := _listing(path)) is not None:
         if slstr.is_folder(path, (file.name for file in files)):
-            return Opened(slstr.open_folder(path, stack), folder=path)
+            return OpenedScene(slstr.open_folder(path, stack), folder=path)
         return replace(_open_files(files, path, mapped), folder=path)
     if path.suffix.lower() == ".hdf":
         if modis.is_modis(hdf := Hdf(File.at(path), stack)):
             return modis.open_modis(hdf, path, pair, stack)
-        return Opened(open_aster(hdf), folder=path.parent)
+        return OpenedScene(open_aster(hdf), folder=path.parent)
     if granule := _open_granule(path, stack):
-        return Opened(granule, folder=path.parent)
+        return OpenedScene(granule, folder=path.parent)
 
     from tilestream.io.formats.tiff.geotiff import open_geotiff
     from tilestream.io.readers.landsat import bands as landsat
@@ -136,7 +145,7 @@ def _open(source: Any, stack: ExitStack, mapped: bool, pair: str | None) -> Open
     )
 
 
-def _listing(path: Place) -> list[File] | None:
+def _listing(path: PathOrUrl) -> list[File] | None:
     """The files of a folder; None if `path` is not one."""
     if isinstance(path, Path):
         return in_folder(path) if path.is_dir() else None
@@ -147,11 +156,13 @@ def _listing(path: Place) -> list[File] | None:
     return in_folder(path) or ([] if path.about()["type"] == "directory" else None)
 
 
-def _unnamed(path: Place) -> Opened:
-    return Opened(Scene((path.resolve() if isinstance(path, Path) else path).name, None, None, {}))
+def _unnamed(path: PathOrUrl) -> OpenedScene:
+    return OpenedScene(
+        Scene((path.resolve() if isinstance(path, Path) else path).name, None, None, {})
+    )
 
 
-def _open_files(files: list[File], path: Place, mapped: bool) -> Opened:
+def _open_files(files: list[File], path: PathOrUrl, mapped: bool) -> OpenedScene:
     from tilestream.io.formats.tiff.geotiff import open_geotiff
     from tilestream.io.readers.landsat import bands as landsat
 
@@ -170,7 +181,7 @@ def _open_files(files: list[File], path: Place, mapped: bool) -> Opened:
     return replace(scene or _unnamed(path), named=named)
 
 
-def _open_document(file: File, stack: ExitStack) -> Opened:
+def _open_document(file: File, stack: ExitStack) -> OpenedScene:
     """A STAC item or an MTL."""
     from tilestream.io.readers.landsat import bands as landsat
     from tilestream.io.readers.stac import assets as stac

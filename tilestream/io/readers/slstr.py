@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 
 from tilestream.geometry import sun
-from tilestream.io.formats.library_raster import Plane
+from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.netcdf import NetCdf, start_time
 from tilestream.io.readers.band_roles import gather
 from tilestream.io.readers.solar_correction import highest, require_daylight, under_sun
-from tilestream.io.storage.files import File, Place
+from tilestream.io.storage.files import File, PathOrUrl
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.model.scene import Array, Band, Scene, is_thermal
@@ -59,7 +59,7 @@ class _Export:
     def grid(self, swath: Swath, variable: str) -> Swath:
         return swath
 
-    def at_pixels(self, variable: str, grid: Swath) -> Plane:
+    def at_pixels(self, variable: str, grid: Swath) -> LibraryRaster:
         plane = self._file.values(variable)
         plane.check_shape(grid.shape)
         return replace(plane, dtype=np.dtype("f4"))
@@ -68,7 +68,7 @@ class _Export:
 class _Folder:
     """Grids are related by their x, which falls along a row, and their y, both in metres."""
 
-    def __init__(self, path: Place, stack: ExitStack) -> None:
+    def __init__(self, path: PathOrUrl, stack: ExitStack) -> None:
         self._path = path
         self._stack, self._open = stack, cache(self._find)
         self._origin = cache(self._find_origin)
@@ -104,7 +104,7 @@ class _Folder:
             return swath.regridded(self.holder(variable).counts(variable).shape, (1, 1), corner)
         return swath
 
-    def at_pixels(self, variable: str, grid: Swath) -> Plane:
+    def at_pixels(self, variable: str, grid: Swath) -> LibraryRaster:
         y, x = (self.holder(name).values(name).whole() for name in ("y_tx", "x_tx"))
         ties = self.holder(variable).values(variable)
         ties.check_shape((len(y), x.shape[1]))
@@ -132,11 +132,11 @@ def _smoothed(degrees: Floats, reach: int = 2) -> Floats:
     return degrees
 
 
-def is_folder(folder: Place, names: Iterable[str]) -> bool:
+def is_folder(folder: PathOrUrl, names: Iterable[str]) -> bool:
     return folder.suffix.upper() == ".SEN3" or "S8_BT_in.nc" in names
 
 
-def open_folder(path: Place, stack: ExitStack) -> Scene:
+def open_folder(path: PathOrUrl, stack: ExitStack) -> Scene:
     name = (path.resolve() if isinstance(path, Path) else path).name
     if re.match(r"S3\w_(?!SL_1_RBT)", name):
         raise InputError(f"{path} is {name[4:12]}, not SLSTR Level-1b (SL_1_RBT)")
@@ -168,14 +168,14 @@ def _scene(product: _Export | _Folder, name: str, start: datetime) -> Scene:
     grid_of = cache(lambda end: product.grid(swath, f"S8_BT_{end}"))
     baseline = int(found[1]) if (found := _NAME.search(name)) else None
 
-    def flags(variable: str) -> Plane:
+    def flags(variable: str) -> LibraryRaster:
         return product.holder(variable).flags(variable)
 
-    def without(band: Band, marks: Plane, bits: int) -> Band:
-        assert isinstance(band.raster, Plane)
-        if not band.markers and band.raster.dtype.kind != "f":
+    def without(band: Band, marks: LibraryRaster, bits: int) -> Band:
+        assert isinstance(band.raster, LibraryRaster)
+        if not band.stored_nodata and band.raster.dtype.kind != "f":
             raise InputError(f"{band.raster.name} has no _FillValue")
-        fill = band.markers[0] if band.markers else np.nan
+        fill = band.stored_nodata[0] if band.stored_nodata else np.nan
         return replace(band, raster=band.raster.without(marks, bits, fill))
 
     def measured(variable: str) -> Band:
@@ -187,7 +187,7 @@ def _scene(product: _Export | _Folder, name: str, start: datetime) -> Scene:
         return without(measured(variable), flags("confidence_io"), SUMMARY_CLOUD)
 
     @cache
-    def elevation() -> Plane:
+    def elevation() -> LibraryRaster:
         zenith = product.at_pixels("solar_zenith_tn", grid_of("an"))
         return replace(zenith, fetch=lambda window: 90 - zenith.fetch(window))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import Plane
+from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 from tilestream.model.scene import LOWEST_SUN, Band, Sunlit
@@ -18,7 +18,7 @@ def require_daylight(scene: str, role: str, elevation: float) -> None:
         )
 
 
-def highest(elevation: Plane) -> float:
+def highest(elevation: LibraryRaster) -> float:
     """The sun's greatest elevation. It varies so smoothly that a few rows tell."""
     height, width = elevation.shape
     rows = [
@@ -27,14 +27,14 @@ def highest(elevation: Plane) -> float:
     return float(np.fmax.reduce(rows, axis=None))
 
 
-def under_sun(band: Band, elevation: Plane) -> Band:
+def under_sun(band: Band, elevation: LibraryRaster) -> Band:
     """`band` over the sine of the sun's elevation (degrees, as float32) at each pixel.
 
     An orbit runs from night to noon, so no single scale would do. The quotient stays in counts, and
     keeps the band's gain. Bands that are given the same `elevation` share it on the device.
     """
     plane = band.raster
-    assert isinstance(plane, Plane) and elevation.dtype == np.float32
+    assert isinstance(plane, LibraryRaster) and elevation.dtype == np.float32
     elevation.check_shape(plane.shape)
     counts = Band(
         replace(plane, files=plane.files + elevation.files),

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import unquote
 
-from tilestream.io.storage.locations import Location, is_url, normalise, shown
+from tilestream.io.storage.locations import Location, is_url, normalise, redact
 from tilestream.model.errors import InputError
 
 _URL = re.compile(r"([a-z0-9+]+)://(?:[^/?#\\]*@)?([^/?#\\@]*)(/.*|[?#].*|)", re.S)
@@ -47,7 +47,7 @@ class Roots:
         self._roots = []
         for root in roots:
             if (parts := _parts(root)) is None:
-                raise InputError(f"{shown(normalise(root))} must be a folder or a plain URL")
+                raise InputError(f"{redact(normalise(root))} must be a folder or a plain URL")
             self._roots.append(parts)
 
     def includes(self, location: Location) -> bool:
@@ -62,7 +62,7 @@ class Roots:
         """Refuses a path or URL that is, or links to, something outside."""
         if not self.holds(location):
             raise OutsideError(
-                f"{shown(normalise(location))} is outside the folders and URLs that may be read"
+                f"{redact(normalise(location))} is outside the folders and URLs that may be read"
             )
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from tilestream.io.storage.destination import check_outside_stores, write_errors
-from tilestream.io.storage.files import File, Place
+from tilestream.io.storage.files import File, PathOrUrl
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError
 
 
-def check_replaceable(path: Place, is_ours: Callable[[Path], bool], overwrite: bool) -> None:
+def check_replaceable(path: PathOrUrl, is_ours: Callable[[Path], bool], overwrite: bool) -> None:
     if isinstance(path, Path):
         check_outside_stores(path)
     elif path.is_web or ".zarr/" in str(path):
@@ -26,7 +26,7 @@ def check_replaceable(path: Place, is_ours: Callable[[Path], bool], overwrite: b
 
 
 @contextmanager
-def replacing(path: Place) -> Iterator[Path]:
+def replacing(path: PathOrUrl) -> Iterator[Path]:
     """The name of a draft, which takes the place of `path` unless the block fails."""
     with write_errors(str(path)):
         beside = path.parent if isinstance(path, Path) else None

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.io.storage.lease import Lease
-from tilestream.io.storage.locations import ROOT_DOCUMENTS, UNFINISHED, filesystem, is_url, shown
+from tilestream.io.storage.locations import ROOT_DOCUMENTS, UNFINISHED, filesystem, is_url, redact
 from tilestream.model.errors import BusyError, InputError, TilestreamError
 
 REPLACED = ".replaced"
@@ -45,7 +45,7 @@ def write_errors(location: str) -> Iterator[None]:
         if not isinstance(error, OSError) and not is_url(location):
             raise
         reason = getattr(error, "strerror", None) or error
-        raise TilestreamError(f"cannot write {shown(location)}: {reason}") from error
+        raise TilestreamError(f"cannot write {redact(location)}: {reason}") from error
 
 
 class Destination:
@@ -56,7 +56,7 @@ class Destination:
         self.fs, self.final = filesystem(location)
         self.staging = f"{self.final}.partial"
         self.published = False  # whether the staged store has become the finished one
-        self._lease = Lease(self.fs, f"{self.final}.lock", shown(location))
+        self._lease = Lease(self.fs, f"{self.final}.lock", redact(location))
 
     def _entries(self, folder: str) -> set[str]:
         self.fs.invalidate_cache(folder)
@@ -85,7 +85,7 @@ class Destination:
         about = self.attributes().get("tilestream")
         if not entries or (not about and "fingerprint" in self._json(f"{self.final}/{UNFINISHED}")):
             return None
-        where = shown(self.location)
+        where = redact(self.location)
         if not isinstance(about, dict):
             raise InputError(f"{where} exists and is not tilestream's; choose another output")
         return about
@@ -255,7 +255,7 @@ class Destination:
         self._lease.give_up()
 
 
-class Folder(Destination):
+class FolderDestination(Destination):
     """On a disk: the store is built beside its place, under a lock, and renamed into it."""
 
     def __init__(self, location: str) -> None:
@@ -375,6 +375,6 @@ def check_outside_stores(path: Path) -> None:
 def destination(location: str) -> Destination:
     if re.search(r"\.(zip|tiff?|png|nc)$", location, re.I):
         raise InputError(
-            f"{shown(location)} would be a Zarr folder; name it .zarr, then use export"
+            f"{redact(location)} would be a Zarr folder; name it .zarr, then use export"
         )
-    return Destination(location) if is_url(location) else Folder(location)
+    return Destination(location) if is_url(location) else FolderDestination(location)

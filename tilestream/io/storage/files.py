@@ -17,7 +17,7 @@ from typing import IO, Any
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check
 from tilestream.io.storage.locations import Location, is_url, normalise
-from tilestream.io.storage.remote import AbsentError, Remote, Reply, mark
+from tilestream.io.storage.remote import AbsentError, Remote, Reply, etag_of
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.text import MAX_TEXT, decode
 
@@ -25,17 +25,17 @@ MAX_MEMBERS = 1000
 MAX_UNPACKED = 16 << 30
 REQUEST = 16 << 20  # bytes at a time, of a file that is wanted whole
 
-Place = Path | Remote
+PathOrUrl = Path | Remote
 Status = tuple[int, int | str | None]  # the size, and the time in nanoseconds or a server's mark
 
 
-def place_of(location: Location) -> Place:
+def path_or_url(location: Location) -> PathOrUrl:
     text = normalise(location)
     check(text)
     return Remote.at(text) if is_url(text) else Path(text)
 
 
-def location_of(place: Place) -> str:
+def location_of(place: PathOrUrl) -> str:
     """With any credentials, so not for messages."""
     return place.url if isinstance(place, Remote) else str(place)
 
@@ -65,7 +65,7 @@ class File:
 
     name: str
     label: str
-    place: Place
+    place: PathOrUrl
     start: int = 0
     known: Status | None = None
     is_copy: bool = False  # in a temporary folder of ours
@@ -75,7 +75,7 @@ class File:
     _learnt: _Learnt = field(default_factory=_Learnt, init=False, repr=False, compare=False)
 
     @classmethod
-    def at(cls, place: Place) -> "File":
+    def at(cls, place: PathOrUrl) -> "File":
         whole = place.absolute() if isinstance(place, Path) else place
         return cls(place.name, str(whole), whole)
 
@@ -111,7 +111,7 @@ class File:
             try:
                 reply = self._learnt.start.result()
                 if reply.size is not None:
-                    return reply.size, reply.mark
+                    return reply.size, reply.etag
             except AbsentError:
                 if place.is_web:  # in an object store, it may be a folder
                     raise
@@ -119,7 +119,7 @@ class File:
         if about["type"] == "directory":
             raise InputError(f"{self.label} is a folder, where a file is expected")
         size = about["size"]
-        return self._keep(place.read()) if size is None else size, mark(about)
+        return self._keep(place.read()) if size is None else size, etag_of(about)
 
     def _find_status(self) -> Status:
         if isinstance(self.place, Remote):
@@ -238,16 +238,16 @@ class _Stream(io.RawIOBase):
         return len(data)
 
 
-def is_archive(place: Place) -> bool:
+def is_archive(place: PathOrUrl) -> bool:
     return re.search(r"\.(tar|tgz|tar\.(gz|bz2?|xz))$", place.name, re.I) is not None
 
 
-def in_folder(folder: Place) -> list[File]:
+def in_folder(folder: PathOrUrl) -> list[File]:
     if isinstance(folder, Remote):
         files = []
         for name, about in sorted(folder.entries().items()):
             if about["type"] == "file" and not name.startswith("."):
-                known = (about["size"], mark(about)) if mark(about) else None
+                known = (about["size"], etag_of(about)) if etag_of(about) else None
                 files.append(File(name, str(folder / name), folder / name, known=known))
         return files
     check(folder)
@@ -258,7 +258,7 @@ def in_folder(folder: Place) -> list[File]:
     return [File.at(path) for path in paths if not path.name.startswith(".") and path.is_file()]
 
 
-def in_archive(path: Place, wanted: Callable[[str], object], stack: ExitStack) -> list[File]:
+def in_archive(path: PathOrUrl, wanted: Callable[[str], object], stack: ExitStack) -> list[File]:
     """A plain tar is read where it is. A compressed one is unpacked until `stack` closes."""
     whole, files, unpacked = File.at(path), [], 0
     plain = whole.read(0, 4096)[257:262] == b"ustar"

@@ -31,7 +31,7 @@ def normalise(location: Location) -> str:
     return text if is_url(text) else str(Path(text).expanduser())
 
 
-def shown(location: str) -> str:
+def redact(location: str) -> str:
     """Without the credentials that a URL may carry, for messages and products."""
     return re.sub(r"(?<=://)[^/?]*@|\?.*", "", location) if is_url(location) else location
 
@@ -46,9 +46,9 @@ def filesystem(url: str, **options: Any) -> tuple[Any, str]:
     try:
         fs, path = url_to_fs(url, **options)
     except ImportError as error:
-        raise InputError(f"{shown(url)}: {error}; `pip install 'tilestream[all]'`") from error
+        raise InputError(f"{redact(url)}: {error}; `pip install 'tilestream[all]'`") from error
     except ValueError as error:
-        raise InputError(f"{shown(url)}: {error}") from error
+        raise InputError(f"{redact(url)}: {error}") from error
     return fs, path.rstrip("/")
 
 

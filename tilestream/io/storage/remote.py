@@ -13,7 +13,7 @@ from fsspec.asyn import AsyncFileSystem
 
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check
-from tilestream.io.storage.locations import S3, filesystem, shown
+from tilestream.io.storage.locations import S3, filesystem, redact
 from tilestream.model.errors import InputError, TilestreamError
 
 PAUSES = (0.1, 0.5)  # seconds between attempts over HTTP; object stores' clients retry themselves
@@ -36,7 +36,7 @@ class Reply(NamedTuple):
 
     data: bytes
     size: int | None = None  # None if it did not say
-    mark: str | None = None
+    etag: str | None = None
 
 
 def _total(content_range: str) -> int | None:
@@ -45,7 +45,7 @@ def _total(content_range: str) -> int | None:
     return int(total) if total.isdecimal() else None
 
 
-def mark(about: Mapping[str, Any]) -> str | None:
+def etag_of(about: Mapping[str, Any]) -> str | None:
     """What changes when an object does, and reads the same in a listing as in its headers."""
     return next((str(about[key]).strip('"') for key in _MARKS if about.get(key)), None)
 
@@ -92,7 +92,7 @@ class Remote:
         return cls(url, fs, url)
 
     def __str__(self) -> str:
-        return shown(self.url)
+        return redact(self.url)
 
     @property
     def is_web(self) -> bool:
@@ -167,7 +167,7 @@ class Remote:
         reason = f"status {status}" if status else str(error) or type(error).__name__
         for secret in re.findall(r"(?<=://)[^/?]*@|\?.*", self.url):
             reason = reason.replace(secret, "")
-        reason = re.sub(r"\w+://[^\s'\"]+", lambda found: shown(found[0]), reason)
+        reason = re.sub(r"\w+://[^\s'\"]+", lambda found: redact(found[0]), reason)
         denied = status in (401, 403) or isinstance(error, PermissionError)
         return (DeniedError if denied else TilestreamError)(f"cannot fetch {self}: {reason}")
 
@@ -199,7 +199,7 @@ class Remote:
         about = await _blocking(self.about)
         if about["type"] == "directory" or not about["size"]:
             return Reply(b"")
-        return Reply(await self.fetch(0, min(size, about["size"])), about["size"], mark(about))
+        return Reply(await self.fetch(0, min(size, about["size"])), about["size"], etag_of(about))
 
     async def _cat(self, start: int | None, end: int | None) -> bytes:
         # Not `isinstance`: a caching file system claims the class of the one that it wraps.
@@ -220,7 +220,7 @@ class Remote:
                 return Reply(b"")
             response.raise_for_status()
             headers = response.headers
-            changed = mark({key: headers.get(key) for key in ("ETag", "Last-Modified")})
+            changed = etag_of({key: headers.get(key) for key in ("ETag", "Last-Modified")})
             if response.status != 206:
                 data = await response.read()
                 return Reply(data, len(data), changed)
@@ -250,7 +250,7 @@ class Remote:
         finally:
             response["Body"].close()
         total = _total(response["ContentRange"]) if "ContentRange" in response else len(data)
-        return Reply(data, total, mark(response))
+        return Reply(data, total, etag_of(response))
 
     def entries(self) -> dict[str, Mapping[str, Any]]:
         """What is directly within, by name. A web server's folders are its pages of links."""
@@ -277,4 +277,6 @@ class Remote:
             found = {} if self.is_web else self.below()
         except DeniedError:
             return []
-        return sorted((path.removeprefix(self.path), mark(about)) for path, about in found.items())
+        return sorted(
+            (path.removeprefix(self.path), etag_of(about)) for path, about in found.items()
+        )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tilestream.io.formats.cf import Group, Variable, plane_index
+from tilestream.io.formats.cf import CfGroup, CfVariable, plane_index
 from tilestream.io.formats.chunked_raster import assign
 from tilestream.io.writers.zarr_metadata import Description
 from tilestream.model.grid import Window
@@ -28,7 +28,7 @@ class _Raster:
         return None
 
 
-def _variable(name: str, variable: xr.Variable) -> Variable:
+def _variable(name: str, variable: xr.Variable) -> CfVariable:
     attrs, encoding = dict(variable.attrs), variable.encoding
     if "grid_mapping" in encoding:
         attrs.setdefault("grid_mapping", encoding["grid_mapping"])
@@ -45,13 +45,13 @@ def _variable(name: str, variable: xr.Variable) -> Variable:
             attrs[key] = np.add(attrs[key], slack[key]) * scale + offset
     dims = tuple(map(str, variable.dims))
     raster = partial(_Raster, name, variable)
-    return Variable(dims, variable.shape, attrs, variable.to_numpy, raster)
+    return CfVariable(dims, variable.shape, attrs, variable.to_numpy, raster)
 
 
-def group_of(data: xr.Dataset | xr.DataArray, name: str = "value") -> Group:
+def group_of(data: xr.Dataset | xr.DataArray, name: str = "value") -> CfGroup:
     dataset = data if isinstance(data, xr.Dataset) else data.to_dataset(name=name)
     variables = {str(n): _variable(str(n), v) for n, v in dataset.variables.items()}
-    return Group("the dataset", variables, dataset.attrs)
+    return CfGroup("the dataset", variables, dataset.attrs)
 
 
 class MemorySink:

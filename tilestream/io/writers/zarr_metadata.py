@@ -43,7 +43,7 @@ _CONVENTIONS = [  # rioxarray knows them only with the colon
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredArray:
     """An array of the store: a layer, or a small one whose `values` are known beforehand."""
 
     name: str
@@ -67,7 +67,7 @@ def chunk_key(name: str, index: Sequence[int], zarr_format: int) -> str:
 def describe_input(band: Band) -> dict[str, Any]:
     about: dict[str, Any] = {"source": band.raster.name, "identity": band.raster.identity()}
     about |= {"scale": band.scale, "offset": band.offset, "units": band.units}
-    about |= {"nodata": list(map(float, band.markers)), "saturation": band.saturation}
+    about |= {"nodata": list(map(float, band.stored_nodata)), "saturation": band.saturation}
     place = sha256(repr(band.grid).encode()).hexdigest()[:16]
     return about | {"flag_scheme": band.flag_scheme, **band.constants, "grid": place}
 
@@ -114,12 +114,12 @@ class Description:
         }
 
     @cached_property
-    def arrays(self) -> list[Stored]:
+    def arrays(self) -> list[StoredArray]:
         arrays = [a for grid, end in self._suffixes.items() for a in coordinates(grid, end)]
         return arrays + [stored(layer, self._suffixes[layer.grid]) for layer in self.layers]
 
 
-def stored(layer: Layer, end: str, steps: int | None = None) -> Stored:
+def stored(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
     """`end` is the suffix of its coordinates' names. With `steps`, it has a time axis."""
     attrs = {**layer.attributes, **geozarr(layer.grid, end)}
     if isinstance(layer.grid, Swath):
@@ -130,8 +130,8 @@ def stored(layer: Layer, end: str, steps: int | None = None) -> Stored:
     attrs |= {"_FillValue": layer.fill} if layer.masks else {}
     dims = (f"y{end}", f"x{end}")
     if steps is None:
-        return Stored(layer.name, dims, attrs, layer=layer)
-    return Stored(layer.name, ("time", *dims), attrs, layer=layer, steps=(steps,))
+        return StoredArray(layer.name, dims, attrs, layer=layer)
+    return StoredArray(layer.name, ("time", *dims), attrs, layer=layer, steps=(steps,))
 
 
 def geozarr(grid: Geometry, end: str) -> dict[str, Any]:
@@ -146,13 +146,13 @@ def geozarr(grid: Geometry, end: str) -> dict[str, Any]:
     return attrs | ({"proj:wkt2": grid.crs} if grid.crs else {})
 
 
-def coordinates(grid: Geometry, end: str) -> Iterator[Stored]:
+def coordinates(grid: Geometry, end: str) -> Iterator[StoredArray]:
     if isinstance(grid, Swath):
         names = (("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north"))
         for (name, standard, units), degrees in zip(names, grid.centres, strict=True):
             about: dict[str, Any] = {"standard_name": standard, "units": units}
             about |= {"swath_frame": [*grid.frame.transform]}
-            yield Stored(name + end, (f"y{end}", f"x{end}"), about, degrees)
+            yield StoredArray(name + end, (f"y{end}", f"x{end}"), about, degrees)
         return
     a, b, c, d, e, f = grid.transform
     mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
@@ -162,14 +162,14 @@ def coordinates(grid: Geometry, end: str) -> Iterator[Stored]:
             warnings.filterwarnings("ignore", ".* lost in conversion to CF")
             mapping |= parse_crs(grid.crs).to_cf() | {"spatial_ref": grid.crs}
         axes |= {about["axis"]: about for about in parse_crs(grid.crs).cs_to_cf()}
-    yield Stored(f"spatial_ref{end}", (), mapping, np.array(0, "i4"))
+    yield StoredArray(f"spatial_ref{end}", (), mapping, np.array(0, "i4"))
     if b == d == 0:
         rows, cols = (np.arange(n) + 0.5 for n in grid.shape)
-        yield Stored(f"y{end}", (f"y{end}",), axes["Y"], f + e * rows)
-        yield Stored(f"x{end}", (f"x{end}",), axes["X"], c + a * cols)
+        yield StoredArray(f"y{end}", (f"y{end}",), axes["Y"], f + e * rows)
+        yield StoredArray(f"x{end}", (f"x{end}",), axes["X"], c + a * cols)
 
 
-def _options(array: Stored, zarr_format: int) -> dict[str, Any]:
+def _options(array: StoredArray, zarr_format: int) -> dict[str, Any]:
     """The arguments with which zarr-python creates an array."""
     attrs = dict(array.attrs)
     options: dict[str, Any] = {"attributes": attrs}
@@ -199,7 +199,7 @@ def _options(array: Stored, zarr_format: int) -> dict[str, Any]:
     return options
 
 
-def skeleton(arrays: Sequence[Stored], zarr_format: Any) -> dict[str, Any]:
+def skeleton(arrays: Sequence[StoredArray], zarr_format: Any) -> dict[str, Any]:
     """The store in memory, without the layers' chunks or the root's attributes.
 
     A mosaic has hundreds of arrays that differ only in their shapes and attributes. zarr-python

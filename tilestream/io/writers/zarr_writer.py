@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from tilestream.io.storage.destination import destination, is_chunk, write_errors
-from tilestream.io.storage.locations import UNFINISHED, is_url, shown
+from tilestream.io.storage.locations import UNFINISHED, is_url, redact
 from tilestream.io.writers.zarr_metadata import (
     COMPRESSOR,
     Description,
@@ -58,7 +58,7 @@ class Writer:
 
         for about in description.origin["inputs"].values():
             if holds(location, about["source"]):
-                raise InputError(f"{shown(location)} holds an input; choose another output")
+                raise InputError(f"{redact(location)} holds an input; choose another output")
         with write_errors(location):
             self._destination = place = destination(location)
             found = place.existing()
@@ -66,10 +66,12 @@ class Writer:
             root = f"{place.final}/{'zarr.json' if zarr_format == 3 else '.zgroup'}"
             self.up_to_date = bool(same and not overwrite and place.fs.exists(root))
             if found and not (overwrite or self.up_to_date):
-                raise InputError(f"{shown(location)} exists already; use --overwrite to replace it")
+                raise InputError(
+                    f"{redact(location)} exists already; use --overwrite to replace it"
+                )
             stored = place.own_chunks(place.final, found.get("arrays", ())) if found else {}
         if found and self.up_to_date and sum(stored.values()) != found.get("chunk_bytes"):
-            raise InputError(f"{shown(location)} has lost or changed chunks; use --overwrite")
+            raise InputError(f"{redact(location)} has lost or changed chunks; use --overwrite")
 
     def __enter__(self) -> Self:
         if self.up_to_date:
@@ -194,7 +196,7 @@ class Writer:
 
 def holds(output: str, source: str) -> bool:
     if is_url(output) or is_url(source):
-        return source.startswith(shown(output).rstrip("/") + "/")
+        return source.startswith(redact(output).rstrip("/") + "/")
     return Path(source).is_absolute() and Path(source).resolve().is_relative_to(
         Path(output).resolve()
     )

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 
 from tilestream.io.formats.zarr_reader import decode_blosc
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.io.writers.zarr_metadata import COMPRESSOR, chunk_key, chunk_shape
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
@@ -117,7 +117,7 @@ class Chunks:
         try:
             decode_blosc(np.frombuffer(data, "u1"), chunk)
         except (ValueError, RuntimeError) as error:
-            where = f"{shown(self._staging.place.location)}/{file}"
+            where = f"{redact(self._staging.place.location)}/{file}"
             raise InputError(f"{where} is corrupt; mend the mosaic with --rebuild") from error
         return chunk
 

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from tilestream._version import __version__
 from tilestream.engine.events import Stats, add
 from tilestream.io.storage.destination import is_chunk
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, SceneError, TilestreamError, TilestreamWarning
 from tilestream.mosaics.compute import cluster_tasks
 from tilestream.mosaics.compute.cluster_tasks import Errand, Outcome, StagingAddress
@@ -25,7 +25,7 @@ from tilestream.mosaics.compute.workers import Listener, OwnDevices, Record, Sai
 from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.request import READING
 from tilestream.mosaics.storage.store import Store
-from tilestream.mosaics.survey import Arrival, Asked, Map
+from tilestream.mosaics.survey import Asked, Map, NewScene
 
 CONNECT_SECONDS = 15
 PATIENCE_SECONDS = 600  # without any worker; batch systems may take minutes to start one
@@ -45,7 +45,7 @@ class Cluster:
         except ImportError as error:
             raise InputError("--cluster needs Dask; pip install 'tilestream[cluster]'") from error
         self._dask: Any = distributed
-        self._where = shown(address)
+        self._where = redact(address)
         self._sources = sources
         self._store = store
         try:
@@ -166,7 +166,7 @@ class Cluster:
             while left and self._client.nthreads():
                 left -= self._ended(left)
 
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[Arrival | SceneError]:
+    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
         if not scenes:
             return iter(())
         size = min(-(-len(scenes) // self._workers()), SURVEYED_TOGETHER)
@@ -187,7 +187,8 @@ class Cluster:
     def _perform_without_the_store(self, work: Work, journal: Journal, progress: Listener) -> None:
         """The store is on the caller's disk alone. Workers send observations; it does the rest."""
         message = (
-            f"not every worker can reach {shown(self._store.location)}, so this process composites "
+            f"not every worker can reach {redact(self._store.location)}, so this process "
+            "composites "
             "their observations; for speed, put the mosaic where all of them can write"
         )
         warnings.warn(message, TilestreamWarning, stacklevel=1)

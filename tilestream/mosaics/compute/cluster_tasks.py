@@ -13,15 +13,15 @@ from typing import Any, ParamSpec, TypeVar
 from tilestream._version import __version__
 from tilestream.engine.events import Stats
 from tilestream.engine.timeline import Timeline
-from tilestream.io.storage.destination import Destination, Folder, write_errors
-from tilestream.io.storage.locations import UNFINISHED, is_url, shown
+from tilestream.io.storage.destination import Destination, FolderDestination, write_errors
+from tilestream.io.storage.locations import UNFINISHED, is_url, redact
 from tilestream.model.errors import SceneError, TilestreamError
 from tilestream.mosaics import survey as surveying
 from tilestream.mosaics.compute.work import Work
 from tilestream.mosaics.compute.workers import OwnDevices, Record, Said
 from tilestream.mosaics.open_scenes import Recipes, Sources
 from tilestream.mosaics.storage.staging import Base, Staging
-from tilestream.mosaics.survey import Arrival, Asked, Map
+from tilestream.mosaics.survey import Asked, Map, NewScene
 
 TRUSTED_SECONDS = 20  # for which a look at the journal shows that the caller still holds the store
 _engine = threading.Lock()  # one per process, however many threads its worker has
@@ -78,7 +78,9 @@ class _Guest(Staging):
 
     def __init__(self, address: StagingAddress) -> None:
         place = (
-            Destination(address.location) if is_url(address.location) else Folder(address.location)
+            Destination(address.location)
+            if is_url(address.location)
+            else FolderDestination(address.location)
         )
         place.staging = address.folder
         super().__init__(place, address.base)
@@ -99,7 +101,7 @@ class _Guest(Staging):
 
     def _write(self, key: str, parts: Iterable[bytes]) -> None:
         if not self.is_invited():
-            raise TilestreamError(f"a worker cannot reach {shown(self.place.location)}")
+            raise TilestreamError(f"a worker cannot reach {redact(self.place.location)}")
         super()._write(key, parts)
 
 
@@ -142,7 +144,7 @@ def greet(errand: Errand, address: StagingAddress) -> tuple[list[str], bool]:
 
 
 @_returning_errors
-def survey(errand: Errand, scenes: Sequence[Asked], onto: Map) -> list[Arrival | SceneError]:
+def survey(errand: Errand, scenes: Sequence[Asked], onto: Map) -> list[NewScene | SceneError]:
     with ExitStack() as stack:
         sources = errand.sources(stack, with_devices=False)
         return [copy.copy(found) for found in surveying.survey(sources, scenes, onto)]

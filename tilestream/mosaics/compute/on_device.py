@@ -17,7 +17,7 @@ import numpy as np
 from tilestream.device.host import return_freed_memory
 from tilestream.engine.compositor import Compositor
 from tilestream.engine.events import Progress, Stats
-from tilestream.engine.intermediates import Findings
+from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.threads import block_on
 from tilestream.engine.warps import Place, Warp, Warper
 from tilestream.io.storage.locations import is_url
@@ -28,8 +28,8 @@ from tilestream.model.scene import Array
 from tilestream.mosaics.compute.chunks import Chunks
 from tilestream.mosaics.compute.work import Journal, Work
 from tilestream.mosaics.open_scenes import Sources
-from tilestream.mosaics.storage.observations import Draft, Stored
-from tilestream.mosaics.storage.records import ChunkKey, Entry
+from tilestream.mosaics.storage.observations import Draft, StoredObservation
+from tilestream.mosaics.storage.records import ChunkKey, SceneRecord
 from tilestream.mosaics.storage.staging import Staging
 from tilestream.plan.mosaic.stacks import Piece, ReadPiece, Stack, StackPlanner
 from tilestream.plan.mosaic.warp import Warping
@@ -58,7 +58,9 @@ def perform(
 class _Sink:
     """Collects a scene's warp in a draft, and hands that on when it is whole."""
 
-    def __init__(self, entry: Entry, spool: Spool, then: Callable[[Entry, Draft], None]) -> None:
+    def __init__(
+        self, entry: SceneRecord, spool: Spool, then: Callable[[SceneRecord, Draft], None]
+    ) -> None:
         self._entry = entry
         self._spool: Spool | None = spool
         self._then = then
@@ -99,10 +101,10 @@ class _Performance:
             for source, entry in self._scenes.items()
         }
         self._to_store = {entry.source for entry in work.observe}
-        self._findings = Findings()  # of the scenes that are warped block by block
+        self._findings = Intermediates()  # of the scenes that are warped block by block
         self._scratch: dict[str, Draft] = {}  # for a chunk whose stack the device cannot hold
         self._spool = _spool()
-        self._stored: OrderedDict[str, Stored] = OrderedDict()
+        self._stored: OrderedDict[str, StoredObservation] = OrderedDict()
         self._lock = threading.Lock()
 
         setup, design = sources.setup, work.design
@@ -251,7 +253,7 @@ class _Performance:
         )
 
     def _warp_of(
-        self, entry: Entry, chunks: Sequence[Index], places: Mapping[Index, Place] | None
+        self, entry: SceneRecord, chunks: Sequence[Index], places: Mapping[Index, Place] | None
     ) -> Warp:
         is_stored = entry.source in self._to_store
         if is_stored:
@@ -270,17 +272,17 @@ class _Performance:
                 sink.begin(warping)
             return warping
 
-        findings = Findings() if is_last_use else self._findings
+        findings = Intermediates() if is_last_use else self._findings
         return Warp(plan, sink, {} if places is None else places, findings)
 
-    def _store(self, entry: Entry, draft: Draft) -> None:
+    def _store(self, entry: SceneRecord, draft: Draft) -> None:
         observation, parts = draft.finished()
         self._staging.put_large(observation.key, observation.size, parts)
         self._scenes[entry.source] = entry.changed(observation=observation)
         self._to_store.discard(entry.source)
         self._journal.observed(entry.source, observation)
 
-    def _keep_for_now(self, entry: Entry, draft: Draft) -> None:
+    def _keep_for_now(self, entry: SceneRecord, draft: Draft) -> None:
         self._scratch[entry.source] = draft
 
     def _whole_stack(self, key: ChunkKey) -> Stack:
@@ -309,7 +311,7 @@ class _Performance:
         with self._lock:
             stored = self._stored.pop(source, None)
         if not stored:
-            stored = Stored(self._scenes[source], self._staging.read)
+            stored = StoredObservation(self._scenes[source], self._staging.read)
         with self._lock:
             self._stored[source] = stored
             if len(self._stored) > OPEN_OBSERVATIONS:
@@ -321,7 +323,7 @@ def _spool() -> Spool:
     return Spool("observations", IN_MEMORY)
 
 
-def _in_order_of_place(entry: Entry) -> tuple[int, int, int, str]:
+def _in_order_of_place(entry: SceneRecord) -> tuple[int, int, int, str]:
     """Neighbours follow one another, so a map or a DEM that they share is still on the device."""
     row, col, height, width = bounding(entry.footprint)
     middle = col + width // 2

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from tilestream.mosaics.compute.chunks import parent_of
-from tilestream.mosaics.storage.records import ChunkKey, Design, Entry, Observation
+from tilestream.mosaics.storage.records import ChunkKey, MosaicSpec, Observation, SceneRecord
 
 WIDEST_BLOCK = 2  # halvings, so 4 x 4 chunks
 TASKS_PER_WORKER = 4
@@ -23,14 +23,14 @@ class Work:
     with 0 for the mosaic itself.
     """
 
-    design: Design
+    design: MosaicSpec
     levels: range
-    observe: Sequence[Entry] = ()
-    chunks: Mapping[ChunkKey, Sequence[Entry]] = field(default_factory=dict)
+    observe: Sequence[SceneRecord] = ()
+    chunks: Mapping[ChunkKey, Sequence[SceneRecord]] = field(default_factory=dict)
     staged: Collection[ChunkKey] = ()
 
     @property
-    def scenes(self) -> dict[str, Entry]:
+    def scenes(self) -> dict[str, SceneRecord]:
         """All that it involves, by source."""
         under = (entry for entries in self.chunks.values() for entry in entries)
         return {entry.source: entry for entry in (*under, *self.observe)}

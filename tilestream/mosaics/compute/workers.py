@@ -15,7 +15,7 @@ from tilestream.mosaics.compute.work import Journal, Work, compositing_tasks, ob
 from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.storage.records import ChunkKey, Observation
 from tilestream.mosaics.storage.staging import Staging
-from tilestream.mosaics.survey import Arrival, Asked, Map, survey
+from tilestream.mosaics.survey import Asked, Map, NewScene, survey
 
 Listener = Callable[[Progress], object]
 Said = list[tuple[str, str]]  # the recipe's warnings, each with its scene's source
@@ -26,7 +26,7 @@ class Workers(Protocol):
     def device(self) -> str:
         """The devices and drivers that they compute on."""
 
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[Arrival | SceneError]:
+    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
         """What is found of each scene, in their order."""
 
     def perform(self, work: Work, journal: Journal, progress: Listener) -> tuple[Stats, Said]:
@@ -95,7 +95,7 @@ class OwnDevices:
     def device(self) -> str:
         return device_of(self._sources.setup.makers)
 
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[Arrival | SceneError]:
+    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
         return survey(self._sources, scenes, onto)
 
     def perform(self, work: Work, journal: Journal, progress: Listener) -> tuple[Stats, Said]:

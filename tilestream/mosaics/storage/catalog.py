@@ -16,7 +16,7 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from tilestream.io.storage.locations import filesystem, is_url, shown
+from tilestream.io.storage.locations import filesystem, is_url, redact
 from tilestream.model.errors import InputError
 from tilestream.model.grid import NOTHING, Window, bounding
 from tilestream.model.layer import chunk_of
@@ -24,13 +24,13 @@ from tilestream.model.overpass import overpass_from_id
 from tilestream.mosaics.storage.partition import Partition
 from tilestream.mosaics.storage.records import (
     ChunkKey,
-    Design,
-    Entry,
     FirstFormat,
     Making,
+    MosaicSpec,
     Part,
     Root,
     ScenePart,
+    SceneRecord,
     digest,
     in_order,
 )
@@ -51,15 +51,15 @@ class MissingPartError(InputError):
 
 
 @cache
-def _entries() -> TypeAdapter[list[Entry]]:
-    return TypeAdapter(list[Entry])
+def _entries() -> TypeAdapter[list[SceneRecord]]:
+    return TypeAdapter(list[SceneRecord])
 
 
 def _binary(text: str, digits: int) -> str:
     return f"{int(digest(text, digits // 4), 16):0{digits}b}"
 
 
-def _names(entry: Entry) -> set[str]:
+def _names(entry: SceneRecord) -> set[str]:
     return {entry.id, entry.source, entry.lineage[0]}
 
 
@@ -87,7 +87,7 @@ class Catalog:
         self._unwritten: dict[str, bytes] = {}
         self._parts = {part.prefix: part for part in root.parts}
         self._index_parts = {part.prefix: part for part in root.index}
-        self._loaded_scenes: dict[str, dict[str, Entry]] = {}
+        self._loaded_scenes: dict[str, dict[str, SceneRecord]] = {}
         self._loaded_rows: dict[str, dict[str, str]] = {}
         counts = {part.prefix: part.count for part in root.parts}
         self._scenes = Partition(counts, self._load_scenes, MOST_SCENES, STEP_DIGITS)
@@ -96,14 +96,14 @@ class Catalog:
         self.discard_changes()
 
     @classmethod
-    def empty(cls, design: Design, location: str) -> "Catalog":
+    def empty(cls, design: MosaicSpec, location: str) -> "Catalog":
         nothing: dict[str, Any] = {"kernels": {}, "makings": {}, "product": {}}
         root = Root(format=2, design=design, observations="keep", parts=[], index=[], **nothing)
         return cls(root, lambda key: None, location)
 
     @classmethod
     def open(cls, read: ReadFile, location: str) -> "Catalog":
-        where = shown(location)
+        where = redact(location)
         data = read(CATALOG)
         if data is None:
             raise InputError(f"{where} has no {CATALOG}, so it is not a mosaic")
@@ -142,20 +142,20 @@ class Catalog:
 
     def _content(self, part: Part) -> bytes:
         data = self._read(part.key)
-        where = f"{shown(self._location)}/{part.key}"
+        where = f"{redact(self._location)}/{part.key}"
         if data is None:
             raise MissingPartError(f"{where} is missing; restore it from a backup")
         if digest(data) != part.checksum:
             raise InputError(f"{where} is damaged; restore it from a backup")
         return data
 
-    def _load_scenes(self, prefix: str) -> dict[str, Entry]:
+    def _load_scenes(self, prefix: str) -> dict[str, SceneRecord]:
         if prefix not in self._loaded_scenes:
             part = self._parts[prefix]
             try:
                 entries = _entries().validate_json(self._content(part))
             except ValidationError as error:
-                raise InputError(f"{shown(self._location)}/{part.key} is damaged") from error
+                raise InputError(f"{redact(self._location)}/{part.key} is damaged") from error
             self._loaded_scenes[prefix] = {self._key(entry): entry for entry in entries}
         return self._loaded_scenes[prefix]
 
@@ -172,7 +172,7 @@ class Catalog:
             with ThreadPoolExecutor(16, "tilestream") as threads:
                 list(threads.map(load, set(prefixes)))
 
-    def _key(self, entry: Entry) -> str:
+    def _key(self, entry: SceneRecord) -> str:
         """Interleaving a chunk's row and column keeps the scenes of a part near one another."""
         row, col = chunk_of(entry.footprint[0]) if entry.footprint else (0, 0)
         digits = zip(f"{row:0{CHUNK_DIGITS}b}", f"{col:0{CHUNK_DIGITS}b}", strict=True)
@@ -180,7 +180,7 @@ class Catalog:
         step = self.design.calendar.step(entry.datetime)
         return f"{step:0{STEP_DIGITS}b}{place}{_binary(entry.source, SCENE_DIGITS)}"
 
-    def named(self, names: Collection[str]) -> list[Entry]:
+    def named(self, names: Collection[str]) -> list[SceneRecord]:
         """The stored scenes that have one of these as their id, their source or their lineage."""
         starts = {_binary(name, NAME_DIGITS) for name in names}
         prefixes = {prefix for start in starts for prefix in self._index.meeting(start)}
@@ -193,17 +193,17 @@ class Catalog:
         wanted = set(names)
         return in_order(entry for entry in found if _names(entry) & wanted)
 
-    def scenes(self, parts: Sequence[ScenePart] | None = None) -> list[Entry]:
+    def scenes(self, parts: Sequence[ScenePart] | None = None) -> list[SceneRecord]:
         """The scenes of some parts or of all, and those that were put in since, in order."""
         prefixes = [part.prefix for part in (self.root.parts if parts is None else parts)]
         self._load_all(self._load_scenes, prefixes)
-        found: dict[str, Entry | None] = {}
+        found: dict[str, SceneRecord | None] = {}
         for prefix in prefixes:
             found.update(self._load_scenes(prefix))
         found.update(self._scene_changes)
         return in_order(filter(None, found.values()))
 
-    def under(self, chunks: Collection[ChunkKey]) -> dict[ChunkKey, list[Entry]]:
+    def under(self, chunks: Collection[ChunkKey]) -> dict[ChunkKey, list[SceneRecord]]:
         """The scenes that touch each of these chunks, in order, with the changes made so far."""
         by_step: defaultdict[int, list[Window]] = defaultdict(list)
         for step, index in chunks:
@@ -213,23 +213,23 @@ class Catalog:
             for part in self.root.parts
             if part.step in by_step and any(map(part.chunks.meets, by_step[part.step]))
         ]
-        found: dict[ChunkKey, list[Entry]] = {key: [] for key in sorted(chunks)}
+        found: dict[ChunkKey, list[SceneRecord]] = {key: [] for key in sorted(chunks)}
         for entry in self.scenes(parts):
             for key in self.chunks_of(entry):
                 if key in found:
                     found[key].append(entry)
         return found
 
-    def chunks_of(self, entry: Entry) -> list[ChunkKey]:
+    def chunks_of(self, entry: SceneRecord) -> list[ChunkKey]:
         step = self.design.calendar.step(entry.datetime)
         return [(step, chunk_of(window)) for window in entry.footprint]
 
     def discard_changes(self) -> None:
-        self._scene_changes: dict[str, Entry | None] = {}
+        self._scene_changes: dict[str, SceneRecord | None] = {}
         self._row_changes: dict[str, str | None] = {}
         self._makings = dict(self.root.makings)
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: SceneRecord) -> None:
         """Adds a scene, or changes one that keeps its source, time and footprint."""
         key = self._key(entry)
         self._scene_changes[key] = entry
@@ -237,7 +237,7 @@ class Catalog:
             row = _binary(name, NAME_DIGITS) + key
             self._row_changes[row] = f"{int(row, 2):0{ROW_DIGITS // 4}x}"
 
-    def remove(self, entry: Entry) -> None:
+    def remove(self, entry: SceneRecord) -> None:
         key = self._key(entry)
         self._scene_changes[key] = None
         for name in _names(entry):
@@ -284,7 +284,7 @@ class Catalog:
         return Revised(root, {key: files[key] for key in needed - stored}, stored - needed)
 
 
-def _summary(prefix: str, checksum: str, entries: Sequence[Entry]) -> ScenePart:
+def _summary(prefix: str, checksum: str, entries: Sequence[SceneRecord]) -> ScenePart:
     chunks = [Window(*chunk_of(window), 1, 1) for entry in entries for window in entry.footprint]
     stored = [entry.observation for entry in entries if entry.observation]
     return ScenePart(
@@ -321,7 +321,7 @@ def period_starts(root: Root) -> list[date]:
     return list(map(root.design.calendar.begins, range(steps)))
 
 
-def read_whole(open_catalog: Callable[[], Catalog]) -> tuple[Catalog, list[Entry]]:
+def read_whole(open_catalog: Callable[[], Catalog]) -> tuple[Catalog, list[SceneRecord]]:
     """A catalog with all its scenes, for a reader that an update may overtake."""
     catalog = open_catalog()
     while True:

@@ -14,7 +14,7 @@ from tilestream._version import __version__
 from tilestream.geometry.footprint import boxes, union
 from tilestream.io.formats.cf import MOSAIC_FORMAT
 from tilestream.io.writers.zarr_metadata import (
-    Stored,
+    StoredArray,
     convention,
     coordinates,
     documents,
@@ -48,7 +48,10 @@ def metadata(catalog: Root, layers: Sequence[Layer]) -> dict[str, bytes]:
     groups: dict[str, dict[str, Any]] = {name: {} for name in FOLDERS}
     for level, grid in enumerate(grids):
         # One chunk of a fixed length, so that an old reader can still read it once it has grown.
-        own = [Stored("time", ("time",), _TIME, days, chunks=(MAX_STEPS,)), *coordinates(grid, "")]
+        own = [
+            StoredArray("time", ("time",), _TIME, days, chunks=(MAX_STEPS,)),
+            *coordinates(grid, ""),
+        ]
         own += [stored(replace(layer, grid=grid), "", len(days)) for layer in layers]
         arrays += [replace(a, name=f"{level}/{a.name}") if level else a for a in own]
         groups[str(level or "")] = geozarr(grid, "")

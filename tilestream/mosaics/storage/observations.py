@@ -30,7 +30,7 @@ from tilestream.model.layer import Layer, chunk_of, is_filled
 from tilestream.model.scene import Array
 from tilestream.model.variable import CODING, PACKING
 from tilestream.mosaics.storage.assembly import Assembler
-from tilestream.mosaics.storage.records import Entry, Observation, digest
+from tilestream.mosaics.storage.records import Observation, SceneRecord, digest
 from tilestream.plan.mosaic.stacks import STRIP
 
 MARK = b"TSOBSERV"
@@ -84,7 +84,7 @@ class Draft:
     It can be read as it is, which serves as scratch space for one that is not to be stored.
     """
 
-    def __init__(self, entry: Entry, layers: Sequence[Layer], spool: Spool) -> None:
+    def __init__(self, entry: SceneRecord, layers: Sequence[Layer], spool: Spool) -> None:
         self._entry = entry
         self._layers = {layer.name: layer for layer in layers}
         self._pieces = {chunk_of(window): window for window in entry.footprint}
@@ -131,10 +131,10 @@ class Draft:
         return record, chain([head], starmap(self._compressed, keys))
 
 
-class Stored:
+class StoredObservation:
     """An observation in a mosaic's store. Whatever is read of it is checked first."""
 
-    def __init__(self, entry: Entry, read: ReadRange) -> None:
+    def __init__(self, entry: SceneRecord, read: ReadRange) -> None:
         assert entry.observation
         self._entry = entry
         self._record = entry.observation

@@ -38,7 +38,7 @@ def digest(data: str | bytes, digits: int = 24) -> str:
     return sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:digits]
 
 
-class Method(Strict):
+class ProcessingSpec(Strict):
     """How scenes become values. Settings that name files are absolute."""
 
     recipe: dict[str, Any]
@@ -49,7 +49,7 @@ class Method(Strict):
     period: str
 
 
-class Design(Method):
+class MosaicSpec(ProcessingSpec):
     """All that decides a mosaic's arrays, apart from its scenes."""
 
     start: date | None
@@ -99,7 +99,7 @@ class Observation(Strict):
         return f"observations/{self.checksum[:2]}/{self.checksum}"
 
 
-class Entry(Strict):
+class SceneRecord(Strict):
     """A scene of a mosaic. `identity` changes when any of its inputs does."""
 
     id: str
@@ -133,19 +133,19 @@ class Entry(Strict):
                 return shared, found.expand(processing)
         return self.id, self.processing
 
-    def is_simultaneous_with(self, other: "Entry") -> bool:
+    def is_simultaneous_with(self, other: "SceneRecord") -> bool:
         return abs(self.datetime - other.datetime) <= SAME_PASS
 
-    def is_version_of(self, other: "Entry") -> bool:
+    def is_version_of(self, other: "SceneRecord") -> bool:
         """Stores without an id go by their folders' names, which may well be alike."""
         near = self.is_simultaneous_with(other) or self.lineage[0] != self.id
         return self.lineage[0] == other.lineage[0] and (near or self.source == other.source)
 
-    def is_same_scene_as(self, other: "Entry") -> bool:
+    def is_same_scene_as(self, other: "SceneRecord") -> bool:
         """Whether it is a version of the other that also has its time."""
         return self.is_version_of(other) and self.is_simultaneous_with(other)
 
-    def changed(self, **fields: Any) -> "Entry":
+    def changed(self, **fields: Any) -> "SceneRecord":
         return self.model_copy(update=fields)
 
 
@@ -177,7 +177,7 @@ class Root(Strict):
     """The record of a tilestream mosaic: the file catalog/scenes.json."""
 
     format: Literal[2]
-    design: Design
+    design: MosaicSpec
     kernels: dict[str, int] = Field(description="The version of each kernel that was used")
     observations: Policy = Field(description="What is done with those of new scenes")
     makings: dict[str, Making]
@@ -187,18 +187,18 @@ class Root(Strict):
     )
     parts: list[ScenePart]
     index: list[Part] = Field(description="Lists that lead from an id or a source to a part")
-    scenes: list[Entry] = Field(default=[], description="All of them, but only over HTTP")
+    scenes: list[SceneRecord] = Field(default=[], description="All of them, but only over HTTP")
 
 
 class FirstFormat(Strict):
     """The file catalog/scenes.json of format 1, which held every scene."""
 
     format: Literal[1]
-    design: Design
+    design: MosaicSpec
     kernels: dict[str, int]
-    scenes: list[Entry]
+    scenes: list[SceneRecord]
 
 
-def in_order(entries: Iterable[Entry]) -> list[Entry]:
+def in_order(entries: Iterable[SceneRecord]) -> list[SceneRecord]:
     """By time, and then by id: the order in which reducers see them."""
     return sorted(entries, key=lambda entry: entry.order)

@@ -16,7 +16,7 @@ from typing import Any, Self
 
 from tilestream.io.formats.cf import MOSAIC_FORMAT
 from tilestream.io.storage.destination import destination, write_errors
-from tilestream.io.storage.locations import UNFINISHED, shown
+from tilestream.io.storage.locations import UNFINISHED, redact
 from tilestream.model.errors import InputError
 from tilestream.model.layer import CHUNK
 from tilestream.mosaics.storage.catalog import CATALOG, Catalog, Revised
@@ -70,7 +70,7 @@ class Store:
         return self
 
     def _read(self, about: Mapping[str, Any] | None) -> None:
-        place, where = self._place, shown(self.location)
+        place, where = self._place, redact(self.location)
         if not about:
             return
         if self._overwrite:

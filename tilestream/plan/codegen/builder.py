@@ -17,23 +17,23 @@ from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.scene import Band
 from tilestream.plan.codegen.constants import Constants
 from tilestream.plan.graph import Result
-from tilestream.plan.schedule.launches import Plane
+from tilestream.plan.schedule.launches import DeviceArray
 
 _C_TYPES = {"b": "char", "B": "uchar", "h": "short", "H": "ushort", "i": "int", "I": "uint"}
 _C_TYPES[np.dtype("i8").char] = "long"
 
 
 @dataclass(frozen=True)
-class Entry:
+class EntryPoint:
     """A `__kernel`. It takes the constants and a region, then a buffer and a window per plane."""
 
     name: str
     source: str
-    planes: Sequence[Plane]
+    planes: Sequence[DeviceArray]
     margin: Margin
 
 
-def c_type(plane: Plane) -> str:
+def c_type(plane: DeviceArray) -> str:
     return _C_TYPES.get(plane.dtype.char, "float")
 
 
@@ -50,9 +50,9 @@ class Function:
         self._arrays: list[str] = []
         self._body: list[str] = []
         self._stores: list[str] = []  # to follow the loop that is open
-        self._planes: dict[Plane, str] = {}
-        self._starts: dict[Plane, str] = {}
-        self._written: set[Plane] = set()
+        self._planes: dict[DeviceArray, str] = {}
+        self._starts: dict[DeviceArray, str] = {}
+        self._written: set[DeviceArray] = set()
         self._names = self._depth = 0
 
     def fresh(self, label: str) -> str:
@@ -111,14 +111,14 @@ class Function:
         at, tests = self.words.calibration(band, valid)
         return self.uniform("by", f"ts_calibration_at(words + {at}, {tests})", "ts_calibration")
 
-    def plane(self, plane: Plane, written: bool = False) -> str:
+    def plane(self, plane: DeviceArray, written: bool = False) -> str:
         """The plane's buffer; with `_at`, the window that it covers."""
         self._written |= {plane} if written else set()
         if plane not in self._planes:
             self._planes[plane] = self.fresh(plane.name)
         return self._planes[plane]
 
-    def element(self, plane: Plane) -> str:
+    def element(self, plane: DeviceArray) -> str:
         name = self.plane(plane)
         if plane not in self._starts:
             self._starts[plane] = self.uniform(
@@ -126,13 +126,13 @@ class Function:
             )
         return f"{name}[{self._starts[plane]} + x + i]"
 
-    def store(self, plane: Plane, expression: str, place: str = "", ctype: str = "") -> None:
+    def store(self, plane: DeviceArray, expression: str, place: str = "", ctype: str = "") -> None:
         """In the pixel's element of the plane, unless another `place` in it is given."""
         self._written.add(plane)
         value = self.kept("stored", expression, ctype or c_type(plane))
         self._stores.append(f"TS_EACH_STORED {place or self.element(plane)} = {value};")
 
-    def entry(self, name: str, margin: Margin = NO_MARGIN) -> Entry:
+    def entry(self, name: str, margin: Margin = NO_MARGIN) -> EntryPoint:
         arguments = ["__global const int *restrict words, const int4 region"] + [
             f"__global {'' if plane in self._written else 'const '}{c_type(plane)} "
             f"*restrict {label}, const int4 {label}_at"
@@ -151,4 +151,4 @@ class Function:
             f"    TS_EACH_ROW(region.s2) {name}_row(y, words, region{passed});",
             "}",
         ]
-        return Entry(name, "\n".join(lines), tuple(self._planes), margin)
+        return EntryPoint(name, "\n".join(lines), tuple(self._planes), margin)

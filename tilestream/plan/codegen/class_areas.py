@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tilestream.kernels.surface.vcm import weighted_classes
 from tilestream.plan.codegen.builder import Function, c_type
 from tilestream.plan.graph import Call, Read
-from tilestream.plan.schedule.launches import Feed
+from tilestream.plan.schedule.launches import TileInput
 
 FRAMES = ["warp.cl", "packs.cl", "codes.cl"]
 
@@ -30,7 +30,7 @@ def map_of(call: Call) -> Read | None:
     return read if isinstance(read, Read) and not (read.relief or read.sun) else None
 
 
-def write_class_areas(code: Function, feed: Feed, legend: str, is_wanted: str) -> ClassAreas:
+def write_class_areas(code: Function, feed: TileInput, legend: str, is_wanted: str) -> ClassAreas:
     """`is_wanted` is the expression that says whether a pixel needs its areas at all."""
     assert feed.ties and feed.table
     data = code.plane(feed.plane)

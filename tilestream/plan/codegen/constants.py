@@ -42,7 +42,7 @@ class Constants:
         """Appends the fields of `ts_calibration`, and also returns its `tests`."""
         zero = -band.offset / band.scale if band.scale else 0.0
         zero = round(zero) if band.raster.dtype.kind != "f" and abs(zero) < 2**23 else 0
-        nodata = [*map(float, band.markers), np.nan, np.nan][:2]
+        nodata = [*map(float, band.stored_nodata), np.nan, np.nan][:2]
         low, high = valid or (-_LARGEST, _LARGEST)
         slack = 0.0 if band.raster.dtype.kind == "f" else 0.5  # keeps rounding off the limits
         first, last = band.stored_range
@@ -54,8 +54,8 @@ class Constants:
         extremes = [v * band.scale + band.offset for v in (held.min, held.max)] if held else []
         tests = {
             "TS_FINITE": band.raster.dtype.kind == "f",
-            "TS_NODATA": len(band.markers) > 0,
-            "TS_OTHER_NODATA": len(band.markers) > 1,
+            "TS_NODATA": len(band.stored_nodata) > 0,
+            "TS_OTHER_NODATA": len(band.stored_nodata) > 1,
             "TS_LIMITS": not (held and all(low <= v <= high for v in extremes)),
             "TS_SATURATION": band.saturation is not None,
         }

@@ -11,7 +11,7 @@ import numpy as np
 from tilestream.kernels.declarations import Output, Parameter, Table, Total
 from tilestream.kernels.signature import COUNT
 from tilestream.model.layer import PACKED_FILL, Layer
-from tilestream.plan.codegen.builder import Entry, Function, c_float
+from tilestream.plan.codegen.builder import EntryPoint, Function, c_float
 from tilestream.plan.codegen.class_areas import ClassAreas, map_of, write_class_areas
 from tilestream.plan.codegen.constants import Constants
 from tilestream.plan.codegen.pack import stored_form
@@ -20,8 +20,8 @@ from tilestream.plan.codegen.unpack import COLUMN, ROW, Reader
 from tilestream.plan.graph import (
     Call,
     Constant,
+    FlagTest,
     Graph,
-    Marked,
     Node,
     Position,
     Read,
@@ -35,7 +35,7 @@ from tilestream.plan.schedule.launches import FLOAT, Launch, Phase, Reduction, r
 
 def fuse(
     name: str, graph: Graph, phase: Phase, launch: Launch, layers: Sequence[Layer], words: Constants
-) -> Entry:
+) -> EntryPoint:
     code = Function(words)
     fusion = _Fusion(code, graph, phase, launch)
     if launch.kept or (launch.saves and phase.spans_gaps):
@@ -99,7 +99,7 @@ class _Fusion:
         for node in self.launch.nodes:
             if isinstance(node, Constant) and isinstance(node.value, float):
                 self.values[node] = self.code.real("constant", node.value)
-            elif isinstance(node, Marked):
+            elif isinstance(node, FlagTest):
                 self.values[node] = f"({self.qa} & {self._bit(node.flag)} ? 1.0f : 0.0f)"
             elif isinstance(node, Position):
                 self.values[node] = f"(float)({ROW if node.axis == 'row' else COLUMN})"
@@ -206,7 +206,7 @@ class _Fusion:
             return self.reader.place(node)
         if ctype == "window":
             plane = self.phase.kept[node]
-            sides = (code.whole("halo", n) if call.roams else str(n) for n in call.halo)
+            sides = (code.whole("halo", n) if call.halo_varies else str(n) for n in call.halo)
             fields = f"&{code.element(plane)}, {code.plane(plane)}_at.s3, {', '.join(sides)}"
             return code.local(name, f"{{{fields}}}", "window")
         if ctype.startswith("int"):
@@ -229,7 +229,7 @@ class _Fusion:
 
     def _save(self) -> None:
         code, phase = self.code, self.phase
-        for flag, node in phase.marks.items():
+        for flag, node in phase.computed_flags.items():
             value, bit = self.values[node], self._bit(flag)  # where it is NaN, QA's flag stands
             code.line(f"{self.flags} &= isnan({value}) ? ~0u : ~{bit}u;")
             code.line(f"{self.flags} |= {value} > 0.0f ? {bit} : 0;")

@@ -12,7 +12,7 @@ from tilestream.kernels.signature import read_signature
 from tilestream.model.layer import Layer
 from tilestream.model.quality import BIT
 from tilestream.plan.codegen import class_areas
-from tilestream.plan.codegen.builder import Entry
+from tilestream.plan.codegen.builder import EntryPoint
 from tilestream.plan.codegen.constants import Constants
 from tilestream.plan.codegen.fuse import fuse
 from tilestream.plan.graph import Graph, calls
@@ -30,7 +30,7 @@ _HEADERS = [
 class Code:
     """The generated part of one phase."""
 
-    entries: Sequence[Entry]
+    entries: Sequence[EntryPoint]
     constants: Constants
 
 

@@ -2,7 +2,7 @@
 
 from tilestream.model.scene import LOWEST_SUN
 from tilestream.plan.codegen.builder import Function, c_float, c_type
-from tilestream.plan.graph import Graph, Read, Relief, Screen
+from tilestream.plan.graph import Graph, QaMask, Read, ReliefDisplacement
 from tilestream.plan.schedule.launches import Phase
 
 COLUMN, ROW = "region.s1 + min(x + (int)i, region.s3 - 1)", "region.s0 + y"
@@ -13,9 +13,9 @@ class Reader:
 
     def __init__(self, code: Function, graph: Graph, phase: Phase) -> None:
         self._code, self._grid, self._feeds = code, graph.grid, phase.feeds
-        self._heights: dict[Relief, str] = {}
+        self._heights: dict[ReliefDisplacement, str] = {}
 
-    def lift(self, relief: Relief) -> str:
+    def lift(self, relief: ReliefDisplacement) -> str:
         """Keeps the pixel's height over the base for later loops, and returns its flags."""
         height, flags = self.unpack(relief.dem)
         over = f"isnan({height}) ? 0.0f : {height} - {self._code.real('base', relief.base)}"
@@ -66,8 +66,8 @@ class Reader:
                 stored = f"ts_under_sun({stored}, {elevation}, {self._sunlight(read)})"
             by = code.calibration(read.band, read.valid)
             value = code.local(read.name, f"ts_unpack({stored}, {by}, &{flags})")
-        if read.screen:
-            hidden = f"{self.decode(read.screen)} & (TS_FILL | TS_CLOUD | TS_SHADOW)"
+        if read.qa_mask:
+            hidden = f"{self.decode(read.qa_mask)} & (TS_FILL | TS_CLOUD | TS_SHADOW)"
             code.line(f"if ({hidden}) {value} = NAN, {flags} = TS_MISSING_INPUT;")
         return value, flags
 
@@ -82,7 +82,7 @@ class Reader:
         code.line(f"ts_unpack({stored}, {code.calibration(read.band, None)}, &{flags});")
         return code.local("bits", f"{flags} ? 0 : (int){stored}", "int"), flags
 
-    def decode(self, screen: Screen | None) -> str:
+    def decode(self, screen: QaMask | None) -> str:
         """The bits of `quality` that a QA band raises."""
         if screen is None:
             return "0"

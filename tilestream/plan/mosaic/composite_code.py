@@ -11,25 +11,25 @@ import numpy as np
 
 from tilestream.kernels.declarations import Parameter
 from tilestream.kernels.signature import COUNT
-from tilestream.plan.codegen.builder import Entry, Function, c_float, c_type
+from tilestream.plan.codegen.builder import EntryPoint, Function, c_float, c_type
 from tilestream.plan.codegen.constants import Constants
 from tilestream.plan.codegen.pack import band_of, checked_form
 from tilestream.plan.codegen.program import joined
 from tilestream.plan.mosaic.layers import Composite, Fold, Reduced
 from tilestream.plan.mosaic.warp_code import store_in_bundle
-from tilestream.plan.schedule.launches import FLOAT, INT, Plane
+from tilestream.plan.schedule.launches import FLOAT, INT, DeviceArray
 
-STACK = Plane("stack", np.dtype("u1"))
-PIECES = Plane("pieces", INT)  # the height of its window is their number
-SERIES = Plane("series", FLOAT)
-RESULTS = Plane("results", np.dtype("u1"))
+STACK = DeviceArray("stack", np.dtype("u1"))
+PIECES = DeviceArray("pieces", INT)  # the height of its window is their number
+SERIES = DeviceArray("series", FLOAT)
+RESULTS = DeviceArray("results", np.dtype("u1"))
 LARGEST_COUNT = 65535
 
 
 @dataclass(frozen=True)
 class CompositeCode:
     source: str
-    entry: Entry
+    entry: EntryPoint
     constants: Constants
 
 
@@ -95,7 +95,7 @@ class _CompositeWriter:
     def _value(self, piece: str, name: str) -> str:
         """A piece's value of a variable at the pixel: NaN where it has none, and beside it."""
         code, inputs = self.code, self._composite.inputs
-        ctype = c_type(Plane(name, inputs.layers[name].dtype))
+        ctype = c_type(DeviceArray(name, inputs.layers[name].dtype))
         plane = f"ts_plane_of({self._stack}, {piece}, {inputs.offsets[name]})"
         element = (
             f"((__global const {ctype} *){plane})[ts_row_start({piece}.at, region, y) + x + i]"

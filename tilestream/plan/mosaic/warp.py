@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE, Memo, Ties, steps_of
+from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE, Memo, TiePoints, steps_of
 from tilestream.model.errors import InputError
 from tilestream.model.grid import NOTHING, Grid, Index, Tiling, Window, bounding
 from tilestream.model.layer import CHUNK
@@ -34,7 +34,7 @@ USUAL_PANEL = 176 << 20  # bytes; a wider scene takes several, and their edges a
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class WarpSource:
     """A scene's variables, on one grid. They are read, or else `plan` computes them."""
 
     name: str
@@ -44,7 +44,7 @@ class Source:
     side: int  # a power of two; no block reaches across a multiple of it
     plan: Plan | None = None
 
-    def restricted_to(self, area: Window) -> "Source":
+    def restricted_to(self, area: Window) -> "WarpSource":
         """The same source, with blocks that end at the edges of the area that is needed."""
         if not self.plan:
             return replace(self, blocks=self.blocks.cut_around(area))
@@ -119,7 +119,7 @@ class Warping:
 
     def __init__(
         self,
-        source: Source,
+        source: WarpSource,
         variables: Mapping[str, Resampled],
         target: Target,
         tile: int | None,
@@ -130,7 +130,7 @@ class Warping:
         self.warped = target.warped
         self._limits = limits
         within = bounding(target.footprint)
-        self.ties = Ties(target.grid, source.grid, source.name, within, WIDEST_SPACING, memo)
+        self.ties = TiePoints(target.grid, source.grid, source.name, within, WIDEST_SPACING, memo)
         self.code = write_warp(variables, target.warped, self.ties.spacing)
         self._reach = max(variable.kernel.reach for variable in variables.values())
         self._itemsizes = [band.raster.dtype.itemsize for band in source.bands.values()]

@@ -12,15 +12,15 @@ from tilestream.kernels.declarations import GatherKernel, Span
 from tilestream.kernels.generic.resampling import average, bilinear, cubic, nearest
 from tilestream.model.scene import Band
 from tilestream.plan.bundle import Bundle
-from tilestream.plan.codegen.builder import Entry, Function, c_float, c_type
+from tilestream.plan.codegen.builder import EntryPoint, Function, c_float, c_type
 from tilestream.plan.codegen.constants import Constants
 from tilestream.plan.codegen.pack import checked_form
 from tilestream.plan.codegen.program import joined
-from tilestream.plan.schedule.launches import INT, Plane
+from tilestream.plan.schedule.launches import INT, DeviceArray
 
-TIES = Plane("ties", INT)
-WARPED = Plane("warped", np.dtype("u1"))  # a bundle
-START = Plane("start", INT)  # the row of its window is the byte at which that bundle starts
+TIES = DeviceArray("ties", INT)
+WARPED = DeviceArray("warped", np.dtype("u1"))  # a bundle
+START = DeviceArray("start", INT)  # the row of its window is the byte at which that bundle starts
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class WarpCode:
     """
 
     source: str
-    entry: Entry
-    blank: Entry
+    entry: EntryPoint
+    blank: EntryPoint
     constants: Constants
-    planes: Mapping[str, Plane]
+    planes: Mapping[str, DeviceArray]
 
 
 def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int) -> WarpCode:
@@ -58,11 +58,11 @@ def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int)
     return WarpCode(source, entry, blank, writer.code.words, writer.planes)
 
 
-def _blank(variables: Mapping[str, Resampled], planes: Mapping[str, Plane]) -> Entry:
+def _blank(variables: Mapping[str, Resampled], planes: Mapping[str, DeviceArray]) -> EntryPoint:
     code = Function(Constants())
     with code.block():
         for name, plane in planes.items():
-            markers = variables[name].band.markers
+            markers = variables[name].band.stored_nodata
             if plane.dtype.kind == "f":
                 code.store(plane, "TS_NO_DATA")
             else:
@@ -71,11 +71,11 @@ def _blank(variables: Mapping[str, Resampled], planes: Mapping[str, Plane]) -> E
 
 
 def store_in_bundle(
-    code: Function, plane: Plane, bundle: Bundle, name: str, value: str, first: str = "0"
+    code: Function, plane: DeviceArray, bundle: Bundle, name: str, value: str, first: str = "0"
 ) -> None:
     """Stores the pixel's value of a layer, in a bundle of the plane's window from byte `first`."""
     buffer = code.plane(plane, written=True)
-    ctype = c_type(Plane(name, bundle.layers[name].dtype))
+    ctype = c_type(DeviceArray(name, bundle.layers[name].dtype))
     start = f"{buffer} + {first} + {bundle.offsets[name]} * {buffer}_at.s2 * {buffer}_at.s3"
     place = f"((__global {ctype} *)({start}))[ts_row_start({buffer}_at, region, y) + x + i]"
     code.store(plane, value, place, ctype)
@@ -84,7 +84,9 @@ def store_in_bundle(
 class _WarpWriter:
     def __init__(self, variables: Mapping[str, Resampled], warped: Bundle) -> None:
         self.code = Function(Constants())
-        self.planes = {name: Plane(name, v.band.raster.dtype) for name, v in variables.items()}
+        self.planes = {
+            name: DeviceArray(name, v.band.raster.dtype) for name, v in variables.items()
+        }
         self._variables = variables
         self._warped = warped
         self._cells = {name: self._describe_cells(name) for name in variables}

@@ -93,7 +93,7 @@ def _with_halo(call: Call, kernel: WindowKernel) -> Call:
     if min(halo) < 0 or max(halo) > MAX_HALO:
         far = max(halo, key=abs)
         raise InputError(f"{kernel.name} has a halo of {far}; the limit is {MAX_HALO} pixels")
-    return replace(call, halo=halo, roams=roams)
+    return replace(call, halo=halo, halo_varies=roams)
 
 
 def _prepared(call: Call, values: Mapping[str, Any]) -> dict[str, tuple[Node, ...]]:

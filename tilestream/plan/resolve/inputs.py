@@ -15,10 +15,19 @@ from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layou
 from tilestream.model.recipe import RecipeInput
 from tilestream.model.scene import OPTICAL, Band, Scene, Sunlit
 from tilestream.model.swath import Geometry
-from tilestream.plan.graph import Call, Constant, Node, Position, Read, Relief, Result, Screen
+from tilestream.plan.graph import (
+    Call,
+    Constant,
+    Node,
+    Position,
+    QaMask,
+    Read,
+    ReliefDisplacement,
+    Result,
+)
 from tilestream.plan.resampling import resamplers
 from tilestream.plan.resolve.arguments import Taker
-from tilestream.plan.resolve.settings import Supplier, as_number, check_range, convert
+from tilestream.plan.resolve.settings import AncillaryData, as_number, check_range, convert
 from tilestream.plan.resolve.steps import Wiring
 
 DAY = "scene_day"
@@ -34,16 +43,16 @@ class Inputs:
         self,
         wiring: Wiring,
         registry: Registry,
-        supplier: Supplier,
+        supplier: AncillaryData,
         grid: Geometry,
         dated: set[str],
     ) -> None:
         self.scene, self.settings, self.wiring = wiring.scene, wiring.settings, wiring
         self.registry, self.supplier, self.grid, self.dated = registry, supplier, grid, dated
         self.rely_on_grid, self.own, self.used = False, list[Band](), set[str]()
-        self.relief: Relief | None = None
+        self.relief: ReliefDisplacement | None = None
         self.resampling: str | None = None
-        self._screens: dict[str, Screen] = {}
+        self._screens: dict[str, QaMask] = {}
         self._suns: dict[tuple[str, Geometry], Read] = {}
 
     def setting(self, name: str, about: RecipeInput, taker: Taker | None) -> Node:
@@ -105,15 +114,17 @@ class Inputs:
 
     def _words(self, name: str, band: Band) -> Read:
         # Zero is a set of flags like any other, whatever the file says of it.
-        bits = replace(band, scale=1.0, offset=0.0, nodata=tuple(v for v in band.markers if v)[:2])
+        bits = replace(
+            band, scale=1.0, offset=0.0, nodata=tuple(v for v in band.stored_nodata if v)[:2]
+        )
         return Read(name, bits, resamplers(self.registry, "nearest"))
 
-    def qa(self) -> Screen | None:
+    def qa(self) -> QaMask | None:
         if "qa" not in self.wiring.offered:
             return None
         rules = self._layout("qa", band := _usable(self.scene, "qa")).rules
         read = replace(self._words("qa", band), relief=self.relief)
-        return Screen(read, rules)
+        return QaMask(read, rules)
 
     def field(self, name: str) -> Read | None:
         """A field of a band of flags, such as `qa_cloud_state`."""
@@ -129,7 +140,7 @@ class Inputs:
     @cached_property
     def _bearings(self) -> dict[str, float]:
         self.rely_on_grid = True
-        return bearings.bearings(self.grid)
+        return bearings.grid_metrics(self.grid)
 
     def fact(self, name: str) -> Node | None:
         if name in self.scene.constants:
@@ -168,8 +179,8 @@ class Inputs:
         if qa := own or scene.bands.get("qa"):
             words = replace(self._words(f"{other}_qa", qa), shared=shared)
             rules = _OF_QUALITY if own else self._layout("qa", qa, False).rules
-            screen = self._screens.setdefault(other, Screen(words, rules))
-        return replace(read, shared=shared, screen=screen, sun=self._sun(read.band, other))
+            screen = self._screens.setdefault(other, QaMask(words, rules))
+        return replace(read, shared=shared, qa_mask=screen, sun=self._sun(read.band, other))
 
     def _band_like(self, other: str, scene: Scene, role: str) -> str:
         """A product names its bands for what they hold, and a mosaic for how they were reduced.

@@ -16,8 +16,8 @@ from tilestream.model.grid import Floats, Grid, Window, same_crs
 from tilestream.model.recipe import Recipe
 from tilestream.model.scene import Band, Scene
 from tilestream.model.swath import Geometry
-from tilestream.plan.graph import Read, Relief
-from tilestream.plan.resolve.settings import Supplier, as_number
+from tilestream.plan.graph import Read, ReliefDisplacement
+from tilestream.plan.resolve.settings import AncillaryData, as_number
 
 SETTINGS = ("grid", "crs", "resolution", "bounds", "resampling", "control_points")
 HEIGHTS = (-500, 9000)  # metres, unless the recipe gives `dem` a range
@@ -35,7 +35,7 @@ class Placement:
     """`grid` is None unless the user or the recipe chooses one outright."""
 
     def __init__(
-        self, recipe: Recipe, scene: Scene, settings: Mapping[str, Any], supplier: Supplier
+        self, recipe: Recipe, scene: Scene, settings: Mapping[str, Any], supplier: AncillaryData
     ) -> None:
         self.scene, self._recipe, self._settings = scene, recipe, settings
         self.record: dict[str, Any] = {}
@@ -145,7 +145,7 @@ class Placement:
             off = f"{points.labels[worst]} is {errors[worst]:.2g} pixels off the fit"
             self.warnings.append(f"{points.name}: {off}; check it")
 
-    def relief(self, dem: Read | None, grid: Geometry) -> Relief | None:
+    def relief(self, dem: Read | None, grid: Geometry) -> ReliefDisplacement | None:
         if not (dem and self._fit and self._fit.lean is not None):
             return None
         fit, (a, b, c, d) = self._fit, self._fit.lean.tolist()
@@ -162,7 +162,7 @@ class Placement:
                 f"the control points make each metre of height move a pixel by {most:.2g}; add "
                 "points on higher and lower ground, all over the scene"
             )
-        return Relief(
+        return ReliefDisplacement(
             dem, fit.base, (first, (right - first) / width, (below - first) / height, d), reach
         )
 

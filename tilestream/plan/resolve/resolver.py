@@ -17,12 +17,12 @@ from tilestream.model.quality import CORE_FLAGS, MAX_FLAGS, QA_FLAGS
 from tilestream.model.recipe import PLACEHOLDER, Recipe, RecipeInput, Step
 from tilestream.model.scene import OPTICAL, Scene
 from tilestream.model.swath import Geometry
-from tilestream.plan.graph import Call, Constant, Graph, Marked, Node, Read, Result, number_of
+from tilestream.plan.graph import Call, Constant, FlagTest, Graph, Node, Read, Result, number_of
 from tilestream.plan.resolve import output_grid as placement
 from tilestream.plan.resolve.arguments import Taker, bind
 from tilestream.plan.resolve.inputs import FACTS, Inputs
 from tilestream.plan.resolve.output_grid import Placement, coarsest
-from tilestream.plan.resolve.settings import Supplier, as_number
+from tilestream.plan.resolve.settings import AncillaryData, as_number
 from tilestream.plan.resolve.steps import ORIGINAL, Use, Wiring
 
 MAX_DEPTH = 64
@@ -36,7 +36,7 @@ def resolve(
     outputs: Sequence[str] | None,
     settings: Mapping[str, Any],
     registry: Registry,
-    supplier: Supplier,
+    supplier: AncillaryData,
 ) -> Graph:
     """Steps may depend on the grid, which depends on the bands that they use: so at most twice."""
     if not scene.bands:
@@ -69,7 +69,7 @@ class _Resolver:
         settings: Mapping[str, Any],
         templates: set[str],
         registry: Registry,
-        supplier: Supplier,
+        supplier: AncillaryData,
     ) -> None:
         def is_finer(name: str) -> bool:
             return 1.5 * supplier.raster(name, settings[name]).grid.pixel_size < grid.pixel_size
@@ -137,7 +137,7 @@ class _Resolver:
             outputs=outputs,
             stored=stored,
             qa=qa,
-            marks=marks,
+            computed_flags=marks,
             flags=flags,
             mask=sum(1 << flags.index(flag) for flag in masked),
             statistics={
@@ -288,7 +288,7 @@ class _Resolver:
         if name in wiring.unmade:
             raise InputError(wiring.unmade[name])
         if name in QA_FLAGS:
-            return Marked(name)
+            return FlagTest(name)
         if found := inputs.fact(name) or inputs.field(name):
             return found
         if name not in wiring.inputs and (found := inputs.of_other_scene(name)):

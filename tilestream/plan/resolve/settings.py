@@ -22,7 +22,7 @@ from tilestream.model.units import RADIANCE, REMEDIES, conversion
 _NUMBER = re.compile(r"\s*([-+\u2212]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.S)
 
 
-class Supplier(Protocol):
+class AncillaryData(Protocol):
     """Opens what settings name, for a planner that reads no file itself."""
 
     def raster(self, name: str, given: object) -> Band: ...
@@ -89,7 +89,7 @@ def _span(valid: Span, units: str | None) -> str:
 
 def convert(name: str, band: Band, units: str | None, valid: Span | None, optical: bool) -> Band:
     """`band` in `units`. One that states none is sampled, in case it is plainly in others."""
-    if len(band.markers) > 2:
+    if len(band.stored_nodata) > 2:
         raise InputError(f"{name}: {band.raster.name} has more than two no-data values")
     plausible = valid or ((-10, 10) if optical else None)
     if band.units is None and plausible and (units in REMEDIES or band.scale == 1):

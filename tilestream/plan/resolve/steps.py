@@ -112,7 +112,9 @@ class Wiring:
             return [role for role in group.roles if role in self.offered]
         if not group.between:
             coded = {
-                r for r, b in scene.bands.items() if b.flag_scheme or "flag_meanings" in b.meaning
+                r
+                for r, b in scene.bands.items()
+                if b.flag_scheme or "flag_meanings" in b.cf_attributes
             }
             first = {role: value for value, role in reversed(self.offered.items())}
             return [first[role] for role in scene.bands if role not in coded | {"qa"}]

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.geometry.tie_points import Memo, Ties
+from tilestream.geometry.tie_points import Memo, TiePoints
 from tilestream.kernels.declarations import GatherKernel, ReduceKernel
 from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.quality import BIT
 from tilestream.plan.graph import (
     Call,
+    FlagTest,
     Graph,
-    Marked,
     Node,
+    QaMask,
     Read,
     Result,
-    Screen,
     calls,
     walk,
     within_launch,
@@ -32,7 +32,7 @@ FLOAT, INT = np.dtype("f4"), np.dtype("i4")
 
 
 @dataclass(eq=False)
-class Plane:
+class DeviceArray:
     """An array on the device that lives as long as its tile, and reaches `margin` beyond it."""
 
     name: str
@@ -41,16 +41,16 @@ class Plane:
 
 
 @dataclass(eq=False)
-class Feed:
+class TileInput:
     """A raster's stored values under a tile. One on another grid has ties and their table.
 
     `read` is what goes to the device: for a band that is divided by the sun there, its counts.
     """
 
     read: Read
-    plane: Plane
-    ties: Ties | None = None
-    table: Plane | None = None
+    plane: DeviceArray
+    ties: TiePoints | None = None
+    table: DeviceArray | None = None
     reach: int = 0
 
 
@@ -61,7 +61,7 @@ class Reduction:
     call: Call
     made: Call
     kernel: ReduceKernel
-    plane: Plane
+    plane: DeviceArray
     slots: int  # in one copy
 
 
@@ -81,28 +81,32 @@ class Launch:
 
     @property
     def sees_qa(self) -> bool:
-        masked = (isinstance(n, Marked) or (isinstance(n, Read) and n.of_scene) for n in self.nodes)
+        masked = (
+            isinstance(n, FlagTest) or (isinstance(n, Read) and n.of_scene) for n in self.nodes
+        )
         return not self.kept or any(masked)
 
 
 @dataclass(eq=False)
 class Phase:
-    qa: Screen | None
+    qa: QaMask | None
     mask: int
     # What it makes: totals; values and flags for later phases; or the product's layers.
     reductions: list[Reduction] = field(default_factory=list)
-    marks: dict[str, Node] = field(default_factory=dict)
-    saves: dict[Plane, Node] = field(default_factory=dict)
-    flags: Plane | None = None
+    computed_flags: dict[str, Node] = field(default_factory=dict)
+    saves: dict[DeviceArray, Node] = field(default_factory=dict)
+    flags: DeviceArray | None = None
     values: dict[str, Node] = field(default_factory=dict)
-    outputs: dict[str, Plane] = field(default_factory=dict)
+    outputs: dict[str, DeviceArray] = field(default_factory=dict)
     # How.
     launches: list[Launch] = field(default_factory=list)
-    feeds: dict[tuple[Read, bool], Feed] = field(default_factory=dict)  # by whether it is gathered
-    kept: dict[Node, Plane] = field(default_factory=dict)
+    feeds: dict[tuple[Read, bool], TileInput] = field(
+        default_factory=dict
+    )  # by whether it is gathered
+    kept: dict[Node, DeviceArray] = field(default_factory=dict)
 
     @property
-    def saved(self) -> list[Plane]:
+    def saved(self) -> list[DeviceArray]:
         return [self.flags, *self.saves] if self.flags else []
 
     @property
@@ -112,12 +116,12 @@ class Phase:
         return self.mask != BIT["fill"] or any(call.taken_as("window") for call in below)
 
     @property
-    def scratch(self) -> list[Plane]:
+    def scratch(self) -> list[DeviceArray]:
         """The planes of its own that a tile's kernels write."""
         return [*self.kept.values(), *self.saved, *self.outputs.values()]
 
     @property
-    def own_bands(self) -> list[Feed]:
+    def own_bands(self) -> list[TileInput]:
         """The scene's bands on the product's grid, or else all. Where none has a value is fill."""
         bands = [feed for feed in self.feeds.values() if feed.read.of_scene]
         return [feed for feed in bands if not feed.ties] or bands
@@ -127,9 +131,9 @@ def label(node: Node) -> str:
     return node.output.name if isinstance(node, Result) else getattr(node, "name", "flag")
 
 
-def stage(graph: Graph, phase: Phase, ties: dict[object, Ties], memo: Memo) -> None:
+def stage(graph: Graph, phase: Phase, ties: dict[object, TiePoints], memo: Memo) -> None:
     """Fills in how a phase makes what it does."""
-    saved = [*phase.marks.values(), *phase.saves.values()]
+    saved = [*phase.computed_flags.values(), *phase.saves.values()]
     final = [*phase.values.values()]
     final += [node for each in phase.reductions for node in each.made.taken_by_value]
     depth: dict[Node, int] = {}
@@ -163,20 +167,20 @@ def stage(graph: Graph, phase: Phase, ties: dict[object, Ties], memo: Memo) -> N
         )
         margin = reduce(Margin.union, margins)
         phase.launches.insert(0, Launch(walk(kept, within_launch), kept, margin))
-        phase.kept |= {node: Plane(label(node), FLOAT, margin) for node in kept}
+        phase.kept |= {node: DeviceArray(label(node), FLOAT, margin) for node in kept}
 
     for launch in phase.launches:
         for read, gathered, reach in reads(graph, phase, launch):
             sent = read.counts if read.sun else read
-            plane = Plane(read.name, sent.band.raster.dtype)
-            feed = phase.feeds.setdefault((read, gathered), Feed(sent, plane))
+            plane = DeviceArray(read.name, sent.band.raster.dtype)
+            feed = phase.feeds.setdefault((read, gathered), TileInput(sent, plane))
             feed.plane.margin = feed.plane.margin.union(launch.margin)
             if gathered:
                 grid = read.band.grid
                 if grid not in ties:
                     own = memo.setdefault(read.name, {})
-                    ties[grid] = Ties(graph.grid, grid, read.band.raster.name, memo=own)
-                feed.ties, feed.table = ties[grid], Plane(f"{read.name}_ties", INT)
+                    ties[grid] = TiePoints(graph.grid, grid, read.band.raster.name, memo=own)
+                feed.ties, feed.table = ties[grid], DeviceArray(f"{read.name}_ties", INT)
                 feed.reach = max(feed.reach, reach + (read.relief.reach if read.relief else 0))
     _feed_suns(phase)
 
@@ -186,16 +190,16 @@ def _feed_suns(phase: Phase) -> None:
 
     A gather finds a count and its elevation by one index, so those feeds get the same window.
     """
-    lit: dict[tuple[Read, bool], list[Feed]] = {}
+    lit: dict[tuple[Read, bool], list[TileInput]] = {}
     for (read, gathered), feed in phase.feeds.items():
         if read.sun:
             lit.setdefault((read.sun, gathered), []).append(feed)
     for (sun, gathered), bands in lit.items():
         margin = reduce(Margin.union, (band.plane.margin for band in bands))
-        feed = phase.feeds[sun, gathered] = Feed(sun, Plane("sun", FLOAT, margin))
+        feed = phase.feeds[sun, gathered] = TileInput(sun, DeviceArray("sun", FLOAT, margin))
         if gathered:
             feed.ties = bands[0].ties
-            feed.table = Plane("sun_ties", INT)
+            feed.table = DeviceArray("sun_ties", INT)
             feed.reach = max(band.reach for band in bands)
             for band in bands:
                 band.plane.margin = margin
@@ -216,8 +220,10 @@ def reads(graph: Graph, phase: Phase, launch: Launch) -> Iterator[tuple[Read, bo
     for call in _pixelwise(launch.nodes):
         for node in call.taken_as("raster"):
             assert isinstance(node, Read) and isinstance(call.kernel, GatherKernel)
-            nodes += node.aids
+            nodes += node.auxiliary_reads
             yield node, True, call.kernel.reach
-    for read in (each for node in nodes if isinstance(node, Read) for each in (node, *node.aids)):
+    for read in (
+        each for node in nodes if isinstance(node, Read) for each in (node, *node.auxiliary_reads)
+    ):
         kernel = read.kernel(graph.grid)
         yield read, bool(kernel), kernel.reach if kernel else 0

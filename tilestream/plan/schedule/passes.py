@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.geometry.tie_points import Memo, Ties
+from tilestream.geometry.tie_points import Memo, TiePoints
 from tilestream.kernels.declarations import ReduceKernel
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.model.quality import BIT
@@ -19,17 +19,17 @@ from tilestream.model.scene import Band, Computed
 from tilestream.plan.codegen.reductions import slots_of
 from tilestream.plan.graph import (
     Call,
+    FlagTest,
     Graph,
-    Marked,
     Node,
+    QaMask,
     Read,
     Result,
-    Screen,
     calls,
     every_argument,
     walk,
 )
-from tilestream.plan.schedule.launches import FLOAT, Phase, Plane, Reduction, label, stage
+from tilestream.plan.schedule.launches import FLOAT, DeviceArray, Phase, Reduction, label, stage
 
 # Within a halo of so many pixels, and from so many rasters, an input is computed again.
 NEAR, FEW = 64, 3
@@ -60,7 +60,7 @@ class _Schedule:
         return max([first, *map(self.ready.__getitem__, roots)])
 
     def _saves(self, window: Call, seen: Result) -> bool:
-        if window.roams or max(window.halo) > NEAR:
+        if window.halo_varies or max(window.halo) > NEAR:
             return True
         saved = {result.call for result in self.saved if result != seen}
         below = walk(
@@ -102,40 +102,40 @@ def _holder(result: Result) -> np.dtype[Any]:
 
 def phases(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list[Phase]:
     outputs, schedule = {name: node for name, (node, _) in graph.outputs.items()}, _Schedule()
-    wanted = calls(walk([*outputs.values(), *graph.marks.values()], every_argument))
+    wanted = calls(walk([*outputs.values(), *graph.computed_flags.values()], every_argument))
     unmasked = [Result(c, c.kernel.outputs[0]) for c in wanted if getattr(c.kernel, "unmasked", 0)]
     screening = schedule.add(unmasked, 0)
-    if graph.marks:
-        screening = max(screening, schedule.add(graph.marks.values(), 0) + 1)
+    if graph.computed_flags:
+        screening = max(screening, schedule.add(graph.computed_flags.values(), 0) + 1)
     last = schedule.add(outputs.values(), screening)
 
     found: list[Phase] = []
     stand_ins: dict[Node, Node] = {}
-    ties: dict[object, Ties] = {}
+    ties: dict[object, TiePoints] = {}
     qa = graph.qa
     for number in range(last + 1):
         seen = _Restored(dict(stand_ins))
         phase = Phase(qa, graph.mask if number >= screening else BIT["fill"])
         for call in (call for call, when in schedule.reduced.items() if when == number):
             assert isinstance(call.kernel, ReduceKernel)
-            totals = Plane("totals", np.dtype("i8"))
+            totals = DeviceArray("totals", np.dtype("i8"))
             reduction = Reduction(call, seen.call(call), call.kernel, totals, slots_of(call))
             phase.reductions.append(reduction)
-        for flag, node in graph.marks.items():
+        for flag, node in graph.computed_flags.items():
             if schedule.ready[node] == number:
-                phase.marks[flag] = seen.node(node)
-                stand_ins |= {node: Marked(flag)} if isinstance(node, Result) else {}
+                phase.computed_flags[flag] = seen.node(node)
+                stand_ins |= {node: FlagTest(flag)} if isinstance(node, Result) else {}
         for result in (result for result, when in schedule.saved.items() if when == number):
             name = f"saved {label(result)} {number}.{len(phase.saves)}"
             read = _saved(graph, name, _holder(result))
-            phase.saves[Plane(read.name, read.band.raster.dtype)] = seen.node(result)
+            phase.saves[DeviceArray(read.name, read.band.raster.dtype)] = seen.node(result)
             stand_ins.setdefault(result, read)
-        if phase.marks or phase.saves:
-            qa = Screen(_saved(graph, f"saved flags {number}", np.dtype("u2")), None)
-            phase.flags = Plane(qa.read.name, np.dtype("u2"))
+        if phase.computed_flags or phase.saves:
+            qa = QaMask(_saved(graph, f"saved flags {number}", np.dtype("u2")), None)
+            phase.flags = DeviceArray(qa.read.name, np.dtype("u2"))
         if number == last:
             phase.values = {name: seen.node(node) for name, node in outputs.items()}
-            phase.outputs = {layer.name: Plane(layer.name, layer.dtype) for layer in layers}
+            phase.outputs = {layer.name: DeviceArray(layer.name, layer.dtype) for layer in layers}
         if number == last or phase.flags or phase.reductions:
             stage(graph, phase, ties, memo)
             found.append(phase)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.text import Strict
 from tilestream.server.log import printable
 from tilestream.server.pipeline import ledger
@@ -109,7 +109,7 @@ def _moment(seconds: float) -> str:
 
 def describe(job: ledger.Job) -> dict[str, Any]:
     """As a `Job`; without the model, since a page of them must be quick."""
-    scene = shown(job.source)
+    scene = redact(job.source)
     return {
         "id": job.id,
         "pipeline": job.pipeline,

@@ -7,7 +7,7 @@ from typing import Any
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.server.http import models as messages
 from tilestream.server.http.models import JobNumber, JobQuery, Submission, describe
 from tilestream.server.http.routing import Route
@@ -66,8 +66,8 @@ async def pipelines(service: Service, _: None, request: web.Request) -> Answer:
             "name": name,
             "recipe": runner.config.recipe,
             "sources": [source.name for source in runner.sources],
-            "products": shown(runner.config.products),
-            "mosaic": runner.config.mosaic and shown(runner.config.mosaic.output),
+            "products": redact(runner.config.products),
+            "mosaic": runner.config.mosaic and redact(runner.config.mosaic.output),
             "device": runner.about.get("device"),
             "worker": runner.worker.pid,
             "jobs": service.ledger.counts(name),

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from tilestream.io.formats.time_axis import Step, span_of
+from tilestream.io.formats.time_axis import TimeStep, span_of
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.grid import parse_crs
 from tilestream.server.maps.colours import colour_bar
@@ -22,7 +22,7 @@ from tilestream.server.maps.mosaic import Mosaic, Variable
 POINT_SECONDS = 30
 
 
-def _period(mosaic: Mosaic, step: Step) -> Period:
+def _period(mosaic: Mosaic, step: TimeStep) -> Period:
     label, start = str(step), str(step.start)
     return Period(
         id=start if " " in label else label,
@@ -48,7 +48,7 @@ def describe(mosaic: Mosaic, asked: Styling) -> MosaicDescription:
     )
 
 
-def _between(steps: list[Step], start: str | None, end: str | None) -> list[Step]:
+def _between(steps: list[TimeStep], start: str | None, end: str | None) -> list[TimeStep]:
     if start:
         first = span_of(start)[0]
         steps = [step for step in steps if step.end is None or step.end > first]
@@ -70,7 +70,7 @@ def point(mosaic: Mosaic, asked: PointQuery) -> Point:
     pixel = (int(rows[0]), int(cols[0])) if mosaic.globe.holds(cols, rows)[0] else None
     deadline = time.monotonic() + POINT_SECONDS
 
-    def value(variable: Variable, step: Step) -> float | None:
+    def value(variable: Variable, step: TimeStep) -> float | None:
         if time.monotonic() > deadline:
             raise TilestreamError("the store is slow; ask for less, with variable, start and end")
         return mosaic.value(variable, step, *pixel) if pixel else None

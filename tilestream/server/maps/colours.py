@@ -8,7 +8,7 @@ from matplotlib.colors import Colormap, to_hex
 from numpy.typing import NDArray
 
 from tilestream.exports.png import PERCENTILES, Key, palette
-from tilestream.io.formats.time_axis import Step
+from tilestream.io.formats.time_axis import TimeStep
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.server.maps.messages import Class, ColourBar, Styling
@@ -34,7 +34,7 @@ class Style:
         return painted
 
 
-def _sample(mosaic: Mosaic, variable: Variable, step: Step) -> Floats:
+def _sample(mosaic: Mosaic, variable: Variable, step: TimeStep) -> Floats:
     """From the coarsest level with enough values, which in a sparse mosaic is a fine one."""
     top = len(mosaic.grids) - 1
     rows, cols = np.indices(mosaic.grids[top].shape).reshape(2, -1)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from tilestream.io.storage.locations import is_url
-from tilestream.io.storage.remote import AbsentError, Remote, mark
+from tilestream.io.storage.remote import AbsentError, Remote, etag_of
 from tilestream.server.http.service import Refusal
 
 CATALOG = "catalog/scenes.json"  # an update writes it last
@@ -53,7 +53,7 @@ class Objects:
             about = (self._root / key).about()
         except AbsentError:
             return None
-        return f"{about.get('size')} {mark(about)}" if about.get("type") == "file" else None
+        return f"{about.get('size')} {etag_of(about)}" if about.get("type") == "file" else None
 
     def read(self, key: str) -> bytes | None:
         try:

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilestream.exports.png import Key
-from tilestream.io.formats.cf import Group
-from tilestream.io.formats.time_axis import Step, listed, meeting, steps_of
+from tilestream.io.formats.cf import CfGroup
+from tilestream.io.formats.time_axis import TimeStep, listed, meeting, steps_of
 from tilestream.io.formats.zarr_reader import decode_blosc, open_group
 from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError, TilestreamError, unknown
@@ -48,7 +48,7 @@ class Variable:
     offset: float
 
     @classmethod
-    def of(cls, group: Group, name: str) -> "Variable":
+    def of(cls, group: CfGroup, name: str) -> "Variable":
         band, stored = group.band(name, step=0), group.variables[name]
         meaning = str(stored.attrs.get("long_name", name)), band.units, Key.of(stored.attrs)
         packing = stored.unwritten or 0, band.scale, band.offset
@@ -91,7 +91,7 @@ class Mosaic:
             raise Refusal(404, str(unknown("variable", name, self.variables)))
         return self.variables[name]
 
-    def step(self, period: str) -> Step:
+    def step(self, period: str) -> TimeStep:
         found = self.steps[-1:] if period == "latest" else meeting(self.steps, period)
         if not found:
             raise Refusal(404, f"{period} is outside the mosaic, which has {listed(self.steps)}")
@@ -124,7 +124,7 @@ class Mosaic:
         return _chunks.get(name, lambda: self._decoded(variable, level, key))
 
     def values(
-        self, variable: Variable, step: Step, level: int, rows: Indices, cols: Indices
+        self, variable: Variable, step: TimeStep, level: int, rows: Indices, cols: Indices
     ) -> Floats:
         """Of pixels within a level's grid; NaN where there is nothing to draw."""
         stored, chunks = np.full(rows.shape, variable.fill, variable.dtype), chunks_of(rows, cols)
@@ -135,7 +135,7 @@ class Mosaic:
                 stored[here] = chunk[rows[here] % CHUNK, cols[here] % CHUNK]
         return variable.unpacked(stored)
 
-    def value(self, variable: Variable, step: Step, row: int, col: int) -> float | None:
+    def value(self, variable: Variable, step: TimeStep, row: int, col: int) -> float | None:
         """Past the cache, which one long series would empty."""
         key = self._key(variable, 0, step.index, row // CHUNK, col // CHUNK)
         chunk = self._decoded(variable, 0, key) if self.scenes[step.index] else None

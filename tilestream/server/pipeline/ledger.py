@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
 
 from tilestream.model.errors import InputError, TilestreamError
-from tilestream.server.sources.base import Signature
+from tilestream.server.sources.base import FileSignature
 
 State = Literal["queued", "running", "done", "failed", "cancelled"]
 Stage = Literal["product", "mosaic"]
@@ -82,8 +82,8 @@ class Job(NamedTuple):
         return os.fsdecode(self.address)
 
     @property
-    def version(self) -> Signature:
-        return Signature(*json.loads(self.signature))
+    def version(self) -> FileSignature:
+        return FileSignature(*json.loads(self.signature))
 
 
 class Ledger:
@@ -168,7 +168,7 @@ class Ledger:
         return changed
 
     def offer(
-        self, pipeline: str, source: str, version: Signature, room: int
+        self, pipeline: str, source: str, version: FileSignature, room: int
     ) -> tuple[Job | None, bool]:
         """The job of this version, unless the queue is full, and whether there is new work."""
         signature, now = json.dumps(version), time.time()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tilestream.server.log import reason
 from tilestream.server.pipeline.ledger import Ledger
-from tilestream.server.sources.base import Signature, Source
+from tilestream.server.sources.base import FileSignature, Source
 
 LONGEST_PAUSE = 60  # seconds, after failures
 
@@ -17,11 +17,11 @@ class LedgerIntake:
     pipeline: str
     room: int
 
-    def known(self, address: str) -> Signature | None:
+    def known(self, address: str) -> FileSignature | None:
         job = self.ledger.latest(self.pipeline, address)
         return job.version if job else None
 
-    def offer(self, address: str, signature: Signature) -> bool:
+    def offer(self, address: str, signature: FileSignature) -> bool:
         return self.ledger.offer(self.pipeline, address, signature, self.room)[0] is not None
 
     def recall(self, key: str) -> str | None:

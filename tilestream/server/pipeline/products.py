@@ -6,7 +6,7 @@ from itertools import count
 from pathlib import Path
 
 from tilestream.io.storage.destination import destination, flush, write_errors
-from tilestream.io.storage.locations import filesystem, is_url, shown
+from tilestream.io.storage.locations import filesystem, is_url, redact
 from tilestream.model.errors import InputError
 from tilestream.server.pipeline.ledger import Job, Ledger
 
@@ -17,7 +17,7 @@ _ENDING = re.compile(
 
 def free_name(folder: str, job: Job, ledger: Ledger) -> str:
     """The scene's own, unless another job or an earlier daemon has used that."""
-    stem = _ENDING.sub("", shown(job.source).rpartition("/")[2][:250])
+    stem = _ENDING.sub("", redact(job.source).rpartition("/")[2][:250])
     stem = re.sub(r"[^\w.+-]+", "_", stem).strip("._-").encode()[:200].decode(errors="ignore")
     fs, root = filesystem(folder)
     names = (f"{stem or 'scene'}{f'-{n}' * (n > 1)}.zarr" for n in count(1))

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError
 from tilestream.server.config import Pipeline
 from tilestream.server.events import Events
@@ -139,7 +139,7 @@ class Runner:
 
     def _has_mosaic(self) -> bool:
         mosaic = self.config.mosaic
-        return bool(mosaic and self._ledger.recall(self.name, "mosaic") == shown(mosaic.output))
+        return bool(mosaic and self._ledger.recall(self.name, "mosaic") == redact(mosaic.output))
 
     async def _step(self) -> None:
         self.wake.clear()
@@ -250,14 +250,14 @@ class Runner:
     async def _conclude(self, jobs: Sequence[Job], rivals: Sequence[Job], result: Any) -> None:
         assert self.config.mosaic
         if not self._has_mosaic():
-            output = shown(self.config.mosaic.output)
+            output = redact(self.config.mosaic.output)
             await asyncio.to_thread(self._ledger.remember, self.name, "mosaic", output)
         notes: defaultdict[str, list[str]] = defaultdict(list)
         for product, text in result["notes"]:
             notes[product].append(plain(text))
         changes: dict[int, tuple[Job, dict[str, Any]]] = {}
         for job in jobs:
-            if why := result["skipped"].get(where := shown(self.location(job))):
+            if why := result["skipped"].get(where := redact(self.location(job))):
                 await self._fail([job], Failure("scene", why))
                 continue
             said = json.loads(job.warnings) + notes[where]

@@ -13,8 +13,8 @@ from tilestream.io.readers.modis.filenames import PAIR, parse
 from tilestream.io.readers.open_raster import split_options
 from tilestream.io.storage.allowed_roots import confined
 from tilestream.io.storage.destination import destination, write_errors
-from tilestream.io.storage.files import place_of
-from tilestream.io.storage.locations import is_url, shown
+from tilestream.io.storage.files import path_or_url
+from tilestream.io.storage.locations import is_url, redact
 from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
 from tilestream.mosaics.request import ConflictError, Request
@@ -30,8 +30,8 @@ from tilestream.server.config import Pipeline
 from tilestream.server.pipeline import products
 from tilestream.zonal.api import table_path
 from tilestream.zonal.incremental import keep_current
-from tilestream.zonal.statistics import Survey, checked_classes
-from tilestream.zonal.table import Design
+from tilestream.zonal.statistics import ZonalStatistics, checked_classes
+from tilestream.zonal.table import TableSpec
 
 _BOTH = {"recipe", "plugins", "dtype", "device", "tile", "memory", "transfer", "threads"}
 _LAYOUT = {"crs", "resolution", "bounds", "start", "period", "reduce", "resampling", "observations"}
@@ -59,8 +59,8 @@ class Tasks:
             table_path(each.output, overwrite=True)
             checked_classes(each.classes)
             for source in filter(None, (each.zones, each.names)):
-                if not place_of(split_options("zones", source)[0]).exists():
-                    raise InputError(f"{shown(source)} does not exist")
+                if not path_or_url(split_options("zones", source)[0]).exists():
+                    raise InputError(f"{redact(source)} does not exist")
         if mosaic := config.mosaic:
             options = both | {"outputs": mosaic.outputs, "settings": mosaic.set}
             self._request = request = Request(
@@ -93,7 +93,7 @@ class Tasks:
             exists = bool(destination(output).existing())
         if expected and not exists:
             raise TilestreamError(
-                f"{shown(output)} has gone; restore it, or make it again from the products with "
+                f"{redact(output)} has gone; restore it, or make it again from the products with "
                 "`tilestream mosaic`"
             )
         return output, exists
@@ -113,8 +113,8 @@ class Tasks:
             include={"device", "tile", "memory", "transfer", "threads"}
         )
         for each in self._pipeline.zones:
-            design = Design(**each.model_dump(exclude={"output"}))
-            keep_current(mosaic, design, each.output, Survey(engine, self._progress))
+            design = TableSpec(**each.model_dump(exclude={"output"}))
+            keep_current(mosaic, design, each.output, ZonalStatistics(engine, self._progress))
 
     def _readable(self) -> Iterator[str]:
         yield from self._pipeline.scene_roots
@@ -130,7 +130,7 @@ class Tasks:
 
     def product(self, source: str, output: str) -> dict[str, Any]:
         options: dict[str, Any] = self._options | {"zarr_format": self._pipeline.zarr_format}
-        name, wanted = parse(shown(source).rpartition("/")[2]), self._pipeline.modis
+        name, wanted = parse(redact(source).rpartition("/")[2]), self._pipeline.modis
         if name and name.sibling and wanted and wanted.leaves_out(name.sibling.product):
             options["bands"] = {PAIR: "none"} | options["bands"]
         with confined(self._readable()):
@@ -158,9 +158,11 @@ class Tasks:
         except ConflictError as error:  # no fault of the scenes, which must wait
             raise TilestreamError(f"the configuration must match its mosaic: {error}") from error
         held = (
-            {e.source for e in Catalog.at(output).named(list(map(shown, rivals)))} if rivals else ()
+            {e.source for e in Catalog.at(output).named(list(map(redact, rivals)))}
+            if rivals
+            else ()
         )
-        displaced = [rival for rival in rivals if shown(rival) not in held]
+        displaced = [rival for rival in rivals if redact(rival) not in held]
         for rival in displaced:
             products.discard(rival, finished=True)
         try:

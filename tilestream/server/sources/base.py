@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 Stamp = tuple[str, int, float, str]  # a file's name within its scene, size, time and any ETag
 
 
-class Signature(NamedTuple):
+class FileSignature(NamedTuple):
     """A scene's files, in brief."""
 
     files: int
@@ -15,12 +15,12 @@ class Signature(NamedTuple):
     digest: str
 
     @classmethod
-    def of(cls, stamps: Iterable[Stamp]) -> "Signature":
+    def of(cls, stamps: Iterable[Stamp]) -> "FileSignature":
         listed = sorted(stamps)
         newest = max((stamp[2] for stamp in listed), default=0.0)
         return cls(len(listed), newest, sha256(repr(listed).encode()).hexdigest()[:16])
 
-    def supersedes(self, old: "Signature | None") -> bool:
+    def supersedes(self, old: "FileSignature | None") -> bool:
         """A scene that has only lost files is being deleted, and is not a new version."""
         if old is None:
             return True
@@ -30,10 +30,10 @@ class Signature(NamedTuple):
 class Intake(Protocol):
     """A pipeline's part of the ledger. Its calls block, and any thread may make them."""
 
-    def known(self, address: str) -> Signature | None:
+    def known(self, address: str) -> FileSignature | None:
         """Of the version that was taken last."""
 
-    def offer(self, address: str, signature: Signature) -> bool:
+    def offer(self, address: str, signature: FileSignature) -> bool:
         """Makes a durable job, unless this version has one. False means that the queue is full."""
 
     def recall(self, key: str) -> str | None: ...

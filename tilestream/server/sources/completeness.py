@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from tilestream.io.formats import truncation as formats
 from tilestream.io.readers.landsat.mtl import Mtl
-from tilestream.io.storage.listing import Disk, Entry, Tree, open_file
+from tilestream.io.storage.listing import Disk, FolderEntry, Tree, open_file
 from tilestream.model.errors import InputError
 from tilestream.model.text import decode
 from tilestream.server.sources import names
@@ -43,12 +43,12 @@ def is_whole(tree: Tree, scene: Contents) -> bool:
     return all(map(_reaches_its_end, checked[:MAX_CHECKED]))
 
 
-def _reaches_its_end(entry: Entry) -> bool:
+def _reaches_its_end(entry: FolderEntry) -> bool:
     with open_file(entry.address) as file:
-        return formats.is_whole(file)
+        return formats.reaches_its_end(file)
 
 
-def _has_bands(tree: Tree, files: Mapping[str, Entry]) -> bool:
+def _has_bands(tree: Tree, files: Mapping[str, FolderEntry]) -> bool:
     if not (found := mtls([*files.values()])):
         return False
     text = decode(tree.text(found[0]), found[0].name).strip()
@@ -61,7 +61,7 @@ def _has_bands(tree: Tree, files: Mapping[str, Entry]) -> bool:
     return images <= {name.lower() for name in files}
 
 
-def _has_manifest_files(tree: Tree, files: Mapping[str, Entry]) -> bool:
+def _has_manifest_files(tree: Tree, files: Mapping[str, FolderEntry]) -> bool:
     if names.MANIFEST not in files:
         return False
     text = decode(tree.text(files[names.MANIFEST]), names.MANIFEST).strip()

@@ -8,11 +8,11 @@ from itertools import islice
 from typing import Any, Literal
 from urllib.parse import unquote
 
-from tilestream.io.storage.listing import Disk, Entry, Tree
+from tilestream.io.storage.listing import Disk, FolderEntry, Tree
 from tilestream.io.storage.locations import is_url
 from tilestream.model.text import decode
 from tilestream.server.sources import names
-from tilestream.server.sources.base import Signature
+from tilestream.server.sources.base import FileSignature
 from tilestream.server.sources.grouping import Found, Layout, layout
 
 MAX_FILES = 200_000
@@ -24,14 +24,14 @@ class Contents:
     """`other` is what has a scene's name but is none: a mosaic, an array, or any other JSON."""
 
     kind: Layout | Literal["file", "item", "other"]
-    files: Mapping[str, Entry]
-    temporary: tuple[Entry, ...] = ()  # no part of the scene, but a sign that more is coming
+    files: Mapping[str, FolderEntry]
+    temporary: tuple[FolderEntry, ...] = ()  # no part of the scene, but a sign that more is coming
     assets: tuple[str, ...] = ()  # of an item: addresses that are not scenes of their own
     lacking: bool = False
 
     @property
-    def signature(self) -> Signature:
-        return Signature.of((key, e.size, e.time, e.mark) for key, e in self.files.items())
+    def signature(self) -> FileSignature:
+        return FileSignature.of((key, e.size, e.time, e.etag) for key, e in self.files.items())
 
 
 def contents(tree: Tree, found: Found) -> Contents | None:
@@ -48,7 +48,7 @@ def contents(tree: Tree, found: Found) -> Contents | None:
     return gathered("file" if found.kind == "file" else "landsat", ((e.name, e) for e in entries))
 
 
-def gathered(kind: Layout | Literal["file"], listed: Iterable[tuple[str, Entry]]) -> Contents:
+def gathered(kind: Layout | Literal["file"], listed: Iterable[tuple[str, FolderEntry]]) -> Contents:
     files, temporary = {}, []
     for key, entry in islice(listed, MAX_FILES):
         if kind != "file" and names.is_temporary(entry.name):
@@ -65,7 +65,7 @@ def _is_read(kind: str, name: str) -> bool:
     return kind != "sen3" or name == names.MANIFEST or name.endswith(".nc")
 
 
-def _of_folder(tree: Tree, folder: Entry) -> Contents | None:
+def _of_folder(tree: Tree, folder: FolderEntry) -> Contents | None:
     entries = tree.entries(folder.address)
     kind = layout(tree, folder, entries)
     if kind is None:
@@ -79,7 +79,7 @@ def _of_folder(tree: Tree, folder: Entry) -> Contents | None:
     return gathered(kind, tree.below(folder.address))
 
 
-def document(tree: Tree, entry: Entry | None) -> dict[str, Any]:
+def document(tree: Tree, entry: FolderEntry | None) -> dict[str, Any]:
     """Empty if it is absent, cut short, or not a JSON object."""
     return _parsed(tree.text(entry)) if entry else {}
 
@@ -95,13 +95,13 @@ def table(value: Any) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def provenance(tree: Tree, files: Mapping[str, Entry]) -> dict[str, Any]:
+def provenance(tree: Tree, files: Mapping[str, FolderEntry]) -> dict[str, Any]:
     """What tilestream recorded in a store, if it wrote it."""
     attrs = table(document(tree, files.get("zarr.json")).get("attributes"))
     return table((attrs or document(tree, files.get(".zattrs"))).get("tilestream"))
 
 
-def _of_item(tree: Tree, file: Entry) -> Contents:
+def _of_item(tree: Tree, file: FolderEntry) -> Contents:
     text = decode(tree.text(file), file.name)
     item, files = _parsed(text), {file.name: file}
     from tilestream.io.readers.stac.assets import is_stac  # which brings GDAL
@@ -126,7 +126,7 @@ def _of_item(tree: Tree, file: Entry) -> Contents:
     return Contents("item", files, assets=tuple(assets), lacking=lacking)
 
 
-def _beside(tree: Tree, item: Entry, href: str) -> str | None:
+def _beside(tree: Tree, item: FolderEntry, href: str) -> str | None:
     """The address of an asset that is read and that travels with its item."""
     href = unquote(href).removeprefix("file://").rstrip("/")
     is_read = href.lower().endswith((*names.TIFF, ".zarr")) or names.mtl_of(href[-255:])

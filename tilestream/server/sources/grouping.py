@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from tilestream.io.readers.band_roles import is_role
-from tilestream.io.storage.listing import Entry, Tree
+from tilestream.io.storage.listing import FolderEntry, Tree
 from tilestream.io.storage.locations import UNFINISHED
 from tilestream.server.sources import names
 
@@ -19,10 +19,10 @@ class Found(NamedTuple):
     """A scene, unless its contents say otherwise. The first entry gives its address."""
 
     kind: Literal["file", "item", "loose", "pair", "folder"]
-    entries: tuple[Entry, ...]
+    entries: tuple[FolderEntry, ...]
 
     @property
-    def top(self) -> Entry:
+    def top(self) -> FolderEntry:
         return self.entries[0]
 
 
@@ -31,7 +31,7 @@ def layout_by_name(name: str) -> Layout | None:
     return "zarr" if name.endswith(".zarr") else "sen3" if name.endswith(".sen3") else None
 
 
-def layout(tree: Tree, folder: Entry, entries: Sequence[Entry]) -> Layout | None:
+def layout(tree: Tree, folder: FolderEntry, entries: Sequence[FolderEntry]) -> Layout | None:
     """The kind of scene that a folder is; None if it is only a place where scenes may be."""
     if named := layout_by_name(folder.name):
         return named
@@ -44,7 +44,7 @@ def layout(tree: Tree, folder: Entry, entries: Sequence[Entry]) -> Layout | None
     return None if found and tree.roots.includes(folder.address) else found
 
 
-def _of_images(name: str, entries: Sequence[Entry]) -> Layout | None:
+def _of_images(name: str, entries: Sequence[FolderEntry]) -> Layout | None:
     groups = _landsat_groups(entries)
     described = {key for key, group in groups.items() if mtls(group)}
     scenes = {key for key in groups if key in described or names.product(key)} or set(groups)
@@ -64,15 +64,15 @@ def _of_images(name: str, entries: Sequence[Entry]) -> Layout | None:
     return "landsat" if scenes else "bands" if any(map(is_role, stems)) else None
 
 
-def mtls(entries: Sequence[Entry]) -> list[Entry]:
+def mtls(entries: Sequence[FolderEntry]) -> list[FolderEntry]:
     """The one that the reader prefers comes first."""
     found = (e for e in entries if e.kind != "folder" and names.mtl_of(e.name) is not None)
     order = ("txt", "xml", "json")
     return sorted(found, key=lambda e: (order.index(e.name.lower().split(".")[-1]), len(e.name)))
 
 
-def _landsat_groups(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
-    groups: dict[str, list[Entry]] = defaultdict(list)
+def _landsat_groups(entries: Sequence[FolderEntry]) -> dict[str, list[FolderEntry]]:
+    groups: dict[str, list[FolderEntry]] = defaultdict(list)
     for mtl in mtls(entries):
         groups[names.mtl_of(mtl.name) or ""].append(mtl)
     longer = {key[:_ACQUISITION]: key for key in groups}
@@ -82,7 +82,7 @@ def _landsat_groups(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
     return dict(groups)
 
 
-def scenes_among(entries: Sequence[Entry]) -> Iterator[Found]:
+def scenes_among(entries: Sequence[FolderEntry]) -> Iterator[Found]:
     """Those made of files, in a folder that is not itself a scene."""
     files = [entry for entry in entries if entry.kind != "folder"]
     groups = _landsat_groups([file for file in files if not names.is_ignored(file.name)])

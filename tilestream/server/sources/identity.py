@@ -5,18 +5,18 @@ from pathlib import Path
 
 from tilestream.io.readers.modis.filenames import parse
 from tilestream.io.storage.allowed_roots import Roots
-from tilestream.io.storage.listing import Entry, Tree, tree_of
-from tilestream.io.storage.locations import ROOT_DOCUMENTS, is_url, normalise, shown
+from tilestream.io.storage.listing import FolderEntry, Tree, tree_of
+from tilestream.io.storage.locations import ROOT_DOCUMENTS, is_url, normalise, redact
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError
 from tilestream.server.config import Modis
 from tilestream.server.sources import modis, names
-from tilestream.server.sources.base import Signature
+from tilestream.server.sources.base import FileSignature
 from tilestream.server.sources.contents import contents, gathered
 from tilestream.server.sources.grouping import Found, layout, scenes_among
 
 
-def identify(location: str, roots: Roots, wanted: Modis | None = None) -> tuple[str, Signature]:
+def identify(location: str, roots: Roots, wanted: Modis | None = None) -> tuple[str, FileSignature]:
     """As a watch would offer them. A web server is not asked, so its scenes have one version."""
     if not names.is_text(location):
         raise InputError("the name of a scene must be UTF-8; rename it")
@@ -27,7 +27,7 @@ def identify(location: str, roots: Roots, wanted: Modis | None = None) -> tuple[
     roots.check(location)
     if location.startswith(("http://", "https://")):
         base, separator, query = location.partition("?")
-        return base.rstrip("/") + separator + query, Signature.of([])
+        return base.rstrip("/") + separator + query, FileSignature.of([])
     tree = tree_of(location, roots)
     try:
         if entry := tree.entry(location if is_url(location) else _real(location, roots)):
@@ -38,8 +38,8 @@ def identify(location: str, roots: Roots, wanted: Modis | None = None) -> tuple[
             if scene and names.is_text(found.top.address):
                 return found.top.address, scene.signature
     except OSError as error:
-        raise InputError(f"cannot read {shown(location)}: {error.strerror or error}") from error
-    raise InputError(f"{shown(location)} does not exist, or is neither a file nor a folder")
+        raise InputError(f"cannot read {redact(location)}: {error.strerror or error}") from error
+    raise InputError(f"{redact(location)} does not exist, or is neither a file nor a folder")
 
 
 def _real(location: str, roots: Roots) -> str:
@@ -49,7 +49,7 @@ def _real(location: str, roots: Roots) -> str:
     return str(Path(folder, path.name)) if keeps_name else os.path.realpath(path)
 
 
-def _scene_of(tree: Tree, entry: Entry, wanted: Modis | None) -> Found:
+def _scene_of(tree: Tree, entry: FolderEntry, wanted: Modis | None) -> Found:
     if entry.kind == "folder":
         entries = tree.entries(entry.address)
         inner = [] if layout(tree, entry, entries) else list(scenes_among(entries))

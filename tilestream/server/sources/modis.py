@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Iterable
 
 from tilestream.io.readers.modis.filenames import Name, parse
-from tilestream.io.storage.listing import Entry, Tree
+from tilestream.io.storage.listing import FolderEntry, Tree
 from tilestream.server.config import Modis
 from tilestream.server.sources.grouping import Found
 
@@ -27,7 +27,7 @@ def is_paired(name: Name, wanted: Modis | None) -> bool:
     return name.sibling is not None and not (wanted and wanted.leaves_out(name.sibling.product))
 
 
-def pair_of(tree: Tree, entry: Entry, name: Name) -> Found:
+def pair_of(tree: Tree, entry: FolderEntry, name: Name) -> Found:
     """The scene of one daily file, as a watch would find it."""
     files = [(name, entry)]
     for folder in name.sibling_folders(posixpath.dirname(entry.address)):
@@ -37,7 +37,7 @@ def pair_of(tree: Tree, entry: Entry, name: Name) -> Found:
     return next(found for found in _pairs(files) if entry in found.entries)
 
 
-def _pairs(files: Iterable[tuple[Name, Entry]]) -> list[Found]:
+def _pairs(files: Iterable[tuple[Name, FolderEntry]]) -> list[Found]:
     """As the reader pairs them. GA comes first, and of each only the latest counts."""
     latest = {
         (posixpath.dirname(entry.address), name.series): entry

@@ -12,10 +12,10 @@ from typing import Any
 from urllib.parse import urljoin
 
 from tilestream.io.storage.destination import flush, write_errors
-from tilestream.io.storage.locations import is_url, shown
+from tilestream.io.storage.locations import is_url, redact
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
-from tilestream.server.sources.base import Signature
+from tilestream.server.sources.base import FileSignature
 from tilestream.server.sources.contents import table
 from tilestream.server.sources.stac_pages import links
 
@@ -31,7 +31,7 @@ class Item:
                 asset["href"] = _joined(own[0] if own else page, asset["href"])
         self._content: dict[str, Any] = content | {"links": []}
         lasting = json.dumps(_lasting(self._content), sort_keys=True)
-        self.signature = Signature.of([(lasting, 0, 0.0, "")])
+        self.signature = FileSignature.of([(lasting, 0, 0.0, "")])
         self.id = str(content.get("id") or self.signature.digest)
 
     @property
@@ -94,4 +94,4 @@ def _lasting(value: Any, depth: int = 0) -> Any:
         return {key: _lasting(value[key], depth + 1) for key in kept}
     if isinstance(value, list):
         return [_lasting(part, depth + 1) for part in value]
-    return shown(value) if isinstance(value, str) else value
+    return redact(value) if isinstance(value, str) else value

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import TilestreamError
 from tilestream.server.sources.contents import table
 
@@ -42,7 +42,7 @@ class Api:
     def __init__(self, url: str) -> None:
         from pystac_client.stac_api_io import StacApiIO
 
-        self._url, parts = shown(url), urlsplit(url)
+        self._url, parts = redact(url), urlsplit(url)
         self._query = dict(parse_qsl(parts.query))
         self._io = StacApiIO(timeout=TIMEOUT, max_retries=None)
         self._io.session.hooks["response"].append(self._receive)
@@ -75,7 +75,7 @@ class Api:
             page = self._fetch(url, method, parameters, headers)
             if not isinstance(page.get("features"), list):
                 raise self._failure("its answer is not a page of items")
-            yield from ((item, shown(url)) for item in page["features"] if isinstance(item, dict))
+            yield from ((item, redact(url)) for item in page["features"] if isinstance(item, dict))
             if not (following := links(page, "next")):
                 return
             if len(asked) >= MAX_PAGES:
@@ -103,7 +103,7 @@ class Api:
                 return url
         except ValueError:
             raise self._failure("it gives a link that is not a URL") from None
-        raise self._failure(f"it leads to another host, {shown(url)[:200]!r}")
+        raise self._failure(f"it leads to another host, {redact(url)[:200]!r}")
 
     def _receive(self, response: Any, **options: Any) -> None:
         """Called before requests reads a body or follows a redirect."""

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.locations import redact
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.server.config import Pipeline, Search
@@ -28,7 +28,7 @@ class StacSearch:
     def __init__(self, search: Search, pipeline: Pipeline, intake: Intake, folder: Path) -> None:
         if not find_spec("pystac_client"):
             raise InputError("stac needs pystac-client; `pip install 'tilestream[stac]'`")
-        self.name, self.arriving = shown(search.url), False
+        self.name, self.arriving = redact(search.url), False
         self._search, self._pipeline, self._intake, self._folder = search, pipeline, intake, folder
         self._start = parse_time("stac.start", search.start) if search.start else None
         self._end = _end(search.end) if search.end else None

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from tilestream.io.storage.destination import is_chunk
-from tilestream.io.storage.listing import Entry, Tree
+from tilestream.io.storage.listing import FolderEntry, Tree
 from tilestream.io.storage.locations import UNFINISHED
 from tilestream.server.sources.contents import document, provenance, table
 from tilestream.server.sources.names import ZARR_DOCUMENTS
@@ -16,7 +16,7 @@ MAX_NODES = 256
 _CHUNK = re.compile(r"(.+?)/(?:c|(?:c[/.])?\d+(?:[/.]\d+)*)")
 
 
-def is_whole_store(tree: Tree, files: Mapping[str, Entry]) -> bool:
+def is_whole_store(tree: Tree, files: Mapping[str, FolderEntry]) -> bool:
     keys = [key for key, file in files.items() if file.name in ("zarr.json", ".zarray")]
     if UNFINISHED in files or len(keys) > MAX_NODES or not all(f.size for f in files.values()):
         return False
@@ -47,7 +47,7 @@ def is_whole_store(tree: Tree, files: Mapping[str, Entry]) -> bool:
     return all(stored[path] >= _chunks(about) for path, about in arrays.items() if _rank(about))
 
 
-def _is_data(key: str, file: Entry) -> bool:
+def _is_data(key: str, file: FolderEntry) -> bool:
     return file.name not in ZARR_DOCUMENTS and _CHUNK.fullmatch(key) is not None
 
 

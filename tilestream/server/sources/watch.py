@@ -11,11 +11,11 @@ from pathlib import Path
 
 from tilestream.io.storage.allowed_roots import Roots
 from tilestream.io.storage.listing import GONE, UNREADABLE, Tree, tree_of
-from tilestream.io.storage.locations import is_url, shown
+from tilestream.io.storage.locations import is_url, redact
 from tilestream.model.errors import TilestreamError
 from tilestream.server.config import Pipeline
 from tilestream.server.sources import modis, names
-from tilestream.server.sources.base import Intake, Signature
+from tilestream.server.sources.base import FileSignature, Intake
 from tilestream.server.sources.completeness import is_whole
 from tilestream.server.sources.contents import Contents, contents
 from tilestream.server.sources.grouping import Found, mtls
@@ -47,7 +47,7 @@ class Watch:
         intake: Intake,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.name = shown(place)
+        self.name = redact(place)
         self._place, self._pipeline, self._intake, self._clock = place, pipeline, intake, clock
         self._interval = pipeline.interval or (60.0 if is_url(place) else 1.0)
         self._scenes: dict[str, _Scene] = {}
@@ -119,7 +119,7 @@ class Watch:
         """Brings `scene` up to date. Returns its contents, if it is waiting and has not changed."""
         found = scene.found
         if not names.is_text(found.top.address):
-            log.warning("%a is skipped, since its name is not UTF-8", shown(found.top.address))
+            log.warning("%a is skipped, since its name is not UTF-8", redact(found.top.address))
             scene.stale = False
             return None
         named = found.entries if found.kind == "pair" else [found.top]
@@ -157,7 +157,7 @@ class Watch:
         scene.due = now + wait if has_depth else math.inf
         return held if same and scene.waiting else None
 
-    def _taken(self, found: Found, held: Contents) -> tuple[str, Signature | None]:
+    def _taken(self, found: Found, held: Contents) -> tuple[str, FileSignature | None]:
         """The address to offer, and the version last taken.
 
         A Landsat scene may have been taken under any of its MTL files, before others came or went.

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import Plane
+from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.netcdf import NetCdf, start_time
 from tilestream.io.readers.band_roles import gather
 from tilestream.io.readers.solar_correction import highest, require_daylight, under_sun
@@ -30,8 +30,8 @@ class Product:
     swath: Swath
     names: frozenset[str]
     counts: Callable[[str], Band]
-    flags: Callable[[str], Plane]
-    sun_elevation: Callable[[], Plane]
+    flags: Callable[[str], LibraryRaster]
+    sun_elevation: Callable[[], LibraryRaster]
 
 
 def scene_of(product: Product) -> Scene:
@@ -46,7 +46,7 @@ def scene_of(product: Product) -> Scene:
 
     def forward(name: str) -> Band:
         band = measured(name)
-        assert isinstance(band.raster, Plane)
+        assert isinstance(band.raster, LibraryRaster)
         clear = band.raster.without(product.flags("cloud_flags_fward"), CLOUDY, ABSENT[0])
         return replace(band, raster=clear)
 
@@ -81,7 +81,7 @@ def open_export(file: NetCdf) -> Scene:
     lon.check_shape(lat.shape)
     swath = Swath.of(lat.whole(), lon.whole())
 
-    def sun_elevation() -> Plane:
+    def sun_elevation() -> LibraryRaster:
         ties, about = file.values("sun_elev_nadir"), file.about("sun_elev_nadir")
         if ties.shape == swath.shape and "subsampling_x" not in about:
             return replace(ties, dtype=np.dtype("f4"))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import Plane, library, reading
+from tilestream.io.formats.library_raster import LibraryRaster, library, reading
 from tilestream.io.formats.netcdf import start_time
 from tilestream.io.readers.aatsr.bands import ABSENT, NO_FLAGS, Product, scene_of
 from tilestream.io.storage.files import File
@@ -97,7 +97,7 @@ def open_envisat(file: File, stack: ExitStack) -> Scene:
     lon, lat = Swath.of(lat, lon).regridded(shape, (1 / GRANULE, 1 / PLACE_STEP), corner).centres
     swath = Swath.of(lat, (lon + 180) % 360 - 180)
 
-    def plane(name: str, field: str, dtype: str, fill: int) -> Plane:
+    def plane(name: str, field: str, dtype: str, fill: int) -> LibraryRaster:
         def fetch(window: Window) -> Array:
             down, across = window.slices
             wanted, values = record_of[down], np.full(window.shape, fill, dtype)
@@ -105,15 +105,17 @@ def open_envisat(file: File, stack: ExitStack) -> Scene:
                 values[held] = records.read(_DATASETS[name], field, wanted[held])[:, across]
             return values
 
-        return Plane(f"{file.label}/{name}", np.dtype(dtype), shape, (file,), fetch)
+        return LibraryRaster(f"{file.label}/{name}", np.dtype(dtype), shape, (file,), fetch)
 
     def counts(name: str) -> Band:
         units = "K" if name.startswith("btemp") else "%"
         return Band(plane(name, "bt_rad_pix", "i2", ABSENT[0]), swath, 0.01, units=units)
 
-    def sun_elevation() -> Plane:
+    def sun_elevation() -> LibraryRaster:
         degrees = records.read("NADIR_VIEW_SOLAR_ANGLES_ADS", "tie_pt_sol_elev") * 1e-3
-        ties = Plane(file.label, degrees.dtype, degrees.shape, (file,), lambda w: degrees[w.slices])
+        ties = LibraryRaster(
+            file.label, degrees.dtype, degrees.shape, (file,), lambda w: degrees[w.slices]
+        )
         cols = (np.arange(WIDTH) + 0.5 - WIDTH / 2) / SUN_STEP + (degrees.shape[1] - 1) / 2
         return ties.interpolated((np.arange(shape[0]) + 0.5) / GRANULE, cols)
 

@@ -12,7 +12,7 @@ from pyproj import Transformer
 
 from tilestream.geometry import sun
 from tilestream.io.formats.tiff.geotiff import GeoTiff, open_geotiff, request_header
-from tilestream.io.readers.band_roles import Opened, gather
+from tilestream.io.readers.band_roles import OpenedScene, gather
 from tilestream.io.readers.landsat.calibration import LEVEL_2, Acquisition, calibrate
 from tilestream.io.readers.landsat.mtl import MTL_NAME, PRODUCT_ID, Mtl
 from tilestream.io.storage.files import File
@@ -40,7 +40,7 @@ def open_landsat(
     mtl: File | None = None,
     elsewhere: Callable[[str, str | None], File | None] | None = None,
     sun_elevation: float | None = None,
-) -> Opened | None:
+) -> OpenedScene | None:
     """The one scene among `files`, or the one that `mtl` describes; None if there is none.
 
     `elsewhere` finds a band that `files` lack, from its role and the name that the MTL lists.
@@ -107,7 +107,7 @@ def _request_likely_headers(mtl: File, tiffs: Sequence[File]) -> None:
                 request_header(file)
 
 
-def open_stack(tiff: GeoTiff, name: str) -> Opened | None:
+def open_stack(tiff: GeoTiff, name: str) -> OpenedScene | None:
     """One file of several bands, with the whole MTL in a tag and band numbers in descriptions."""
     if "MTL" not in tiff.tags:
         return None
@@ -123,7 +123,7 @@ def open_stack(tiff: GeoTiff, name: str) -> Opened | None:
 
 def _scene(
     scene: Acquisition, openers: dict[str, Callable[[], Band] | None], notes: Sequence[str] = ()
-) -> Opened:
+) -> OpenedScene:
     nominal = scene.sun_elevation is None
 
     def calibrated(role: str, opener: Callable[[], Band]) -> Band:
@@ -154,7 +154,7 @@ def _scene(
         {key: value for key, value in constants.items() if value is not None},
         warnings=tuple(warnings),
     )
-    return Opened(found, calibrate=partial(calibrate, scene))
+    return OpenedScene(found, calibrate=partial(calibrate, scene))
 
 
 def _nominal_sun(day: date, grid: Geometry) -> float | None:

@@ -73,7 +73,7 @@ def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
     band = replace(band, constants=constants)
     if scene.level_2 and (layer := LEVEL_2.get(role)):
         if band.raster.dtype == "u2":  # the layers are signed; ST_B10 is not
-            return replace(band, corrected=True)
+            return replace(band, is_corrected=True)
         nodata = (LEVEL_2_FILL, *band.nodata)
         return replace(band, scale=layer.scale, offset=0.0, units=layer.units, nodata=nodata)
 
@@ -167,7 +167,7 @@ def _standard(scene: Acquisition, role: str) -> tuple[float, float]:
 def is_surface_temperature(band: Band) -> bool:
     named = re.search(r"(?<![a-z0-9])ST_B(6|10)(?![0-9])[^/]*$", band.raster.name, re.I)
     return (
-        band.corrected
+        band.is_corrected
         or bool(named)
         or math.isclose(band.scale, SURFACE_TEMPERATURE_GAIN, rel_tol=1e-5)
     )

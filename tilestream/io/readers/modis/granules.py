@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from tilestream.io.formats.hdf4 import Hdf
-from tilestream.io.readers.band_roles import Opened, gather
+from tilestream.io.readers.band_roles import OpenedScene, gather
 from tilestream.io.readers.modis.filenames import KINDS, PAIR, PRODUCTS, Name, in_tenths, parse
 from tilestream.io.readers.modis.geometry import geometries, tile_of
 from tilestream.io.storage.allowed_roots import OutsideError
-from tilestream.io.storage.files import File, Place, location_of, place_of
+from tilestream.io.storage.files import File, PathOrUrl, location_of, path_or_url
 from tilestream.io.storage.remote import DeniedError
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid
@@ -106,16 +106,16 @@ class _Granule:
             scale = 1 / scale
         units = str(about.get("units", "1" if key.startswith("emis") else "none")).strip("\0 ")
         band = Band(plane, grid, scale, offset, fill, _UNITS.get(units, units))
-        return replace(band, stored_range=(low, high), corrected=is_temperature)
+        return replace(band, stored_range=(low, high), is_corrected=is_temperature)
 
 
-def open_modis(hdf: Hdf, place: Place, pair: str | None, stack: ExitStack) -> Opened:
+def open_modis(hdf: Hdf, place: PathOrUrl, pair: str | None, stack: ExitStack) -> OpenedScene:
     """`pair` is the other file of a daily pair, or "none". By default it is looked for."""
     granules = [own := _Granule(hdf)]
     if pair is None:
         other = _find_sibling(place) if own.name.sibling else None
     else:
-        other = None if pair.lower() == "none" else place_of(pair)
+        other = None if pair.lower() == "none" else path_or_url(pair)
     if other:
         granules.append(_open_sibling(own, other, stack))
     granules.sort(key=lambda granule: granule.name.product)  # GQ comes last, and so prevails
@@ -141,30 +141,30 @@ def open_modis(hdf: Hdf, place: Place, pair: str | None, stack: ExitStack) -> Op
     processing = " ".join([f"{name.collection / 10:.1f}", stream, *produced])
     when = f"{own.start.isoformat()}Z"
     scene = Scene(name.scene, sensor, when, bands, unusable, constants, processing=processing)
-    return Opened(scene, named, place.parent)
+    return OpenedScene(scene, named, place.parent)
 
 
-def _find_sibling(place: Place) -> Place | None:
+def _find_sibling(place: PathOrUrl) -> PathOrUrl | None:
     """The latest that is named as such, in the first folder that has any."""
     if not (name := parse(place.name)) or not name.sibling:
         return None
     parent = place.absolute().parent if isinstance(place, Path) else place.parent
     for location in name.sibling_folders(location_of(parent)):
         with suppress(OutsideError, DeniedError, OSError):  # the folder is only a guess
-            folder = place_of(location)
+            folder = path_or_url(location)
             names = ((parse(each), each) for each in _names_in(folder))
             if found := [(n.produced, each) for n, each in names if n and n.series == name.sibling]:
                 return folder / max(found)[1]
     return None
 
 
-def _names_in(folder: Place) -> Iterable[str]:
+def _names_in(folder: PathOrUrl) -> Iterable[str]:
     return (
         (path.name for path in folder.iterdir()) if isinstance(folder, Path) else folder.entries()
     )
 
 
-def _open_sibling(own: _Granule, place: Place, stack: ExitStack) -> _Granule:
+def _open_sibling(own: _Granule, place: PathOrUrl, stack: ExitStack) -> _Granule:
     try:
         other = _Granule(Hdf(File.at(place), stack))
     except OutsideError:

@@ -7,13 +7,13 @@ from dataclasses import replace
 from functools import cache, partial
 
 from tilestream.io.formats.tiff.geotiff import open_geotiff, request_header
-from tilestream.io.readers.band_roles import Opened, gather, with_standard_gains
+from tilestream.io.readers.band_roles import OpenedScene, gather, with_standard_gains
 from tilestream.io.readers.landsat import bands as landsat
 from tilestream.io.readers.open_raster import as_group
 from tilestream.io.readers.stac.bands import SURFACE, describe, roles_of, sensor_of
 from tilestream.io.readers.stac.item import Item, Source, moment_of, parse, resolve, sources_of
-from tilestream.io.storage.files import File, place_of
-from tilestream.io.storage.locations import shown
+from tilestream.io.storage.files import File, path_or_url
+from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError
 from tilestream.model.overpass import overpass_from_id
 from tilestream.model.scene import Band, Scene
@@ -24,7 +24,7 @@ def is_stac(text: str) -> bool:
     return re.search(r'"(stac_version|assets)"\s*:', text) is not None
 
 
-def open_item(file: File, text: str, stack: ExitStack) -> Opened:
+def open_item(file: File, text: str, stack: ExitStack) -> OpenedScene:
     item = parse(text, file.label)
     about = item.properties
     sensor, when = sensor_of(about), moment_of(about, file.label)
@@ -33,7 +33,7 @@ def open_item(file: File, text: str, stack: ExitStack) -> Opened:
 
     @cache
     def file_of(key: str) -> File:
-        return File.at(place_of(resolve(item.assets[key].href, file.place)))
+        return File.at(path_or_url(resolve(item.assets[key].href, file.place)))
 
     tiff_of = cache(lambda key: open_geotiff(file_of(key)))
 
@@ -77,7 +77,9 @@ def _request_headers(sources: Iterable[Source], file_of: Callable[[str], File]) 
                 request_header(file_of(source.key))
 
 
-def _assets(openers: Mapping[str, Callable[[], Band]], sensor: Sensor | None, name: str) -> Opened:
+def _assets(
+    openers: Mapping[str, Callable[[], Band]], sensor: Sensor | None, name: str
+) -> OpenedScene:
     warnings: list[str] = []
 
     def calibrated(role: str) -> Band:
@@ -86,7 +88,7 @@ def _assets(openers: Mapping[str, Callable[[], Band]], sensor: Sensor | None, na
         return band
 
     bands, unusable = gather({role: partial(calibrated, role) for role in openers})
-    return Opened(Scene(name, None, None, bands, unusable, warnings=tuple(warnings)))
+    return OpenedScene(Scene(name, None, None, bands, unusable, warnings=tuple(warnings)))
 
 
 def _landsat(
@@ -95,7 +97,7 @@ def _landsat(
     roles: Mapping[str, Source],
     file_of: Callable[[str], File],
     label: str,
-) -> Opened | None:
+) -> OpenedScene | None:
     """As a download is read, if the item has the MTL, or else states no gains of its own."""
     if not (sensor and sensor.name.startswith("landsat")):
         return None
@@ -133,7 +135,7 @@ def _is_array(source: Source, roles: Mapping[str, Source]) -> bool:
 
 def _array(location: str, source: Source, role: str, stack: ExitStack) -> Band:
     if not (found := as_group(location, stack)):
-        raise InputError(f"{shown(location)} is not a Zarr store")
+        raise InputError(f"{redact(location)} is not a Zarr store")
     group, images = found[0], found[0].images
     names = (found[1], source.about.name, source.key, role, *images[: len(images) == 1])
     if not (name := next((name for name in names if name in images), None)):
@@ -141,13 +143,13 @@ def _array(location: str, source: Source, role: str, stack: ExitStack) -> Band:
     return group.band(name, role)
 
 
-def _store(stores: list[Source], file: File, stack: ExitStack) -> Opened:
+def _store(stores: list[Source], file: File, stack: ExitStack) -> OpenedScene:
     data = [source for source in stores if "data" in (source.asset.roles or ())] or stores
     if len(data) > 1:
         keys = ", ".join(source.key for source in data)
         raise InputError(f"{file.label} has several Zarr assets ({keys}); give the URL of one")
     location = resolve(data[0].asset.href, file.place)
     if not (found := as_group(location, stack)):
-        raise InputError(f"{shown(location)} is not a Zarr store")
+        raise InputError(f"{redact(location)} is not a Zarr store")
     group = found[0]
-    return Opened(group.scene(""), {n.lower(): partial(group.band, n) for n in group.images})
+    return OpenedScene(group.scene(""), {n.lower(): partial(group.band, n) for n in group.images})

@@ -85,7 +85,7 @@ def describe(band: Band, source: Source, role: str, item: Item, sensor: Sensor |
         offset=band.offset if about.offset is None else about.offset,
         nodata=band.nodata if about.nodata is None else (about.nodata, *band.nodata),
         units=band.units if qa_pixel else units or band.units,
-        corrected=band.corrected or surface,
+        is_corrected=band.is_corrected or surface,
         flag_scheme=asset.flag_scheme or band.flag_scheme or ("landsat-c2" if qa_pixel else None),
         constants=wavelength | {**band.constants},
     )

@@ -12,8 +12,8 @@ from urllib.parse import unquote
 
 from pydantic import AliasChoices, BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 
-from tilestream.io.storage.files import Place
-from tilestream.io.storage.locations import is_url, normalise, shown
+from tilestream.io.storage.files import PathOrUrl
+from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError
 from tilestream.model.text import validate
@@ -138,11 +138,11 @@ def moment_of(about: Properties, label: str) -> str:
     return f"{moment:%Y-%m-%dT%H:%M:%S}Z"
 
 
-def resolve(href: str, item: Place) -> str:
+def resolve(href: str, item: PathOrUrl) -> str:
     """Where an asset is. A relative one is beside the item as it was opened, not as published."""
     local = href.startswith(("file:", "local:"))
     if re.match(r"\w+(://[^?]*)?::", href) or (local and isinstance(item, Remote)):
-        raise InputError(f"{item} may not name the asset {shown(href)}")
+        raise InputError(f"{item} may not name the asset {redact(href)}")
     if is_url(href) and not local:
         return href
     if isinstance(item, Path):
