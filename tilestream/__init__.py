@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from tilestream.device.discovery import Device, devices
     from tilestream.engine.events import Progress, Stats
     from tilestream.exports.api import export
+    from tilestream.io.readers.base import Reader
+    from tilestream.io.readers.scene_files import SceneFiles
     from tilestream.kernels.declarations import (
         Flag,
         GatherKernel,
@@ -30,16 +32,21 @@ if TYPE_CHECKING:
         Total,
         WindowKernel,
     )
+    from tilestream.model.grid import Grid, Window
+    from tilestream.model.scene import Band, Raster, Scene
+    from tilestream.model.swath import Swath
     from tilestream.mosaics.api import Pruned, mosaic, prune
     from tilestream.products.api import Product, compute, explain, run, run_async
     from tilestream.products.ingest import ingest
     from tilestream.zonal.api import agreement, zone_statistics
 
 __all__ = [
+    "Band",
     "Check",
     "Device",
     "Flag",
     "GatherKernel",
+    "Grid",
     "Input",
     "InputError",
     "Output",
@@ -48,14 +55,20 @@ __all__ = [
     "Product",
     "Progress",
     "Pruned",
+    "Raster",
+    "Reader",
     "ReduceKernel",
+    "Scene",
+    "SceneFiles",
     "StackKernel",
     "State",
     "Stats",
+    "Swath",
     "Table",
     "TilestreamError",
     "TilestreamWarning",
     "Total",
+    "Window",
     "WindowKernel",
     "__version__",
     "agreement",
@@ -81,6 +94,11 @@ _HOMES = {
     "exports.api": ("export",),
     "products.ingest": ("ingest",),
     "describe": ("info",),
+    "io.readers.base": ("Reader",),
+    "io.readers.scene_files": ("SceneFiles",),
+    "model.grid": ("Grid", "Window"),
+    "model.scene": ("Band", "Raster", "Scene"),
+    "model.swath": ("Swath",),
     "mosaics.api": ("Pruned", "mosaic", "prune"),
     "zonal.api": ("agreement", "zone_statistics"),
 }

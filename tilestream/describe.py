@@ -87,7 +87,7 @@ def info(
     """Describes a scene, product or mosaic as plain data; `provenance` is how it was made."""
     with ExitStack() as stack:
         opened = open_scene(scene, stack, sensor, bands)
-    if opened.provenance.get("kind") == "mosaic":
+    if opened.kind == "mosaic":
         return _mosaic(scene, opened.provenance)
     return {
         "id": opened.id,

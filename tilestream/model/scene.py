@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,6 +17,7 @@ from tilestream.model.swath import Geometry
 from tilestream.model.units import conversion
 
 Array = NDArray[Any]
+StoreKind = Literal["product", "mosaic", "scene"]  # what tilestream wrote
 OPTICAL = ("blue", "green", "red", "nir", "nir2", "swir1", "swir2")
 
 # `surface_reflectance` is there if the optical bands are corrected for the atmosphere already.
@@ -171,3 +172,14 @@ class Scene:
     provenance: Mapping[str, Any] = field(default_factory=dict)  # if tilestream wrote it
     processing: str = ""  # sorts the versions of a scene whose id does not tell them apart
     overpass: str | None = None  # equal for the scenes that a satellite took in one pass
+
+    @property
+    def kind(self) -> StoreKind | None:
+        """What kind of store of tilestream's it was read from; None for anything else."""
+        return kind_of(self.provenance)
+
+
+def kind_of(provenance: Mapping[str, Any]) -> StoreKind | None:
+    """Return the kind of store that a record of tilestream's describes."""
+    kind: StoreKind | None = provenance.get("kind")
+    return kind if kind in get_args(StoreKind) else None

@@ -46,20 +46,27 @@ def _builtin(path: Path) -> Sensor:
 
 
 @lru_cache(maxsize=64)
-def find_sensor(name: str) -> Sensor | None:
-    """The built-in sensor of that name, in any spelling: `LANDSAT_8`, `Landsat8`."""
+def find_sensor(name: str, folders: tuple[Path, ...] = (FOLDER,)) -> Sensor | None:
+    """Return the sensor of that name, in any spelling: `LANDSAT_8`, `Landsat8`."""
     plain = re.sub(r"[\W_]", "", name.lower())
-    paths = (path for path in FOLDER.glob("*.toml") if path.stem.replace("-", "") == plain)
-    return next(map(_builtin, paths), None)
+    for path in _files_in(folders):
+        if path.stem.replace("-", "") == plain:
+            return _builtin(path)
+    return None
 
 
-def load_sensor(name: str | Path) -> Sensor:
-    """A built-in sensor by name, or a user's by the path of its file."""
+def load_sensor(name: str | Path, folders: tuple[Path, ...] = (FOLDER,)) -> Sensor:
+    """Return a sensor by its name, or a user's by the path of its file."""
     if Path(name).suffix.lower() == ".toml":
         return read_toml(Path(name), Sensor)
-    if sensor := find_sensor(str(name)):
-        return sensor
-    raise unknown("sensor", str(name), (path.stem for path in FOLDER.glob("*.toml")))
+    sensor = find_sensor(str(name), folders)
+    if sensor is None:
+        raise unknown("sensor", str(name), (path.stem for path in _files_in(folders)))
+    return sensor
+
+
+def _files_in(folders: tuple[Path, ...]) -> list[Path]:
+    return [path for folder in folders for path in folder.glob("*.toml")]
 
 
 def planck_constants(wavelength: float) -> dict[str, float]:

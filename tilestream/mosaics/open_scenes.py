@@ -17,6 +17,7 @@ from tilestream.device.host import return_freed_memory
 from tilestream.geometry.tie_points import Memo
 from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.registry import installed_readers, version_of
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError, SceneError, blaming
 from tilestream.model.grid import Grid, Tiling, Window
@@ -178,7 +179,7 @@ class Sources:
             scene = open_scene(address, stack, *map(reading.get, READING))
         except InputError as error:
             raise UnopenedError(source, str(error)) from error
-        if scene.provenance.get("kind") == "mosaic":
+        if scene.kind == "mosaic":
             raise InputError(f"{source} is a mosaic; give the scenes that it was made from")
         return scene
 
@@ -279,6 +280,8 @@ class Sources:
             footprint=[],
             reading=dict(reading),
             processing=scene.processing,
+            # Recorded, so that the catalog reads the same where the plugin is not installed.
+            version=version_of(installed_readers().plugins, scene.id),
             overpass=scene.overpass,
             product={} if graph else variables.product_settings(scene),
         )

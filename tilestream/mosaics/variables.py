@@ -20,7 +20,7 @@ QUALITY = "quality"
 
 
 def is_product(scene: Scene) -> bool:
-    return scene.provenance.get("kind") == "product"
+    return scene.kind == "product"
 
 
 def of_graph(graph: Graph, packed: bool) -> dict[str, Variable]:

@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from tilestream.io.readers.modis.filenames import KINDS, PRODUCTS, TILE, Name
+from tilestream.io.readers.modis.reader import ModisReader
 from tilestream.io.readers.open_raster import split_options
 from tilestream.io.storage.allowed_roots import Roots
 from tilestream.io.storage.locations import is_url, normalise, redact
@@ -220,6 +221,16 @@ class Pipeline(Strict):
     @property
     def written(self) -> dict[str, str]:
         return {"products": self.products} | ({"mosaic": self.mosaic.output} if self.mosaic else {})
+
+    def only_reader(self) -> ModisReader | None:
+        """Return the one reader whose files are taken from `watch` and `poll`, if there is one."""
+        return ModisReader(self.modis) if self.modis else None
+
+    def bands_for(self, source: str) -> dict[str, str]:
+        """Return the mapping of roles with which a scene is opened."""
+        reader = self.only_reader()
+        implied = reader.bands_for(redact(source).rpartition("/")[2]) if reader else {}
+        return implied | self.bands
 
     @model_validator(mode="after")
     def _has_scenes(self) -> Self:

@@ -12,11 +12,11 @@ from tests.scenes import geotiff, landsat, store
 from tests.server.sources.memory_intake import MemoryIntake
 from tests.server.sources.stac_api import item
 from tests.servers import s3
+from tilestream.io.readers import listed_files
 from tilestream.io.storage import listing
 from tilestream.io.storage.allowed_roots import Roots
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.server.config import Pipeline
-from tilestream.server.sources import completeness as wholeness
 from tilestream.server.sources import identify, sources_of
 from tilestream.server.sources.watch import Watch
 
@@ -252,8 +252,8 @@ def test_an_unreadable_folder_is_offered_so_that_its_job_says_why(incoming, watc
 
 
 def test_a_full_queue_loses_nothing_and_checks_nothing_twice(incoming, watch, tiff, monkeypatch):
-    checked, real = [], wholeness.open_file
-    monkeypatch.setattr(wholeness, "open_file", lambda path: checked.append(path) or real(path))
+    checked, real = [], listed_files.open_file
+    monkeypatch.setattr(listed_files, "open_file", lambda path: checked.append(path) or real(path))
     for name in "cab":
         put(incoming / f"{name}.tif", tiff)
     watch.intake.room = 1

@@ -12,6 +12,7 @@ from typing import Any
 
 from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.zarr_reader import is_zarr_node, open_group
+from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.allowed_roots import check
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import UNFINISHED, is_url, normalise, redact
@@ -23,50 +24,66 @@ GIS_NODATA = 3e38  # beyond it are the ends of float32, which tags often round o
 _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
 _OF_TABLES = ("units", "column", "crs", "places")
 TABLE = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
-_FILE = re.compile(r"\.(tiff?|txt|xml|(geo)?json|nc4?|n1|hdf|tar|tgz|gz|bz2?|xz)$", re.I)
 _API_ITEM = re.compile(r"https?://[^?]*/collections/[^/?]+/items/[^/?]+(?<!\.zarr)($|\?)")
 _OPTION = re.compile(r",\s*(\w+)\s*=")
 
 
-def _is_xarray(source: object) -> bool:
+def is_xarray(source: object) -> bool:
+    """Return whether something is a Dataset or a DataArray, without importing xarray."""
     xarray = sys.modules.get("xarray")
     return bool(xarray and isinstance(source, xarray.Dataset | xarray.DataArray))
 
 
 def names_file(remote: Remote) -> bool:
-    """Told from the name, which spares requests, and which a web server could not tell."""
-    return bool(_FILE.search(remote.name) or _API_ITEM.match(remote.url))
+    """Return whether a URL is a file's by its name, which spares requests.
+
+    A web server could not tell a file from a folder in any case.
+    """
+    has_suffix = remote.name.lower().endswith(installed_readers().suffixes)
+    return has_suffix or _API_ITEM.match(remote.url) is not None
 
 
 def is_zarr(location: str) -> bool:
-    if is_url(location):
-        remote = Remote.at(location)
-        if names_file(remote) or remote.suffix.upper() == ".SEN3":
-            return False
-        names = ("zarr.json", ".zgroup", ".zarray", ".zmetadata", UNFINISHED)
-        return remote.suffix == ".zarr" or any((remote / name).exists() for name in names)
-    path = Path(location)
-    if path.suffix.lower() == ".zip" and path.is_file():
+    """Return whether a path or a URL is a Zarr store, or an array in one."""
+    if not is_url(location):
+        path = Path(location)
+        if path.suffix.lower() == ".zip" and path.is_file():
+            return True
+        return path.is_dir() and (is_zarr_node(path) or (path / UNFINISHED).exists())
+    remote = Remote.at(location)
+    if remote.suffix == ".zarr":
         return True
-    return path.is_dir() and (is_zarr_node(path) or (path / UNFINISHED).exists())
+    reader = installed_readers().of_folder(remote.name, [])
+    if names_file(remote) or (reader and reader.name != "zarr"):
+        return False
+    documents = ("zarr.json", ".zgroup", ".zarray", ".zmetadata", UNFINISHED)
+    return any((remote / name).exists() for name in documents)
 
 
-def as_group(source: Any, stack: ExitStack) -> tuple[CfGroup, str | None] | None:
-    if _is_xarray(source):
-        from tilestream.io.writers.xarray_dataset import group_of
-
-        return group_of(source), None
+def existing_location(source: Any) -> str:
+    """Return a user's path or URL, refusing one that may not be read or that is not there."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a path or an xarray object, not {type(source).__name__}")
     location = normalise(source)
     check(location)
-    if is_zarr(location):
-        return open_group(location, stack)
     if not is_url(location) and not Path(location).exists():
         if Path(f"{location}.partial", UNFINISHED).exists():
             raise InputError(f"{location} is unfinished; run the command that began it again")
         raise InputError(f"{location} does not exist")
-    return None
+    return location
+
+
+def as_group(source: Any, stack: ExitStack) -> tuple[CfGroup, str | None] | None:
+    """Open a Zarr store or an xarray object as a group; return None for anything else.
+
+    With the group comes the name of the array that `source` names within it, if it does.
+    """
+    if is_xarray(source):
+        from tilestream.io.writers.xarray_dataset import group_of
+
+        return group_of(source), None
+    location = existing_location(source)
+    return open_group(location, stack) if is_zarr(location) else None
 
 
 def open_raster(name: str, source: Any, stack: ExitStack) -> Band:

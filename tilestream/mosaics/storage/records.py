@@ -1,6 +1,5 @@
 """What a mosaic records: its design, its scenes, and how each scene's observation was made."""
 
-import re
 from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from tilestream.io.readers.registry import installed_readers, version_of
 from tilestream.model.grid import Grid, Index, Window
 from tilestream.model.text import Strict
 from tilestream.model.variable import Variable
@@ -19,18 +19,6 @@ DATASET = "dataset:"  # begins the source of a scene that was given in memory
 
 ChunkKey = tuple[int, Index]  # a period's number, and a chunk's row and column
 Policy = Literal["keep", "drop"]
-
-# The names of products, as the acquisition and the processing, whose latest sorts last.
-_NAMES = [
-    (re.compile(pattern, re.I), acquisition, processing)
-    for pattern, acquisition, processing in (
-        (r"L[CEOTM]0(\d)_L\w{3}_(\d{6})_(\d{8})(?:_(\d{8})_(\d\d)_\w\w)?", r"L\1\2", r"\5\4"),
-        (r"L[CEOTM](\d)(\d{6})\d{7}[A-Z]{3}(\d\d)", r"L\1\2", r"00\3"),
-        (r"(ATS_TOA_1)\w(\w)\w{3}(\d{8}_\d{6})_\w+(\.N1)?", r"\1\3", r"\2"),
-        (r"(S3\w_SL_1_RBT_+\d{8}T\d{6})_\d{8}T\d{6}_(\d{8}T\d{6})_\w+(\.SEN3)?", r"\1", r"\2"),
-        (r"AST_L1\w_\d{3}(\d{14})_(\d{14})_\d+", r"AST\1", r"\2"),
-    )
-]
 
 
 def digest(data: str | bytes, digits: int = 24) -> str:
@@ -109,6 +97,9 @@ class SceneRecord(Strict):
     footprint: list[Window] = Field(description="Row, column, height and width, within one chunk")
     reading: dict[str, Any] = Field(default={}, description="The sensor and bands, if given")
     processing: str = Field(default="", description="Sorts versions that have the same id")
+    version: tuple[str, str] | None = Field(
+        default=None, description="Its acquisition and processing, if a plugin tells them by the id"
+    )
     overpass: str | None = Field(default=None, description="Equal for the scenes of one pass")
     making: str = Field(default="", description="A name in `makings`; none if from format 1")
     product: dict[str, Any] = Field(default={}, description="A product's own settings and kernels")
@@ -126,12 +117,11 @@ class SceneRecord(Strict):
     @property
     def lineage(self) -> tuple[str, str]:
         """What all versions of the scene share, and what sorts them."""
-        for pattern, acquisition, processing in _NAMES:
-            found = pattern.fullmatch(self.id)
-            if found:
-                shared = f"{found.expand(acquisition).upper()} {self.datetime.date()}"
-                return shared, found.expand(processing)
-        return self.id, self.processing
+        version = self.version or version_of(installed_readers().built_in, self.id)
+        if version is None:
+            return self.id, self.processing
+        acquisition, processing = version
+        return f"{acquisition} {self.datetime.date()}", processing
 
     def is_simultaneous_with(self, other: "SceneRecord") -> bool:
         return abs(self.datetime - other.datetime) <= SAME_PASS

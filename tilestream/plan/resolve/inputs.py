@@ -175,7 +175,7 @@ class Inputs:
         about = RecipeInput(units="1" if role in OPTICAL else None)
         read = self._read(name, _usable(scene, found), about, role)
         shared, screen = other not in self.dated, None
-        own = scene.bands.get("quality") if scene.provenance.get("kind") == "product" else None
+        own = scene.bands.get("quality") if scene.kind == "product" else None
         if qa := own or scene.bands.get("qa"):
             words = replace(self._words(f"{other}_qa", qa), shared=shared)
             rules = _OF_QUALITY if own else self._layout("qa", qa, False).rules
@@ -225,7 +225,7 @@ def _is_corrected(scene: Scene, name: str) -> bool | None:
     """Whether a band is reflectance at the surface; None if the scene does not say."""
     if name.startswith(("reflectance_", "toa_")):
         return name.startswith("reflectance_")
-    if scene.provenance.get("kind") in ("product", "mosaic"):
+    if scene.kind in ("product", "mosaic"):
         return None
     known = scene.constants.keys() & {"surface_reflectance", "sun_elevation"}
     return "surface_reflectance" in known if known else None

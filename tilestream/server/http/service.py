@@ -59,7 +59,7 @@ class Service:
         scene, roots = normalise(scene), Roots(config.scene_roots)
         scene = scene if is_url(scene) else str(Path(self.config.folder, scene))
         async with self._looking:
-            address, version = await asyncio.to_thread(identify, scene, roots, config.modis)
+            address, version = await asyncio.to_thread(identify, scene, roots, config.only_reader())
         job, new = await asyncio.to_thread(self.ledger.offer, config.name, address, version, room)
         if not job:
             raise Refusal(429, f"{config.name} has {room} unfinished jobs, its limit (max_queue)")

@@ -5,19 +5,17 @@ from contextlib import closing, suppress
 from itertools import count
 from pathlib import Path
 
+from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.destination import destination, flush, write_errors
 from tilestream.io.storage.locations import filesystem, is_url, redact
 from tilestream.model.errors import InputError
 from tilestream.server.pipeline.ledger import Job, Ledger
 
-_ENDING = re.compile(
-    r"(_MTL)?(\.(zarr|zip|tar|tgz|gz|bz2?|xz|tiff?|txt|xml|json|nc4?|n1|hdf))*$", re.I
-)
-
 
 def free_name(folder: str, job: Job, ledger: Ledger) -> str:
     """The scene's own, unless another job or an earlier daemon has used that."""
-    stem = _ENDING.sub("", redact(job.source).rpartition("/")[2][:250])
+    name = redact(job.source).rpartition("/")[2][:250]
+    stem = installed_readers().without_suffixes(name)
     stem = re.sub(r"[^\w.+-]+", "_", stem).strip("._-").encode()[:200].decode(errors="ignore")
     fs, root = filesystem(folder)
     names = (f"{stem or 'scene'}{f'-{n}' * (n > 1)}.zarr" for n in count(1))

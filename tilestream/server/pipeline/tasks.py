@@ -8,9 +8,8 @@ from typing import Any
 from tilestream.device.discovery import devices
 from tilestream.device.host import return_freed_memory
 from tilestream.engine.events import Progress
-from tilestream.io.readers.landsat.mtl import MTL_NAME
-from tilestream.io.readers.modis.filenames import PAIR, parse
 from tilestream.io.readers.open_raster import split_options
+from tilestream.io.readers.registry import folders_of_scene, installed_readers
 from tilestream.io.storage.allowed_roots import confined
 from tilestream.io.storage.destination import destination, write_errors
 from tilestream.io.storage.files import path_or_url
@@ -83,7 +82,7 @@ class Tasks:
                 {"name": k.name, "kind": k.kind, "version": k.version, "description": k.description}
                 for k in registry.all.values()
             ],
-            "warnings": registry.problems,
+            "warnings": [*registry.problems, *installed_readers().problems],
         }
 
     def _mosaic(self, expected: bool) -> tuple[str, bool]:
@@ -124,15 +123,13 @@ class Tasks:
                 # Any day's file may be wanted; the places of stations lie beside their values.
                 if (day := DATE_FIELD.search(path)) or "places" in options:
                     path = path[: day.start() if day else None].rpartition("/")[0]
-                elif name in self._scenes and MTL_NAME.fullmatch(path.rpartition("/")[2]):
+                elif name in self._scenes and folders_of_scene(installed_readers(), path):
                     path = path.rpartition("/")[0]
                 yield re.sub(r"(?<=\.zarr)/[^/]+$", "", path)  # an array is read with its group
 
     def product(self, source: str, output: str) -> dict[str, Any]:
         options: dict[str, Any] = self._options | {"zarr_format": self._pipeline.zarr_format}
-        name, wanted = parse(redact(source).rpartition("/")[2]), self._pipeline.modis
-        if name and name.sibling and wanted and wanted.leaves_out(name.sibling.product):
-            options["bands"] = {PAIR: "none"} | options["bands"]
+        options["bands"] = self._pipeline.bands_for(source)
         with confined(self._readable()):
             made = run(source, output, overwrite=True, progress=self._progress, **options)
         with write_errors(output):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from tilestream.io.readers.modis.filenames import is_scene_id
+from tilestream.io.readers.registry import installed_readers
 from tilestream.server.pipeline.ledger import Job, Ledger
 
 
@@ -25,8 +25,7 @@ def sort_out(jobs: Sequence[Job], ledger: Ledger) -> Sorted:
     for job in jobs:
         held = [other for other in ledger.versions(job) if other.state == "done"]
         others = [o for o in held if o.address != job.address and o.ground != job.ground]
-        # A MODIS id names its ground, whose grid is finer once the GQ file has come.
-        if others and not is_scene_id(job.scene_id or ""):
+        if others and not installed_readers().id_names_the_ground(job.scene_id or ""):
             why = f"job {others[0].id} has a scene {job.scene_id} of that time on other ground"
             found.refused.append((job, f"{why}; give each an id of its own"))
         elif any(other.created > job.created for other in held):

@@ -1,139 +1,138 @@
-"""The files of one scene, and their signature."""
+"""The files of one scene that has been found: their signature, and whether all have arrived."""
 
-import json
 import posixpath
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Literal
-from urllib.parse import unquote
 
-from tilestream.io.storage.listing import Disk, FolderEntry, Tree
-from tilestream.io.storage.locations import is_url
-from tilestream.model.text import decode
-from tilestream.server.sources import names
+from tilestream.io.readers.base import Reader
+from tilestream.io.readers.listed_files import ListedFiles
+from tilestream.io.storage.file_names import is_temporary
+from tilestream.io.storage.listing import FolderEntry, Tree
 from tilestream.server.sources.base import FileSignature
-from tilestream.server.sources.grouping import Found, Layout, layout
+from tilestream.server.sources.finding import FoundScene, reader_of_folder
 
 MAX_FILES = 200_000
-MAX_ASSETS = 256
 
 
-@dataclass(frozen=True)
+@dataclass
 class Contents:
-    """`other` is what has a scene's name but is none: a mosaic, an array, or any other JSON."""
+    """What a scene consists of at one moment.
 
-    kind: Layout | Literal["file", "item", "other"]
-    files: Mapping[str, FolderEntry]
-    temporary: tuple[FolderEntry, ...] = ()  # no part of the scene, but a sign that more is coming
-    assets: tuple[str, ...] = ()  # of an item: addresses that are not scenes of their own
-    lacking: bool = False
+    Attributes
+    ----------
+    top
+        The file or folder that names it.
+    reader
+        Its reader; None if it could not be looked at.
+    files
+        Its files, by their paths from its folder. There are none if it only has a scene's name,
+        as a mosaic, an array or any JSON file may.
+    temporary
+        Unfinished downloads. They are no part of the scene, but a sign that more is coming.
+    linked
+        The addresses of the files and folders that it links to, which are not scenes of their own.
+    lacks_files
+        Whether it names files that are not there.
+    """
+
+    top: FolderEntry
+    reader: Reader | None
+    files: dict[str, FolderEntry] = field(default_factory=dict)
+    temporary: list[FolderEntry] = field(default_factory=list)
+    linked: list[str] = field(default_factory=list)
+    lacks_files: bool = False
+
+    @property
+    def is_scene(self) -> bool:
+        return bool(self.files) or self.lacks_files
 
     @property
     def signature(self) -> FileSignature:
-        return FileSignature.of((key, e.size, e.time, e.etag) for key, e in self.files.items())
+        stamps = ((path, file.size, file.time, file.etag) for path, file in self.files.items())
+        return FileSignature.of(stamps)
+
+    def is_complete(self, tree: Tree) -> bool:
+        """Return whether the scene looks as if all of it has arrived."""
+        if any(file.kind == "link" for file in self.files.values()):
+            return True  # so that it is refused at once
+        if self.lacks_files or self.reader is None:
+            return False
+        return self.reader.is_complete(ListedFiles(tree, self.top, self.files))
+
+    def other_addresses(self, tree: Tree) -> list[str]:
+        """Return the addresses under which the scene may have been taken before."""
+        if self.reader is None:
+            return []
+        files = ListedFiles(tree, self.top, self.files)
+        return [f"{files.folder_address}/{name}" for name in self.reader._other_addresses(files)]
+
+    def add(self, listed: Iterable[tuple[str, FolderEntry]]) -> None:
+        """Add files, up to the limit, by their paths from the scene's folder."""
+        for path, entry in islice(listed, max(MAX_FILES - len(self.files), 0)):
+            if is_temporary(entry.name) and entry != self.top:
+                self.temporary.append(entry)
+            else:
+                self.files[path] = entry
 
 
-def contents(tree: Tree, found: Found) -> Contents | None:
-    """None if it has gone, or is a folder that is not one scene."""
-    if found.kind == "folder":
-        return _of_folder(tree, found.top)
+def contents_of(tree: Tree, found: FoundScene) -> Contents | None:
+    """Look at a scene's files again. Return None if it has gone, or is a folder but no scene."""
+    if found.is_folder:
+        entries = tree.entries(found.top.address)
+        reader = reader_of_folder(tree, found.top, entries)
+        return contents_for(reader, tree, found.top, entries) if reader else None
+
     entries = [entry for entry in map(tree.again, found.entries) if entry]
     if not entries or entries[0].address != found.top.address:
         return None
-    if found.kind == "item":
-        return _of_item(tree, entries[0])
-    if found.kind == "pair":
-        return Contents("file", {e.name: e for e in entries}, lacking=len(entries) < 2)
-    return gathered("file" if found.kind == "file" else "landsat", ((e.name, e) for e in entries))
+    top = entries[0]
+    if found.reader is None or top.kind == "link":
+        return Contents(top, found.reader, {entry.name: entry for entry in entries})
+    contents = contents_for(found.reader, tree, top, entries)
+    contents.lacks_files |= found.lacks_files
+    return contents
 
 
-def gathered(kind: Layout | Literal["file"], listed: Iterable[tuple[str, FolderEntry]]) -> Contents:
-    files, temporary = {}, []
-    for key, entry in islice(listed, MAX_FILES):
-        if kind != "file" and names.is_temporary(entry.name):
-            temporary.append(entry)
-        elif entry.kind != "folder" and _is_read(kind, entry.name):
-            files[key] = entry
-    return Contents(kind, files, tuple(temporary))
+def contents_for(
+    reader: Reader, tree: Tree, top: FolderEntry, entries: Sequence[FolderEntry]
+) -> Contents:
+    """Ask a reader which files make up the scene that `top` names, and look them up."""
+    contents = Contents(top, reader)
+    temporary = [entry for entry in entries if is_temporary(entry.name) and entry != top]
+    left_out = {entry.name for entry in temporary}
+    listed = {
+        entry.name: entry
+        for entry in entries
+        if entry.kind != "folder" and entry.name not in left_out
+    }
+    files = ListedFiles(tree, top, listed)
+    members = reader.members(files)
+    if members is None:
+        return contents
 
-
-def _is_read(kind: str, name: str) -> bool:
-    """A thumbnail or a checksum that comes late does not make a new version."""
-    if kind in ("landsat", "bands"):
-        return name.lower().endswith(names.TIFF) or names.mtl_of(name) is not None
-    return kind != "sen3" or name == names.MANIFEST or name.endswith(".nc")
-
-
-def _of_folder(tree: Tree, folder: FolderEntry) -> Contents | None:
-    entries = tree.entries(folder.address)
-    kind = layout(tree, folder, entries)
-    if kind is None:
-        return None
-    if kind != "zarr":
-        return gathered(kind, ((entry.name, entry) for entry in entries))
-    root = {entry.name: entry for entry in entries}
-    is_array = ".zarray" in root or "shape" in document(tree, root.get("zarr.json"))
-    if is_array or provenance(tree, root).get("kind") == "mosaic":
-        return Contents("other", {})
-    return gathered(kind, tree.below(folder.address))
-
-
-def document(tree: Tree, entry: FolderEntry | None) -> dict[str, Any]:
-    """Empty if it is absent, cut short, or not a JSON object."""
-    return _parsed(tree.text(entry)) if entry else {}
-
-
-def _parsed(text: str | bytes) -> dict[str, Any]:
-    try:
-        return table(json.loads(text))
-    except (ValueError, RecursionError):
-        return {}
-
-
-def table(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else {}
-
-
-def provenance(tree: Tree, files: Mapping[str, FolderEntry]) -> dict[str, Any]:
-    """What tilestream recorded in a store, if it wrote it."""
-    attrs = table(document(tree, files.get("zarr.json")).get("attributes"))
-    return table((attrs or document(tree, files.get(".zattrs"))).get("tilestream"))
-
-
-def _of_item(tree: Tree, file: FolderEntry) -> Contents:
-    text = decode(tree.text(file), file.name)
-    item, files = _parsed(text), {file.name: file}
-    from tilestream.io.readers.stac.assets import is_stac  # which brings GDAL
-
-    if not is_stac(text) or str(item.get("type", "Feature")).lower() != "feature":
-        return Contents("other", files)
-    assets, lacking = [], not item
-    for asset in islice(table(item.get("assets")).values(), MAX_ASSETS):
-        if not (address := _beside(tree, file, str(table(asset).get("href")))):
-            continue
-        if not (entry := tree.entry(address)):
-            lacking = True
-            continue
-        assets += [entry.address, posixpath.dirname(entry.address)]
-        if entry.kind == "folder":
-            inner = gathered("zarr", tree.below(entry.address)).files
-            files |= {f"{entry.name}/{key}": part for key, part in inner.items()}
+    contents.temporary += temporary
+    for path in members:
+        if path == ".":
+            contents.add(tree.below(files.folder_address))
+        elif path in listed:
+            contents.add([(path, listed[path])])
         else:
-            files[posixpath.relpath(address, posixpath.dirname(file.address))] = entry
-        if len(files) > MAX_FILES:
-            break
-    return Contents("item", files, assets=tuple(assets), lacking=lacking)
+            _add_linked(contents, tree, files, path)
+    return contents
 
 
-def _beside(tree: Tree, item: FolderEntry, href: str) -> str | None:
-    """The address of an asset that is read and that travels with its item."""
-    href = unquote(href).removeprefix("file://").rstrip("/")
-    is_read = href.lower().endswith((*names.TIFF, ".zarr")) or names.mtl_of(href[-255:])
-    if not is_read or is_url(href) or len(href) > 255 or not href.isprintable():
-        return None
-    if href.startswith("/") and not isinstance(tree, Disk):
-        return None
-    scheme, separator, path = item.address.rpartition("://" if is_url(item.address) else "\0")
-    address = scheme + separator + posixpath.normpath(posixpath.join(posixpath.dirname(path), href))
-    return address if tree.roots.holds(address) else None
+def _add_linked(contents: Contents, tree: Tree, files: ListedFiles, path: str) -> None:
+    """Add a file or folder that a scene links to, as a STAC item does to its assets."""
+    address = files.address_of(path)
+    if address is None or len(contents.files) >= MAX_FILES:
+        return
+    entry = tree.entry(address)
+    if entry is None:
+        contents.lacks_files = True
+        return
+    contents.linked += [entry.address, posixpath.dirname(entry.address)]
+    if entry.kind == "folder":
+        contents.add((f"{entry.name}/{inner}", file) for inner, file in tree.below(entry.address))
+    else:
+        contents.files[posixpath.relpath(address, files.folder_address)] = entry

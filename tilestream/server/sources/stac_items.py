@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urljoin
 
+from tilestream.io.readers.scene_files import as_object
 from tilestream.io.storage.destination import flush, write_errors
 from tilestream.io.storage.locations import is_url, redact
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.server.sources.base import FileSignature
-from tilestream.server.sources.contents import table
 from tilestream.server.sources.stac_pages import links
 
 REFRESH = 600  # seconds after which a saved item's signed links are renewed
@@ -26,7 +26,7 @@ _VOLATILE = re.compile(r"(.*:)?(expires|expiry)")
 class Item:
     def __init__(self, content: dict[str, Any], page: str) -> None:
         own = [_joined(page, link["href"]) for link in links(content, "self")]
-        for asset in map(table, table(content.get("assets")).values()):
+        for asset in map(as_object, as_object(content.get("assets")).values()):
             if isinstance(asset.get("href"), str) and asset["href"]:
                 asset["href"] = _joined(own[0] if own else page, asset["href"])
         self._content: dict[str, Any] = content | {"links": []}
@@ -41,7 +41,7 @@ class Item:
 
     @property
     def acquired(self) -> datetime | None:
-        about = table(self._content.get("properties"))
+        about = as_object(self._content.get("properties"))
         try:
             return parse_time("datetime", str(about.get("datetime") or about.get("start_datetime")))
         except InputError:

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urljoin, urlsplit
 
+from tilestream.io.readers.scene_files import as_object
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import TilestreamError
-from tilestream.server.sources.contents import table
 
 PAGE_ITEMS = 100
 MAX_PAGE_BYTES = 64 << 20
@@ -23,7 +23,7 @@ PAGE_SECONDS = 300
 
 def links(document: Mapping[str, Any], relation: str) -> list[dict[str, Any]]:
     listed = document.get("links")
-    found = map(table, listed if isinstance(listed, list) else [])
+    found = map(as_object, listed if isinstance(listed, list) else [])
     return [x for x in found if x.get("rel") == relation and isinstance(x.get("href"), str)]
 
 
@@ -82,7 +82,9 @@ class Api:
                 raise self._failure(f"it has over {MAX_PAGES} pages; narrow the search")
             link = following[0]
             url, method = self._within(url, link["href"]), _method(link)
-            body = (first.get_parameters() if link.get("merge") else {}) | table(link.get("body"))
+            body = (first.get_parameters() if link.get("merge") else {}) | as_object(
+                link.get("body")
+            )
             parameters, headers = body if method == "POST" else {}, _headers(link)
         raise self._failure("its pages run in a circle")
 
@@ -125,7 +127,7 @@ class Api:
         given = dict(parse_qsl(urlsplit(url).query))
         self._io.session.params = {k: v for k, v in self._query.items() if k not in given}
         try:
-            return table(json.loads(self._io.request(url, method, headers, parameters)))
+            return as_object(json.loads(self._io.request(url, method, headers, parameters)))
         except (ValueError, RecursionError):
             raise self._failure("its answer is not JSON") from None
         except APIError as error:
@@ -147,7 +149,7 @@ def _headers(link: Mapping[str, Any]) -> dict[str, str]:
     """A header may have a list of values."""
     return {
         name: ", ".join(map(str, value if isinstance(value, list) else [value]))
-        for name, value in table(link.get("headers")).items()
+        for name, value in as_object(link.get("headers")).items()
     }
 
 

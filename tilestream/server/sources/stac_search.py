@@ -9,12 +9,12 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from tilestream.io.storage.file_names import is_included
 from tilestream.io.storage.locations import redact
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.server.config import Pipeline, Search
 from tilestream.server.sources.base import Intake
-from tilestream.server.sources.names import is_included
 from tilestream.server.sources.stac_items import Item
 from tilestream.server.sources.stac_pages import Api
 

@@ -4,16 +4,23 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tilestream.io.storage.listing import GONE, UNREADABLE, Tree
+from tilestream.io.readers.base import Reader
+from tilestream.io.readers.registry import installed_readers
+from tilestream.io.storage.file_names import is_ignored
+from tilestream.io.storage.listing import GONE, UNREADABLE, FolderEntry, Tree
 from tilestream.model.errors import TilestreamError
-from tilestream.server.sources import names
-from tilestream.server.sources.grouping import Found, layout, layout_by_name, scenes_among
+from tilestream.server.sources.finding import (
+    FoundScene,
+    reader_of_folder,
+    readers_with,
+    scenes_among,
+)
 
 MAX_DEPTH = 8  # folders between the top and a scene
 OUTAGE = 3  # failed requests in one look
 
 
-class Faults:
+class DeferredErrors:
     """Holds back the failure of one entry until the others have had their turn."""
 
     def __init__(self) -> None:
@@ -21,6 +28,7 @@ class Faults:
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
+        """Keep an error for later, unless there have been so many that the store must be down."""
         try:
             yield
         except TilestreamError as error:
@@ -28,36 +36,51 @@ class Faults:
             if len(self._errors) >= OUTAGE:
                 raise
 
-    def report(self) -> None:
+    def raise_first(self) -> None:
         if self._errors:
             raise self._errors[0]
 
 
-def walk(tree: Tree, top: str, is_known: Callable[[Found], bool], faults: Faults) -> list[Found]:
-    """A folder that is known as a scene, and looks the same from outside, is not listed."""
-    scenes: list[Found] = []
-    seen, waiting = {top}, deque([(tree.entries(top), 0)])
-    while waiting:
-        entries, depth = waiting.popleft()
-        scenes += scenes_among(entries)
+def walk(
+    tree: Tree,
+    top: str,
+    is_known: Callable[[FoundScene], bool],
+    errors: DeferredErrors,
+    only: Reader | None = None,
+) -> list[FoundScene]:
+    """Return the scenes under the folder `top`; with `only`, just those that this reader finds.
+
+    A folder that `is_known` as a scene, and looks the same from outside, is not listed again.
+    """
+    scenes: list[FoundScene] = []
+    files: list[FolderEntry] = []
+    seen = {top}
+    to_visit = deque([(tree.entries(top), 0)])
+    while to_visit:
+        entries, depth = to_visit.popleft()
         for entry in entries:
-            if entry.kind != "folder" or entry.address in seen or names.is_ignored(entry.name):
+            if entry.kind != "folder":
+                files.append(entry)
+                continue
+            if entry.address in seen or is_ignored(entry.name):
                 continue
             seen.add(entry.address)
-            found = Found("folder", (entry,))
-            if layout_by_name(entry.name) or is_known(found):
-                scenes.append(found)
+            folder = FoundScene((entry,))
+            if installed_readers().of_folder(entry.name, []) or is_known(folder):
+                scenes.append(folder)
                 continue
-            with faults.deferred():
+            with errors.deferred():
                 try:
                     inner = tree.entries(entry.address)
                 except GONE:
                     continue
                 except UNREADABLE:
-                    scenes.append(found)  # its job will say what is wrong
+                    scenes.append(folder)  # its job will say what is wrong
                     continue
-                if layout(tree, entry, inner):
-                    scenes.append(found)
+                if reader_of_folder(tree, entry, inner):
+                    scenes.append(folder)
                 elif depth < MAX_DEPTH:
-                    waiting.append((inner, depth + 1))
-    return scenes
+                    to_visit.append((inner, depth + 1))
+
+    scenes += scenes_among(files, readers_with(only))
+    return [scene for scene in scenes if only is None or scene.reader is only]

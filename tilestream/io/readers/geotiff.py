@@ -1,0 +1,83 @@
+"""Plain GeoTIFFs as scenes: one file of several bands, or a folder with a file for each."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from tilestream.io.readers.band_roles import OpenedScene, is_role
+from tilestream.io.readers.base import SingleFileReader
+from tilestream.io.readers.image_folders import has_stac_items, may_hold_other_scenes, visible
+from tilestream.io.readers.landsat.filenames import group_by_scene, is_mtl
+from tilestream.io.readers.scene_files import SceneFiles
+from tilestream.io.storage.file_names import TIFF_SUFFIXES, is_tiff
+from tilestream.io.storage.files import File, PathOrUrl
+from tilestream.model.scene import Band, Scene
+
+
+class GeoTiffReader(SingleFileReader):
+    """The reader of GeoTIFFs whose bands are named for their roles, or are mapped by the user."""
+
+    name = "geotiff"
+    description = "a GeoTIFF"
+    suffixes = TIFF_SUFFIXES
+
+    def is_scene_folder(self, name: str, names: Sequence[str]) -> bool:
+        """Take a folder with files such as red.tif and nir.tif, and no sign of other scenes."""
+        names = visible(names)
+        stems = [name.lower().rpartition(".")[0] for name in names if is_tiff(name)]
+        if not any(map(is_role, stems)) or group_by_scene(names):
+            return False
+        return not (may_hold_other_scenes(name, names) or has_stac_items(names))
+
+    def members(self, files: SceneFiles) -> Iterable[str]:
+        return [name for name in files.names if is_tiff(name) or is_mtl(name)]
+
+    def is_complete(self, files: SceneFiles) -> bool:
+        """Check a file. A folder never looks complete: nothing says how many it will get."""
+        return not files.is_folder and super().is_complete(files)
+
+    def accepts(self, files: SceneFiles) -> bool:
+        return files.is_folder or super().accepts(files)
+
+    def open(self, files: SceneFiles) -> OpenedScene:
+        """Open a folder's files by their names, or a file's bands by their names and numbers."""
+        if files.listing is not None:
+            images = images_by_name(files.listing)
+            return replace(without_roles(files.place), named=images, folder=files.place)
+
+        from tilestream.io.formats.tiff.geotiff import open_geotiff
+        from tilestream.io.readers.landsat.bands import open_stack
+
+        tiff = open_geotiff(files.file(files.name))
+        bands: dict[str, Callable[[], Band]] = {}
+        for index, description in enumerate(tiff.descriptions):
+            opener = partial(tiff.bands.__getitem__, index)
+            bands[description.lower()] = opener
+            bands[str(index + 1)] = opener
+        opened = open_stack(tiff, files.name) or without_roles(files.place)
+        return replace(opened, named=bands, folder=files.folder)
+
+
+def without_roles(place: PathOrUrl) -> OpenedScene:
+    """Return a scene that has only its file's or folder's name, for bands to be mapped into."""
+    name = place.resolve().name if isinstance(place, Path) else place.name
+    return OpenedScene(Scene(name, None, None, {}))
+
+
+def images_by_name(files: Iterable[File]) -> dict[str, Callable[[], Band]]:
+    """Return what opens each GeoTIFF among some files, by its name in lower case."""
+    return {
+        Path(file.name).stem.lower(): partial(_first_band, file)
+        for file in files
+        if is_tiff(file.name)
+    }
+
+
+def _first_band(file: File) -> Band:
+    from tilestream.io.formats.tiff.geotiff import open_geotiff
+
+    return open_geotiff(file).bands[0]
+
+
+reader = GeoTiffReader()

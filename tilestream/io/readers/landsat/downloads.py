@@ -1,0 +1,59 @@
+"""Opens a Landsat download, whether it is named by its folder, its archive or its MTL file."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.geotiff import images_by_name, without_roles
+from tilestream.io.readers.landsat.bands import is_mtl, is_relevant, open_landsat
+from tilestream.io.readers.scene_files import SceneFiles
+from tilestream.io.storage.allowed_roots import OutsideError
+from tilestream.io.storage.files import File, in_archive, in_folder, is_archive
+from tilestream.io.storage.remote import DeniedError
+from tilestream.model.errors import InputError
+
+
+def open_download(files: SceneFiles) -> OpenedScene:
+    """Open the scene in a folder or an archive, or the one that an MTL file describes."""
+    if files.listing is not None:
+        return replace(_among(files.listing, files), folder=files.place)
+    if is_archive(files.place):
+        return _among(in_archive(files.place, is_relevant, files.stack), files)
+    opened = _from_mtl(files.file(files.name)) or without_roles(files.place)
+    return replace(opened, folder=files.folder)
+
+
+def _among(members: Sequence[File], files: SceneFiles) -> OpenedScene:
+    """Open the one scene among some files. Any of their images may be mapped to a role."""
+    try:
+        opened = open_landsat(members, str(files.place))
+    except InputError as error:
+        # Without an MTL, the user's own mapping can say which images are the scene.
+        has_mtl = any(is_mtl(member.name) for member in members)
+        if not files.bands or has_mtl or isinstance(error, OutsideError):
+            raise
+        opened = None
+    return replace(opened or without_roles(files.place), named=images_by_name(members))
+
+
+def _from_mtl(mtl: File) -> OpenedScene | None:
+    """Open the scene that an MTL file describes, from the bands beside it."""
+    folder = mtl.place.parent
+    if isinstance(folder, Path):
+        return open_landsat(in_folder(folder), str(folder), mtl)
+
+    def as_listed(role: str, name: str | None) -> File | None:
+        is_plain_name = name and re.fullmatch(r"\w[\w.-]*", name)
+        return File.at(folder / name) if name and is_plain_name else None
+
+    # The MTL names its bands, so a remote folder is listed only if they have all been renamed.
+    opened = open_landsat([], str(folder), mtl, as_listed)
+    if opened is None or not opened.scene.bands:
+        with suppress(DeniedError):
+            members = in_folder(folder)
+            if members:
+                return open_landsat(members, str(folder), mtl) or opened
+    return opened
