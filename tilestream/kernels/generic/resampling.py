@@ -1,11 +1,15 @@
-"""Reading a raster that lies on another grid."""
+"""Kernels that resample a raster from another grid onto the product's.
+
+The methods are nearest neighbour, bilinear interpolation, Keys's cubic convolution and the
+area-weighted average. Two more kernels give statistics of the block of finer cells in each pixel.
+"""
 
 from pathlib import Path
-from typing import Any
 
 from tilestream.kernels.declarations import GatherKernel, Input, Output
 
 SOURCE = Path(__file__).with_suffix(".cl")
+BLOCK_CITATION = "Palomo Arroyo 2012, equation 4.4"
 
 nearest = GatherKernel(
     name="nearest",
@@ -46,29 +50,35 @@ average = GatherKernel(
     outputs=[Output("value", units=None)],
 )
 
-BLOCKS: dict[str, Any] = {
-    "version": 1,
-    "source": SOURCE,
-    "citation": "Palomo Arroyo 2012, equation 4.4",
-    "reach": 1,
-}
-CELLS = Input("source", optional=True)
-
 block_statistics = GatherKernel(
     name="block_statistics",
+    version=1,
+    source=SOURCE,
     description="Statistics of the whole cells that make up a coarser pixel",
-    inputs=[CELLS],
+    citation=BLOCK_CITATION,
+    reach=1,
+    inputs=[Input("source", optional=True)],
     outputs=[
-        Output(f"block_{name}", units=None, description=f"{name} of the block")
-        for name in ("mean", "std", "min", "max", "median")
+        Output("block_mean", units=None, description="mean of the block"),
+        Output("block_std", units=None, description="std of the block"),
+        Output("block_min", units=None, description="min of the block"),
+        Output("block_max", units=None, description="max of the block"),
+        Output("block_median", units=None, description="median of the block"),
     ],
-    **BLOCKS,
 )
 
 block_entropy = GatherKernel(
     name="block_entropy",
+    version=1,
+    source=SOURCE,
     description="The entropy of those cells",
-    inputs=[CELLS, Input("lowest", typical=(0, 0)), Input("highest", typical=(1, 1))],
+    citation=BLOCK_CITATION,
+    reach=1,
+    inputs=[
+        Input("source", optional=True),
+        # The extremes of the whole band, which the histogram's 256 bins span.
+        Input("lowest", typical=(0, 0)),
+        Input("highest", typical=(1, 1)),
+    ],
     outputs=[Output("entropy", units="bit", range=(0, 8.1), step=2e-4, description="entropy")],
-    **BLOCKS,
 )

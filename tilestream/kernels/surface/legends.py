@@ -1,4 +1,8 @@
-"""Land-cover legends and the emissivities of classes, built in or from a user's CSV."""
+"""Reading the two tables of the vegetation cover method, built in or from a user's CSV file.
+
+A *legend* turns the codes of a land-cover map into emissivity classes. An *emissivity table* has
+each class's terms. Both are returned as flat lists of numbers, as vcm.cl reads them.
+"""
 
 import math
 import tomllib
@@ -12,7 +16,7 @@ from tilestream.model.text import MAX_TEXT
 
 FOLDER = Path(__file__).parents[1] / "landcover"
 STANDARD_TABLE = "caselles-2012"
-# Products store these numbers, from 1, and cover_method.cl knows them.
+# The emissivity classes, numbered from 1. Products store these numbers, and vcm.cl knows them.
 CLASSES = (
     "flooded_crops",
     "flooded_forest",
@@ -26,97 +30,164 @@ CLASSES = (
     "snow",
 )
 LARGEST_CODE = 65535
-_COLUMNS = [f"{term}_{band}" for term in ("ev", "es", "de") for band in (11, 12)]
+
+# An emissivity table has a row for each class, and for each flooded class one more, on water.
+_ROW_NAMES = (*CLASSES, "flooded_crops_on_water", "flooded_forest_on_water")
+# Its columns are the emissivity of vegetation (ev) and of the background (es), and the cavity term
+# (de), each at 11 and 12 um. The same names with `u_` in front are their optional sigmas.
+_TERM_COLUMNS = ("ev_11", "ev_12", "es_11", "es_12", "de_11", "de_12")
+_EMISSIVITY_LIMITS = (0.5, 1)
+_SMALL_TERM_LIMITS = (0, 0.2)  # of a cavity term or a sigma
 
 
-def _is_file(given: str) -> bool:
-    return bool(Path(given).suffix) or Path(given).is_file()
+def _is_file(name_or_path: str) -> bool:
+    """Return whether a user means a file, rather than the name of a built-in table."""
+    path = Path(name_or_path)
+    return bool(path.suffix) or path.is_file()
 
 
-def _once_for_each_file(read: Callable[[str], list[float]]) -> Callable[[str], list[float]]:
-    """Keeps a table for the next scene, for as long as the user's file, if any, stays the same."""
+def _cached_by_content(read: Callable[[str], list[float]]) -> Callable[[str], list[float]]:
+    """Make a reader keep its table for the next scene, while the user's file stays the same."""
 
     @lru_cache(maxsize=16)
-    def kept(given: str, content: bytes | None) -> list[float]:
-        return read(given)
+    def cached_read(name_or_path: str, content: bytes | None) -> list[float]:
+        # `content` is only there to be part of the cache's key.
+        return read(name_or_path)
 
     @wraps(read)
-    def table(given: str) -> list[float]:
-        if not _is_file(given):
-            return list(kept(given, None))
+    def read_table(name_or_path: str) -> list[float]:
+        """Return a copy of the cached table, reading it first if need be."""
+        if not _is_file(name_or_path):
+            return list(cached_read(name_or_path, None))
+        # A file that cannot be opened, or is too large, is left to `read`, which says so.
         try:
-            with Path(given).open("rb") as file:
+            with Path(name_or_path).open("rb") as file:
                 content = file.read(MAX_TEXT + 1)
         except (OSError, ValueError):
-            return read(given)  # which says what is wrong
-        return read(given) if len(content) > MAX_TEXT else list(kept(given, content))
+            return read(name_or_path)
+        if len(content) > MAX_TEXT:
+            return read(name_or_path)
+        return list(cached_read(name_or_path, content))
 
-    return table
+    return read_table
 
 
-def _class_of(row: Row, names: tuple[str, ...]) -> str:
+def _class_name(row: Row, allowed_names: tuple[str, ...]) -> str:
+    """Return the name of a row's class, which the row may give by name or by number."""
     name = plain(row.cells.get("class", ""))
-    if name[:1].isdecimal() and (number := row.number("class")) in range(1, len(CLASSES) + 1):
-        return CLASSES[int(number or 0) - 1]
-    if name not in names:
-        raise InputError(f"{row.place}: {unknown('class', name, names)}")
+    if name[:1].isdecimal():
+        number = row.number("class")
+        if number is not None and number in range(1, len(CLASSES) + 1):
+            return CLASSES[int(number) - 1]
+    if name not in allowed_names:
+        raise InputError(f"{row.place}: {unknown('class', name, allowed_names)}")
     return name
 
 
-@_once_for_each_file
-def read_legend(given: str) -> list[float]:
-    """The class number of each code from 0; 0 where the code is unknown."""
-    classes: dict[int, str] = {}
-    if _is_file(given):
-        for row in read_rows(Path(given), ("code", "class")):
-            code, name = row.number("code"), _class_of(row, CLASSES)
-            if code is None or not (code.is_integer() and 0 <= code <= LARGEST_CODE):
-                raise InputError(f"{row.place}: code must be a whole number, 0 to {LARGEST_CODE}")
-            if code and len(row.cells["code"]) > 4 and row.cells["code"][-4] in ".,":
-                raise InputError(f"{row.place}: write the code {row.cells['code']} as digits alone")
-            if classes.setdefault(int(code), name) != name:
-                raise InputError(f"{row.place}: code {code:.0f} is {classes[int(code)]} already")
-        if not classes:
-            raise InputError(f"the legend {given} has no rows")
+@_cached_by_content
+def read_legend(name_or_path: str) -> list[float]:
+    """Return the class number of each code from 0 to the legend's last; 0 if a code is unknown."""
+    if _is_file(name_or_path):
+        class_by_code = _read_legend_file(name_or_path)
     else:
-        legends = tomllib.loads((FOLDER / "legends.toml").read_text())
-        if plain(given) not in legends:
-            raise unknown("legend", given, legends)
-        classes = {code: name for name, codes in legends[plain(given)].items() for code in codes}
-    return [CLASSES.index(classes[c]) + 1 if c in classes else 0 for c in range(max(classes) + 1)]
+        class_by_code = _built_in_legend(name_or_path)
+    numbers: list[float] = [0] * (max(class_by_code) + 1)
+    for code, name in class_by_code.items():
+        numbers[code] = CLASSES.index(name) + 1
+    return numbers
 
 
-def _terms(row: Row) -> list[float]:
-    """Seven pairs, at 11 and 12 um: ev, es, de, their sigmas, and the sigma of a fixed value."""
-    values = []
-    for column in (*_COLUMNS, *(f"u_{column}" for column in _COLUMNS)):
-        low, high = (0.5, 1) if column.startswith("e") else (0, 0.2)
-        value = row.number(column)
-        if value is None and column.startswith("u_"):
-            value = math.nan
-        elif value is None or not low <= value <= high:
-            raise InputError(f"{row.place}: {column} must be a number from {low} to {high}")
-        values.append(value)
-    # Where vegetation and background are one number, they also have one error between them.
-    if values[0:2] == values[2:4] and not any(values[4:6]):
-        return [*values[:6], *[0.0] * 6, *values[6:8]]
-    return [*values, 0.0, 0.0]
+def _built_in_legend(legend_name: str) -> dict[int, str]:
+    """Return the name of each code's class in one of the legends of legends.toml."""
+    legends = tomllib.loads((FOLDER / "legends.toml").read_text())
+    if plain(legend_name) not in legends:
+        raise unknown("legend", legend_name, legends)
+    class_by_code = {}
+    for class_name, codes in legends[plain(legend_name)].items():
+        for code in codes:
+            class_by_code[code] = class_name
+    return class_by_code
 
 
-@_once_for_each_file
-def read_emissivities(given: str) -> list[float]:
-    """The terms of each class on soil, then on water. A user's rows replace the standard ones."""
-    if not _is_file(given) and given.lower() != STANDARD_TABLE:
-        raise unknown("emissivity_table", given, [STANDARD_TABLE])
-    names = (*CLASSES, *(f"{name}_on_water" for name in CLASSES[:2]))
-    terms: dict[str, list[float]] = {}
-    for path in (FOLDER / f"{STANDARD_TABLE}.csv", *[Path(given)] * _is_file(given)):
-        own: dict[str, list[float]] = {}
-        for row in read_rows(path, ("class", *_COLUMNS)):
-            name, values = _class_of(row, names), _terms(row)
-            if str(own.setdefault(name, values)) != str(values):
-                raise InputError(f"{row.place}: {name} has other values above")
-        if not own:
-            raise InputError(f"the emissivity table {path} has no rows")
-        terms |= own
-    return [v for n in CLASSES for v in (*terms[n], *terms.get(f"{n}_on_water", terms[n]))]
+def _read_legend_file(path: str) -> dict[int, str]:
+    """Return the name of each code's class in a CSV file with the columns `code` and `class`."""
+    class_by_code: dict[int, str] = {}
+    for row in read_rows(Path(path), ("code", "class")):
+        code = row.number("code")
+        name = _class_name(row, CLASSES)
+        if code is None or not (code.is_integer() and 0 <= code <= LARGEST_CODE):
+            raise InputError(f"{row.place}: code must be a whole number, 0 to {LARGEST_CODE}")
+        # "1.000" and "1,000" may mean one or a thousand.
+        written = row.cells["code"]
+        if code and len(written) > 4 and written[-4] in ".,":
+            raise InputError(f"{row.place}: write the code {written} as digits alone")
+        earlier_name = class_by_code.setdefault(int(code), name)
+        if earlier_name != name:
+            raise InputError(f"{row.place}: code {code:.0f} is {earlier_name} already")
+    if not class_by_code:
+        raise InputError(f"the legend {path} has no rows")
+    return class_by_code
+
+
+@_cached_by_content
+def read_emissivities(name_or_path: str) -> list[float]:
+    """Return the terms of every class in turn: 14 for the class on soil, then 14 on water.
+
+    The rows of a user's file replace those of the standard table, class by class.
+    """
+    is_file = _is_file(name_or_path)
+    if not is_file and name_or_path.lower() != STANDARD_TABLE:
+        raise unknown("emissivity_table", name_or_path, [STANDARD_TABLE])
+    terms_by_name = _read_emissivity_file(FOLDER / f"{STANDARD_TABLE}.csv")
+    if is_file:
+        terms_by_name |= _read_emissivity_file(Path(name_or_path))
+
+    table = []
+    for name in CLASSES:
+        on_soil = terms_by_name[name]
+        on_water = terms_by_name.get(f"{name}_on_water", on_soil)
+        table += on_soil + on_water
+    return table
+
+
+def _read_emissivity_file(path: Path) -> dict[str, list[float]]:
+    """Return the terms of each row of an emissivity table, by the row's name."""
+    terms_by_name: dict[str, list[float]] = {}
+    for row in read_rows(path, ("class", *_TERM_COLUMNS)):
+        name = _class_name(row, _ROW_NAMES)
+        terms = _row_terms(row)
+        earlier_terms = terms_by_name.setdefault(name, terms)
+        # They are compared as text, in which a missing sigma, NaN, equals itself.
+        if str(earlier_terms) != str(terms):
+            raise InputError(f"{row.place}: {name} has other values above")
+    if not terms_by_name:
+        raise InputError(f"the emissivity table {path} has no rows")
+    return terms_by_name
+
+
+def _row_terms(row: Row) -> list[float]:
+    """Return a row's 14 numbers: ev, es, de, u_ev, u_es, u_de and u_fixed, at 11 and 12 um.
+
+    `u_fixed` is the sigma of a class whose emissivity does not depend on cover, such as water.
+    """
+    terms = [_read_term(row, column) for column in _TERM_COLUMNS]
+    sigmas = [_read_term(row, f"u_{column}") for column in _TERM_COLUMNS]
+    vegetation = terms[0:2]
+    background = terms[2:4]
+    cavity = terms[4:6]
+    if vegetation == background and not any(cavity):
+        # Vegetation and background are one number, so they also have one error between them.
+        return terms + [0.0] * 6 + sigmas[0:2]
+    return terms + sigmas + [0.0, 0.0]
+
+
+def _read_term(row: Row, column: str) -> float:
+    """Return one number of an emissivity table, within its limits. A missing sigma is NaN."""
+    value = row.number(column)
+    if value is None and column.startswith("u_"):
+        return math.nan
+    is_emissivity = column.startswith(("ev_", "es_"))
+    low, high = _EMISSIVITY_LIMITS if is_emissivity else _SMALL_TERM_LIMITS
+    if value is None or not low <= value <= high:
+        raise InputError(f"{row.place}: {column} must be a number from {low} to {high}")
+    return value

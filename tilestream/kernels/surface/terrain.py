@@ -1,7 +1,13 @@
-"""Slope, aspect and illumination from heights, and reflectance as level ground would have it."""
+"""Slope, aspect and illumination from heights, and the topographic correction of reflectance.
+
+1. `horn_gradient` (Horn 1981) finds the ground's gradient from a DEM on the product's grid, and
+   `plane_gradient` from a finer DEM.
+2. `terrain` turns the gradient into slope, aspect and illumination.
+3. `statistical_correction` or `cosine_correction` gives the reflectance that level ground would
+   have.
+"""
 
 from pathlib import Path
-from typing import Any
 
 from tilestream.kernels.declarations import (
     Flag,
@@ -12,48 +18,49 @@ from tilestream.kernels.declarations import (
     PixelKernel,
     WindowKernel,
 )
-from tilestream.kernels.surface.reflectance import REFLECTANCE, SOURCE
+from tilestream.kernels.surface.quantities import REFLECTANCE_OUTPUT, SUN_AND_GRID, SUN_ELEVATION
 
-ABOUT: dict[str, Any] = {"version": 1, "source": Path(__file__).with_suffix(".cl")}
-DEM = Input("dem", units="m", typical=(100, 130))
-RISES = ("rise_per_column", "rise_per_row")
-SUN_ELEVATION = Parameter("sun_elevation", range=(1, 90), description="degrees")
-# Where the sun stands, and how the grid's columns and rows lie.
-SUN_AND_GRID = [
-    SUN_ELEVATION,
-    Parameter("sun_azimuth", range=(-360, 360), description="degrees clockwise from north"),
-    *map(Parameter, ("grid_north", "x_per_column", "x_per_row", "y_per_column", "y_per_row")),
-]
-LIT = [
-    Input("ground", units="1", typical=(0.02, 0.5)),
-    Input("illumination", units="1", typical=(0.2, 1), optional=True),
-]
+SOURCE = Path(__file__).with_suffix(".cl")
+
+# The gradient, as the change of height from one column, or one row, to the next.
+GRADIENT_OUTPUTS = [Output("rise_per_column", units="m"), Output("rise_per_row", units="m")]
+# Reflectance that is corrected for the atmosphere only.
+GROUND = Input("ground", units="1", typical=(0.02, 0.5))
+# The cosine of the sun's incidence. A pixel without it keeps its reflectance, and is flagged.
+ILLUMINATION = Input("illumination", units="1", typical=(0.2, 1), optional=True)
 UNCORRECTED = Flag("terrain_uncorrected")
 
 horn_gradient = WindowKernel(
     name="horn_gradient",
+    version=1,
+    source=SOURCE,
     description="The ground's rise, from the eight neighbouring heights",
     citation="Horn 1981",
     halo=1,
-    inputs=[DEM],
-    outputs=[Output(name, units="m") for name in RISES],
-    **ABOUT,
+    inputs=[Input("dem", units="m", typical=(100, 130))],
+    outputs=GRADIENT_OUTPUTS,
 )
 
 plane_gradient = GatherKernel(
     name="plane_gradient",
+    version=1,
+    source=SOURCE,
     description="The ground's rise, from the least-squares plane of a finer DEM within the pixel",
-    citation=SOURCE,
+    citation="Chuvieco and Hantson 2010",
     inputs=[Input("dem", units="m", typical=(100, 130), optional=True)],
-    outputs=horn_gradient.outputs,
-    **ABOUT,
+    outputs=GRADIENT_OUTPUTS,
 )
 
 terrain = PixelKernel(
     name="terrain",
+    version=1,
+    source=SOURCE,
     description="Slope, aspect, and the cosine of the sun's incidence",
-    citation=f"{SOURCE}, equation 9",
-    inputs=[Input(name, units="m", typical=(-20, 20)) for name in RISES],
+    citation="Chuvieco and Hantson 2010, equation 9",
+    inputs=[
+        Input("rise_per_column", units="m", typical=(-20, 20)),
+        Input("rise_per_row", units="m", typical=(-20, 20)),
+    ],
     parameters=SUN_AND_GRID,
     outputs=[
         Output("slope", units="degree", range=(0, 90), step=2e-3, description="slope"),
@@ -68,24 +75,27 @@ terrain = PixelKernel(
             "illumination", range=(-1, 1), step=1e-4, description="cosine of the sun's incidence"
         ),
     ],
-    **ABOUT,
 )
 
+# `trend` is the slope of the band's least-squares line on illumination, from `linear_fit`.
 statistical_correction = PixelKernel(
     name="statistical_correction",
+    version=1,
+    source=SOURCE,
     description="Reflectance less its fitted line on illumination",
-    citation=f"{SOURCE}, equation 8",
-    inputs=[*LIT, Input("trend"), Input("mean_illumination")],
-    outputs=[REFLECTANCE],
+    citation="Chuvieco and Hantson 2010, equation 8",
+    inputs=[GROUND, ILLUMINATION, Input("trend"), Input("mean_illumination")],
+    outputs=[REFLECTANCE_OUTPUT],
     flags=[UNCORRECTED],
-    **ABOUT,
 )
 
 cosine_correction = PixelKernel(
     name="cosine_correction",
+    version=1,
+    source=SOURCE,
     description="Reflectance of a Lambertian surface under direct light",
     citation="Palomo Arroyo 2012, equations 4.5 and 4.6",
-    inputs=LIT,
+    inputs=[GROUND, ILLUMINATION],
     parameters=[
         SUN_ELEVATION,
         Parameter(
@@ -93,7 +103,6 @@ cosine_correction = PixelKernel(
         ),
         Parameter("darken_dim_slopes", 0, range=(0, 1), description="1 does as the source did"),
     ],
-    outputs=[REFLECTANCE],
+    outputs=[REFLECTANCE_OUTPUT],
     flags=[UNCORRECTED],
-    **ABOUT,
 )

@@ -1,11 +1,20 @@
-"""Emissivity from land cover, by the vegetation cover method."""
+"""The vegetation cover method (VCM) of Valor and Caselles 1996: emissivity from land cover.
+
+The kernels are in the order of the method's steps:
+
+1. `snow_test` and `surface_type` tell snow and water from land.
+2. `end_members` finds the reflectances of bare soil and of full vegetation in the scene.
+3. `mixture_cover` gives the vegetation cover Pv, and `class_cover` clears it on snow and water.
+4. `nearest_class` or `weighted_classes` looks up the terms of the pixel's land-cover class: the
+   emissivity of vegetation `ev` and of the background `es`, and the cavity term `de`.
+5. `vcm_emissivity` is e = ev Pv + es (1 - Pv) + 4 de Pv (1 - Pv), and `vcm_uncertainty` its sigma.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,98 +35,162 @@ from tilestream.kernels.surface.legends import (
     read_emissivities,
     read_legend,
 )
-from tilestream.kernels.surface.vegetation import EMISSIVITY, NDVI, RED, vegetation_cover
+from tilestream.kernels.surface.quantities import EMISSIVITY_OUTPUT, NDVI, NIR, RED
+from tilestream.kernels.surface.vegetation import vegetation_cover
 from tilestream.model.errors import InputError
 
-ABOUT: dict[str, Any] = {
-    "version": 1,
-    "source": Path(__file__).with_suffix(".cl"),
-    "citation": "Valor and Caselles 1996, as in Caselles 2012",
-}
-NIR = Input("nir", units="1", typical=(0.05, 0.6))
-PV = Input("pv", units="1")
-SURFACE = Input("surface", typical=(0, 3), whole=True)  # land, water, snow
-MEMBERS = ("red_soil", "nir_soil", "red_vegetation", "nir_vegetation")
-FIXED = dict(zip(MEMBERS, (0.20, 0.26, 0.04, 0.44), strict=True))
-TERMS = ("ev", "es", "de", "u_ev", "u_es", "u_de", "u_fixed")
-Share = partial(Output, range=(0, 1), step=1e-4)
+
+class EndMember(NamedTuple):
+    """The red and near-infrared reflectance of bare soil, or of full vegetation."""
+
+    red: float
+    nir: float
+
+    @property
+    def ndvi(self) -> float:
+        return (self.nir - self.red) / (self.nir + self.red)
+
+
+SOURCE = Path(__file__).with_suffix(".cl")
+CITATION = "Valor and Caselles 1996, as in Caselles 2012"
+
+# The end members that are used where they are not taken from the scene.
+FIXED_SOIL = EndMember(red=0.20, nir=0.26)
+FIXED_VEGETATION = EndMember(red=0.04, nir=0.44)
+NDVI_BINS = 8192  # from -1 to 1; vcm.cl has the same number
+
+PV = Input("pv", units="1")  # vegetation cover
+SURFACE = Input("surface", typical=(0, 3), whole=True)  # 0 for land, 1 for water, 2 for snow
 
 snow_test = PixelKernel(
     name="snow_test",
+    version=1,
+    source=SOURCE,
     description="1 where NDSI and brightness show snow",
+    citation=CITATION,
     inputs=[Input("green", units="1"), NIR, Input("swir1", units="1")],
-    outputs=[Share("looks_snowy")],
-    **ABOUT,
+    outputs=[Output("looks_snowy", range=(0, 1), step=1e-4)],
 )
 
+# `marked_water` and `marked_snow` are the scene's own flags.
 surface_type = PixelKernel(
     name="surface_type",
+    version=1,
+    source=SOURCE,
     description="0 for land, 1 for water, 2 for snow",
+    citation=CITATION,
     inputs=[NDVI, Input("looks_snowy"), Input("marked_water"), Input("marked_snow")],
     parameters=[Parameter("water_ndvi", -0.1, range=(-1, 1), description="water lies below it")],
     outputs=[Output("surface", range=(0, 2), step=1)],
     flags=[Flag("water"), Flag("snow")],
-    **ABOUT,
 )
 
 
-def _tail(totals: Mapping[str, Any], pixels: int, order: int) -> list[float]:
-    """Mean red and NIR of the first pixels of the histogram. The last bin counts in part."""
-    count = totals["count"][::order]
-    share = np.clip(pixels - (count.cumsum() - count), 0, count) / np.maximum(count, 1)
-    return [
-        float((share * totals[name][::order]).sum()) / pixels for name in ("sum_red", "sum_nir")
-    ]
+def _mean_of_tail(totals: Mapping[str, Any], pixels: int, *, highest: bool) -> EndMember:
+    """Return the mean reflectances of the `pixels` pixels with the lowest or the highest NDVI.
+
+    The bin of the histogram in which the tail ends counts in part.
+    """
+    order = slice(None, None, -1 if highest else 1)
+    count = totals["count"][order]
+    in_earlier_bins = count.cumsum() - count
+    in_tail = np.clip(pixels - in_earlier_bins, 0, count)
+    share = in_tail / np.maximum(count, 1)
+    sum_red = float((share * totals["sum_red"][order]).sum())
+    sum_nir = float((share * totals["sum_nir"][order]).sum())
+    return EndMember(sum_red / pixels, sum_nir / pixels)
 
 
-def _end_members(totals: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    fixed = [*given["fixed_soil"], *given["fixed_vegetation"]]
-    if len(given["fixed_soil"]) != 2 or len(fixed) != 4:
+def _end_member_outputs(soil: EndMember, vegetation: EndMember) -> dict[str, Any]:
+    """Return two end members under the names of the outputs of `end_members`."""
+    return {
+        "red_soil": soil.red,
+        "nir_soil": soil.nir,
+        "red_vegetation": vegetation.red,
+        "nir_vegetation": vegetation.nir,
+    }
+
+
+def _find_end_members(totals: Mapping[str, Any], parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the end members from the two tails of the land's NDVI histogram.
+
+    If there is too little land, or its NDVI varies too little, return the fixed ones and a warning.
+    """
+    fixed_soil = parameters["fixed_soil"]
+    fixed_vegetation = parameters["fixed_vegetation"]
+    if len(fixed_soil) != 2 or len(fixed_vegetation) != 2:
         raise InputError("fixed_soil and fixed_vegetation are each a red and a NIR reflectance")
-    land = int(totals["count"].sum())
-    why = f"only {land} clear land pixels"
-    if land >= given["least_pixels"]:
-        pixels = max(1, math.ceil(given["tail"] / 100 * (land - 1)))
-        found = [*_tail(totals, pixels, 1), *_tail(totals, pixels, -1)]
-        bare, full = ((nir - red) / (nir + red) for red, nir in (found[:2], found[2:]))
-        if full - bare >= given["least_spread"]:
-            return dict(zip(MEMBERS, found, strict=True))
-        why = f"an NDVI spread of only {full - bare:.3f}"
-    warning = f"the scene has {why}, so the fixed end members are used"
-    return {**dict(zip(MEMBERS, fixed, strict=True)), "warning": warning}
+
+    land_pixels = int(totals["count"].sum())
+    if land_pixels >= parameters["least_pixels"]:
+        tail_pixels = max(1, math.ceil(parameters["tail"] / 100 * (land_pixels - 1)))
+        soil = _mean_of_tail(totals, tail_pixels, highest=False)
+        vegetation = _mean_of_tail(totals, tail_pixels, highest=True)
+        spread = vegetation.ndvi - soil.ndvi
+        if spread >= parameters["least_spread"]:
+            return _end_member_outputs(soil, vegetation)
+        reason = f"an NDVI spread of only {spread:.3f}"
+    else:
+        reason = f"only {land_pixels} clear land pixels"
+
+    outputs = _end_member_outputs(EndMember(*fixed_soil), EndMember(*fixed_vegetation))
+    outputs["warning"] = f"the scene has {reason}, so the fixed end members are used"
+    return outputs
 
 
 end_members = ReduceKernel(
     name="end_members",
+    version=1,
+    source=SOURCE,
     description="Reflectances of bare soil and full vegetation, from the tails of NDVI",
+    citation=CITATION,
     inputs=[RED, NIR, NDVI, SURFACE],
     parameters=[
         Parameter("tail", 5, units="%", range=(0, 50), description="0 takes the extreme pixels"),
         Parameter("least_pixels", 100, range=(1, 1e12), description="of land, or it falls back"),
         Parameter("least_spread", 0.1, range=(0.001, 2), description="of NDVI, or it falls back"),
-        Table("fixed_soil", [*FIXED.values()][:2]),
-        Table("fixed_vegetation", [*FIXED.values()][2:]),
+        Table("fixed_soil", list(FIXED_SOIL)),
+        Table("fixed_vegetation", list(FIXED_VEGETATION)),
     ],
-    bins=8192,
+    bins=NDVI_BINS,
     totals=[Total("sum_red", bound=16), Total("sum_nir", bound=16)],
-    finish=_end_members,
-    outputs=[Output(name) for name in MEMBERS],
-    **ABOUT,
+    finish=_find_end_members,
+    outputs=[
+        Output("red_soil"),
+        Output("nir_soil"),
+        Output("red_vegetation"),
+        Output("nir_vegetation"),
+    ],
 )
 
 mixture_cover = PixelKernel(
     name="mixture_cover",
+    version=1,
+    source=SOURCE,
     description="Vegetation cover in a linear mixture of two end members",
+    citation=CITATION,
     inputs=[NDVI],
-    parameters=[Parameter(name, value, range=(0, 2)) for name, value in FIXED.items()],
-    outputs=[Share("cover")],
-    **ABOUT,
+    parameters=[
+        Parameter("red_soil", FIXED_SOIL.red, range=(0, 2)),
+        Parameter("nir_soil", FIXED_SOIL.nir, range=(0, 2)),
+        Parameter("red_vegetation", FIXED_VEGETATION.red, range=(0, 2)),
+        Parameter("nir_vegetation", FIXED_VEGETATION.nir, range=(0, 2)),
+    ],
+    outputs=[Output("cover", range=(0, 1), step=1e-4)],
 )
 
-CLASS_TERMS: dict[str, Any] = {
-    # Snow and water need no map, and a cell without a code is left out of the weights.
-    "inputs": [Input("map", typical=(0, 17), whole=True, optional=True), SURFACE],
-    "parameters": [
+nearest_class = PixelKernel(
+    name="nearest_class",
+    version=1,
+    source=SOURCE,
+    description="Emissivity terms of one land-cover code",
+    citation=CITATION,
+    inputs=[
+        # Snow and water need no map, and a cell without a code is left out of the weights.
+        Input("map", typical=(0, 17), whole=True, optional=True),
+        SURFACE,
+    ],
+    parameters=[
         Table("legend", load=read_legend),
         Table("emissivity_table", STANDARD_TABLE, load=read_emissivities),
         Parameter(
@@ -125,53 +198,79 @@ CLASS_TERMS: dict[str, Any] = {
         ),
         Parameter("wavelength", 11, units="um", many=True),
     ],
-    "outputs": [
+    outputs=[
         Output("landcover", classes=CLASSES, description="dominant emissivity class"),
-        *(Output(term, many=True) for term in TERMS),
+        Output("ev", many=True),
+        Output("es", many=True),
+        Output("de", many=True),
+        # One sigma of each term, and of an emissivity that does not depend on cover.
+        Output("u_ev", many=True),
+        Output("u_es", many=True),
+        Output("u_de", many=True),
+        Output("u_fixed", many=True),
     ],
-    "flags": [Flag("unknown_class")],
-    **ABOUT,
-}
-nearest_class = PixelKernel(
-    name="nearest_class", description="Emissivity terms of one land-cover code", **CLASS_TERMS
+    flags=[Flag("unknown_class")],
 )
+
 weighted_classes = GatherKernel(
-    name="weighted_classes", description="Emissivity terms of a map, by area", **CLASS_TERMS
+    name="weighted_classes",
+    version=1,
+    source=SOURCE,
+    description="Emissivity terms of a map, by area",
+    citation=CITATION,
+    inputs=nearest_class.inputs,
+    parameters=nearest_class.parameters,
+    outputs=nearest_class.outputs,
+    flags=nearest_class.flags,
 )
 
 class_cover = PixelKernel(
     name="class_cover",
+    version=1,
+    source=SOURCE,
     description="Vegetation cover, which is none on snow and open water",
+    citation=CITATION,
     inputs=[Input("cover"), SURFACE, Input("landcover", typical=(1, 11), whole=True)],
     outputs=vegetation_cover.outputs,
-    **ABOUT,
 )
 
-MIXTURE = [
-    *(Input(name, typical=(0.95, 0.98)) for name in TERMS[:2]),
+CLASS_TERMS = [
+    Input("ev", typical=(0.95, 0.98)),
+    Input("es", typical=(0.95, 0.98)),
     Input("de", typical=(0, 0.02)),
 ]
 
 vcm_emissivity = PixelKernel(
     name="vcm_emissivity",
+    version=1,
+    source=SOURCE,
     description="Emissivity of vegetation over a background, with a cavity term",
-    inputs=[PV, *MIXTURE],
-    outputs=[EMISSIVITY],
-    **ABOUT,
+    citation=CITATION,
+    inputs=[PV, *CLASS_TERMS],
+    outputs=[EMISSIVITY_OUTPUT],
 )
 
 vcm_uncertainty = PixelKernel(
     name="vcm_uncertainty",
+    version=1,
+    source=SOURCE,
     description="One sigma of that emissivity, or of its mean over bands",
+    citation=CITATION,
     inputs=[
         PV,
-        *(replace(item, many=True) for item in MIXTURE),
-        *(Input(name, typical=(0, 0.01), many=True) for name in TERMS[3:]),
+        *(replace(term, many=True) for term in CLASS_TERMS),
+        Input("u_ev", typical=(0, 0.01), many=True),
+        Input("u_es", typical=(0, 0.01), many=True),
+        Input("u_de", typical=(0, 0.01), many=True),
+        Input("u_fixed", typical=(0, 0.01), many=True),
     ],
     parameters=[
         Parameter("pv_uncertainty", 0.1, range=(0, 1)),
         Parameter("linear_errors", 0, type=int, range=(0, 1), description="1 gives the bound"),
     ],
-    outputs=[Share("emissivity_uncertainty", description="one sigma of emissivity")],
-    **ABOUT,
+    outputs=[
+        Output(
+            "emissivity_uncertainty", range=(0, 1), step=1e-4, description="one sigma of emissivity"
+        )
+    ],
 )

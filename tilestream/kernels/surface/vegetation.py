@@ -1,20 +1,32 @@
-"""Vegetation indices, cover, and emissivity from both."""
+"""Vegetation indices, vegetation cover, and emissivity by the NDVI thresholds method.
+
+The cover, `pv`, can be had in three ways, all from Jiménez-Muñoz 2004:
+
+- from NDVI, by `ndvi` and `vegetation_cover`;
+- from VARIgreen, by `vari_green` and `vari_cover`;
+- from MTVI2 and the leaf area index, by `mtvi2`, `mtvi2_lai` and `lai_cover`.
+
+`ndvi_emissivity` gives each thermal band's emissivity from NDVI and that cover.
+"""
 
 from pathlib import Path
 
+from tilestream.kernels.coefficient_sets import COEFFICIENTS as COEFFICIENTS
 from tilestream.kernels.declarations import Flag, Input, Output, Parameter, PixelKernel
+from tilestream.kernels.surface.quantities import EMISSIVITY_OUTPUT, NDVI, NIR, RED
 
 SOURCE = Path(__file__).with_suffix(".cl")
-COEFFICIENTS = Path(__file__).parents[1] / "coefficients"
+VARI_AND_MTVI2_CITATION = "Jiménez-Muñoz 2004, equations 5.34-5.41"
 
-OTHER_COVER = "Jiménez-Muñoz 2004, equations 5.34-5.41"
-
-RED = Input("red", units="1", typical=(0.02, 0.3))
 GREEN = Input("green", units="1", typical=(0.05, 0.2))
-NIR = Input("nir", units="1", typical=(0.05, 0.6))
-NDVI = Input("ndvi", units="1", typical=(-0.3, 0.9))
 NDVI_SOIL = Parameter("ndvi_soil", 0.2, range=(-1, 1), description="NDVI of bare soil")
-EMISSIVITY = Output("emissivity", range=(0.5, 1), step=1e-4, description="surface emissivity")
+COVER_OUTPUT = Output(
+    "pv",
+    range=(0, 1),
+    step=1e-4,
+    description="vegetation cover",
+    standard_name="vegetation_area_fraction",
+)
 
 ndvi = PixelKernel(
     name="ndvi",
@@ -45,15 +57,7 @@ vegetation_cover = PixelKernel(
         NDVI_SOIL,
         Parameter("ndvi_vegetation", 0.5, range=(-1, 1), description="NDVI of full cover"),
     ],
-    outputs=[
-        Output(
-            "pv",
-            range=(0, 1),
-            step=1e-4,
-            description="vegetation cover",
-            standard_name="vegetation_area_fraction",
-        )
-    ],
+    outputs=[COVER_OUTPUT],
 )
 
 ndvi_emissivity = PixelKernel(
@@ -66,13 +70,17 @@ ndvi_emissivity = PixelKernel(
     inputs=[NDVI, Input("pv", units="1"), RED, Input("water"), Input("snow")],
     parameters=[
         NDVI_SOIL,
-        *map(Parameter, ("bare", "bare_slope", "soil", "vegetation", "full")),
-        *(
-            Parameter(f"{name}_emissivity", 0.0, range=(0, 1), description="0 treats it as ground")
-            for name in ("water", "snow")
-        ),
+        # Below ndvi_soil, emissivity is bare + bare_slope * red.
+        Parameter("bare"),
+        Parameter("bare_slope"),
+        # On mixed ground it is vegetation * pv + soil * (1 - pv), and at full cover it is `full`.
+        Parameter("soil"),
+        Parameter("vegetation"),
+        Parameter("full"),
+        Parameter("water_emissivity", 0.0, range=(0, 1), description="0 treats it as ground"),
+        Parameter("snow_emissivity", 0.0, range=(0, 1), description="0 treats it as ground"),
     ],
-    outputs=[EMISSIVITY],
+    outputs=[EMISSIVITY_OUTPUT],
     flags=[Flag("outside_validity")],
 )
 
@@ -82,7 +90,7 @@ mean_emissivity = PixelKernel(
     source=SOURCE,
     description="Mean emissivity over bands",
     inputs=[Input("of_bands", units="1", typical=(0.9, 1.0), many=True)],
-    outputs=[EMISSIVITY],
+    outputs=[EMISSIVITY_OUTPUT],
 )
 
 vari_green = PixelKernel(
@@ -90,7 +98,7 @@ vari_green = PixelKernel(
     version=1,
     source=SOURCE,
     description="Visible atmospherically resistant index",
-    citation=OTHER_COVER,
+    citation=VARI_AND_MTVI2_CITATION,
     inputs=[Input("blue", units="1", typical=(0.01, 0.05)), GREEN, RED],
     outputs=[
         Output(
@@ -107,11 +115,11 @@ vari_cover = PixelKernel(
     version=1,
     source=SOURCE,
     description="Vegetation cover from VARIgreen",
-    citation=OTHER_COVER,
+    citation=VARI_AND_MTVI2_CITATION,
     coefficients=COEFFICIENTS / "vari_cover.toml",
     inputs=[Input("vari_green", units="1", typical=(-0.3, 0.9))],
-    parameters=[Parameter("vari_slope"), Parameter("vari_intercept")],
-    outputs=vegetation_cover.outputs,
+    parameters=[Parameter("vari_slope"), Parameter("vari_intercept")],  # of cover in percent
+    outputs=[COVER_OUTPUT],
 )
 
 mtvi2 = PixelKernel(
@@ -119,7 +127,7 @@ mtvi2 = PixelKernel(
     version=1,
     source=SOURCE,
     description="Second modified triangular vegetation index",
-    citation=OTHER_COVER,
+    citation=VARI_AND_MTVI2_CITATION,
     inputs=[GREEN, RED, NIR],
     outputs=[
         Output(
@@ -136,9 +144,10 @@ mtvi2_lai = PixelKernel(
     version=1,
     source=SOURCE,
     description="Leaf area index from MTVI2",
-    citation=OTHER_COVER,
+    citation=VARI_AND_MTVI2_CITATION,
     coefficients=COEFFICIENTS / "mtvi2_lai.toml",
     inputs=[Input("mtvi2", units="1", typical=(0, 0.9))],
+    # LAI = lai_factor exp(lai_rate MTVI2)
     parameters=[Parameter("lai_factor"), Parameter("lai_rate")],
     outputs=[
         Output(
@@ -156,7 +165,7 @@ lai_cover = PixelKernel(
     version=1,
     source=SOURCE,
     description="Vegetation cover from leaf area index",
-    citation=OTHER_COVER,
+    citation=VARI_AND_MTVI2_CITATION,
     inputs=[Input("lai", units="1", typical=(0, 6))],
-    outputs=vegetation_cover.outputs,
+    outputs=[COVER_OUTPUT],
 )
