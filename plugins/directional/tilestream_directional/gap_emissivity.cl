@@ -1,7 +1,7 @@
 // The gap function model (Jimenez-Munoz 2004, equations 2.56-2.60), for leaves that are placed and
 // turned at random.
 
-// cos is not among the functions that vectorise. Up to 90 degrees this series is within 1e-7.
+// The cosine, by its series. Up to 90 degrees it is within 1e-7.
 INLINE float gap_cosine(float radians) {
     const float z = radians * radians;
     float sum = 1.0f;
@@ -10,6 +10,7 @@ INLINE float gap_cosine(float radians) {
     return sum;
 }
 
+// The share of the soil that shows between the leaves, at a zenith angle in radians.
 INLINE float gap_fraction(float lai, float zenith) {
     return exp(-0.5f * lai * (1.0f / gap_cosine(zenith)));
 }
@@ -27,6 +28,7 @@ INLINE float mean_gap_fraction(float lai) {
     return sum / weights;
 }
 
+// The emissivity towards the sensor: 1 less what the soil and the leaves reflect.
 float gap_emissivity(float lai, float view_zenith, float soil_emissivity, float leaf_emissivity,
                      float cavity_factor) {
     const float soil = gap_fraction(lai, view_zenith * (M_PI_F / 180)) * mean_gap_fraction(lai);

@@ -1,11 +1,16 @@
+// The distance to the nearest marked pixel, in the four steps that distance.py lists, and the value
+// of the nearest station. A pixel's gap is the number of rows to the nearest mark in its column.
+
 // A gap is NaN where no mark is in reach.
 enum { NEARBY = 31 };
 
-// The lesser of two, of which either may be NaN. As integers, NaNs come after all sizes.
+// The lesser of two numbers that are not negative, of which either may be NaN. Compared as
+// integers, NaNs come after all such numbers.
 INLINE float lesser(float a, float b) {
     return as_float(min(as_uint(a), as_uint(b)));
 }
 
+// The gap, if it is at most NEARBY rows. `marks` is 0 at a mark, and NaN elsewhere.
 float short_column_gap(window marks) {
     float gap = NAN;
 #pragma unroll
@@ -13,8 +18,8 @@ float short_column_gap(window marks) {
     return gap;
 }
 
-// On the way to the nearest mark, some stride ends within NEARBY of it.
-// `grid_height` arrives as the most rows that count.
+// The gap, however long, from the short gaps in `nearby`. The column is read in strides, one of
+// which ends within NEARBY of the nearest mark. `grid_height` arrives as the most rows that count.
 float column_gap(window nearby, float grid_height) {
     float gap = neighbour(nearby, 0, 0);
     for (int dy = NEARBY + 1; dy <= grid_height && !(gap <= dy); dy += NEARBY + 1)
@@ -22,6 +27,7 @@ float column_gap(window nearby, float grid_height) {
     return gap <= grid_height ? gap : NAN;
 }
 
+// The least gap within NEARBY columns on either side.
 float least_in_row(window gap) {
     float least = NAN;
 #pragma unroll
@@ -29,13 +35,14 @@ float least_in_row(window gap) {
     return least;
 }
 
+// The square of a distance that is given in columns and rows, in m2.
 INLINE float squared_distance(float columns, float rows, float pixel_width, float pixel_height) {
     return columns * pixel_width * (columns * pixel_width) + rows * pixel_height * (rows * pixel_height);
 }
 
-// Columns are taken in blocks. A first look at each block's least gap bounds the distance, and
-// only blocks that could come under that bound are then searched.
-// `grid_width` arrives as the most columns that count.
+// The distance to the nearest mark, in metres. Columns are taken in blocks. A first look at each
+// block's least gap bounds the distance, and only blocks that could come under that bound are then
+// searched. `grid_width` arrives as the most columns that count.
 float nearest_distance(window gap, window least, float max_distance, float pixel_width,
                        float pixel_height, float grid_width) {
 #define SQUARED(columns, rows) squared_distance(columns, rows, pixel_width, pixel_height)
@@ -56,8 +63,9 @@ float nearest_distance(window gap, window least, float max_distance, float pixel
     return best <= max_distance * max_distance ? sqrt(best) : NAN;
 }
 
-// A cell holds where its candidates are listed: their number, then each one's x, y and value.
-// Of two that are as near, the first in the file is taken.
+// The value of the station nearest to the pixel. A cell holds the position in `candidates` where
+// its stations are listed: their number, then each one's x, y and value. Of two that are equally
+// near, the first in the file is taken.
 float nearest_station(raster cells, table candidates) {
     const float left = floor(cells.x), top = floor(cells.y), start = cell(cells, (int)left, (int)top);
     const int first = isnan(start) ? -1 : (int)start;

@@ -11,25 +11,29 @@ typedef float8 ts_lanes;
 typedef int8 ts_lane_mask;
 #define TS_LANE ((int8)(0, 1, 2, 3, 4, 5, 6, 7))
 
+// The sum over the lanes.
 INLINE float ts_sum_of(ts_lanes all) {
     const float4 four = all.lo + all.hi;
     const float2 two = four.lo + four.hi;
     return two.x + two.y;
 }
 
+// The least value in the lanes.
 INLINE float ts_least_of(ts_lanes all) {
     const float4 four = all.lo < all.hi ? all.lo : all.hi;
     const float2 two = four.lo < four.hi ? four.lo : four.hi;
     return two.x < two.y ? two.x : two.y;
 }
 
-// The stored values from a cell onwards. A buffer's slack allows reading beyond its last row.
+// Returns eight stored values of this type as floats. A buffer's slack allows reading beyond its
+// last row.
 #define TS_LOAD(type) { \
     typedef type##8 __attribute__((aligned(1))) unaligned; \
     __global const type *first = (__global const type *)on.ts_data + at; \
     return __builtin_convertvector(*(__global const unaligned *)first, float8); \
 }
 
+// The stored values of a row from a cell onwards, one in each lane.
 INLINE ts_lanes ts_stored_from(raster on, int col, int row) {
     const long at = ts_row_at(on, row + on.ts_row) + col + on.ts_col;
     if (on.ts_is_sunlit)
@@ -85,6 +89,7 @@ typedef struct {
     bool is_clipped;
 } ts_box;
 
+// The box of cells around the pixel. `is_clipped` says that the pixel reaches beyond the raster.
 INLINE ts_box ts_box_of(raster on) {
     const float across = 0.5f * (fabs(on.x_col) + fabs(on.x_row));
     const float down = 0.5f * (fabs(on.y_col) + fabs(on.y_row));
@@ -105,6 +110,7 @@ typedef struct {
     float turn;
 } ts_outline;
 
+// The outline of the pixel, from its centre and its steps.
 INLINE ts_outline ts_outline_of(raster on) {
     const float4 u = (float4)(-0.5f, 0.5f, 0.5f, -0.5f), v = (float4)(-0.5f, -0.5f, 0.5f, 0.5f);
     ts_outline found;
@@ -125,11 +131,13 @@ typedef struct {
     float4 height, left, right, spread;
 } ts_strip;
 
+// x, clamped between `low` and `high`.
 INLINE float4 ts_held(float4 x, float4 low, float4 high) {
     const float4 raised = x > low ? x : low;
     return raised < high ? raised : high;
 }
 
+// The part of an outline that lies within this row of cells.
 INLINE ts_strip ts_strip_of(ts_outline of, int row) {
     const float4 top = (float)row;
     const float4 from = ts_held(of.y, top, top + 1.0f), to = ts_held(of.y_end, top, top + 1.0f);
@@ -144,6 +152,7 @@ INLINE ts_lanes ts_edge_share(ts_lanes x, float height, float left, float right,
     return x > left ? within * spread * within : height * (0.5f * (left + right) - x);
 }
 
+// The strip's area to the right of each x: the sum of its four edges' shares.
 INLINE ts_lanes ts_area_right_of(ts_lanes x, ts_strip in) {
     return (ts_edge_share(x, in.height.x, in.left.x, in.right.x, in.spread.x) +
             ts_edge_share(x, in.height.z, in.left.z, in.right.z, in.spread.z)) +
@@ -169,12 +178,14 @@ typedef struct {
     float height;
 } ts_columns;
 
+// The least x among the chosen edges, or a very large number if none is chosen.
 INLINE float ts_least_edge(float4 x, int4 chosen) {
     const float4 four = chosen ? x : (float4)0x1p24f;
     const float2 two = four.lo < four.hi ? four.lo : four.hi;
     return two.x < two.y ? two.x : two.y;
 }
 
+// The columns of the box that a strip touches, and those that no edge cuts.
 INLINE ts_columns ts_columns_of(ts_strip in, ts_box box) {
     ts_columns found = {box.first_col, 0, 0, box.last_col + 1, 0.0f};
     if (box.last_col - box.first_col < 7) return found;  // too few to gain by it
@@ -195,6 +206,7 @@ typedef struct {
     ts_lanes area;
 } ts_stretch;
 
+// The stretch of a strip that starts at this column.
 INLINE ts_stretch ts_stretch_at(ts_strip in, ts_columns columns, int col, int row) {
     ts_stretch found = {col, row, TS_LANES, (ts_lanes)columns.height};
     if ((col >= columns.first_whole) & (col + TS_LANES <= columns.end_whole)) return found;
@@ -262,12 +274,14 @@ INLINE float ts_own_data(raster on) {
     return ts_stored(on, ts_row_at(on, row + on.ts_row) + col + on.ts_col);
 }
 
+// A mean to which nothing has been added, with its `base` chosen.
 INLINE ts_mean ts_mean_begun(raster on, ts_box box) {
     const float own = ts_own_data(on);
     const ts_mean begun = {isnan(own) ? ts_any_data(on, box) : own, (ts_lanes)0.0f, (ts_lanes)0.0f};
     return begun;
 }
 
+// Adds the cells of a stretch that are data to a mean.
 INLINE void ts_mean_add(ts_mean *mean, raster on, ts_stretch cells) {
     const ts_lanes stored = ts_stored_from(on, cells.col, cells.row);
     ts_lane_mask data = ts_are_data(stored, on.ts_by);
@@ -292,6 +306,7 @@ typedef struct {
     ts_lanes low, minus_high;
 } ts_range;
 
+// Widens a range to take in the stored values of the chosen lanes.
 INLINE void ts_range_add(ts_range *range, ts_lanes stored, ts_lane_mask chosen) {
     range->low = chosen ? ts_lesser(stored, range->low) : range->low;
     range->minus_high = chosen ? ts_lesser(-stored, range->minus_high) : range->minus_high;

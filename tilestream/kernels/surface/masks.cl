@@ -1,6 +1,9 @@
+// Tests for water, snow, clouds and their shadows (Chuvieco and Hantson 2010, section 6).
 // A mask is 1 or 0, and NaN where its test cannot be made.
 
-// A pixel that the map says nothing of is not water.
+// Water is dark in the near and short-wave infrared, and lies where `water_map` is above 0. A pixel
+// that the map says nothing of is not water. Snow has a high NDSI, is bright in the near infrared,
+// and is not water.
 void water_and_snow(float green, float nir, float swir1, float water_map, float water_reflectance,
                     float snow_ndsi, float snow_nir, float *water, float *snow) {
     const bool wet = (nir < water_reflectance) & (swir1 < water_reflectance) & (water_map > 0.0f);
@@ -9,24 +12,28 @@ void water_and_snow(float green, float nir, float swir1, float water_map, float 
     *snow = isnan(green + nir + swir1) ? NAN : (float)(white & !wet);
 }
 
-// `summer_cloud` arrives as the limit for the scene's own season.
+// A pixel is like a cloud if it is brighter in blue than the clear reference, is cold, and is not
+// snow. `summer_cloud` arrives as the limit for the scene's own season.
 float cloud_test(float blue, float reference_blue, float bt, float snow, float cloud_brightening,
                  float summer_cloud) {
     const bool like = (blue - reference_blue > cloud_brightening) & (bt < summer_cloud) & (snow <= 0.0f);
     return isnan(blue + reference_blue + bt + snow) ? NAN : (float)like;
 }
 
+// How many of the three pixels in a row around the neighbour (x, y) are marked.
 INLINE int marked_in_row(window marks, int x, int y) {
     return (neighbour(marks, x - 1, y) > 0.0f) + (neighbour(marks, x, y) > 0.0f) +
            (neighbour(marks, x + 1, y) > 0.0f);
 }
 
+// How many of the 3 x 3 pixels around the neighbour (x, y) are marked.
 INLINE int marked_around(window marks, int x, int y) {
     return marked_in_row(marks, x, y - 1) + marked_in_row(marks, x, y) + marked_in_row(marks, x, y + 1);
 }
 
-// Pixels touch by sides or corners. In a group of three or more, a pixel or one of its neighbours
-// has three marks in its own 3 x 3.
+// Keeps a mark only if it belongs to a group of at least `least_group` pixels. Pixels touch by
+// sides or corners. In a group of three or more, a pixel or one of its neighbours has three marks
+// in its own 3 x 3.
 float large_groups(window marks, int least_group) {
     int most = 0;
 #pragma unroll
@@ -38,7 +45,8 @@ float large_groups(window marks, int least_group) {
     return isnan(own) ? NAN : (float)((own > 0.0f) & (most >= least_group));
 }
 
-// Metres, from the source's table 4: degrees Celsius at every 1250 m.
+// The height of a cloud in metres, from the temperature of its top. The source's table 4 gives
+// degrees Celsius at every 1250 m, and heights between are interpolated.
 INLINE float cloud_height(float bt) {
     const float celsius[] = {15.0f, 8.0f, -1.0f, -6.0f, -13.0f, -24.0f, -34.0f, -41.0f, -50.0f, -57.0f};
     float layers = 0.0f;
@@ -51,13 +59,15 @@ INLINE float cloud_height(float bt) {
     return 1250.0f * layers;
 }
 
+// The length of a cloud's shadow in steps, or -1 where there is no cloud.
 float shadow_length(float cloud, float bt, float steps_per_height) {
     const float length = min(floor(cloud_height(bt) * steps_per_height), 2047.0f);
     return isnan(cloud + bt) ? NAN : cloud > 0.0f ? length : -1.0f;
 }
 
-// A cloud stands as a column, so it shades every pixel up to its shadow's length. Sweeps with
-// strides of 64, 8 and 1 together look at each step towards the sun, in 48 reads.
+// The most steps that are left at this pixel of any shadow from the sun's side, or -1. A cloud
+// stands as a column, so it shades every pixel up to its shadow's length. Sweeps with strides of
+// 64, 8 and 1 together look at each step towards the sun, in 48 reads.
 float shadow_sweep(window cast, int stride, int strides, float step_columns, float step_rows) {
     float left = -1.0f;
 #pragma unroll
@@ -69,6 +79,8 @@ float shadow_sweep(window cast, int stride, int strides, float step_columns, flo
     return left;
 }
 
+// Dark ground in the zone is shadow, with a confidence that rises with its darkness. The levels are
+// 1 high, 2 medium, 3 low, 4 dark but outside the zone, and 5 none of these.
 void shadow_levels(float zone, float swir1, float water, float snow, float cloud, float high_shadow,
                    float medium_shadow, float low_shadow, float *shadow, float *shadow_level,
                    bool *shadow_high, bool *shadow_medium, bool *dark) {

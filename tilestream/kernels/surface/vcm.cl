@@ -5,11 +5,13 @@ enum { LAST_FLOODED_CLASS = 2, WATER_CLASS = 9, SNOW_CLASS = 10, CLASS_COUNT = 1
 enum { EV = 0, ES = 2, DE = 4, U_EV = 6, U_ES = 8, U_DE = 10, U_FIXED = 12, CLASS_TERMS = 14 };
 enum { LAND = 0, WATER = 1, SNOW = 2 };
 
+// 1 where the NDSI is high and the pixel is bright, and else 0.
 float snow_test(float green, float nir, float swir1) {
     const bool snow = ((green - swir1) / (green + swir1) > 0.4f) & (nir > 0.11f) & (green >= 0.1f);
     return isnan(green + nir + swir1) ? NAN : snow;
 }
 
+// LAND, WATER or SNOW, from the sensor's flags, the snow test and NDVI.
 float surface_type(float ndvi, float looks_snowy, float marked_water, float marked_snow,
                    float water_ndvi, bool *water, bool *snow) {
     // Glint and haze over the sea can pass the snow test, so the sensor's flags come first.
@@ -19,7 +21,7 @@ float surface_type(float ndvi, float looks_snowy, float marked_water, float mark
     return isnan(ndvi + looks_snowy + marked_water + marked_snow) ? NAN : type;
 }
 
-// Land pixels, binned by NDVI. The end members are the tails of this histogram.
+// A histogram of the land pixels by NDVI. The end members are the mean reflectances of its tails.
 void end_members(float red, float nir, float ndvi, float surface, float tail, float least_pixels,
                  float least_spread, table fixed_soil, table fixed_vegetation, int *bin,
                  float *sum_red, float *sum_nir) {
@@ -41,27 +43,32 @@ float mixture_cover(float ndvi, float red_soil, float nir_soil, float red_vegeta
     return clamp(a / (a - b), 0.0f, 1.0f) + (full > bare ? 0.0f : NAN);
 }
 
-// 0 if the code is unknown. Some readers give the codes above 127 as signed bytes.
+// The class number of a map's code, or 0 if the code is unknown. Some readers give the codes above
+// 127 as signed bytes.
 INLINE int class_of(float code, table legend) {
     const int whole = (int)fmin(fmax(code, -999.0f), 1e6f), index = whole + (whole < 0 ? 256 : 0);
     const float number = lookup(legend, index);
     return (int)((number > 0.0f) & (whole == code) ? number : 0.0f);
 }
 
+// One term of a class, on soil or on water, from the emissivity table.
 INLINE float class_term(table classes, int number, bool on_water, int term) {
     return lookup(classes, (2 * (number - 1) + on_water) * CLASS_TERMS + term);
 }
 
-// Snow and water keep their own class whatever the map says, except water in a flooded class.
+// The pixel's class, given the map's. Snow and water keep their own class whatever the map says,
+// except water in a flooded class.
 INLINE int final_class(int mapped, float surface) {
     const bool flooded = (mapped > 0) & (mapped <= LAST_FLOODED_CLASS);
     return surface > 1.5f ? SNOW_CLASS : (surface > 0.5f) & !flooded ? WATER_CLASS : mapped;
 }
 
+// Whether a flooded class has water for its background: as the setting says, or as the pixel looks.
 INLINE bool stands_on_water(float surface, float flooded_background) {
     return flooded_background < 0.0f ? surface > 0.5f : flooded_background > 0.5f;
 }
 
+// Sets every term of each band to `term(...)`, for which `at` is 0 at 11 um and 1 at 12 um.
 #define GIVE_TERMS(term) \
     _Pragma("unroll") for (int b = 0; b < bands; b++) { \
         const int at = wavelength[b] > 11.7f; \
@@ -70,6 +77,7 @@ INLINE bool stands_on_water(float surface, float flooded_background) {
         u_fixed[b] = term(U_FIXED); \
     }
 
+// The class of one land-cover code, and its terms.
 float nearest_class(float map, float surface, table legend, table emissivity_table,
                     float flooded_background, const float *wavelength, int bands, float *ev,
                     float *es, float *de, float *u_ev, float *u_es, float *u_de, float *u_fixed,
@@ -82,11 +90,13 @@ float nearest_class(float map, float surface, table legend, table emissivity_tab
     return number ? number : NAN;
 }
 
-// A pixel's areas are those of unknown codes, and then of each class. They lie `stride` apart.
+// Adds a cell's area to that of its class. `areas` holds the area of unknown codes and then that of
+// each class, `stride` apart.
 INLINE void add_class_area(float *areas, int stride, float code, float area, table legend) {
     if (!isnan(code)) areas[stride * class_of(code, legend)] += area;
 }
 
+// Adds up the area of each class under the pixel.
 INLINE void find_class_areas(float *areas, int stride, raster map, table legend) {
     FOR_EACH_VALUE(map, code, area, add_class_area(areas, stride, code, area, legend);)
 }
@@ -103,7 +113,8 @@ INLINE float mean_term(const float *shares, table classes, bool on_water, int te
     return sum;
 }
 
-// Each term is the mean over the map's cells, by the area that each shares with the pixel.
+// The dominant class, and the terms. Each term is the mean over the map's cells, by the area that
+// each shares with the pixel.
 INLINE float classes_by_area(const float *areas, int stride, raster map, float surface, table legend,
                              table emissivity_table, float flooded_background,
                              const float *wavelength, int bands, float *ev, float *es, float *de,
@@ -136,7 +147,8 @@ INLINE float classes_by_area(const float *areas, int stride, raster map, float s
     return number ? number : NAN;
 }
 
-// Generated code finds the areas for many pixels at a time, and calls classes_by_area itself.
+// The dominant class under the pixel, and the terms weighted by area. Generated code finds the
+// areas for many pixels at a time, and calls classes_by_area itself.
 float weighted_classes(raster map, float surface, table legend, table emissivity_table,
                        float flooded_background, const float *wavelength, int bands, float *ev,
                        float *es, float *de, float *u_ev, float *u_es, float *u_de, float *u_fixed,
@@ -147,18 +159,19 @@ float weighted_classes(raster map, float surface, table legend, table emissivity
                            wavelength, bands, ev, es, de, u_ev, u_es, u_de, u_fixed, unknown_class);
 }
 
-// Snow and open water have no cover.
+// The vegetation cover, which is 0 on snow and open water.
 float class_cover(float cover, float surface, float landcover) {
     const bool open = (surface > 0.5f) & (landcover > LAST_FLOODED_CLASS);
     return isnan(cover + surface + landcover) ? NAN : open ? 0.0f : cover;
 }
 
-// A mixture plus a cavity term.
+// The emissivity of a mixture of vegetation and background, plus a cavity term.
 float vcm_emissivity(float pv, float ev, float es, float de) {
     return ev * pv + es * (1.0f - pv) + 4.0f * de * pv * (1.0f - pv);
 }
 
-// Of the mean over `bands`. The error of cover is common to them; those of the table are not.
+// One sigma of the mean emissivity over `bands`. The error of cover is common to the bands; those
+// of the table are not.
 float vcm_uncertainty(float pv, const float *ev, const float *es, const float *de,
                       const float *u_ev, const float *u_es, const float *u_de, const float *u_fixed,
                       int bands, float pv_uncertainty, int linear_errors) {

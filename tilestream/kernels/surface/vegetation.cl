@@ -1,4 +1,7 @@
-// Two reflectances that sum to zero or less, as over dark water, have no NDVI.
+// Vegetation indices, vegetation cover, and emissivity by NDVI thresholds.
+
+// The normalised difference vegetation index (Rouse et al. 1974). Two reflectances that sum to zero
+// or less, as over dark water, have no NDVI.
 float ndvi(float red, float nir) {
     return nir + red > 0.0f ? (nir - red) / (nir + red) : NAN;
 }
@@ -21,6 +24,7 @@ float ndvi_emissivity(float ndvi, float pv, float red, float water, float snow, 
     return own > 0.0f ? own : isnan(ndvi + pv + red + water + snow) ? NAN : emissivity;
 }
 
+// The mean of the bands' emissivities.
 float mean_emissivity(const float *of_bands, int bands) {
     float sum = 0.0f;
 #pragma unroll
@@ -28,26 +32,30 @@ float mean_emissivity(const float *of_bands, int bands) {
     return sum / bands;
 }
 
-// Cover without NDVI (Jimenez-Munoz 2004, equations 5.34-5.41).
+// The visible atmospherically resistant index. It and the functions below give cover without NDVI
+// (Jimenez-Munoz 2004, equations 5.34-5.41).
 float vari_green(float blue, float green, float red) {
     return green + red - blue > 0.0f ? (green - red) / (green + red - blue) : NAN;
 }
 
+// Vegetation cover, from a line in VARIgreen that gives it in percent.
 float vari_cover(float vari_green, float vari_slope, float vari_intercept) {
     return clamp((vari_slope * vari_green + vari_intercept) / 100.0f, 0.0f, 1.0f);
 }
 
-// The bands stand for reflectance at 0.55, 0.67 and 0.80 um.
+// The second modified triangular vegetation index. The bands stand for reflectance at 0.55, 0.67
+// and 0.80 um.
 float mtvi2(float green, float red, float nir) {
     const float soil = (2.0f * nir + 1.0f) * (2.0f * nir + 1.0f) - (6.0f * nir - 5.0f * sqrt(red)) - 0.5f;
     return 1.5f * (1.2f * (nir - green) - 2.5f * (red - green)) / sqrt(soil);
 }
 
+// The leaf area index, as an exponential of MTVI2.
 float mtvi2_lai(float mtvi2, float lai_factor, float lai_rate) {
     return lai_factor * exp(lai_rate * mtvi2);
 }
 
-// Leaves at random angles, seen from above.
+// Vegetation cover from the leaf area index, for leaves at random angles seen from above.
 float lai_cover(float lai) {
     return 1.0f - exp(-0.5f * lai);
 }

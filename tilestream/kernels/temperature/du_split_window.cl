@@ -1,13 +1,17 @@
 // Du et al. 2015: a split window fitted within ranges of water vapour.
 
+// One range's coefficients, and the RMSE of their fit in K.
 typedef struct {
     float b0, b1, b2, b3, b4, b5, b6, b7, rmse;
 } du_set;
 
+// Whether w lies in a row's range. A row of `ranges` has 11 numbers: the least and the most water
+// vapour, and then a du_set.
 INLINE bool du_within(table ranges, int row, float w) {
     return (w >= lookup(ranges, 11 * row)) & (w <= lookup(ranges, 11 * row + 1));
 }
 
+// The mean of one member of du_set over the ranges that hold w.
 INLINE float du_column(table ranges, int column, float w) {
     float sum = 0.0f, count = 0.0f;
 #pragma unroll
@@ -20,7 +24,8 @@ INLINE float du_column(table ranges, int column, float w) {
     return sum / count;
 }
 
-// Where ranges overlap the paper averages their results, which are linear in the coefficients.
+// The coefficients at a water vapour. Where ranges overlap the paper averages their results, which
+// are linear in the coefficients.
 INLINE du_set du_set_at(table ranges, float water_vapour, float highest) {
     const float w = clamp(water_vapour, 0.0f, highest);
     const du_set k = {du_column(ranges, 0, w), du_column(ranges, 1, w), du_column(ranges, 2, w),
@@ -29,20 +34,22 @@ INLINE du_set du_set_at(table ranges, float water_vapour, float highest) {
     return k;
 }
 
+// The split-window equation, from the temperatures and emissivities of the bands i and j.
 INLINE float du_lst(du_set k, float ti, float tj, float ei, float ej) {
     const float e = 0.5f * (ei + ej), x = (1.0f - e) / e, y = (ei - ej) / (e * e), d = ti - tj;
     return k.b0 + (k.b1 + k.b2 * x + k.b3 * y) * 0.5f * (ti + tj) +
            (k.b4 + k.b5 * x + k.b6 * y) * 0.5f * d + k.b7 * d * d;
 }
 
+// Surface temperature, with the coefficients for the pixel's water vapour.
 float du_split_window(float bt_i, float bt_j, float emissivity_i, float emissivity_j,
                       float water_vapour, table ranges, float highest, bool *outside_validity) {
     *outside_validity = water_vapour > highest;
     return du_lst(du_set_at(ranges, water_vapour, highest), bt_i, bt_j, emissivity_i, emissivity_j);
 }
 
-// Water vapour acts only by changing the range, so the other terms and the result's own spread are
-// averaged over its normal distribution, to three sigma.
+// One sigma of du_split_window. Water vapour acts only by changing the range, so the other terms
+// and the result's own spread are averaged over its normal distribution, to three sigma.
 float du_split_window_uncertainty(float lst, float bt_i, float bt_j, float emissivity_i,
                                   float emissivity_j, float water_vapour, float bt_uncertainty,
                                   float emissivity_i_uncertainty, float emissivity_j_uncertainty,

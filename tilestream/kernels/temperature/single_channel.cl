@@ -5,13 +5,15 @@ typedef struct {
     float psi1, psi2, psi3;
 } psi_functions;
 
-// c2 (wavelength^4 L / c1 + 1 / wavelength), which the later papers replace by a constant.
+// The b in gamma = bt^2 / (b L). It is c2 (wavelength^4 L / c1 + 1 / wavelength), which the later
+// papers replace by the constant `b_gamma`.
 INLINE float planck_b(float b_gamma, float wavelength, float radiance) {
     const float squared = wavelength * wavelength;
     const float exact = 14387.7f * (squared * squared * radiance / 1.19104e8f + 1.0f / wavelength);
     return b_gamma > 0.0f ? b_gamma : exact;
 }
 
+// The single-channel equation, which all three methods share.
 INLINE float linearised_lst(float radiance, float bt, float emissivity, float b, psi_functions p) {
     const float gamma = bt * bt / (b * radiance);
     const float delta = bt - bt * bt / b;
@@ -42,11 +44,13 @@ INLINE float psi_quadratic(table psi, float w) {
     return (lookup(psi, 0) * w + lookup(psi, 1)) * w + lookup(psi, 2);
 }
 
+// A sensor's three atmospheric functions at the water vapour w.
 INLINE psi_functions sensor_psi(table psi1, table psi2, table psi3, float w) {
     const psi_functions p = {psi_quadratic(psi1, w), psi_quadratic(psi2, w), psi_quadratic(psi3, w)};
     return p;
 }
 
+// Surface temperature, with atmospheric functions that are fitted for the sensor.
 float single_channel(float radiance, float bt, float emissivity, float water_vapour, float b_gamma,
                      float wavelength, table psi1, table psi2, table psi3, float least_vapour,
                      bool *outside_validity) {
@@ -55,6 +59,7 @@ float single_channel(float radiance, float bt, float emissivity, float water_vap
                           sensor_psi(psi1, psi2, psi3, water_vapour));
 }
 
+// One sigma of single_channel.
 float single_channel_uncertainty(float lst, float radiance, float bt, float emissivity,
                                  float water_vapour, float bt_uncertainty,
                                  float emissivity_uncertainty, float water_vapour_uncertainty,
@@ -75,11 +80,13 @@ INLINE float psi_cubic(table psi, float w) {
     return psi_quadratic(psi, w) * w + lookup(psi, 3);
 }
 
+// The three generalised atmospheric functions at the water vapour w.
 INLINE psi_functions general_psi(table psi1, table psi2, table psi3, float w) {
     const psi_functions p = {psi_cubic(psi1, w), psi_cubic(psi2, w), psi_cubic(psi3, w)};
     return p;
 }
 
+// Surface temperature, with atmospheric functions for the band's wavelength.
 float generalised_single_channel(float radiance, float bt, float emissivity, float water_vapour,
                                  float wavelength, table psi1, table psi2, table psi3,
                                  bool *outside_validity) {
@@ -88,6 +95,7 @@ float generalised_single_channel(float radiance, float bt, float emissivity, flo
                           general_psi(psi1, psi2, psi3, water_vapour));
 }
 
+// One sigma of generalised_single_channel.
 float generalised_single_channel_uncertainty(float lst, float radiance, float bt, float emissivity,
                                              float water_vapour, float bt_uncertainty,
                                              float emissivity_uncertainty,
@@ -110,12 +118,14 @@ INLINE float psi_nine_terms(table c, float w, float t) {
            lookup(c, 7) * t * t + lookup(c, 8) * w * w;
 }
 
+// Cristobal's three atmospheric functions at w and t.
 INLINE psi_functions air_psi(table psi1, table psi2, table psi3, float w, float t) {
     const psi_functions p = {psi_nine_terms(psi1, w, t), psi_nine_terms(psi2, w, t),
                              psi_nine_terms(psi3, w, t)};
     return p;
 }
 
+// Surface temperature, with atmospheric functions of water vapour and air temperature.
 float cristobal(float radiance, float bt, float emissivity, float water_vapour,
                 float air_temperature, float b_gamma, float wavelength, table psi1, table psi2,
                 table psi3, float air_centre) {
@@ -123,6 +133,7 @@ float cristobal(float radiance, float bt, float emissivity, float water_vapour,
                           air_psi(psi1, psi2, psi3, water_vapour, air_temperature - air_centre));
 }
 
+// One sigma of cristobal.
 float cristobal_uncertainty(float lst, float radiance, float bt, float emissivity,
                             float water_vapour, float air_temperature, float bt_uncertainty,
                             float emissivity_uncertainty, float water_vapour_uncertainty,

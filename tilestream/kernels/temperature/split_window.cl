@@ -1,10 +1,12 @@
-// Two brightness temperatures that the atmosphere dims unequally: two bands, or two views.
+// The split-window and dual-angle methods. Both find surface temperature from two brightness
+// temperatures that the atmosphere dims unequally: those of two bands, or of two views.
 
 typedef struct {
     float c0, c1, c2, c3, c4, c5, c6;
 } split_set;
 
-// Jimenez-Munoz 2004, equations 4.85 and 4.97.
+// The equation of both methods (Jimenez-Munoz 2004, equations 4.85 and 4.97). For two bands, e is
+// the mean emissivity and de the difference; w is the water vapour.
 INLINE float split_lst(split_set k, float t1, float t2, float e, float de, float w) {
     const float d = t1 - t2;
     return t1 + (k.c0 + k.c1 * d + k.c2 * d * d + (k.c3 + k.c4 * w) * (1.0f - e) + (k.c5 + k.c6 * w) * de);
@@ -24,6 +26,7 @@ INLINE float split_surface_variance(split_set k, float w, float in_e, float in_d
     return term * term;
 }
 
+// The variance of a split window, from the sigmas u of its inputs.
 INLINE float two_band_variance(split_set k, float d, float e_i, float e_j, float w, float u_bt,
                                float u_i, float u_j, float u_w) {
     return split_variance(k, d, 0.5f * (e_i + e_j), e_i - e_j, u_bt, u_w) +
@@ -40,6 +43,7 @@ float split_window(float bt_i, float bt_j, float emissivity_i, float emissivity_
     return split_lst(k, bt_i, bt_j, e, de, water_vapour);
 }
 
+// One sigma of split_window.
 float split_window_uncertainty(float lst, float bt_i, float bt_j, float emissivity_i,
                                float emissivity_j, float water_vapour, float bt_uncertainty,
                                float emissivity_i_uncertainty, float emissivity_j_uncertainty,
@@ -52,12 +56,13 @@ float split_window_uncertainty(float lst, float bt_i, float bt_j, float emissivi
     return isnan(lst) ? NAN : sqrt(fit_error * fit_error + variance);
 }
 
-// Split window whose coefficients follow the view zenith (equations 4.101-4.106).
+// The coefficient c_n at a view zenith whose cosine is mu (equations 4.101-4.106).
 INLINE float angular_law(table laws, int n, float mu) {
     return lookup(laws, 4 * n) / mu + lookup(laws, 4 * n + 1) +
            (lookup(laws, 4 * n + 2) + lookup(laws, 4 * n + 3) * mu) * mu;
 }
 
+// All seven coefficients at a view zenith, in degrees.
 INLINE split_set angular_set(table laws, float view_zenith) {
     const float mu = cos(radians(view_zenith));
     const split_set k = {angular_law(laws, 0, mu), angular_law(laws, 1, mu), angular_law(laws, 2, mu),
@@ -66,6 +71,7 @@ INLINE split_set angular_set(table laws, float view_zenith) {
     return k;
 }
 
+// Split window whose coefficients follow the view zenith.
 float angular_split_window(float bt_i, float bt_j, float emissivity_i, float emissivity_j,
                            float water_vapour, float view_zenith, table laws,
                            bool *outside_validity) {
@@ -74,6 +80,7 @@ float angular_split_window(float bt_i, float bt_j, float emissivity_i, float emi
     return split_lst(angular_set(laws, view_zenith), bt_i, bt_j, e, de, water_vapour);
 }
 
+// One sigma of angular_split_window.
 float angular_split_window_uncertainty(float lst, float bt_i, float bt_j, float emissivity_i,
                                        float emissivity_j, float water_vapour, float view_zenith,
                                        float bt_uncertainty, float emissivity_i_uncertainty,
@@ -85,11 +92,13 @@ float angular_split_window_uncertainty(float lst, float bt_i, float bt_j, float 
     return isnan(lst) ? NAN : sqrt(fit_error * fit_error + variance);
 }
 
-// Dual angle. Sources define e and de differently, so a set says how to weigh three emissivities.
+// A weighted sum of three emissivities. Sources define the dual angle's e and de differently, so a
+// coefficient set gives the weights for each.
 INLINE float of_views(table weights, float nadir, float oblique, float oblique_j) {
     return lookup(weights, 0) * nadir + lookup(weights, 1) * oblique + lookup(weights, 2) * oblique_j;
 }
 
+// Dual angle: surface temperature from one band, seen at nadir and obliquely.
 float dual_angle(float bt, float bt_oblique, float emissivity, float emissivity_oblique,
                  float emissivity_oblique_j, float water_vapour, float c0, float c1, float c2,
                  float c3, float c4, float c5, float c6, table e_weights, table de_weights,
@@ -101,6 +110,7 @@ float dual_angle(float bt, float bt_oblique, float emissivity, float emissivity_
     return split_lst(k, bt, bt_oblique, e, de, water_vapour);
 }
 
+// One sigma of dual_angle.
 float dual_angle_uncertainty(float lst, float bt, float bt_oblique, float emissivity,
                              float emissivity_oblique, float emissivity_oblique_j,
                              float water_vapour, float bt_uncertainty,

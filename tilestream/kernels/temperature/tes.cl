@@ -4,21 +4,25 @@
 
 #define TES_EACH_BAND _Pragma("unroll") for (int b = 0; b < bands; b++)
 
+// The radiance just above the surface, from that at the sensor.
 float leaving_radiance(float radiance, float transmittance, float upwelling) {
     return (radiance - upwelling) / transmittance;
 }
 
-// 1/T rather than T, which spares two divisions for each band.
+// A band's coldness, which is 1/T, at a given emissivity. Working with 1/T rather than T spares two
+// divisions for each band.
 INLINE float tes_coldness(float leaving, float downwelling, float emissivity, float k1, float k2) {
     const float emitted = leaving - (1.0f - emissivity) * downwelling;
     return log(k1 * emissivity / emitted + 1.0f) * (1.0f / k2);
 }
 
-// (leaving - downwelling) / (B - downwelling), with B = k1 / x.
+// A band's emissivity at a given temperature: (leaving - downwelling) / (B - downwelling), with B =
+// k1 / x and x = exp(k2 / T) - 1.
 INLINE float tes_solve(float leaving, float downwelling, float k1, float x) {
     return (leaving - downwelling) * x / (k1 - downwelling * x);
 }
 
+// Whether an emissivity lies outside 0.5-1.
 INLINE bool tes_implausible(float emissivity) {
     return (emissivity < 0.5f) | (emissivity > 1.0f);
 }
@@ -90,7 +94,8 @@ INLINE float nem_variance(const float *leaving, const float *downwelling, float 
     return squares * (1.0f / bands) - offset * offset;
 }
 
-// Step 2: 0.96 for soil and rock; else the maximum that leaves the flattest spectrum.
+// Step 2, the maximum emissivity for NEM: 0.96 for soil and rock; else the maximum that leaves the
+// flattest spectrum.
 float nem_maximum(const float *leaving, const float *downwelling, const float *k1, const float *k2,
                   int bands, float rock_variance) {
     const float trials[] = {0.92f, 0.95f, 0.97f, 0.99f};
@@ -114,7 +119,8 @@ float nem_maximum(const float *leaving, const float *downwelling, const float *k
     return isnan(variance) ? NAN : variance >= rock_variance ? 0.96f : found ? flattest : 0.99f;
 }
 
-// The spread of the ratios of a spectrum to its mean.
+// The max-min difference (MMD) of the ratios of a spectrum to its mean. It also gives the
+// spectrum's lowest value.
 INLINE float tes_contrast(const float *spectrum, int bands, float *lowest) {
     float low = spectrum[0], high = spectrum[0], sum = 0.0f;
     TES_EACH_BAND {
@@ -126,6 +132,7 @@ INLINE float tes_contrast(const float *spectrum, int bands, float *lowest) {
     return (high - low) * bands / sum;
 }
 
+// The MMD, as an output of its own.
 float mmd(const float *spectrum, int bands) {
     float lowest;
     return tes_contrast(spectrum, bands, &lowest);
@@ -146,7 +153,7 @@ void tes_curve(const float *spectrum, int bands, float curve_a, float curve_b, f
     *outside_validity = implausible;
 }
 
-// Step 5, in the band of highest emissivity, where the sky matters least.
+// Step 5: the temperature in the band of highest emissivity, where the sky matters least.
 float tes_temperature(const float *leaving, const float *downwelling, const float *spectrum,
                       const float *k1, const float *k2, int bands) {
     float e = 0.0f, emitted = 0.0f, band_k1 = 0.0f, band_k2 = 0.0f;
@@ -173,13 +180,13 @@ void nem_round(const float *leaving, const float *downwelling, const float *spec
     }
 }
 
-// The reference channel method: the temperature of one band of known emissivity...
+// The reference channel method: the surface temperature in one band of known emissivity.
 float reference_channel(float leaving, float downwelling, float reference_emissivity, float k1,
                         float k2) {
     return 1.0f / tes_coldness(leaving, downwelling, reference_emissivity, k1, k2);
 }
 
-// ...and any band's emissivity at that temperature.
+// The second step of that method: any band's emissivity at that temperature.
 float emissivity_at_temperature(float leaving, float downwelling, float lst, float k1, float k2,
                                 bool *outside_validity) {
     const float emissivity = tes_solve(leaving, downwelling, k1, exp(k2 / lst) - 1.0f);

@@ -1,10 +1,12 @@
+// Planck's law, and surface temperature under a known atmosphere.
 // Radiances are in W m-2 sr-1 um-1, temperatures in K, water vapour in g/cm2.
 
-// Planck's law and its inverse, with a band's two calibration constants.
+// Planck's law, with a band's two calibration constants.
 float planck_radiance(float bt, float k1, float k2) {
     return k1 / (exp(k2 / bt) - 1.0f);
 }
 
+// The inverse of Planck's law.
 float brightness_temperature(float radiance, float k1, float k2) {
     return radiance >= 0.0f ? k2 / log(k1 / radiance + 1.0f) : NAN;
 }
@@ -25,7 +27,8 @@ float radiative_transfer(float radiance, float emissivity, float transmittance, 
     return t + d0 + x * (d1 + x * d2);
 }
 
-// One sigma, to first order. Each term is an error in the radiance that the surface emits.
+// One sigma of radiative_transfer, to first order. Each term is an error in the radiance that the
+// surface emits.
 float radiative_transfer_uncertainty(float lst, float radiance, float bt, float emissivity,
                                      float transmittance, float upwelling, float downwelling,
                                      float bt_uncertainty, float emissivity_uncertainty,
@@ -42,6 +45,7 @@ float radiative_transfer_uncertainty(float lst, float radiance, float bt, float 
            (emissivity * planck_slope(emitted, lst, k1, k2));
 }
 
+// The sensor's noise, for each pixel that has a brightness temperature.
 float sensor_noise(float bt, float noise) {
     return isnan(bt) ? NAN : noise;
 }

@@ -1,10 +1,14 @@
-// Across neighbouring clear land the atmosphere is the same, so R = cov(Ti, Tj) / var(Ti) is the
-// ratio of the two transmittances. Temperatures are taken relative to the centre pixel, which keeps
-// the sums precise in float32.
+// Column water vapour in g/cm2, estimated from the scene itself, and the filling of its gaps.
+
+// Sums over the clear land in a window, for the covariance of the bands i and j. Across
+// neighbouring clear land the atmosphere is the same, so R = cov(Ti, Tj) / var(Ti) is the ratio of
+// the two transmittances. Temperatures are taken relative to the centre pixel, which keeps the sums
+// precise in float32.
 typedef struct {
     float n, i, j, ii, ij;
 } land_sums;
 
+// The sums with the neighbour (dx, dy) added, if it is clear land.
 INLINE land_sums with_sample(land_sums sum, window bt_i, window bt_j, window water, int dx, int dy) {
     const float ti = neighbour(bt_i, dx, dy) - neighbour(bt_i, 0, 0);
     const float tj = neighbour(bt_j, dx, dy) - neighbour(bt_j, 0, 0);
@@ -62,7 +66,7 @@ float log_covariance_water_vapour(window bt_i, window bt_j, window water, float 
     return sound & !isnan(neighbour(water, 0, 0)) ? w : NAN;
 }
 
-// Clouds are first grown by one pixel.
+// The brightness temperature, or NaN on a cloud and next to one. This grows clouds by one pixel.
 float beside_no_cloud(float bt, window cloud) {
     bool cloudy = isnan(neighbour(cloud, 0, 0));
 #pragma unroll
@@ -70,9 +74,10 @@ float beside_no_cloud(float bt, window cloud) {
     return cloudy ? NAN : bt;
 }
 
-// Gaps are filled from the means over a lattice of CELLS x CELLS on the scene.
+// Gaps are filled from the means over a lattice on the scene, with this many cells a side.
 enum { VAPOUR_CELLS = 64 };
 
+// The term for the mean water vapour, with a bin for each cell of the lattice.
 void vapour_means(float vapour, float grid_column, float grid_row, float cell_side, int *bin,
                   float *sum) {
     const float col = floor((grid_column + 0.5f) / cell_side), row = floor((grid_row + 0.5f) / cell_side);
@@ -80,6 +85,7 @@ void vapour_means(float vapour, float grid_column, float grid_row, float cell_si
     *sum = vapour;
 }
 
+// The water vapour, or where there is none, a bilinear interpolation in the lattice.
 float fill_vapour(float vapour, float grid_column, float grid_row, table lattice, float cell_side,
                   bool *water_vapour_assumed) {
     const float x = clamp((grid_column + 0.5f) / cell_side - 0.5f, 0.0f, VAPOUR_CELLS - 1.0f);
@@ -92,12 +98,14 @@ float fill_vapour(float vapour, float grid_column, float grid_row, table lattice
     return isnan(x + y) ? NAN : isnan(vapour) ? mix(upper, lower, y - row) : vapour;
 }
 
-// Two estimates from a single pixel (Jimenez-Munoz 2004, equations 6.3-6.6).
+// Water vapour as a line in the difference of two thermal bands (Jimenez-Munoz 2004, equations
+// 6.3-6.6).
 float difference_water_vapour(float bt_i, float bt_j, float w0, float w1) {
     return w0 + w1 * (bt_i - bt_j);
 }
 
-// The continuum on either side of the absorption band at 0.94 um, over the radiance within it.
+// Water vapour as a line in a ratio of radiances, from the same source: the continuum on either
+// side of the absorption band at 0.94 um, over the radiance within it.
 float band_ratio_water_vapour(float radiance_868, float radiance_939, float radiance_1037, float w0,
                               float w1, float weight_868, float weight_1037) {
     return w0 + w1 * (weight_868 * radiance_868 + weight_1037 * radiance_1037) / radiance_939;
