@@ -1,22 +1,33 @@
-"""Where a longitude and latitude lie on a swath: the inverse of its geolocation."""
+"""Finds where a longitude and latitude lie on a swath: the inverse of its geolocation.
+
+Places are handled as *points* on the unit sphere, which has neither seam nor pole. A *position*
+is a column and a row on the swath's lattice of latitudes and longitudes. In an array of either,
+axis 0 has the components and axis 1 the places.
+"""
 
 import numpy as np
 
 from tilestream.model.grid import Floats
 from tilestream.model.swath import Swath
 
-LANDMARKS = 128
-MARGIN = 256  # lattice cells beyond the edge, past which a point has no position
-STEPS = 10
-SETTLED = 0.01  # cells; after a Newton step this short, the error is about its square
-BATCH = 1 << 12
+LANDMARKS = 128  # about so many are spread over the swath, for searches to start from
+LANDMARK_ATTEMPTS = 4
+SLOPE_REACH = 10  # cells on each side of a landmark that its slopes span: over a whole scan
+MARGIN = 256  # cells beyond the lattice's edge, past which a point has no position
+MIN_COSINE = 0.5  # a point over 60 degrees from every landmark has no position
+MAX_STEPS = 10
+CONVERGED = 0.01  # cells; after a Newton step this short, the error is about its square
+MIN_AREA_RATIO = 0.25  # of a cell to its landmark's usual cell; below it, the lattice folds
+MAX_MISS = 2  # cells; a search that neither converges nor comes this close finds nothing
+BATCH = 1 << 12  # points
 
 
-def _unit(lon: np.ndarray, lat: np.ndarray) -> Floats:
-    """Points on the unit sphere, which has neither seam nor pole. Axis 0 is x, y, z."""
-    lon, lat = np.radians(lon, dtype="f8"), np.radians(lat, dtype="f8")
-    flat = np.cos(lat)
-    return np.array([flat * np.cos(lon), flat * np.sin(lon), np.sin(lat)])
+def _on_unit_sphere(lon: np.ndarray, lat: np.ndarray) -> Floats:
+    """Return the x, y and z on the unit sphere of longitudes and latitudes in degrees."""
+    lon = np.radians(lon, dtype="f8")
+    lat = np.radians(lat, dtype="f8")
+    cos_lat = np.cos(lat)
+    return np.array([cos_lat * np.cos(lon), cos_lat * np.sin(lon), np.sin(lat)])
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
@@ -24,95 +35,143 @@ def _dot(first: Floats, second: Floats) -> Floats:
 
 
 def _solve(across: Floats, down: Floats, offset: Floats) -> Floats:
-    """The columns and rows that best make up `offset`."""
-    aa, ad, dd = _dot(across, across), _dot(across, down), _dot(down, down)
-    a, d = _dot(across, offset), _dot(down, offset)
-    return np.asarray(np.array([dd * a - ad * d, aa * d - ad * a]) / (aa * dd - ad * ad))
+    """Return the columns and rows for which `columns * across + rows * down` is nearest `offset`.
+
+    It solves the normal equations of that least-squares problem by Cramer's rule.
+    """
+    across_squared = _dot(across, across)
+    down_squared = _dot(down, down)
+    mixed = _dot(across, down)
+    offset_across = _dot(across, offset)
+    offset_down = _dot(down, offset)
+    cols = down_squared * offset_across - mixed * offset_down
+    rows = across_squared * offset_down - mixed * offset_across
+    determinant = across_squared * down_squared - mixed * mixed
+    return np.asarray(np.array([cols, rows]) / determinant)
 
 
 class InverseGeolocation:
-    """Starts at the nearest of some landmarks, and goes on by Newton's method.
+    """The search for the positions of longitudes and latitudes on one swath.
 
-    Where scans overlap or pixels repeat, the lattice folds and its own slopes mislead. There the
-    landmark's are used, and the closest point that was visited is taken.
+    A search starts at the nearest *landmark*, one of a sparse sample of the lattice, and goes on
+    by Newton's method. Its slopes, `across` and `down`, are the change of the point per column
+    and per row.
+
+    Where scans overlap or pixels repeat, the lattice folds and its local slopes mislead. There
+    the landmark's slopes are used, and the closest position that was visited is taken.
     """
 
     def __init__(self, swath: Swath) -> None:
         self._swath = swath
         height, width = swath.lat.shape
-        self._last = np.array([[width - 1], [height - 1]])
-        step = max(1.0, (height * width / LANDMARKS) ** 0.5)
-        for _ in range(4):  # closer together, if so few places are known that none was met
-            self._set_landmarks(
-                *(np.linspace(0, n - 1, int(n / step) + 2) for n in (width, height))
-            )
-            if self._starts.size or step == 1:
+        self._last_position = np.array([[width - 1], [height - 1]])
+        spacing = max(1.0, (height * width / LANDMARKS) ** 0.5)
+        # If so few places are known that no landmark meets one, they are set closer together.
+        for _ in range(LANDMARK_ATTEMPTS):
+            cols = np.linspace(0, width - 1, int(width / spacing) + 2)
+            rows = np.linspace(0, height - 1, int(height / spacing) + 2)
+            self._set_landmarks(cols, rows)
+            if self._landmark_positions.size or spacing == 1:
                 break
-            step = max(1.0, step / 4)
+            spacing = max(1.0, spacing / 4)
 
-    def _at(self, cols: np.ndarray, rows: np.ndarray) -> Floats:
-        at = rows * self._swath.lat.shape[1] + cols
-        return _unit(self._swath.lon.take(at), self._swath.lat.take(at))
+    def _points_at(self, cols: np.ndarray, rows: np.ndarray) -> Floats:
+        """Return the points at whole columns and rows of the lattice."""
+        flat_index = rows * self._swath.lat.shape[1] + cols
+        return _on_unit_sphere(self._swath.lon.take(flat_index), self._swath.lat.take(flat_index))
 
     def _set_landmarks(self, cols: Floats, rows: Floats) -> None:
-        at = np.array(np.meshgrid(cols, rows)).reshape(2, -1).round().astype(np.intp)
-        low, high = np.maximum(at - 10, 0), np.minimum(at + 10, self._last)  # over a whole scan
+        """Put a landmark at each crossing of these lines whose point and slopes are known."""
+        positions = np.array(np.meshgrid(cols, rows)).reshape(2, -1).round().astype(np.intp)
+        col, row = positions
+        left, top = np.maximum(positions - SLOPE_REACH, 0)
+        right, bottom = np.minimum(positions + SLOPE_REACH, self._last_position)
         with np.errstate(invalid="ignore"):
-            across = (self._at(high[0], at[1]) - self._at(low[0], at[1])) / (high[0] - low[0])
-            down = (self._at(at[0], high[1]) - self._at(at[0], low[1])) / (high[1] - low[1])
-        points = self._at(*at)
-        known = np.isfinite(points + across + down).all(axis=0)
-        self._starts, self._points = at[:, known], points[:, known]
-        self._across, self._down = across[:, known], down[:, known]
+            across = (self._points_at(right, row) - self._points_at(left, row)) / (right - left)
+            down = (self._points_at(col, bottom) - self._points_at(col, top)) / (bottom - top)
+        points = self._points_at(col, row)
+
+        is_known = np.isfinite(points + across + down).all(axis=0)
+        self._landmark_positions = positions[:, is_known]
+        self._landmark_points = points[:, is_known]
+        self._landmark_across = across[:, is_known]
+        self._landmark_down = down[:, is_known]
 
     def position(self, lon: Floats, lat: Floats) -> Floats:
-        """Column and row among the swath's pixels, as `Grid.position` gives them; else NaN."""
-        flat = np.array([lon, lat], "f8").reshape(2, -1)
-        found = np.full(flat.shape, np.nan)
-        with np.errstate(all="ignore"):
-            for at in range(0, flat.shape[1] if self._starts.size else 0, BATCH):
-                found[:, at : at + BATCH] = self._find(_unit(*flat[:, at : at + BATCH]))
-        return np.array(self._swath.frame.position(*found + 0.5)).reshape(2, *np.shape(lon))
+        """Return the columns and rows of places among the swath's pixels, as `Grid.position` does.
 
-    def _is_near(self, at: Floats) -> np.ndarray:
-        return np.asarray(((at > -MARGIN) & (at < self._last + MARGIN)).all(axis=0))
+        They are NaN for a place that is not on or near the swath.
+        """
+        places = np.array([lon, lat], "f8").reshape(2, -1)
+        positions = np.full(places.shape, np.nan)
+        if self._landmark_positions.size:
+            with np.errstate(all="ignore"):
+                for start in range(0, places.shape[1], BATCH):
+                    batch = slice(start, start + BATCH)
+                    positions[:, batch] = self._search(_on_unit_sphere(*places[:, batch]))
+        # The lattice has the centres of cells, and the frame counts from their outer corner.
+        cols, rows = positions + 0.5
+        return np.array(self._swath.frame.position(cols, rows)).reshape(2, *np.shape(lon))
 
-    def _find(self, wanted: Floats) -> Floats:
-        nearest = np.argmax(wanted.T @ self._points, axis=1)
-        point, across, down = (a[:, nearest] for a in (self._points, self._across, self._down))
-        at = self._starts[:, nearest] + _solve(across, down, wanted - point)
-        found, miss = np.full(at.shape, np.nan), np.full(len(nearest), np.inf)
+    def _is_near_lattice(self, positions: Floats) -> np.ndarray:
+        """Return whether each position is within `MARGIN` of the lattice."""
+        is_near = (positions > -MARGIN) & (positions < self._last_position + MARGIN)
+        return np.asarray(is_near.all(axis=0))
+
+    def _search(self, targets: Floats) -> Floats:
+        """Return the positions on the lattice of some points, or NaN where none is found."""
+        # The first guess is a linear step from the nearest landmark.
+        nearest = np.argmax(targets.T @ self._landmark_points, axis=1)
+        landmark = self._landmark_points[:, nearest]
+        across = self._landmark_across[:, nearest]
+        down = self._landmark_down[:, nearest]
+        guesses = self._landmark_positions[:, nearest] + _solve(across, down, targets - landmark)
+
+        # Scaled so that its dot product with a cell's normal is the ratio of their signed areas.
         normal = np.cross(across, down, axis=0)
         normal /= _dot(normal, normal)
-        active = np.flatnonzero(self._is_near(at) & (_dot(point, wanted) > 0.5))
-        for _ in range(STEPS):
+
+        best = np.full(guesses.shape, np.nan)
+        best_miss = np.full(len(nearest), np.inf)  # cells
+        is_plausible = self._is_near_lattice(guesses) & (_dot(landmark, targets) > MIN_COSINE)
+        active = np.flatnonzero(is_plausible)  # the searches that go on
+        for _ in range(MAX_STEPS):
             if not active.size:
                 break
-            here = at[:, active]
-            point, own_across, own_down = self._patch(here)
-            offset = wanted[:, active] - point
-            smooth = _solve(across[:, active], down[:, active], offset)
-            stretch = _dot(np.cross(own_across, own_down, axis=0), normal[:, active])
-            sound = stretch > 0.25
-            step = np.where(sound, _solve(own_across, own_down, offset), smooth)
-            settled = np.abs(step).max(axis=0) < SETTLED
-            distance = np.where(settled, 0, np.hypot(*smooth))
-            better = distance < miss[active]
-            found[:, active[better]] = np.where(settled, here + step, here)[:, better]
-            miss[active[better]] = distance[better]
-            at[:, active] = here + step
-            active = active[~settled & self._is_near(at[:, active])]
-        return np.where(miss < 2, found, np.nan)
+            current = guesses[:, active]
+            point, local_across, local_down = self._interpolate(current)
+            offset = targets[:, active] - point
+            landmark_step = _solve(across[:, active], down[:, active], offset)
+            newton_step = _solve(local_across, local_down, offset)
+            area_ratio = _dot(np.cross(local_across, local_down, axis=0), normal[:, active])
+            step = np.where(area_ratio > MIN_AREA_RATIO, newton_step, landmark_step)
 
-    def _patch(self, at: Floats) -> tuple[Floats, Floats, Floats]:
-        """The point at a position on the lattice, and its change per column and per row."""
-        first = np.clip(np.floor(at), 0, np.maximum(self._last - 1, 0)).astype(np.intp)
-        (col, row), (next_col, next_row), (u, v) = (
-            first,
-            np.minimum(first + 1, self._last),
-            at - first,
-        )
-        corner = self._at(col, row)
-        across, down = self._at(next_col, row) - corner, self._at(col, next_row) - corner
-        twist = self._at(next_col, next_row) - corner - across - down
-        return corner + u * (across + v * twist) + v * down, across + v * twist, down + u * twist
+            has_converged = np.abs(step).max(axis=0) < CONVERGED
+            miss = np.where(has_converged, 0, np.hypot(*landmark_step))
+            is_better = miss < best_miss[active]
+            improved = active[is_better]
+            best[:, improved] = np.where(has_converged, current + step, current)[:, is_better]
+            best_miss[improved] = miss[is_better]
+
+            guesses[:, active] = current + step
+            active = active[~has_converged & self._is_near_lattice(guesses[:, active])]
+        return np.where(best_miss < MAX_MISS, best, np.nan)
+
+    def _interpolate(self, positions: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the points at some positions, and their change per column and per row.
+
+        They are bilinear within a cell of the lattice, and extrapolated beyond its edge.
+        """
+        last_cell = np.maximum(self._last_position - 1, 0)
+        cell = np.clip(np.floor(positions), 0, last_cell).astype(np.intp)
+        col, row = cell
+        next_col, next_row = np.minimum(cell + 1, self._last_position)
+        u, v = positions - cell
+
+        corner = self._points_at(col, row)
+        across = self._points_at(next_col, row) - corner
+        down = self._points_at(col, next_row) - corner
+        twist = self._points_at(next_col, next_row) - corner - across - down
+        local_across = across + v * twist
+        local_down = down + u * twist
+        return corner + u * local_across + v * down, local_across, local_down

@@ -1,4 +1,8 @@
-"""Narrows down which station is nearest, so that a kernel has only a few to try at each pixel."""
+"""Narrows down which station is nearest, so that a kernel has only a few to try at each pixel.
+
+A coarse grid of cells is laid over the scene. The *candidates* of a cell are the stations that
+may be the nearest to some place in it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,12 +18,15 @@ from tilestream.model.grid import Floats, Grid, parse_crs
 from tilestream.model.swath import Geometry
 
 CELLS = 128  # along the scene's longer side
-FARTHEST = 1_000_000  # metres; if no station is nearer, the file is of some other place
-MOST_CANDIDATES = 1 << 19
+MAX_DISTANCE = 1_000_000  # metres; if no station is nearer, the file is of some other place
+MAX_CANDIDATES = 1 << 19  # of all cells together
+NUMBERS_PER_CANDIDATE = 3  # x, y and value
 
 
 @dataclass(frozen=True)
 class Stations:
+    """Points with a measured value each, such as weather stations. `name` is their file's."""
+
     name: str
     crs: str
     x: Floats
@@ -29,60 +36,97 @@ class Stations:
 
 @dataclass(frozen=True)
 class Candidates:
-    """`starts` has each cell's place in `table`. There stands the number of its candidates, and
-    then each one's x and y, in cells from the cell's corner, and its value."""
+    """The candidate stations of every cell, in the form that the kernel reads.
+
+    Attributes
+    ----------
+    grid
+        The grid of the cells.
+    starts
+        For each cell, the index in `table` at which its record starts.
+    table
+        The records. Each has the number of the cell's candidates, and then for each candidate its
+        x and y, in cells from the cell's corner, and its value.
+    """
 
     grid: Grid
     starts: NDArray[np.int32]
     table: Floats
 
 
-def _measured_in(grid: Geometry) -> str:
-    """The grid's own UTM or the like; or else a map that keeps distances around its centre."""
+def candidates(stations: Stations, grid: Geometry) -> Candidates:
+    """Find the candidate stations for all parts of a scene's grid.
+
+    Raises `InputError` if the scene has no CRS, no station is near it, or too many are candidates.
+    """
+    if grid.crs is None:
+        raise InputError(f"{stations.name} cannot be placed on the scene, which has no CRS")
+    crs = _crs_for_distances(grid)
+    west, south, east, north = union([boxes(grid, crs, cells=8)], crs)
+    side = max(east - west, north - south) / CELLS  # of a cell, in metres
+    # There is a border of one cell all round.
+    height = math.ceil((north - south) / side) + 2
+    width = math.ceil((east - west) / side) + 2
+    cells = Grid(crs, (side, 0.0, west - side, 0.0, -side, north + side), (height, width))
+
+    x, y = transformer(stations.crs, crs).transform(stations.x, stations.y)
+    is_placed = np.isfinite(x) & np.isfinite(y)
+    cols, rows = cells.position(x[is_placed], y[is_placed])
+    values = stations.values[is_placed]
+    from_centre = np.hypot(cols - width / 2, rows - height / 2)
+    if not values.size or (from_centre.min() - CELLS / 2) * side > MAX_DISTANCE:
+        raise InputError(
+            f"no station of {stations.name} is within {MAX_DISTANCE // 1000} km of the scene; are "
+            "its coordinates swapped, or in another CRS?"
+        )
+    # A station that is a whole diagonal farther than the most central one is nowhere the nearest.
+    is_near = from_centre <= from_centre.min() + math.hypot(height, width)
+    return _tabulate(cells, cols[is_near], rows[is_near], values[is_near], stations.name)
+
+
+def _crs_for_distances(grid: Geometry) -> str:
+    """Return a CRS in metres in which distances near the grid are about true.
+
+    That is the grid's own, if it is UTM or another transverse Mercator. Otherwise it is an
+    azimuthal equidistant projection around the grid's centre.
+    """
     assert grid.crs
-    projection = parse_crs(grid.crs).coordinate_operation
-    metres = parse_crs(grid.crs).axis_info[0].unit_conversion_factor == 1
-    if projection and metres and projection.method_name == "Transverse Mercator":
+    crs = parse_crs(grid.crs)
+    projection = crs.coordinate_operation
+    is_in_metres = crs.axis_info[0].unit_conversion_factor == 1
+    if projection and is_in_metres and projection.method_name == "Transverse Mercator":
         return grid.crs
     lon, lat = centre(grid)
     return parse_crs(f"+proj=aeqd +lon_0={lon:.3f} +lat_0={lat:.3f} +datum=WGS84").to_wkt()
 
 
-def candidates(stations: Stations, grid: Geometry) -> Candidates:
-    if grid.crs is None:
-        raise InputError(f"{stations.name} cannot be placed on the scene, which has no CRS")
-    crs = _measured_in(grid)
-    west, south, east, north = union([boxes(grid, crs, cells=8)], crs)
-    side = max(east - west, north - south) / CELLS
-    shape = math.ceil((north - south) / side) + 2, math.ceil((east - west) / side) + 2
-    cells = Grid(crs, (side, 0.0, west - side, 0.0, -side, north + side), shape)
-    x, y = transformer(stations.crs, crs).transform(stations.x, stations.y)
-    placed = np.isfinite(x) & np.isfinite(y)
-    (cols, rows), values = cells.position(x[placed], y[placed]), stations.values[placed]
-    apart = np.hypot(cols - shape[1] / 2, rows - shape[0] / 2)
-    if not values.size or (apart.min() - CELLS / 2) * side > FARTHEST:
-        raise InputError(
-            f"no station of {stations.name} is within {FARTHEST // 1000} km of the scene; are its "
-            "coordinates swapped, or in another CRS?"
-        )
-    near = apart <= apart.min() + math.hypot(*shape)
-    cols, rows, values = cols[near], rows[near], values[near]
+def _tabulate(cells: Grid, cols: Floats, rows: Floats, values: Floats, name: str) -> Candidates:
+    """List the candidates of each cell, a row at a time, from the stations' positions in cells."""
+    height, width = cells.shape
+    cell_cols = np.arange(width)
+    starts = np.empty(cells.shape, "i4")
+    row_tables = []
+    table_size = 0
+    reach = math.inf  # cells; no candidate of the row is farther above or below it
+    for row in range(height):
+        in_reach = np.flatnonzero(abs(rows - 0.5 - row) <= reach)
+        # From the centre of each cell (axis 0) to each of those stations (axis 1).
+        distances = np.hypot(cols[in_reach] - 0.5 - cell_cols[:, None], rows[in_reach] - 0.5 - row)
+        shortest = distances.min(axis=1, keepdims=True)
+        reach = shortest.max() + 2.5  # a row further, and a diagonal
 
-    starts, parts, size = np.empty(shape, "i4"), [], 0
-    reach = math.inf
-    for row in range(shape[0]):
-        band = np.flatnonzero(abs(rows - 0.5 - row) <= reach)
-        away = np.hypot(cols[band] - 0.5 - np.arange(shape[1])[:, None], rows[band] - 0.5 - row)
-        reach = away.min(axis=1).max() + 2.5  # a row further, and a diagonal
         # No place in a cell is more than half a diagonal nearer or farther than its centre.
-        col, station = np.nonzero(away <= away.min(axis=1, keepdims=True) + math.sqrt(2))
-        counts, station = np.bincount(col), band[station]
-        firsts = 3 * (counts.cumsum() - counts)
-        listed = np.c_[cols[station] - col, rows[station] - row, values[station]].ravel()
-        parts.append(np.insert(listed, firsts, counts))
-        starts[row] = size + firsts + np.arange(shape[1])
-        if (size := size + len(parts[-1])) > 3 * MOST_CANDIDATES:
-            raise InputError(
-                f"{stations.name} has too many stations at nearly one place; thin them"
-            )
-    return Candidates(cells, starts, np.concatenate(parts))
+        col, index_in_reach = np.nonzero(distances <= shortest + math.sqrt(2))
+        station = in_reach[index_in_reach]
+        numbers = np.column_stack([cols[station] - col, rows[station] - row, values[station]])
+
+        # Each cell's count goes in before its candidates, and moves all later cells on by one.
+        counts = np.bincount(col)
+        offsets = NUMBERS_PER_CANDIDATE * (counts.cumsum() - counts)
+        row_table = np.insert(numbers.ravel(), offsets, counts)
+        starts[row] = table_size + offsets + cell_cols
+        row_tables.append(row_table)
+        table_size += len(row_table)
+        if table_size > NUMBERS_PER_CANDIDATE * MAX_CANDIDATES:
+            raise InputError(f"{name} has too many stations at nearly one place; thin them")
+    return Candidates(cells, starts, np.concatenate(row_tables))

@@ -1,7 +1,8 @@
-"""From one CRS to another, in any thread.
+"""Transforms coordinates from one CRS to another, cheaply from any thread.
 
 pyproj builds a transformer again in each thread that uses it, and a search of PROJ's database takes
-up to a fifth of a second.
+up to a fifth of a second. So transformers are cached, and all that needs a search is done in a few
+threads that last as long as the process.
 """
 
 import os
@@ -17,41 +18,57 @@ from tilestream.model.grid import parse_crs
 
 
 @cache
-def _threads(process: int) -> ThreadPoolExecutor:
-    """Those of a parent do not survive a fork."""
+def _proj_threads(process_id: int) -> ThreadPoolExecutor:
+    """Return a process's lasting threads. Those of its parent do not survive a fork."""
     return ThreadPoolExecutor(max(1, (os.cpu_count() or 1) // 4), "proj")
 
 
 @cache
-def _searching(process: int) -> threading.Lock:
-    """That of a parent may have been held at the fork."""
+def _search_lock(process_id: int) -> threading.Lock:
+    """Return a process's lock for searches. That of its parent may have been held at the fork."""
     return threading.Lock()
 
 
-def _aside(work: Callable[[], Any]) -> Any:
-    return _threads(os.getpid()).submit(work).result()
+def _in_proj_thread(work: Callable[[], Any]) -> Any:
+    """Call a function in one of the lasting threads, and return its result."""
+    return _proj_threads(os.getpid()).submit(work).result()
 
 
 class Projection:
-    def __init__(self, first: str, second: str) -> None:
-        ends = parse_crs(first), parse_crs(second)
-        found = _aside(lambda: Transformer.from_crs(*ends, always_xy=True))
-        definition = _aside(lambda: found.definition)
-        # One pipeline needs no search. A choice of several, by place, stays in threads that last.
-        self._fixed = "pipeline" in definition
-        self._transformer = Transformer.from_pipeline(definition) if self._fixed else found
+    """The transformation from one CRS to another, for use in any thread.
+
+    Coordinates are always in the order x, y or longitude, latitude.
+    """
+
+    def __init__(self, source_crs: str, target_crs: str) -> None:
+        source = parse_crs(source_crs)
+        target = parse_crs(target_crs)
+        searched = _in_proj_thread(lambda: Transformer.from_crs(source, target, always_xy=True))
+        definition = _in_proj_thread(lambda: searched.definition)
+        # Any thread can build a single pipeline from its definition, without a search. Where PROJ
+        # chooses among several by place, the transformer is used only in the lasting threads.
+        self._is_one_pipeline = "pipeline" in definition
+        if self._is_one_pipeline:
+            self._transformer = Transformer.from_pipeline(definition)
+        else:
+            self._transformer = searched
 
     def transform(self, x: Any, y: Any, direction: str = "FORWARD") -> Any:
+        """Return the transformed x and y, which are infinite where a point has no place.
+
+        With the direction "INVERSE", they go from the target CRS to the source.
+        """
+
         def work() -> Any:
             return self._transformer.transform(x, y, direction=direction)
 
-        return work() if self._fixed else _aside(work)
+        return work() if self._is_one_pipeline else _in_proj_thread(work)
 
 
-_known = lru_cache(maxsize=64)(Projection)
+_cached_projection = lru_cache(maxsize=64)(Projection)
 
 
-def transformer(first: str, second: str) -> Projection:
-    """Threads that ask for the same at once share one search."""
-    with _searching(os.getpid()):
-        return _known(first, second)
+def transformer(source_crs: str, target_crs: str) -> Projection:
+    """Return the transformation between two CRSs. Threads that ask at once share one search."""
+    with _search_lock(os.getpid()):
+        return _cached_projection(source_crs, target_crs)
