@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import tilestream
 from tests.scenes import command, files, landsat, store
 from tilestream.device.discovery import choose, rank
-from tilestream.device.pool import MOST_IDLE, Pool
+from tilestream.device.pool import MAX_IDLE_BYTES, Pool
 
 REQUESTS = st.lists(st.lists(st.sampled_from([64, 128, 320]), min_size=1, max_size=3), max_size=25)
 
@@ -46,7 +46,7 @@ def test_the_pool_holds_little_more_than_its_jobs_do_however_large_its_budget(co
         pool = Pool(context, 8 << 30, False)
         for size in mebibytes:
             pool.release(await pool.acquire([size << 20]))
-        assert pool.peak <= (max(mebibytes) << 20) + MOST_IDLE
+        assert pool.peak <= (max(mebibytes) << 20) + MAX_IDLE_BYTES
         held = await pool.acquire([64])
         pool.trim()
         assert pool.allocated == 64

@@ -1,1 +1,4 @@
-"""All that touches pyopencl."""
+"""OpenCL devices: finding them, their memory, transfers, compilation and launches.
+
+This is the only package that imports pyopencl.
+"""

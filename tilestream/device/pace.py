@@ -2,19 +2,27 @@
 
 from dataclasses import dataclass
 
-SECONDS = 0.05  # the aim, which leaves room for pixels that cost far more than those before
-FIRST, MOST, GROWTH = 1 << 16, 1 << 22, 16
+SECONDS = 0.05  # that a launch aims at, which leaves room for pixels that cost far more than before
+FIRST_LAUNCH_PIXELS = 1 << 16
+MAX_LAUNCH_PIXELS = 1 << 22
+MAX_GROWTH = 16  # times the pixels of a launch that has been timed
 
 
 @dataclass
 class Pace:
-    """How many pixels the next launch of one kernel may have."""
+    """The size of one kernel's launches, as learnt from how long the earlier ones took.
 
-    pixels: int = FIRST
-    ceiling: int = MOST
+    `pixels` is how many the next launch may have. It grows towards `ceiling`, which a slow launch
+    lowers for good.
+    """
+
+    pixels: int = FIRST_LAUNCH_PIXELS
+    ceiling: int = MAX_LAUNCH_PIXELS
 
     def learn(self, pixels: int, seconds: float) -> None:
-        fitting = max(int(pixels * SECONDS / max(seconds, 1e-9)), 1)
+        """Adjust the pace after a launch of `pixels` has taken `seconds`."""
+        pixels_on_time = max(int(pixels * SECONDS / max(seconds, 1e-9)), 1)
         if seconds > 2 * SECONDS:  # cheap pixels later on must not make it forget these
-            self.ceiling = min(self.ceiling, fitting)
-        self.pixels = min(max(self.pixels, min(fitting, GROWTH * pixels)), self.ceiling)
+            self.ceiling = min(self.ceiling, pixels_on_time)
+        grown = max(self.pixels, min(pixels_on_time, MAX_GROWTH * pixels))
+        self.pixels = min(grown, self.ceiling)

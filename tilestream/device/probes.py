@@ -1,8 +1,8 @@
-"""How fast a device moves bytes: within its memory, and to and from the host."""
+"""Measures how fast a device moves bytes: within its memory, and to and from the host."""
 
 import asyncio
 import time
-from contextlib import ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing
 from statistics import median
 
 import numpy as np
@@ -10,11 +10,15 @@ import numpy as np
 from tilestream.device.compute import Compute
 from tilestream.device.context import Context, driver_errors
 from tilestream.device.pool import Pool
-from tilestream.device.transfer import Copy
+from tilestream.device.transfer import CopyTransfer
 from tilestream.model.grid import NOTHING, Window
+from tilestream.model.scene import Array
 
-SIZE = 256 << 20  # bytes, to be well beyond any cache
-WIDTH, REPEATS = 4096, 5  # of 16 bytes each
+BUFFER_BYTES = 256 << 20  # to be well beyond any cache
+ROW_LENGTH = 4096  # elements, of type float4
+ROW_BYTES = 16 * ROW_LENGTH
+REPEATS = 5  # after one round to warm up
+BYTE = np.dtype("u1")
 SOURCE = """
 __kernel void copy(int4 region, __global const float4 *from, __global float4 *restrict to) {
     const int start = get_global_id(1) * region.s3;
@@ -29,26 +33,38 @@ __kernel void copy(int4 region, __global const float4 *from, __global float4 *re
 
 
 def probe(context: Context) -> dict[str, float]:
-    """Bytes a second: `bandwidth`, `upload` and `download`, the last two through pinned memory."""
-    rows = min(SIZE, context.largest_buffer, context.device.memory // 4) // (16 * WIDTH)
-    region, size, byte = Window(0, 0, rows, WIDTH), rows * WIDTH * 16, np.dtype("u1")
+    """Measure a device's `bandwidth`, `upload` and `download` rates, in bytes a second.
+
+    The bandwidth is that of a kernel that only copies, counting the bytes that it reads and those
+    that it writes. The transfers go through pinned memory.
+    """
+    rows = min(BUFFER_BYTES, context.largest_buffer, context.device.memory // 4) // ROW_BYTES
+    region = Window(0, 0, rows, ROW_LENGTH)
+    size = rows * ROW_BYTES
     seconds: dict[str, list[float]] = {"bandwidth": [], "upload": [], "download": []}
     with driver_errors(context.device), ExitStack() as stack:
         pool = stack.enter_context(closing(Pool(context, 2 * size, context.coherent)))
-        source, target = buffers = asyncio.run(pool.acquire([size, size]))
-        stack.callback(pool.release, buffers)
-        transfer = stack.enter_context(closing(Copy(context)))
+        source, target = asyncio.run(pool.acquire([size, size]))
+        stack.callback(pool.release, [source, target])
+        transfer = stack.enter_context(closing(CopyTransfer(context)))
         compute = stack.enter_context(closing(Compute(context, SOURCE)))
         compute.prepare("copy", [NOTHING, None, None])
-        with transfer.writing(source, (size,), byte) as values:
+        with transfer.writing(source, (size,), BYTE) as values:
             values[...] = 0
+
         for _ in range(1 + REPEATS):
-            before = compute.seconds
+            seconds_before = compute.seconds
             compute.wait([compute.over_pixels("copy", region, [region, source, target])])
-            seconds["bandwidth"].append((compute.seconds - before) / 2)
-            for way, access in (("upload", transfer.writing), ("download", transfer.reading)):
-                start = time.perf_counter()
-                with access(source, (size,), byte):
-                    pass
-                seconds[way].append(time.perf_counter() - start)
-    return {name: size / median(taken[1:]) for name, taken in seconds.items()}
+            # The kernel moves `size` bytes twice: in and out.
+            seconds["bandwidth"].append((compute.seconds - seconds_before) / 2)
+            seconds["upload"].append(_time_transfer(transfer.writing(source, (size,), BYTE)))
+            seconds["download"].append(_time_transfer(transfer.reading(source, (size,), BYTE)))
+    return {name: size / median(timings[1:]) for name, timings in seconds.items()}
+
+
+def _time_transfer(access: AbstractContextManager[Array]) -> float:
+    """Return the seconds that it takes to begin and end an access to a buffer."""
+    start = time.perf_counter()
+    with access:
+        pass
+    return time.perf_counter() - start

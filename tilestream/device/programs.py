@@ -1,4 +1,4 @@
-"""Builds programs, and keeps them in memory and on disk."""
+"""Compiles OpenCL programs, and caches them in memory and on disk."""
 
 import re
 import shutil
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pyopencl as cl
 
-from tilestream.device.cache import cache_folder, store
+from tilestream.device.cache import cache_folder, write_atomically
 from tilestream.device.context import Context
 from tilestream.device.discovery import is_pocl
 from tilestream.kernels.declarations import SELF_CONTAINED
@@ -19,65 +19,95 @@ from tilestream.model.errors import InputError, TilestreamError
 
 # No relaxed-math option may join these: NaN is how no-data travels.
 OPTIONS = ("-cl-std=CL1.2", "-cl-single-precision-constant", "-w")
+# These leave out the declarations of OpenCL's built-in functions; see plan/codegen/math.cl.
+LEAN_OPTIONS = ("-D_OPENCL_H_", "-DTS_LEAN")
 KEPT_ON_DISK = 2000  # programs, of about 80 kB each on PoCL
-compiled_seconds = 0.0  # in this process, on programs that were not in the cache
+MAX_ERRORS_SHOWN = 10  # lines of a compiler's log
+_CHECKSUM_BYTES = 32  # SHA-256
+
+compiled_seconds = 0.0  # spent in this process on programs that were not in the cache
 
 
 @lru_cache(maxsize=64)
 def build(context: Context, source: str) -> cl.Program:
+    """Return the program of some OpenCL source, which is compiled only if no cache has it.
+
+    Raises `InputError` with the compiler's errors if the source does not compile.
+    """
     global compiled_seconds
-    device, began = context.device, time.perf_counter()
+    start = time.perf_counter()
+    device = context.device
     if is_pocl(device) and not shutil.which("ld"):  # PoCL would abort the process
         raise TilestreamError(
             "the CPU driver needs the system linker, ld, which is not on the PATH; "
             "install binutils (`apt install binutils` or `dnf install binutils`)"
         )
-    options = [*OPTIONS, *(["-DTS_ROWS"] if context.by_rows else [])]
+    options = list(OPTIONS)
+    if context.by_rows:
+        options.append("-DTS_ROWS")
     identity = (device.name, device.driver, device._handle.version, options, source)
     path = cache_folder() / "programs" / sha256(repr(identity).encode()).hexdigest()
+
     with warnings.catch_warnings(action="ignore", category=cl.CompilerWarning):
-        if binary := _load(path):
-            with suppress(cl.Error):
+        binary = _load_binary(path)
+        if binary:
+            with suppress(cl.Error):  # a binary that the driver refuses is compiled again
                 program = cl.Program(context.handle, [device._handle], [binary])
                 program.build(options)
                 return program
         program = _compile(context, source, options)
-    _save(path, program.binaries[0])
-    compiled_seconds += time.perf_counter() - began
+    _save_binary(path, program.binaries[0])
+    compiled_seconds += time.perf_counter() - start
     return program
 
 
 def _compile(context: Context, source: str, options: list[str]) -> cl.Program:
-    def attempt(*more: str) -> cl.Program:
+    """Compile source. On PoCL, a program without plugins is first tried the quicker, lean way."""
+
+    def compile_with(all_options: list[str]) -> cl.Program:
         program = cl.Program(context.handle, source)
-        program.build([*options, *more], cache_dir=False)  # type: ignore[arg-type]  # ours is the cache
+        # pyopencl's own cache is switched off, since this module has one.
+        program.build(all_options, cache_dir=False)  # type: ignore[arg-type]
         return program
 
     if context.by_rows and source.startswith(SELF_CONTAINED):
         with suppress(cl.RuntimeError):
-            return attempt("-D_OPENCL_H_", "-DTS_LEAN")  # see plan/codegen/math.cl
+            return compile_with([*options, *LEAN_OPTIONS])
     try:
-        return attempt()
+        return compile_with(list(options))
     except cl.RuntimeError as error:
-        raise InputError(f"a kernel does not compile:\n{_diagnosis(str(error))}") from error
+        raise InputError(f"a kernel does not compile:\n{_errors_in(str(error))}") from error
 
 
-def _diagnosis(log: str) -> str:
+def _errors_in(log: str) -> str:
+    """Return the first errors of a compiler's log, or the whole log if no line names one."""
     errors = [line.strip() for line in log.splitlines() if re.search(r"\berror\b", line)]
-    return re.sub(r" <Spelling=[^>]*>", "", "\n".join(errors[:10])) or log
+    summary = "\n".join(errors[:MAX_ERRORS_SHOWN])
+    # Clang adds " <Spelling=file:line:column>" to a place within a macro.
+    summary = re.sub(r" <Spelling=[^>]*>", "", summary)
+    return summary or log
 
 
-def _load(path: Path) -> bytes | None:
-    """A driver may crash on a damaged binary, so each is stored after its checksum."""
+def _load_binary(path: Path) -> bytes | None:
+    """Return a compiled program from the cache, or None if it is missing or damaged.
+
+    A driver may crash on a damaged binary, so each file begins with the checksum of the rest.
+    """
     try:
         data = path.read_bytes()
     except OSError:
         return None
-    return data[32:] if sha256(data[32:]).digest() == data[:32] else None
+    checksum = data[:_CHECKSUM_BYTES]
+    binary = data[_CHECKSUM_BYTES:]
+    if sha256(binary).digest() != checksum:
+        return None
+    return binary
 
 
-def _save(path: Path, binary: bytes) -> None:
+def _save_binary(path: Path, binary: bytes) -> None:
+    """Add a compiled program to the cache, and evict the oldest if there are too many."""
     with suppress(OSError):  # a cache that cannot be written only costs time
-        store(path, sha256(binary).digest() + binary)
-        for old in sorted(path.parent.iterdir(), key=lambda p: p.stat().st_mtime)[:-KEPT_ON_DISK]:
-            old.unlink()
+        write_atomically(path, sha256(binary).digest() + binary)
+        oldest_first = sorted(path.parent.iterdir(), key=lambda entry: entry.stat().st_mtime)
+        for entry in oldest_first[:-KEPT_ON_DISK]:
+            entry.unlink()

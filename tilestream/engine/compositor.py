@@ -1,4 +1,4 @@
-"""Composites stacks of observations: read them, reduce them in one launch, write the results."""
+"""Composites stacks of observations: reads them, reduces them on the device, writes the results."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -9,7 +9,7 @@ import numpy as np
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
-from tilestream.engine.launches import launch, prepare
+from tilestream.engine.launches import launch, prepare_kernels
 from tilestream.engine.scheduler import Reservation, Scheduler
 from tilestream.model.grid import NOTHING, Window
 from tilestream.model.layer import CHUNK
@@ -22,17 +22,29 @@ BYTE = np.dtype("u1")
 
 
 class StackSink(Protocol):
-    """Where composites go."""
+    """The destination of composites."""
 
     def write(self, step: int, window: Window, values: Mapping[str, Array] | None) -> None:
-        """Called from several threads. `values` are only valid meanwhile; None means all fill."""
+        """Take the composite of one window, in the period with the number `step`.
+
+        `values` has an array for each layer, valid only during the call. None means that all is
+        fill. Several threads call this at once.
+        """
 
 
 class Compositor:
-    """Gives the scheduler a job for each stack.
+    """Turns stacks into composites, with one task of the scheduler for each stack.
 
-    A launch covers at most `tile` pixels a side. `readers` are threads that read a stack's pieces
-    side by side, which pays where they are remote. `advance` is told of each window that is done.
+    Parameters
+    ----------
+    composite
+        The layers that a stack holds, and those that the reducers make of them.
+    tile
+        The most pixels along a side of one launch. None means those of a chunk.
+    advance
+        Called in the event loop with the window of each stack that is done.
+    readers
+        Threads that read a stack's pieces side by side, which pays where they are remote.
     """
 
     def __init__(
@@ -46,7 +58,7 @@ class Compositor:
     ) -> None:
         self._scheduler = scheduler
         self._composite = composite
-        self._tile = tile or CHUNK
+        self._tile_side = tile or CHUNK
         self._sink = sink
         self._advance = advance
         self._readers = readers
@@ -54,36 +66,48 @@ class Compositor:
         self._code = write_composite(composite)
 
     async def start(self, stack: Stack, held: Reservation | None = None) -> None:
-        """Admits a stack. `held` has its buffer, if pieces were warped straight into that."""
-        scheduler, code = self._scheduler, self._code
-        tiles = list(stack.window.tiles(self._tile))
+        """Admit the task that composites a stack, once a thread and its memory are free.
+
+        If pieces were warped straight into the stack, `held` is the reservation of its buffer.
+        That is released when the task ends.
+        """
+        scheduler = self._scheduler
+        tiles = list(stack.window.tiles(self._tile_side))
         scheduler.stats.tiles += len(tiles)
         scheduler.stats.pixels += stack.window.size
 
-        def done(_: object) -> None:
+        def on_done(_: object) -> None:
             self._advance(stack.window)
 
-        if not stack.starts:
+        if not stack.starts:  # no observation reaches the window
             scheduler.stats.empty_tiles += len(tiles)
             await scheduler.turn()
-            write = partial(self._sink.write, stack.step, stack.window, None)
-            scheduler.start(write, [held] if held else [], then=done)
+            write_fill = partial(self._sink.write, stack.step, stack.window, None)
+            scheduler.start(write_fill, [held] if held else [], on_done=on_done)
             return
-        compute = await scheduler.compiled(code.source, partial(prepare, [code.entry]))
-        sizes = [code.constants.nbytes, *stack.work_sizes, *([] if held else [stack.size])]
-        await scheduler.turn(waits=False)
-        lease = await scheduler.take({}, sizes)
-        leases = [lease, held] if held else [lease]
-        buffers = [buffer for each in leases for buffer in each.buffers]
-        scheduler.start(partial(self._reduce, compute, stack, tiles, *buffers), leases, then=done)
 
-    def _read(self, stack: Stack, buffer: Buffer) -> None:
-        def read(piece: Piece) -> None:
+        code = self._code
+        compute = await scheduler.compile(code.source, partial(prepare_kernels, [code.entry]))
+        # The buffers are in the order of the last arguments of `_composite_stack`.
+        sizes = [code.constants.nbytes, *stack.work_sizes]
+        if not held:
+            sizes.append(stack.size)
+        await scheduler.turn(needs_free_thread=True)
+        reservations = [await scheduler.take({}, sizes)]
+        if held:
+            reservations.append(held)
+        buffers = [buffer for reservation in reservations for buffer in reservation.buffers]
+        work = partial(self._composite_stack, compute, stack, tiles, *buffers)
+        scheduler.start(work, reservations, on_done=on_done)
+
+    def _read_pieces(self, stack: Stack, buffer: Buffer) -> None:
+        """Read into a stack's buffer those of its pieces that were not warped into it."""
+
+        def read_piece(piece: Piece, stack_bytes: Array) -> None:
             if piece.read:
-                planes = self._composite.inputs.split(
-                    data[stack.starts[piece] :], piece.window.shape
-                )
-                piece.read(piece.window, planes)
+                piece_bytes = stack_bytes[stack.starts[piece] :]
+                arrays = self._composite.inputs.split(piece_bytes, piece.window.shape)
+                piece.read(piece.window, arrays)
 
         with (
             self._span("transfer", "observations"),
@@ -92,40 +116,47 @@ class Compositor:
         ):
             if not self._readers:
                 for piece in stack.starts:
-                    read(piece)
+                    read_piece(piece, data)
                 return
-            reads = [self._readers.submit(read, piece) for piece in stack.starts]
-            errors = [each.exception() for each in reads]  # all must end before the buffer goes
-            first_error = next(filter(None, errors), None)
-            if first_error:
-                raise first_error
+            reads = [self._readers.submit(read_piece, piece, data) for piece in stack.starts]
+            # Every read must have ended before an error is raised and the buffer goes.
+            errors = [read.exception() for read in reads]
+            for error in errors:
+                if error:
+                    raise error
 
-    def _reduce(
+    def _composite_stack(
         self,
         compute: Compute,
         stack: Stack,
         tiles: list[Window],
         constants: Buffer,
-        pieces: Buffer,
+        piece_table: Buffer,
         series: Buffer,
         results: Buffer,
         observations: Buffer,
     ) -> None:
+        """Upload a stack, reduce it in one launch for each tile, and hand the result to the sink.
+
+        This blocks, and runs in a worker thread. `series` is scratch space for the reducers.
+        """
         transfer = self._scheduler.transfer
         if stack.read_bytes:
-            self._read(stack, observations)
+            self._read_pieces(stack, observations)
         transfer.upload(constants, self._code.constants.filled({}))
-        transfer.upload(pieces, stack.table())
-        planes = {
+        transfer.upload(piece_table, stack.table())
+
+        arrays = {
             STACK: (observations, NOTHING),
-            PIECES: (pieces, Window(0, 0, len(stack.starts), 0)),
+            PIECES: (piece_table, Window(0, 0, len(stack.starts), 0)),  # a row for each piece
             SERIES: (series, NOTHING),
             RESULTS: (results, stack.window),
         }
         copies = stack.copies if self._composite.series else 0
+        entry = self._code.entry
         with self._span("device", "a composite"):
-            entry = self._code.entry
-            compute.wait([launch(compute, entry, constants, t, planes, copies) for t in tiles])
+            launches = [launch(compute, entry, constants, tile, arrays, copies) for tile in tiles]
+            compute.wait(launches)
 
         bundle = self._composite.results
         with (

@@ -1,20 +1,26 @@
-"""The steps on the device that a recipe's tiles, a warp's patches and a composite all take."""
+"""Launches generated kernels, for a recipe's tiles, a warp's patches and composites alike.
+
+Every generated kernel takes the constant buffer and the region to compute. After those it takes,
+for each of its device arrays, a buffer and the window that the buffer covers.
+"""
 
 from collections.abc import Iterable, Mapping
 
-from tilestream.device.compute import Argument, Compute, Launch
+from tilestream.device.compute import Argument, Compute, QueuedLaunch
 from tilestream.device.pool import Buffer
 from tilestream.model.grid import NOTHING, Window
 from tilestream.plan.codegen.builder import EntryPoint
 from tilestream.plan.schedule.launches import DeviceArray
 
-Placed = tuple[Buffer, Window]  # a buffer, and the window of a grid that it covers
+PlacedBuffer = tuple[Buffer, Window]  # a buffer, and the window of a grid that it covers
 
 
-def prepare(entries: Iterable[EntryPoint], compute: Compute) -> None:
-    """Makes a program's kernels ready, so that no later launch has to compile."""
+def prepare_kernels(entries: Iterable[EntryPoint], compute: Compute) -> None:
+    """Make a program's kernels ready, so that no later launch has to compile."""
     for entry in entries:
-        compute.prepare(entry.name, [None, NOTHING] * (1 + len(entry.planes)))
+        idle_arguments: list[Argument] = [None, NOTHING]  # no constants, and an empty region
+        idle_arguments += [None, NOTHING] * len(entry.planes)
+        compute.prepare(entry.name, idle_arguments)
 
 
 def launch(
@@ -22,11 +28,14 @@ def launch(
     entry: EntryPoint,
     constants: Buffer,
     region: Window,
-    planes: Mapping[DeviceArray, Placed],
+    arrays: Mapping[DeviceArray, PlacedBuffer],
     copies: int = 0,
-) -> Launch:
-    """Starts a generated kernel on a region. `copies` is as in `Compute.over_pixels`."""
+) -> QueuedLaunch:
+    """Start a generated kernel on a region, and return the launch to wait for.
+
+    `arrays` says where each of the kernel's arrays is. `copies` is as in `Compute.over_pixels`.
+    """
     arguments: list[Argument] = [constants, region]
-    for plane in entry.planes:
-        arguments += planes[plane]
+    for array in entry.planes:
+        arguments += arrays[array]
     return compute.over_pixels(entry.name, region, arguments, copies)

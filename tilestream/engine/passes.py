@@ -1,22 +1,25 @@
-"""One scene's plan on one scheduler or several: a pass over its tiles for each phase."""
+"""Runs one scene's plan, pass by pass, on one device or several.
+
+Each pass is a sweep over the scene's tiles. The earlier passes find statistics and save arrays,
+and the last one makes the outputs.
+"""
 
 import asyncio
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.engine.block_cache import Needs
+from tilestream.engine.block_cache import BlockNeeds
 from tilestream.engine.events import Progress, Stats, of_devices
 from tilestream.engine.intermediates import Intermediates
-from tilestream.engine.launches import Placed, prepare
+from tilestream.engine.launches import PlacedBuffer, prepare_kernels
 from tilestream.engine.scheduler import Reservation, Scheduler, Task
 from tilestream.engine.threads import offload
-from tilestream.engine.tiles import Pass, Sink, Tile, block_key
+from tilestream.engine.tiles import PassState, Sink, Tile, block_key
 from tilestream.model.errors import blaming
 from tilestream.model.grid import Index
 from tilestream.model.scene import prefetch
@@ -27,175 +30,283 @@ from tilestream.plan.planner import Plan
 from tilestream.plan.schedule.launches import DeviceArray, Phase, Reduction
 
 
-def _blocks_of(layout: Layout, phase: Phase, tile: Index) -> Iterator[tuple[Read, Index]]:
-    """The blocks of rasters that a tile reads."""
-    for feed in phase.feeds.values():
-        for piece in layout.pieces(feed, tile):
-            yield feed.read, piece.block
+def _blocks_of_tile(layout: Layout, pass_: Phase, tile: Index) -> Iterator[tuple[Read, Index]]:
+    """Yield the blocks that a tile reads in a pass, each as its raster and its index there."""
+    for tile_input in pass_.feeds.values():
+        for piece in layout.pieces(tile_input, tile):
+            yield tile_input.read, piece.block
 
 
-def prefetch_tile(layout: Layout, phase: Phase, tile: Index) -> None:
-    """Asks at once for all that a tile reads of the scene's own bands, where they are remote."""
-    for read, block in _blocks_of(layout, phase, tile):
-        if not read.shared:  # those may be on the device already
+def prefetch_tile(layout: Layout, pass_: Phase, tile: Index) -> None:
+    """Start to fetch what a tile will read of the scene's own rasters, where they are remote.
+
+    Rasters that all scenes share are left out, since those may be on the device already.
+    """
+    for read, block in _blocks_of_tile(layout, pass_, tile):
+        if not read.shared:
             prefetch(read.band.raster, layout.block(read, block))
 
 
+def _statistic_nodes(passes: Iterable[Phase]) -> list[Result]:
+    """Return the graph's node of every statistic that these passes find, in a fixed order."""
+    nodes = []
+    for pass_ in passes:
+        for reduction in pass_.reductions:
+            for output in reduction.kernel.outputs:
+                count = reduction.call.bands if output.many else 1
+                nodes += [Result(reduction.call, output, index) for index in range(count)]
+    return nodes
+
+
 class SceneRun:
-    """One device's part. `owner` names the scene, where the scheduler serves several."""
+    """One device's part in running a scene's plan.
+
+    Attributes
+    ----------
+    scene_name
+        The scene's name where the scheduler serves several scenes, and otherwise None. It keeps
+        their blocks and intermediates apart, and says which scene an error is about.
+    earlier_passes, last_pass
+        The passes that leave intermediates, and the one that makes the outputs.
+    statistic_nodes
+        The keys that `statistics` has once the earlier passes are done.
+    statistics, warnings
+        What the reduces have found, and what they have warned of.
+    """
 
     def __init__(
-        self, scheduler: Scheduler, plan: Plan, findings: Intermediates, owner: str | None = None
+        self,
+        scheduler: Scheduler,
+        plan: Plan,
+        intermediates: Intermediates,
+        scene_name: str | None = None,
     ) -> None:
-        self.scheduler, self.plan, self.layout, self.owner = scheduler, plan, plan.layout, owner
-        self.findings = findings
-        *self.reducing, self.last = plan.program.phases
-        self.results = [
-            Result(each.call, output, n)
-            for phase in self.reducing
-            for each in phase.reductions
-            for output in each.kernel.outputs
-            for n in range(each.call.bands if output.many else 1)
-        ]
+        self.scheduler = scheduler
+        self.plan = plan
+        self.layout = plan.layout
+        self.intermediates = intermediates
+        self.scene_name = scene_name
+        *self.earlier_passes, self.last_pass = plan.program.phases
+        self.statistic_nodes = _statistic_nodes(self.earlier_passes)
         self.statistics: Statistics = {}
         self.warnings: list[str] = []
 
-    def expect(self, phase: Phase, tiles: Iterable[Index]) -> None:
-        for index in tiles:
-            self.scheduler.blocks.expect(self._needs(phase, index))
+    def expect(self, pass_: Phase, tiles: Iterable[Index]) -> None:
+        """Announce tiles to the block cache, which then retains the blocks that they will read."""
+        for tile in tiles:
+            self.scheduler.blocks.expect(self._block_needs(pass_, tile))
 
-    def forget(self, phase: Phase, tile: Index) -> None:
-        self.scheduler.blocks.forget(self._needs(phase, tile))
+    def forget(self, pass_: Phase, tile: Index) -> None:
+        """Undo `expect` for a tile that another device has taken."""
+        self.scheduler.blocks.forget(self._block_needs(pass_, tile))
 
-    def _needs(self, phase: Phase, tile: Index) -> Needs:
+    def _block_needs(self, pass_: Phase, tile: Index) -> BlockNeeds:
+        """Return the keys and sizes of the blocks that a tile reads in a pass."""
         return {
-            block_key(self.plan, self.owner, read, block): [self.layout.block_size(read)]
-            for read, block in _blocks_of(self.layout, phase, tile)
+            block_key(self.plan, self.scene_name, read, block): [self.layout.block_size(read)]
+            for read, block in _blocks_of_tile(self.layout, pass_, tile)
         }
 
-    async def begin(self, phase: Phase) -> tuple[Pass, Reservation]:
-        """What the phase's tiles share, and the memory that this holds."""
-        scheduler, constants = self.scheduler, self.plan.program.phases[phase].constants
-        entries = [entry for code in self.plan.program.phases.values() for entry in code.entries]
-        compute = await scheduler.compiled(self.plan.program.source, partial(prepare, entries))
-        sizes = self.layout.totals_sizes(phase)
-        lease = await scheduler.constants(constants.filled(self.statistics), sizes)
-        words, *totals = lease.buffers
-        for buffer in totals:
-            compute.fill(buffer, np.int64(0))
-        planes = dict(zip((each.plane for each in phase.reductions), totals, strict=True))
-        shared = Pass(
-            self.plan, phase, self.owner, scheduler, compute, words, planes, self.findings
-        )
-        return shared, lease
+    async def begin_pass(self, pass_: Phase) -> tuple[PassState, Reservation]:
+        """Compile the program if need be, upload a pass's constants, and zero its totals.
 
-    async def start(
+        Return what the pass's tiles share, and the reservation of its buffers. The caller
+        releases that when the pass is over.
+        """
+        program = self.plan.program
+        entries = [entry for code in program.phases.values() for entry in code.entries]
+        compute = await self.scheduler.compile(program.source, partial(prepare_kernels, entries))
+        reservation = await self.scheduler.upload_constants(
+            program.phases[pass_].constants.filled(self.statistics),
+            self.layout.totals_sizes(pass_),
+        )
+        constants, *totals_buffers = reservation.buffers
+        totals = {}
+        for reduction, buffer in zip(pass_.reductions, totals_buffers, strict=True):
+            compute.fill(buffer, np.int64(0))
+            totals[reduction.plane] = buffer
+        state = PassState(
+            plan=self.plan,
+            pass_=pass_,
+            scene_name=self.scene_name,
+            scheduler=self.scheduler,
+            compute=compute,
+            constants=constants,
+            totals=totals,
+            intermediates=self.intermediates,
+        )
+        return state, reservation
+
+    async def start_tile(
         self,
-        shared: Pass,
+        state: PassState,
         index: Index,
         work: Callable[[Tile], Any],
-        then: Callable[[Any], object] = id,
-        given: Mapping[DeviceArray, Placed] | None = None,
+        on_done: Callable[[Any], object] | None = None,
+        targets: Mapping[DeviceArray, PlacedBuffer] | None = None,
         after: Collection[Task] = (),
     ) -> Task:
-        """Admits a tile, which starts `after` some jobs.
+        """Admit the task of one tile, once its turn has come and its memory is free.
 
-        It has buffers of its own for the planes that are not `given`.
+        `work` is called with the tile in a worker thread. `on_done` and `after` are as in
+        `Scheduler.start`. Outputs that are in `targets` go straight into the caller's buffers.
+        For all its other arrays the tile gets buffers of its own.
         """
-        given = given or {}
-        planes = [plane for plane in self.layout.planes(shared.phase) if plane not in given]
-        sizes = [self.layout.sizes[plane] for plane in planes]
-        lease = await self.scheduler.take(self._needs(shared.phase, index), sizes)
-        for read, block in _blocks_of(self.layout, shared.phase, index):
-            if self.scheduler.blocks.is_new(block_key(self.plan, self.owner, read, block)):
+        targets = targets or {}
+        pass_ = state.pass_
+        arrays = [array for array in self.layout.planes(pass_) if array not in targets]
+        sizes = [self.layout.sizes[array] for array in arrays]
+        reservation = await self.scheduler.take(self._block_needs(pass_, index), sizes)
+        for read, block in _blocks_of_tile(self.layout, pass_, index):
+            if self.scheduler.blocks.is_new(block_key(self.plan, self.scene_name, read, block)):
                 prefetch(read.band.raster, self.layout.block(read, block))
-        tile = Tile(shared, index, dict(zip(planes, lease.buffers, strict=True)))
-        for plane, (buffer, window) in given.items():
-            tile.buffers[plane] = buffer
-            tile.covers[plane] = window
-        return self.scheduler.start(partial(blaming(self.owner)(work), tile), [lease], after, then)
 
-    def totals(self, shared: Pass, reduction: Reduction) -> NDArray[np.int64]:
-        shape = self.layout.copies(shared.phase), reduction.slots
-        by_rows, buffer = self.scheduler.context.by_rows, shared.totals[reduction.plane]
-        with self.scheduler.transfer.reading(buffer, shape, np.dtype("i8")) as found:
-            return joined(reduction, found if by_rows else found.reshape(shape[::-1]).T)
+        tile = Tile(state, index, dict(zip(arrays, reservation.buffers, strict=True)))
+        for array, (buffer, window) in targets.items():
+            tile.buffers[array] = buffer
+            tile.windows[array] = window
+        blamed_work = blaming(self.scene_name)(work)  # whose input errors name the scene
+        return self.scheduler.start(partial(blamed_work, tile), [reservation], after, on_done)
+
+    def download_totals(self, state: PassState, reduction: Reduction) -> NDArray[np.int64]:
+        """Download this device's copies of a reduction's totals, and combine them into one."""
+        copies = self.layout.copies(state.pass_)
+        buffer = state.totals[reduction.plane]
+        shape = (copies, reduction.slots)
+        with self.scheduler.transfer.reading(buffer, shape, np.dtype("i8")) as totals:
+            if self.scheduler.context.by_rows:
+                return joined(reduction, totals)
+            # With a work-item for each pixel, the copies of one slot lie next to one another.
+            return joined(reduction, totals.reshape(reduction.slots, copies).T)
+
+
+class _DevicePass(NamedTuple):
+    """A pass that one device has begun, with the reservation of its constants and totals."""
+
+    run: SceneRun
+    state: PassState
+    reservation: Reservation
 
 
 async def _sweep(
     runs: Sequence[SceneRun],
-    phase: Phase,
+    pass_: Phase,
     tiles: Iterable[Index],
     work: Callable[[Tile], Any],
-    then: Callable[[SceneRun, Any], object],
-) -> list[tuple[Pass, Reservation]]:
-    """A device takes the next tile whenever it has room for one, so a faster one takes more."""
-    begun, left = [await run.begin(phase) for run in runs], iter(tiles)
+    on_tile_done: Callable[[SceneRun, Any], object],
+) -> list[_DevicePass]:
+    """Run one pass over some tiles, and return each device's part once all are done.
 
-    async def serve(run: SceneRun, shared: Pass) -> None:
+    A device takes the next tile whenever it has room for one, so a faster one takes more.
+    `on_tile_done` gets the run that took a tile, and what `work` returned for it.
+    """
+    device_passes = []
+    for run in runs:
+        state, reservation = await run.begin_pass(pass_)
+        device_passes.append(_DevicePass(run, state, reservation))
+    remaining_tiles = iter(tiles)  # all devices draw from this one iterator
+
+    async def take_tiles(run: SceneRun, state: PassState) -> None:
+        """Give one device tiles until none is left, and wait for them."""
         await run.scheduler.turn()
-        for index in left:
-            for other in (other for other in runs if other is not run):
-                other.forget(phase, index)
-            await run.start(shared, index, work, partial(then, run))
+        for index in remaining_tiles:
+            for other in runs:
+                if other is not run:
+                    other.forget(pass_, index)
+            await run.start_tile(state, index, work, partial(on_tile_done, run))
             await run.scheduler.turn()
         await run.scheduler.drain()
 
     async with asyncio.TaskGroup() as group:
-        for run, (shared, _) in zip(runs, begun, strict=True):
-            group.create_task(serve(run, shared))
-    return begun
+        for device_pass in device_passes:
+            group.create_task(take_tiles(device_pass.run, device_pass.state))
+    return device_passes
 
 
-async def reduce(runs: Sequence[SceneRun], advance: Callable[[], object] = int) -> None:
-    """Makes all passes but the last over the runs' one scene. The first run has the warnings."""
+async def _finish_reduction(reduction: Reduction, device_passes: Sequence[_DevicePass]) -> None:
+    """Turn the totals of all devices into statistics, and give those to every device's run."""
+    device_totals = [
+        await offload(run.scheduler.workers, run.download_totals, state, reduction)
+        for run, state, _ in device_passes
+    ]
+    first = device_passes[0].run
+    with blaming(first.scene_name):
+        statistics, warning = await offload(
+            first.scheduler.workers, finish, reduction, device_totals, first.statistics
+        )
+    if warning:
+        first.warnings.append(warning)
+    for device_pass in device_passes:
+        device_pass.run.statistics |= statistics
+
+
+async def run_earlier_passes(
+    runs: Sequence[SceneRun], advance: Callable[[], object] | None = None
+) -> None:
+    """Make all passes but the last over one scene, with a run for each device.
+
+    Afterwards every run has the statistics, and the first has the warnings. `advance` is called
+    for each tile that is done.
+    """
     first = runs[0]
-    for run, phase in product(runs, first.reducing):
-        run.expect(phase, run.layout.order())
-    for phase in first.reducing:
-        begun = await _sweep(runs, phase, first.layout.order(), Tile.save, lambda *_: advance())
-        for reduction in phase.reductions:
-            parts = [
-                await offload(run.scheduler.workers, run.totals, shared, reduction)
-                for run, (shared, _) in zip(runs, begun, strict=True)
-            ]
-            with blaming(first.owner):
-                arguments = reduction, parts, first.statistics
-                results, warning = await offload(first.scheduler.workers, finish, *arguments)
-            first.warnings += [warning] if warning else []
-            for run in runs:
-                run.statistics |= results
-        for run, (_, lease) in zip(runs, begun, strict=True):
-            run.scheduler.release(lease)
+    for run in runs:
+        for pass_ in first.earlier_passes:
+            run.expect(pass_, run.layout.order())
+
+    def on_tile_done(_run: SceneRun, _result: None) -> None:
+        if advance:
+            advance()
+
+    for pass_ in first.earlier_passes:
+        device_passes = await _sweep(runs, pass_, first.layout.order(), Tile.save, on_tile_done)
+        for reduction in pass_.reductions:
+            await _finish_reduction(reduction, device_passes)
+        for device_pass in device_passes:
+            device_pass.run.scheduler.release(device_pass.reservation)
 
 
 async def run_scene(
     runs: Sequence[SceneRun], sink: Sink | None, progress: Callable[[Progress], object]
 ) -> Stats:
-    """The whole of one plan, on one run for each device, for the tiles that the sink lacks."""
-    layout, last, done = runs[0].layout, runs[0].last, 0
-    pending = [index for index in layout.order() if sink and sink.pending(layout.tiles[index])]
-    total = len(pending) + len(layout.tiles) * len(runs[0].reducing)
+    """Run the whole of one plan, with a run for each device, and return its `Stats`.
+
+    The last pass makes only the tiles that the sink still lacks. Without a sink it is left out,
+    and only the statistics of the scene are found.
+    """
+    layout = runs[0].layout
+    last_pass = runs[0].last_pass
+    pending_tiles = []
+    if sink:
+        pending_tiles = [index for index in layout.order() if sink.pending(layout.tiles[index])]
+    total = len(layout.tiles) * len(runs[0].earlier_passes) + len(pending_tiles)
+    done = 0
 
     def advance() -> None:
         nonlocal done
         done += 1
         progress(Progress(done, total))
 
-    def written(run: SceneRun, empty: bool) -> None:
+    def on_tile_written(run: SceneRun, had_data: bool) -> None:
+        """Count a tile of the last pass for the device that took it."""
         run.scheduler.stats.tiles += 1
-        run.scheduler.stats.empty_tiles += empty
+        if not had_data:
+            run.scheduler.stats.empty_tiles += 1
         advance()
 
     async with AsyncExitStack() as stack:
         for run in runs:
             await stack.enter_async_context(run.scheduler.running())
-            run.expect(last, pending)
-        await reduce(runs, advance)
+            run.expect(last_pass, pending_tiles)
+        await run_earlier_passes(runs, advance)
         if sink:
-            await _sweep(runs, last, pending, lambda tile: tile.write(sink), written)
+            await _sweep(
+                runs, last_pass, pending_tiles, lambda tile: tile.write(sink), on_tile_written
+            )
+
     stats = of_devices([run.scheduler.stats for run in runs])
+    # The devices compile one after another while no tile runs, so here those times do add up.
     stats.compile_seconds = sum(run.scheduler.stats.compile_seconds for run in runs)
-    stats.pixels, stats.tiles = layout.grid.window.size, len(layout.tiles)
-    stats.resumed_tiles = stats.tiles - len(pending) if sink else 0
+    stats.pixels = layout.grid.window.size
+    stats.tiles = len(layout.tiles)
+    stats.resumed_tiles = stats.tiles - len(pending_tiles) if sink else 0
     return stats

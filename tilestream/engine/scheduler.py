@@ -1,7 +1,9 @@
-"""Streams jobs through the device, several at once: reading, kernels and writing overlap.
+"""Streams tasks through a device, several at once, so that reading, kernels and writing overlap.
 
-One coroutine admits the jobs, in order, each with all the memory that it will need. A job takes no
-more and waits only for earlier ones, so they all finish.
+A task is a blocking function that runs in a worker thread, such as the computing of one tile. One
+coroutine admits the tasks in order: it reserves all the memory that a task will need with
+`Scheduler.take`, and then calls `Scheduler.start`. A task takes no more memory and waits only for
+earlier tasks, so they all finish.
 """
 
 import asyncio
@@ -16,8 +18,8 @@ from typing import Any
 from tilestream.device.compute import Compute
 from tilestream.device.context import Context, driver_errors
 from tilestream.device.pool import Buffer, Pool
-from tilestream.device.transfer import Copy, Shared
-from tilestream.engine.block_cache import Blocks, Needs
+from tilestream.device.transfer import CopyTransfer, SharedTransfer
+from tilestream.engine.block_cache import BlockCache, BlockNeeds
 from tilestream.engine.events import Stats
 from tilestream.engine.threads import first_cause, offload
 from tilestream.engine.timeline import Timeline
@@ -25,16 +27,34 @@ from tilestream.model.grid import Window
 from tilestream.model.scene import Array, Band
 
 Task = asyncio.Task[None]
+MIN_BUFFER_BYTES = 4  # OpenCL has no empty buffers
+TASKS_FOR_OVERLAP = 2  # with fewer under way, reading and computing cannot overlap
 
 
 @dataclass(frozen=True, eq=False)
 class Reservation:
-    blocks: Needs
+    """Device memory that is held until it is released: cached blocks, and buffers of its own."""
+
+    blocks: BlockNeeds
     buffers: list[Buffer]
 
 
 class Scheduler:
-    """One run, with `threads` jobs at work and `waiting` more admitted."""
+    """The tasks, threads and memory of one run on one device.
+
+    Work can be given to it only within `running`.
+
+    Parameters
+    ----------
+    budget
+        The most bytes of device memory to use.
+    shared
+        Whether transfers are in the `shared` mode, rather than `copy`.
+    threads
+        The number of tasks that can work at once.
+    waiting
+        The number of further tasks that may be admitted, to wait for a thread or for other tasks.
+    """
 
     def __init__(
         self,
@@ -45,54 +65,76 @@ class Scheduler:
         waiting: int,
         timeline: Timeline,
     ) -> None:
-        self.context, self.shared, self.threads = context, shared, threads
+        self.context = context
+        self.shared = shared
+        self.threads = threads
         self.timeline = timeline
         self.pool = Pool(context, budget, host_visible=shared)
-        self.blocks = Blocks(self.pool)
+        self.blocks = BlockCache(self.pool)
         self.stats = Stats(device=context.device.name, transfer="shared" if shared else "copy")
-        self._failed = False
-        self._most = threads + waiting
-        self._tasks: set[Task] = set()
-        self._leases: set[Reservation] = set()
-        self._programs: dict[str, Compute] = {}
+        self._has_failed = False
+        self._max_tasks = threads + waiting
+        self._tasks: set[Task] = set()  # admitted, and not yet ended
+        self._reservations: set[Reservation] = set()
+        self._programs: dict[str, Compute] = {}  # by their source
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        """Ends when every job has. A failure cancels the rest, and every buffer is returned."""
-        with driver_errors(self.context.device), ExitStack() as self._stack:
-            self._stack.enter_context(closing(self.pool))
-            self._stack.enter_context(closing(self.blocks))
-            self._stack.callback(self._release_all)
-            self.transfer = (Shared if self.shared else Copy)(self.context)
-            self._stack.enter_context(closing(self.transfer))
-            self.workers = self._stack.enter_context(ThreadPoolExecutor(self.threads, "tilestream"))
+        """Open the threads and queues for an `async with` block, which ends when every task has.
+
+        The first task to fail cancels the rest, and its error is raised. In any case, every
+        buffer is given back to the driver.
+        """
+        with driver_errors(self.context.device), ExitStack() as cleanup:
+            # These close in reverse order: threads and queues are idle before any memory goes.
+            self._cleanup = cleanup
+            cleanup.enter_context(closing(self.pool))
+            cleanup.enter_context(closing(self.blocks))
+            cleanup.callback(self._release_all)
+            transfer_class = SharedTransfer if self.shared else CopyTransfer
+            self.transfer = transfer_class(self.context)
+            cleanup.enter_context(closing(self.transfer))
+            self.workers = cleanup.enter_context(ThreadPoolExecutor(self.threads, "tilestream"))
             try:
-                async with asyncio.TaskGroup() as self._group:
+                async with asyncio.TaskGroup() as self._task_group:
                     yield
             except BaseExceptionGroup as errors:
                 raise first_cause(errors)  # noqa: B904 (it keeps its own cause)
-        stats, programs = self.stats, self._programs.values()
-        stats.bytes_to_device = self.transfer.bytes_up
-        stats.bytes_from_device = self.transfer.bytes_down
-        stats.kernel_launches = sum(compute.launches for compute in programs)
-        stats.device_seconds = sum(compute.seconds for compute in programs)
-        stats.device_allocations, stats.peak_device_bytes = self.pool.allocations, self.pool.peak
+        self._collect_stats()
 
-    async def compiled(self, source: str, prepare: Callable[[Compute], None]) -> Compute:
+    def _collect_stats(self) -> None:
+        """Copy the counters of the transfers, the programs and the pool into `stats`."""
+        self.stats.bytes_to_device = self.transfer.bytes_up
+        self.stats.bytes_from_device = self.transfer.bytes_down
+        self.stats.kernel_launches = sum(compute.launches for compute in self._programs.values())
+        self.stats.device_seconds = sum(compute.seconds for compute in self._programs.values())
+        self.stats.device_allocations = self.pool.allocations
+        self.stats.peak_device_bytes = self.pool.peak
+
+    async def compile(self, source: str, prepare: Callable[[Compute], None]) -> Compute:
+        """Return the program of some source, which is built at its first use in this run.
+
+        `prepare` is then called with it, to make its kernels ready.
+        """
+
         def build() -> None:
+            """Build and prepare the program, and count the time as compilation."""
             start = time.perf_counter()
             with self.timeline.span("compile", "a program"):
-                compute = Compute(self.context, source, self._ran)
-                prepare(self._stack.enter_context(closing(compute)))
+                compute = Compute(self.context, source, self._record_launch)
+                self._cleanup.enter_context(closing(compute))
+                prepare(compute)
             self._programs[source] = compute
             self.stats.compile_seconds += time.perf_counter() - start
 
         if source not in self._programs:
-            await self.drain()  # or the clock, which leaves compilation out, would miss their work
+            # The run's clock leaves compilation out, and would miss any work done meanwhile.
+            await self.drain()
             await offload(self.workers, build)
         return self._programs[source]
 
-    def _ran(self, kernel: str, start: float, end: float) -> None:
+    def _record_launch(self, kernel: str, start: float, end: float) -> None:
+        """Add a launch to the timeline. The context's address tells like devices apart."""
         track = f"device {self.context.device.name} ({self.context.handle.int_ptr:x})"
         self.timeline.add("kernel", kernel, start, end, track, end - start)
 
@@ -105,76 +147,97 @@ class Scheduler:
         window: Window,
         read: Callable[[Window, Array], None] | None = None,
     ) -> Iterator[Array]:
-        """Reads a band's window into a buffer. Its values can be looked at within the block."""
-        span, raster = self.timeline.span, band.raster
+        """Read a window of a band into a buffer, and lend its values for a `with` block.
+
+        This blocks, and is for tasks to call. `name` labels it on the timeline. If there is a
+        `read` function, it supplies the values in place of the band's raster.
+        """
+        read = read or band.raster.read
         with (
-            span("transfer", name),
-            self.transfer.writing(buffer, window.shape, raster.dtype) as values,
+            self.timeline.span("transfer", name),
+            self.transfer.writing(buffer, window.shape, band.raster.dtype) as values,
         ):
-            with span("read", name):
-                (read or raster.read)(window, values)
+            with self.timeline.span("read", name):
+                read(window, values)
             yield values
 
-    async def turn(self, waits: bool = True) -> None:
-        """Waits until another job may be admitted. One that never `waits` needs a free thread."""
-        while len(self._tasks) >= (self._most if waits else self.threads):
+    async def turn(self, needs_free_thread: bool = False) -> None:
+        """Wait until another task may be admitted.
+
+        `needs_free_thread` is for a task that depends on no other. Admitted before a thread is
+        free, it would only hold its memory for longer.
+        """
+        limit = self.threads if needs_free_thread else self._max_tasks
+        while len(self._tasks) >= limit:
             await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
-    async def take(self, blocks: Needs, sizes: Sequence[int]) -> Reservation:
-        """Waits for a job's turn and memory."""
+    async def take(self, blocks: BlockNeeds, sizes: Sequence[int]) -> Reservation:
+        """Wait for a task's turn and memory, and reserve its blocks and buffers of `sizes`."""
         await self.turn()
-        # Parked blocks give way only when too little would be running otherwise.
-        lease = Reservation(blocks, await self.blocks.acquire(blocks, sizes, self._is_starved))
-        self._leases.add(lease)
-        return lease
+        # Retained blocks give way only when too little would be running otherwise.
+        buffers = await self.blocks.acquire(blocks, sizes, may_drop_retained=self._is_starved)
+        reservation = Reservation(blocks, buffers)
+        self._reservations.add(reservation)
+        return reservation
 
-    async def constants(self, words: Array, sizes: Sequence[int] = ()) -> Reservation:
-        """A buffer that holds `words`, and others of `sizes`."""
-        lease = await self.take({}, [words.nbytes or 4, *sizes])
-        if words.size:
-            await offload(self.workers, self.transfer.upload, lease.buffers[0], words)
-        return lease
+    async def upload_constants(self, constants: Array, sizes: Sequence[int] = ()) -> Reservation:
+        """Reserve a constant buffer with these values in it, followed by buffers of `sizes`."""
+        reservation = await self.take({}, [constants.nbytes or MIN_BUFFER_BYTES, *sizes])
+        if constants.size:
+            await offload(self.workers, self.transfer.upload, reservation.buffers[0], constants)
+        return reservation
 
     def _is_starved(self) -> bool:
-        return len(self._tasks) < 2
+        return len(self._tasks) < TASKS_FOR_OVERLAP
 
-    def release(self, lease: Reservation) -> None:
-        self._leases.remove(lease)
-        self.blocks.release(lease.blocks, lease.buffers)
+    def release(self, reservation: Reservation) -> None:
+        """Give back a reservation's memory. Those that were passed to `start` need no call."""
+        self._reservations.remove(reservation)
+        self.blocks.release(reservation.blocks, reservation.buffers)
 
     def _release_all(self) -> None:
-        for lease in list(self._leases):
-            self.release(lease)
+        for reservation in list(self._reservations):
+            self.release(reservation)
 
     def start(
         self,
         work: Callable[[], Any],
-        leases: Sequence[Reservation],
+        reservations: Sequence[Reservation],
         after: Collection[Task] = (),
-        then: Callable[[Any], object] = id,
+        on_done: Callable[[Any], object] | None = None,
     ) -> Task:
-        """Runs `work` in a thread once `after` are done, and `then` with its result in the loop."""
+        """Start a task, which calls `work` in a worker thread once the tasks `after` have ended.
 
-        if self._failed:
-            raise asyncio.CancelledError  # as its caller is about to be
+        `on_done` is then called in the event loop with what `work` returned. The reservations are
+        released when the task ends, even if it fails or is cancelled.
+        """
+        if self._has_failed:
+            raise asyncio.CancelledError  # the task group is about to cancel the caller anyway
 
-        async def job() -> None:
+        async def run_task() -> None:
+            """Wait for the earlier tasks, do the work, and report its result."""
             if after:
                 await asyncio.wait(after)
-            then(await offload(self.workers, work))
+            result = await offload(self.workers, work)
+            if on_done:
+                on_done(result)
 
-        task = self._group.create_task(job())
+        task = self._task_group.create_task(run_task())
         self._tasks.add(task)
-        task.add_done_callback(partial(self._leave, leases))
+        task.add_done_callback(partial(self._end_task, reservations))
         return task
 
-    def _leave(self, leases: Sequence[Reservation], task: Task) -> None:
+    def _end_task(self, reservations: Sequence[Reservation], task: Task) -> None:
+        """Free the turn and the memory of a task that has ended, and note if it failed."""
         self._tasks.remove(task)
-        self._failed |= task.cancelled() or task.exception() is not None
-        for lease in leases:
-            self.release(lease)
-        self.pool.release(())  # one that waits for memory may now evict
+        if task.cancelled() or task.exception() is not None:
+            self._has_failed = True
+        for reservation in reservations:
+            self.release(reservation)
+        # Wake a request that waits for memory: with one task fewer, it may drop retained blocks.
+        self.pool.release(())
 
     async def drain(self) -> None:
+        """Wait until every task that has been started has ended."""
         if self._tasks:
             await asyncio.wait(self._tasks)

@@ -1,4 +1,7 @@
-"""One tile's journey: decode, upload, launch, download, encode. It blocks, in a thread."""
+"""Computes one tile of one pass: decode, upload, launch, download, encode.
+
+All of this blocks, and runs in a worker thread.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -9,7 +12,7 @@ import numpy as np
 
 from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
-from tilestream.engine.block_cache import Block
+from tilestream.engine.block_cache import CachedBlock
 from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.launches import launch
 from tilestream.engine.scheduler import Scheduler
@@ -21,186 +24,288 @@ from tilestream.plan.graph import QaMask, Read
 from tilestream.plan.planner import Plan
 from tilestream.plan.schedule.launches import DeviceArray, Phase, TileInput
 
+_QA_SAMPLE_STEPS = (97, 7, 1)  # pixels between the samples of a QA block, from sparse to all
+
 
 class Sink(Protocol):
-    """Where results go. `write` is called from several threads at once."""
+    """The destination of a run's output tiles."""
 
     def pending(self, window: Window) -> bool:
-        """Whether the window still has to be computed."""
+        """Return whether the window still has to be computed."""
 
     def write(self, name: str, window: Window, values: Array | None) -> None:
-        """`values` is only valid during the call; None means all fill."""
+        """Take one window of the output `name`.
+
+        `values` is valid only during the call, and None means that all is fill. Several threads
+        call this at once.
+        """
 
 
-def block_key(plan: Plan, owner: str | None, read: Read, index: Index) -> Hashable:
-    """The scenes of one run have the same settings, and so share those rasters' blocks."""
-    return None if read.shared else owner, read.name, plan.layout.block(read, index)
+def block_key(plan: Plan, scene_name: str | None, read: Read, index: Index) -> Hashable:
+    """Return the key of a raster's block in the block cache.
+
+    The scenes of one run have the same settings. The key of a raster that they all share
+    therefore names no scene, and each finds the blocks that the others have loaded.
+    """
+    owner = None if read.shared else scene_name
+    return owner, read.name, plan.layout.block(read, index)
 
 
 @lru_cache(maxsize=16)
-def _masking_words(rules: tuple[Rule, ...] | None, markers: tuple[Any, ...], mask: int) -> Array:
-    """For each 16-bit QA word, whether it raises a flag that masks."""
-    words = np.arange(1 << 16)
-    flags = words.copy() if rules is None else np.zeros_like(words)
-    for rule in rules or ():
-        field = (words >> rule.first) & ((1 << rule.width) - 1)
-        flags[(rule.low <= field) & (field <= rule.high)] |= BIT[rule.flag]
-    flags[list(markers)] = BIT["fill"]
+def _masking_table(rules: tuple[Rule, ...] | None, nodata: tuple[Any, ...], mask: int) -> Array:
+    """Return a table that says, for each 16-bit QA word, whether it raises a flag of `mask`.
+
+    Without `rules`, the words are tilestream's flags already. Those in `nodata` mean fill.
+    """
+    qa_words = np.arange(1 << 16)
+    if rules is None:
+        flags = qa_words.copy()
+    else:
+        flags = np.zeros_like(qa_words)
+        for rule in rules:
+            bit_field = (qa_words >> rule.first) & ((1 << rule.width) - 1)
+            flags[(rule.low <= bit_field) & (bit_field <= rule.high)] |= BIT[rule.flag]
+    flags[list(nodata)] = BIT["fill"]
     return np.asarray((flags & mask) != 0)
 
 
-def _all_masked(words: Array, qa: QaMask, mask: int) -> bool:
-    """Whether QA masks every pixel. Samples come first, since the usual answer is no."""
-    if words.dtype != np.uint16:
+def _masks_every_pixel(qa_words: Array, qa: QaMask, mask: int) -> bool:
+    """Return whether every word of a QA block raises a flag of `mask`.
+
+    The usual answer is no, so sparse samples are tried first. For any type but uint16 it is no.
+    """
+    if qa_words.dtype != np.uint16:
         return False
-    masks = _masking_words(qa.rules, qa.read.band.stored_nodata, mask)
-    return all(masks.take(words[::step, ::step]).all() for step in (97, 7, 1))
+    is_masked = _masking_table(qa.rules, qa.read.band.stored_nodata, mask)
+    return all(is_masked.take(qa_words[::step, ::step]).all() for step in _QA_SAMPLE_STEPS)
 
 
 @dataclass(frozen=True)
-class Pass:
-    """What the tiles of one phase share."""
+class PassState:
+    """What the tiles of one pass share on one device.
+
+    Attributes
+    ----------
+    scene_name
+        The scene's name where the scheduler serves several scenes, and otherwise None.
+    compute
+        The plan's compiled program.
+    constants
+        The constant buffer, which has the numbers that the pass's kernels read.
+    totals
+        The buffer that each of the pass's reductions adds to.
+    """
 
     plan: Plan
-    phase: Phase
-    owner: str | None
+    pass_: Phase
+    scene_name: str | None
     scheduler: Scheduler
     compute: Compute
-    words: Buffer
+    constants: Buffer
     totals: Mapping[DeviceArray, Buffer]
-    findings: Intermediates
+    intermediates: Intermediates
 
 
 class Tile:
-    def __init__(self, of: Pass, index: Index, buffers: dict[DeviceArray, Buffer]) -> None:
-        self.of, self.phase, self.layout = of, of.phase, of.plan.layout
-        self.transfer, self.span = of.scheduler.transfer, of.scheduler.timeline.span
-        self.index, self.window, self.buffers = index, self.layout.tiles[index], buffers
-        self.covers = {plane: self.window.grown(plane.margin) for plane in self.phase.scratch}
-        self.borrowed: dict[DeviceArray, Buffer] = {}  # blocks that serve as they are
+    """One tile of one pass, whose buffers and blocks have been reserved.
+
+    Attributes
+    ----------
+    window
+        The tile's own pixels, without any margin.
+    buffers
+        The buffers that the tile fills, by array. An input that is just one block has none.
+    windows
+        The window that the buffer of each array covers. Those of inputs are added as they load.
+    """
+
+    def __init__(self, state: PassState, index: Index, buffers: dict[DeviceArray, Buffer]) -> None:
+        self.of = state
+        self._pass = state.pass_
+        self._layout = state.plan.layout
+        self._transfer = state.scheduler.transfer
+        self._span = state.scheduler.timeline.span
+        self.index = index
+        self.window = self._layout.tiles[index]
+        self.buffers = buffers
+        self.windows = {array: self.window.grown(array.margin) for array in self._pass.scratch}
+        self._block_buffers: dict[DeviceArray, Buffer] = {}  # of inputs that are just one block
 
     def compute(self) -> bool:
-        """Leaves the results on the device, unless the tile is empty. Returns whether it is."""
-        qa, saving = self.phase.qa, bool(self.phase.saved)  # windows may carry values over gaps
-        if not saving and self._is_empty():
-            return True
-        masked = not saving and self._is_masked()
-        for feed in self.phase.feeds.values():
-            if masked and qa and feed.read is not qa.read:  # the kernel will not look
-                self.covers[feed.plane] = self.window
-                self.borrowed[feed.plane] = self._block(feed.read, self.index).buffers[0]
+        """Compute the tile, leaving its results on the device, and return whether it had data.
+
+        A tile without data is all fill. Nothing is launched for it, so its buffers are not set.
+        """
+        # A pass that saves arrays takes no short cut, since windows may carry values over gaps.
+        may_skip = not self._pass.saved
+        if may_skip and self._is_empty():
+            return False
+        is_masked = may_skip and self._is_masked()
+
+        qa = self._pass.qa
+        for tile_input in self._pass.feeds.values():
+            if is_masked and qa and tile_input.read is not qa.read:
+                # No value of this input reaches a result, so its block is passed unread.
+                block = self._block(tile_input.read, self.index)
+                self.windows[tile_input.plane] = self.window
+                self._block_buffers[tile_input.plane] = block.buffers[0]
             else:
-                self._bring(feed)
-        with self.span("device", "a tile"):
+                self._load_input(tile_input)
+        with self._span("device", "a tile"):
             self._launch()
-        return False
+        return True
 
     def save(self) -> None:
-        """Computes the tile of a phase before the last."""
+        """Compute a tile of an earlier pass, and save the arrays that later passes read."""
         self.compute()
-        for plane in self.phase.saved:
+        shape = self.window.shape
+        for array in self._pass.saved:
             with (
-                self.span("transfer", plane.name),
-                self.transfer.reading(
-                    self.buffers[plane], self.window.shape, plane.dtype
-                ) as values,
+                self._span("transfer", array.name),
+                self._transfer.reading(self.buffers[array], shape, array.dtype) as values,
             ):
-                self.of.findings.put(self.of.owner, plane.name, self.window, values)
+                self.of.intermediates.put(self.of.scene_name, array.name, self.window, values)
 
     def write(self, sink: Sink) -> bool:
-        """Computes the tile and hands it over. Returns whether it was empty."""
-        empty, shape = self.compute(), self.window.shape
-        for name, plane in self.phase.outputs.items():
-            if empty:
+        """Compute a tile of the last pass, give it to the sink, and return whether it had data."""
+        has_data = self.compute()
+        shape = self.window.shape
+        for name, array in self._pass.outputs.items():
+            if not has_data:
                 sink.write(name, self.window, None)
                 continue
             with (
-                self.span("transfer", name),
-                self.transfer.reading(self.buffers[plane], shape, plane.dtype) as values,
-                self.span("write", name),
+                self._span("transfer", name),
+                self._transfer.reading(self.buffers[array], shape, array.dtype) as values,
+                self._span("write", name),
             ):
                 sink.write(name, self.window, values)
-        return empty
+        return has_data
 
-    def _block(self, read: Read, index: Index) -> Block:
-        key = block_key(self.of.plan, self.of.owner, read, index)
+    def _block(self, read: Read, index: Index) -> CachedBlock:
+        """Return one of the blocks that the tile holds, whether or not it is loaded."""
+        key = block_key(self.of.plan, self.of.scene_name, read, index)
         return self.of.scheduler.blocks[key]
 
     def _is_empty(self) -> bool:
-        """Whether every pixel is fill. A QA band tells without the others being read."""
-        qa, own = self.phase.qa, self.phase.own_bands
-        word = self._load(qa.read, self.index) if qa and not self._is_gathered(qa.read) else None
-        if qa and word is not None and qa.flags(word) & BIT["fill"]:
-            return True
-        if self.of.plan.graph.qa or not own or own[0].ties:
+        """Return whether every pixel is known to be fill.
+
+        A QA band tells this without the other bands being read. In a scene that has none, the
+        tile is empty if all the scene's bands are no-data there.
+        """
+        qa = self._pass.qa
+        if qa and not self._is_gathered(qa.read):
+            qa_word = self._load_block(qa.read, self.index).uniform_value
+            if qa_word is not None and qa.flags(qa_word) & BIT["fill"]:
+                return True
+        bands = self._pass.own_bands
+        if self.of.plan.graph.qa or not bands or bands[0].ties:
             return False
-        return all(self._load(feed.read, self.index) is not None for feed in own)
+        return all(
+            self._load_block(band.read, self.index).uniform_value is not None for band in bands
+        )
 
     def _is_gathered(self, read: Read) -> bool:
-        return (read, False) not in self.phase.feeds
+        """Return whether the pass reads a raster only by gathering, and not on the tile's grid."""
+        return (read, False) not in self._pass.feeds
 
     def _is_masked(self) -> bool:
-        """Whether QA masks every pixel, as under a cloud, and no result needs a neighbour's."""
-        qa, feeds = self.phase.qa, self.phase.feeds.values()
-        plain = not any(feed.ties or feed.plane.margin for feed in feeds)
-        masks = self.phase.mask == self.of.plan.graph.mask
-        return bool(qa and plain and masks and self._block(qa.read, self.index).masked)
+        """Return whether QA masks every pixel, as under a cloud, so that no band need be read.
 
-    def _load(self, read: Read, index: Index) -> float | None:
-        """Makes sure that a block is on the device, and returns its `uniform`."""
-        block, band, of = self._block(read, index), read.band, self.of
-        qa = self.phase.qa if self.phase.qa and read is self.phase.qa.read else None
-        with block.loading:
-            if not block.loaded:
-                window = self.layout.block(read, index)
-                fill = partial(of.findings.get, of.owner, read.name) if read.saved else None
-                with of.scheduler.reading_into(
-                    block.buffers[0], read.name, band, window, fill
-                ) as values:
-                    first = values[0, 0]
-                    telling = qa or first != first or first in band.stored_nodata
-                    block.uniform = float(first) if telling and is_filled(values, first) else None
-                    sample = values if block.uniform is None else values[:1, :1]
-                    block.masked = bool(qa and _all_masked(sample, qa, of.plan.graph.mask))
-                block.loaded, block.spare = True, bool(of.owner and read.shared)
-        return block.uniform
+        That holds only if no result needs a neighbour's value, and the pass masks by all the
+        run's flags. `_is_empty` must have loaded the QA block.
+        """
+        qa = self._pass.qa
+        if not qa or self._pass.mask != self.of.plan.graph.mask:
+            return False
+        for tile_input in self._pass.feeds.values():
+            if tile_input.ties or tile_input.plane.margin:
+                return False
+        return self._block(qa.read, self.index).all_masked
 
-    def _bring(self, feed: TileInput) -> None:
-        """Loads a feed's blocks and, unless the tile is just one, joins them on the device."""
-        read, plane = feed.read, feed.plane
-        window = self.covers[plane] = self.layout.window(feed, self.index)
-        for piece in self.layout.pieces(feed, self.index):
-            self._load(read, piece.block)
-            source = self._block(read, piece.block).buffers[0]
-            if plane not in self.buffers:
-                self.borrowed[plane] = source
+    def _load_block(self, read: Read, index: Index) -> CachedBlock:
+        """Return a block with its values on the device, reading them unless another tile has."""
+        state = self.of
+        block = self._block(read, index)
+        with block.load_lock:
+            if block.loaded:
+                return block
+            window = self._layout.block(read, index)
+            read_saved = None
+            if read.saved:
+                read_saved = partial(state.intermediates.get, state.scene_name, read.name)
+            with state.scheduler.reading_into(
+                block.buffers[0], read.name, read.band, window, read_saved
+            ) as values:
+                self._classify_block(block, read, values)
+            block.loaded = True
+            block.reusable = bool(state.scene_name) and read.shared
+        return block
+
+    def _classify_block(self, block: CachedBlock, read: Read, values: Array) -> None:
+        """Note whether a block that has just been read is uniform, and whether it masks all."""
+        qa = self._pass.qa
+        is_qa = qa is not None and read is qa.read
+        first = values[0, 0]
+        # A band that has one valid value throughout must be computed anyway, so is not tested.
+        is_worth_testing = is_qa or np.isnan(first) or first in read.band.stored_nodata
+        is_uniform = is_worth_testing and is_filled(values, first)
+        block.uniform_value = float(first) if is_uniform else None
+        if qa and is_qa:
+            qa_words = values[:1, :1] if is_uniform else values
+            block.all_masked = _masks_every_pixel(qa_words, qa, self.of.plan.graph.mask)
+
+    def _load_input(self, tile_input: TileInput) -> None:
+        """Put on the device what the tile needs of one raster.
+
+        If that is just one block, the kernel reads the block in place. Otherwise the parts of
+        the blocks are copied, on the device, into a buffer of the tile's own.
+        """
+        read = tile_input.read
+        array = tile_input.plane
+        window = self._layout.window(tile_input, self.index)
+        self.windows[array] = window
+        for piece in self._layout.pieces(tile_input, self.index):
+            block_buffer = self._load_block(read, piece.block).buffers[0]
+            if array not in self.buffers:
+                self._block_buffers[array] = block_buffer
                 continue
-            covers = self.layout.block(read, piece.block)
-            spans = window._replace(col=window.col - piece.shift)
+            # Past the seam of a raster that circles the globe, the block lies a turn further on.
+            shifted_window = window.moved(right=-piece.shift)
             self.of.compute.copy(
-                source, covers, self.buffers[plane], spans, piece.window, plane.dtype.itemsize
+                block_buffer,
+                self._layout.block(read, piece.block),
+                self.buffers[array],
+                shifted_window,
+                piece.window,
+                array.dtype.itemsize,
             )
-        if feed.ties and feed.table:
-            region = self.layout.region(self.index, plane.margin)
-            self.covers[feed.table] = feed.ties.lattice(region)
-            with self.span("read", "tie points"):
-                table = feed.ties.locate(region, feed.reach)[1]
-            self.transfer.upload(self.buffers[feed.table], table)
+        if tile_input.ties and tile_input.table:
+            region = self._layout.region(self.index, array.margin)
+            self.windows[tile_input.table] = tile_input.ties.lattice(region)
+            with self._span("read", "tie points"):
+                _, table = tile_input.ties.locate(region, tile_input.reach)
+            self._transfer.upload(self.buffers[tile_input.table], table)
 
     def _launch(self) -> None:
-        compute, code = self.of.compute, self.of.plan.program.phases[self.phase]
-        buffers = {**self.buffers, **self.borrowed, **self.of.totals}
-        copies = self.layout.copies(self.phase)
-        self.covers |= {r.plane: Window(0, 0, copies, r.slots) for r in self.phase.reductions}
-        for plane in self.phase.kept.values():
-            if self.covers[plane] != self.layout.region(self.index, plane.margin):
-                compute.fill(buffers[plane], np.float32("nan"))  # nothing lies beyond the scene
+        """Launch the pass's kernels on the tile, in order, and wait for them."""
+        state = self.of
+        compute = state.compute
+        buffers = {**self.buffers, **self._block_buffers, **state.totals}
+        copies = self._layout.copies(self._pass)
+        for reduction in self._pass.reductions:
+            self.windows[reduction.plane] = Window(0, 0, copies, reduction.slots)
+        for array in self._pass.kept.values():
+            # No launch writes the part of a margin that lies beyond the scene.
+            if self.windows[array] != self._layout.region(self.index, array.margin):
+                compute.fill(buffers[array], np.float32("nan"))
+
         launches = []
-        for entry in code.entries:
-            region = self.layout.region(self.index, entry.margin)
-            planes = {plane: (buffers[plane], self.covers[plane]) for plane in entry.planes}
-            adds = any(plane in self.of.totals for plane in entry.planes)
-            launches.append(
-                launch(compute, entry, self.of.words, region, planes, copies if adds else 0)
-            )
-        compute.wait(launches)  # here, so that no download holds up its queue while it waits
+        for entry in state.plan.program.phases[self._pass].entries:
+            region = self._layout.region(self.index, entry.margin)
+            arrays = {array: (buffers[array], self.windows[array]) for array in entry.planes}
+            adds_to_totals = any(array in state.totals for array in entry.planes)
+            entry_copies = copies if adds_to_totals else 0
+            launches.append(launch(compute, entry, state.constants, region, arrays, entry_copies))
+        # Waiting here keeps a download from holding up its queue until the kernels are done.
+        compute.wait(launches)

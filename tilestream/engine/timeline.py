@@ -1,4 +1,4 @@
-"""Where a run's time goes: always in sum, and on request span by span, as a Chrome trace."""
+"""Records where a run's time goes: always in sum, and on request as a Chrome trace."""
 
 import json
 import os
@@ -11,67 +11,115 @@ from typing import Any, Literal, NamedTuple
 
 from tilestream.engine.events import Stats
 
-Kind = Literal["read", "transfer", "device", "write", "compile", "kernel"]
-MOST_SPANS = 1 << 20
-MARK = b'"by": "tilestream"'
-_EPOCH = time.time() - time.perf_counter()  # so that the spans of a cluster's workers line up
-_open, _adding = threading.local(), threading.Lock()
+# "device" is a thread's wait for its launches, and "kernel" is a launch by the device's own clock.
+Activity = Literal["read", "transfer", "device", "write", "compile", "kernel"]
+MAX_SPANS = 1 << 20
+MARK = b'"by": "tilestream"'  # in every trace, to tell it from a file that must not be overwritten
+
+# Turns `perf_counter` into Unix time, so that the spans of a cluster's workers line up.
+_CLOCK_OFFSET = time.time() - time.perf_counter()
+# Its `nested_seconds` is the time so far in the spans within the thread's innermost open span.
+_thread_state = threading.local()
+# A timeline cannot hold this itself, since a cluster's workers send theirs back pickled.
+_seconds_lock = threading.Lock()
 
 
-class Span(NamedTuple):
-    kind: Kind
-    name: str
-    start: float
+class TimedSpan(NamedTuple):
+    """A stretch of time that one thread or device spent on one activity."""
+
+    activity: Activity
+    name: str  # what it worked on, such as a band or a kernel
+    start: float  # Unix time
     seconds: float
     process: int
-    track: str
+    track: str  # the name of the thread or the device
 
 
 class Timeline:
-    """`seconds` leaves out of each span those that lie within it."""
+    """The time that a run's threads and devices spend on each activity.
+
+    Attributes
+    ----------
+    seconds
+        The total for each activity. A span's time leaves out the spans that lie within it.
+    keep
+        Whether single spans are kept as well, in `spans`, for a trace.
+    """
 
     def __init__(self, keep: bool = False) -> None:
-        self.keep, self.spans = keep, list[Span]()
-        self.seconds = dict[Kind, float]()
+        self.keep = keep
+        self.spans: list[TimedSpan] = []
+        self.seconds: dict[Activity, float] = {}
 
-    def add(self, kind: Kind, name: str, start: float, end: float, track: str, own: float) -> None:
-        with _adding:
-            self.seconds[kind] = self.seconds.get(kind, 0) + own
-        if self.keep and len(self.spans) < MOST_SPANS:
-            self.spans.append(Span(kind, name, _EPOCH + start, end - start, os.getpid(), track))
+    def add(
+        self,
+        activity: Activity,
+        name: str,
+        start: float,
+        end: float,
+        track: str,
+        exclusive_seconds: float,
+    ) -> None:
+        """Record a span from `start` to `end`, by `time.perf_counter`.
+
+        `exclusive_seconds` is the part of it that lies in no nested span.
+        """
+        with _seconds_lock:
+            self.seconds[activity] = self.seconds.get(activity, 0) + exclusive_seconds
+        if self.keep and len(self.spans) < MAX_SPANS:
+            span = TimedSpan(activity, name, _CLOCK_OFFSET + start, end - start, os.getpid(), track)
+            self.spans.append(span)
 
     @contextmanager
-    def span(self, kind: Kind, name: str) -> Iterator[None]:
-        outer, _open.inner, start = getattr(_open, "inner", 0), 0, time.perf_counter()
+    def span(self, activity: Activity, name: str) -> Iterator[None]:
+        """Record the time of a `with` block as a span of the calling thread. Spans may nest."""
+        sibling_seconds = getattr(_thread_state, "nested_seconds", 0)
+        _thread_state.nested_seconds = 0
+        start = time.perf_counter()
         try:
             yield
         finally:
-            end, track = time.perf_counter(), f"thread {threading.get_native_id()}"
-            self.add(kind, name, start, end, track, end - start - _open.inner)
-            _open.inner = outer + end - start
+            end = time.perf_counter()
+            track = f"thread {threading.get_native_id()}"
+            exclusive_seconds = end - start - _thread_state.nested_seconds
+            self.add(activity, name, start, end, track, exclusive_seconds)
+            _thread_state.nested_seconds = sibling_seconds + end - start
 
     def absorb(self, other: "Timeline") -> None:
-        self.spans += other.spans[: MOST_SPANS - len(self.spans)]
-        for kind, seconds in other.seconds.items():
-            self.seconds[kind] = self.seconds.get(kind, 0) + seconds
+        """Add the spans and totals of another timeline, such as that of a cluster's worker."""
+        room = MAX_SPANS - len(self.spans)
+        self.spans += other.spans[:room]
+        for activity, seconds in other.seconds.items():
+            self.seconds[activity] = self.seconds.get(activity, 0) + seconds
 
     def sum_up(self, stats: Stats) -> None:
+        """Set the times of reading, waiting and writing in `stats`."""
         stats.read_seconds = self.seconds.get("read", 0)
         stats.wait_seconds = self.seconds.get("device", 0) + self.seconds.get("transfer", 0)
         stats.write_seconds = self.seconds.get("write", 0)
 
     def save(self, path: Path) -> None:
-        began = min((span.start for span in self.spans), default=0)
+        """Write the spans in Chrome's trace format, with a track for each thread and device."""
         tracks = sorted({(span.track, span.process) for span in self.spans})
-        places = {track: {"pid": track[1], "tid": n} for n, track in enumerate(tracks, 1)}
-        events: list[dict[str, Any]] = [
-            {"name": "thread_name", "ph": "M", "args": {"name": track}, **place}
-            for (track, _), place in places.items()
-        ]
-        for kind, name, start, seconds, process, track in self.spans:
-            times = {"ts": round((start - began) * 1e6, 1), "dur": round(seconds * 1e6, 1)}
-            label = name if kind == "kernel" else f"{kind} {name}"
+        track_ids = {}
+        events: list[dict[str, Any]] = []
+        for number, (track, process) in enumerate(tracks, 1):
+            ids = {"pid": process, "tid": number}
+            track_ids[track, process] = ids
+            # An event of type "M" is metadata: here, the name of a track.
+            events.append({"name": "thread_name", "ph": "M", "args": {"name": track}, **ids})
+
+        first_start = min((span.start for span in self.spans), default=0)
+        for span in self.spans:
+            label = span.name if span.activity == "kernel" else f"{span.activity} {span.name}"
             events.append(
-                {"name": label, "cat": kind, "ph": "X", **times, **places[track, process]}
+                {
+                    "name": label,
+                    "cat": span.activity,
+                    "ph": "X",  # a complete event, with a start and a duration in microseconds
+                    "ts": round((span.start - first_start) * 1e6, 1),
+                    "dur": round(span.seconds * 1e6, 1),
+                    **track_ids[span.track, span.process],
+                }
             )
         path.write_text(json.dumps({"otherData": {"by": "tilestream"}, "traceEvents": events}))

@@ -1,116 +1,90 @@
-"""Runs with a target grid: each scene streams through its recipe and its warp, once."""
+"""Schedules the warps of scenes onto a mosaic's grid.
+
+Each scene streams once through its recipe and its warp. Its blocks are read or computed into a
+panel, and each patch of the mosaic's grid is warped from there as soon as its blocks are ready.
+This module admits those tasks in order. Their work is in `warp_tasks`.
+"""
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-import numpy as np
-
-from tilestream.device.compute import Compute
-from tilestream.device.pool import Buffer
 from tilestream.engine.intermediates import Intermediates
-from tilestream.engine.launches import Placed, launch, prepare
-from tilestream.engine.passes import SceneRun, prefetch_tile, reduce
+from tilestream.engine.launches import prepare_kernels
+from tilestream.engine.panels import DevicePanel, PanelBlock
+from tilestream.engine.passes import SceneRun, prefetch_tile, run_earlier_passes
 from tilestream.engine.scheduler import Reservation, Scheduler, Task
-from tilestream.engine.tiles import Pass, Tile
-from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE
-from tilestream.model.errors import blaming
-from tilestream.model.grid import NOTHING, Index, Window
-from tilestream.model.layer import chunk_of, is_filled
-from tilestream.model.scene import Array, prefetch
-from tilestream.plan.bundle import Bundle
+from tilestream.engine.tiles import PassState
+from tilestream.engine.warp_tasks import Place as Place
+from tilestream.engine.warp_tasks import WarpSink, WarpTasks
+from tilestream.model.grid import Index, Window
+from tilestream.model.scene import prefetch
 from tilestream.plan.mosaic.warp import Panel, Patch, Warping
-from tilestream.plan.mosaic.warp_code import START, TIES, WARPED
 
-PANELS_AT_ONCE = 96 << 20  # bytes, unless one alone is larger
-PLANNERS = 2  # threads; with more, the first scene would wait for those after it
+MAX_PANEL_BYTES = 96 << 20  # of all the panels on the device at once, unless one alone is larger
+PLANNING_THREADS = 2  # with more, the first scene would wait for those after it
 PREFETCHED_PIXELS = 2 << 20  # of each scene that is waiting for its turn
-
-
-class WarpSink(Protocol):
-    """Where a scene's warped values go."""
-
-    def write(self, window: Window, values: Mapping[str, Array] | None) -> None:
-        """Called from several threads. `values` are only valid meanwhile; None means all fill."""
-
-    def close(self) -> None:
-        """Called once every window has been written."""
-
-
-class Place(NamedTuple):
-    """Where a window's values stay on the device: as a bundle, `start` bytes into a buffer."""
-
-    buffer: Buffer
-    start: int
-    window: Window
-    bundle: Bundle
 
 
 @dataclass(frozen=True)
 class Warp:
     """One scene to warp.
 
-    `plan` opens the scene, which stays readable until the stack that it is given closes. The
-    results go to the `sink`, if there is one, and to the `places` of those chunks that have one.
+    Attributes
+    ----------
+    plan
+        A function that opens the scene and plans its warp. The scene stays readable until the
+        exit stack that the function is given closes.
+    sink
+        Where the results go on the host, if they are needed there.
+    places
+        Where the results go on the device, for those chunks that have such a destination.
+    intermediates
+        What the recipe's earlier passes leave. A later warp of the scene that is given the same
+        object does not make those passes again.
     """
 
     plan: Callable[[ExitStack], Warping]
     sink: WarpSink | None
     places: Mapping[Index, Place]
-    findings: Intermediates  # which spare a later warp of the scene its recipe's earlier passes
+    intermediates: Intermediates
 
 
-@dataclass(frozen=True)
-class _Running:
-    """A warp that is under way, and what its jobs share."""
+class _RecipePass(NamedTuple):
+    """The last pass of a scene's recipe, which has been begun. Its tiles are the warp's blocks."""
 
-    warp: Warp
-    warping: Warping
-    compute: Compute
-    constants: Buffer
-    recipe: tuple[SceneRun, Pass] | None
+    run: SceneRun
+    state: PassState
+    reservation: Reservation
 
 
-@dataclass
-class _Block:
-    """A block in a panel. `jobs` has the one that makes it, and then those that read it."""
+class _AdmittedPanel(NamedTuple):
+    """A panel that may still be on the device."""
 
-    window: Window
-    jobs: list[Task] = field(default_factory=list)
-    is_empty: bool = False
-
-
-@dataclass
-class _Filling:
-    """A panel on the device, and the blocks that it holds once the jobs so far have run."""
-
-    panel: Panel
-    buffers: Sequence[Buffer]
-    blocks: dict[Window, _Block] = field(default_factory=dict)
-
-    def displaced_by(self, window: Window) -> list[_Block]:
-        """Takes out the blocks whose rows of the ring a new one will write over."""
-        ring, top = self.panel.rows, self.panel.window.row
-        first = (window.row - top) % ring
-        return [
-            self.blocks.pop(other)
-            for other in list(self.blocks)
-            if other.col == window.col
-            and -other.height < (other.row - top) % ring - first < window.height
-        ]
+    release: Task  # gives back its buffers
+    nbytes: int
 
 
 class Warper:
-    """Warps scenes one after another, with their jobs overlapping.
+    """Warps scenes one after another, with their tasks overlapping.
 
-    The next `ahead` scenes are opened and planned in threads meanwhile, and the first of their
-    bytes are asked for. `advance` is told the region of each patch that is done. `warnings`
-    collects what the recipe says, by scene.
+    Parameters
+    ----------
+    ahead
+        The number of scenes that are opened and planned before their turn, in threads. The first
+        of their bytes are fetched meanwhile too.
+    advance
+        Called in the event loop with the region of each patch that is done.
+
+    Attributes
+    ----------
+    warnings
+        The recipe's warnings, each as the name of a scene and a text.
     """
 
     def __init__(
@@ -120,264 +94,223 @@ class Warper:
         self._ahead = ahead
         self._advance = advance
         self._span = scheduler.timeline.span
-        self._planners = ThreadPoolExecutor(min(ahead, PLANNERS), "tilestream")
-        self._waiting: deque[Warp] = deque()
+        self._planners = ThreadPoolExecutor(min(ahead, PLANNING_THREADS), "tilestream")
+        self._unplanned: deque[Warp] = deque()
         self._planned: deque[tuple[Warp, Future[tuple[Warping, ExitStack]]]] = deque()
-        self._open: set[ExitStack] = set()
-        self._panels: deque[tuple[Task, int]] = deque()  # the jobs that end them, and their bytes
+        self._open_scenes: set[ExitStack] = set()
+        self._panels: deque[_AdmittedPanel] = deque()
         self.warnings: list[tuple[str, str]] = []
 
     def close(self) -> None:
-        """Closes the scenes that a failure has left open. No job may be running."""
+        """Stop planning, and close the scenes that a failure has left open.
+
+        No task may be running.
+        """
         self._planners.shutdown(cancel_futures=True)
-        while self._open:
-            self._open.pop().close()
+        while self._open_scenes:
+            self._open_scenes.pop().close()
 
     def queue(self, warps: Iterable[Warp]) -> None:
-        """Begins to plan these. Their `places` are not looked at until `run`."""
-        self._waiting.extend(warps)
+        """Queue warps, and begin to plan them. Their `places` may be filled in until `run`."""
+        self._unplanned.extend(warps)
         self._plan_ahead()
 
     async def run(self) -> None:
-        """Returns once every warp in the queue is done and its sink is closed."""
+        """Run the queued warps, and return once all are done and their sinks are closed."""
         while self._planned:
             warp, planning = self._planned.popleft()
-            warping, scene = await asyncio.wrap_future(planning)
+            warping, open_scene = await asyncio.wrap_future(planning)
             self._plan_ahead()
-            await self._admit(warp, warping, scene)
+            await self._admit_scene(warp, warping, open_scene)
         await self._scheduler.drain()
 
     def _plan_ahead(self) -> None:
-        while self._waiting and len(self._planned) < self._ahead:
-            warp = self._waiting.popleft()
+        """Hand queued warps to the planning threads, until enough are ahead."""
+        while self._unplanned and len(self._planned) < self._ahead:
+            warp = self._unplanned.popleft()
             self._planned.append((warp, self._planners.submit(self._plan, warp)))
 
     def _plan(self, warp: Warp) -> tuple[Warping, ExitStack]:
-        scene = ExitStack()
-        self._open.add(scene)
+        """Open a scene, and return its warp's plan and the exit stack that closes the scene."""
+        open_scene = ExitStack()
+        self._open_scenes.add(open_scene)
         with self._span("read", "a scene's place"):
-            warping = warp.plan(scene)
-            pixels = 0
-            for index in _blocks(warping, warping.panels[0]) if warping.panels else ():
-                if pixels >= PREFETCHED_PIXELS:
-                    break
-                _prefetch(warping, index)
-                pixels += warping.source.blocks[index].size
-        return warping, scene
+            warping = warp.plan(open_scene)
+            _prefetch_first_blocks(warping)
+        return warping, open_scene
 
-    async def _admit(self, warp: Warp, warping: Warping, scene: ExitStack) -> None:
-        """Starts all of a scene's jobs, in order, as memory comes free."""
-        scheduler, code = self._scheduler, warping.code
-        leases: list[Reservation] = []
-        recipe = await self._begin_recipe(warping, warp.findings, leases)
-        compute = await scheduler.compiled(code.source, partial(prepare, [code.entry, code.blank]))
-        leases.append(await scheduler.constants(code.constants.filled({})))
-        running = _Running(warp, warping, compute, leases[-1].buffers[0], recipe)
-        jobs = [await self._admit_patch(running, None, patch) for patch in warping.beside]
+    async def _admit_scene(self, warp: Warp, warping: Warping, open_scene: ExitStack) -> None:
+        """Start all of a scene's tasks, in order, as memory comes free."""
+        scheduler = self._scheduler
+        recipe = await self._begin_recipe(warping, warp.intermediates)
+        code = warping.code
+        prepare = partial(prepare_kernels, [code.entry, code.blank])
+        compute = await scheduler.compile(code.source, prepare)
+        constants = await scheduler.upload_constants(code.constants.filled({}))
+        work = WarpTasks(scheduler, warping, compute, constants.buffers[0], warp.sink, warp.places)
+
+        tasks = []
+        for patch in warping.beside:  # those that the scene does not reach
+            tasks.append(await self._admit_patch(work, None, patch, []))
         for panel in warping.panels:
-            jobs.append(await self._admit_panel(running, panel))
+            tasks.append(await self._admit_panel(work, recipe, panel))
 
-        def finish() -> None:
-            self._open.discard(scene)
-            scene.close()
+        def close_scene() -> None:
+            """Close the scene and its sink, once all the other tasks have ended."""
+            self._open_scenes.discard(open_scene)
+            open_scene.close()
             if warp.sink:
                 with self._span("write", "an observation"):
                     warp.sink.close()
 
+        reservations = [recipe.reservation, constants] if recipe else [constants]
         await scheduler.turn()
-        scheduler.start(finish, leases, after=jobs)
+        scheduler.start(close_scene, reservations, after=tasks)
 
     async def _begin_recipe(
-        self, warping: Warping, findings: Intermediates, leases: list[Reservation]
-    ) -> tuple[SceneRun, Pass] | None:
-        """Makes the recipe's earlier passes, unless an earlier warp of the scene has done so."""
+        self, warping: Warping, intermediates: Intermediates
+    ) -> _RecipePass | None:
+        """Begin the last pass of a scene's recipe. Return None if there is nothing to compute.
+
+        The earlier passes are made first, unless an earlier warp of the scene has made them.
+        """
         source = warping.source
-        if not (source.plan and warping.panels):
+        if not source.plan or not warping.panels:
             return None
-        run = SceneRun(self._scheduler, source.plan, findings, source.name)
-        if run.reducing:
-            known = findings.statistics
-            key = source.name, run.layout.side
-            if key not in known:
-                await reduce([run])
-                known[key] = [run.statistics[result] for result in run.results]
+        run = SceneRun(self._scheduler, source.plan, intermediates, source.name)
+        if run.earlier_passes:
+            # Saved arrays are found by their windows, so they serve only tiles of the same size.
+            key = (source.name, run.layout.side)
+            if key not in intermediates.statistics:
+                await run_earlier_passes([run])
+                values = [run.statistics[node] for node in run.statistic_nodes]
+                intermediates.statistics[key] = values
                 self.warnings += [(source.name, text) for text in run.warnings]
-            run.statistics = dict(zip(run.results, known[key], strict=True))
-        shared, lease = await run.begin(run.last)
-        leases.append(lease)
-        return run, shared
+            # Each warp has a graph of its own, so values are matched to its nodes by position.
+            values = intermediates.statistics[key]
+            run.statistics = dict(zip(run.statistic_nodes, values, strict=True))
+        state, reservation = await run.begin_pass(run.last_pass)
+        return _RecipePass(run, state, reservation)
 
-    async def _admit_panel(self, running: _Running, panel: Panel) -> Task:
-        """Small scenes overlap one another. A large one waits for the last one's buffers."""
-        scheduler, size = self._scheduler, sum(panel.sizes)
-        while self._panels and size + sum(held for _, held in self._panels) > PANELS_AT_ONCE:
-            await asyncio.wait([self._panels.popleft()[0]])
-        lease = await scheduler.take({}, panel.sizes)
-        filling = _Filling(panel, lease.buffers)
-        if running.recipe:
-            run = running.recipe[0]
-            run.expect(run.last, _blocks(running.warping, panel))
-        jobs = [await self._admit_patch(running, filling, patch) for patch in panel.patches]
-        ending = scheduler.start(lambda: None, [lease], after=jobs)
-        self._panels.append((ending, size))
-        return ending
+    async def _admit_panel(self, work: WarpTasks, recipe: _RecipePass | None, plan: Panel) -> Task:
+        """Start the tasks of a panel's blocks and patches, and return the task that releases it.
 
-    async def _admit_patch(self, running: _Running, filling: _Filling | None, patch: Patch) -> Task:
-        """Starts the blocks that a patch lacks, and then the patch."""
-        blocks = []
-        if filling:
-            for window, index in running.warping.blocks(patch).items():
-                if window not in filling.blocks:
-                    await self._admit_block(running, filling, window, index)
-                blocks.append(filling.blocks[window])
-        lease = await self._scheduler.take({}, running.warping.sizes(patch))
-        work = partial(self._warp_patch, running, filling, patch, blocks, *lease.buffers)
-        makers = [block.jobs[0] for block in blocks]
-        job = self._scheduler.start(work, [lease], makers, lambda _: self._advance(patch.region))
+        The panels of small scenes overlap one another. A large one waits for the buffers of
+        those before it.
+        """
+        nbytes = sum(plan.sizes)
+        while self._panels and nbytes + self._panel_bytes() > MAX_PANEL_BYTES:
+            oldest = self._panels.popleft()
+            await asyncio.wait([oldest.release])
+        reservation = await self._scheduler.take({}, plan.sizes)
+        panel = DevicePanel(plan, reservation.buffers)
+        if recipe:
+            recipe.run.expect(recipe.run.last_pass, _blocks_in_order(work.warping, plan))
+
+        patch_tasks = []
+        for patch in plan.patches:
+            blocks = []
+            for window, index in work.warping.blocks(patch).items():
+                if window not in panel.blocks:
+                    await self._admit_block(work, recipe, panel, window, index)
+                blocks.append(panel.blocks[window])
+            patch_tasks.append(await self._admit_patch(work, panel, patch, blocks))
+
+        # This task has no work. It only holds the reservation until the patches are done.
+        release = self._scheduler.start(lambda: None, [reservation], after=patch_tasks)
+        self._panels.append(_AdmittedPanel(release, nbytes))
+        return release
+
+    def _panel_bytes(self) -> int:
+        return sum(panel.nbytes for panel in self._panels)
+
+    async def _admit_patch(
+        self, work: WarpTasks, panel: DevicePanel | None, patch: Patch, blocks: list[PanelBlock]
+    ) -> Task:
+        """Start the task that warps a patch, once the `blocks` under it are in the panel."""
+        reservation = await self._scheduler.take({}, work.warping.sizes(patch))
+        tie_buffer, results = reservation.buffers
+        task = self._scheduler.start(
+            partial(work.warp_patch, panel, patch, blocks, tie_buffer, results),
+            [reservation],
+            after=[block.tasks[0] for block in blocks],
+            on_done=lambda _: self._advance(patch.region),
+        )
         for block in blocks:
-            block.jobs.append(job)
-        return job
+            block.tasks.append(task)
+        return task
 
     async def _admit_block(
-        self, running: _Running, filling: _Filling, window: Window, index: Index
-    ) -> None:
-        source = running.warping.source
-        readers = [job for old in filling.displaced_by(window) for job in old.jobs]
-        block = filling.blocks[window] = _Block(window)
-        own = source.blocks[index]
-        covers = filling.panel.around(window)
-        covers = covers._replace(col=covers.col - (window.col - own.col))
-        targets = {name: (filling.buffers[n], covers) for n, name in enumerate(source.bands)}
-        if running.recipe:
-            run, shared = running.recipe
-            given = {shared.phase.outputs[name]: target for name, target in targets.items()}
-            compute = partial(_compute_block, running, block, targets)
-            block.jobs.append(await run.start(shared, index, compute, given=given, after=readers))
-            return
-        largest = source.blocks.largest.size
-        sizes = [largest * band.raster.dtype.itemsize for band in source.bands.values()]
-        lease = await self._scheduler.take({}, sizes)
-        _prefetch(running.warping, index)
-        read = partial(self._read_block, running, block, own, lease.buffers, targets)
-        block.jobs.append(self._scheduler.start(read, [lease], readers))
-
-    def _read_block(
         self,
-        running: _Running,
-        block: _Block,
+        work: WarpTasks,
+        recipe: _RecipePass | None,
+        panel: DevicePanel,
         window: Window,
-        buffers: Sequence[Buffer],
-        targets: Mapping[str, Placed],
+        index: Index,
     ) -> None:
-        source = running.warping.source
-        block.is_empty = True
-        for (name, band), buffer in zip(source.bands.items(), buffers, strict=True):
-            with (
-                blaming(source.name),
-                self._scheduler.reading_into(buffer, name, band, window) as values,
-            ):
-                first = values[0, 0]
-                is_gap = np.isnan(first) or first in band.stored_nodata
-                block.is_empty = block.is_empty and is_gap and is_filled(values, first)
-            running.compute.copy(buffer, window, *targets[name], window, band.raster.dtype.itemsize)
+        """Start the task that computes or reads a block into `window` of a panel.
 
-    def _warp_patch(
-        self,
-        running: _Running,
-        filling: _Filling | None,
-        patch: Patch,
-        blocks: Sequence[_Block],
-        ties: Buffer,
-        results: Buffer,
-    ) -> None:
-        warped, region, sink = running.warping.warped, patch.region, running.warp.sink
-        place = running.warp.places.get(chunk_of(region))
-        is_empty = all(block.is_empty for block in blocks)
-        panel = None if is_empty else filling
-        if place and not sink and place.bundle.offsets == warped.offsets:
-            self._launch(running, panel, patch, ties, place)
-        elif place or not is_empty:
-            self._launch(running, panel, patch, ties, Place(results, 0, region, warped))
-            if place:
-                _copy_bundle(running.compute, results, warped, region, place)
-        if sink and is_empty:
-            sink.write(region, None)
-        elif sink:
-            size = region.size * warped.pixel_bytes
-            with (
-                self._span("transfer", "an observation"),
-                self._scheduler.transfer.reading(results, (size,), np.dtype("u1")) as data,
-                self._span("write", "an observation"),
-            ):
-                sink.write(region, warped.split(data, region.shape))
+        It waits for all the tasks that use the blocks which it overwrites.
+        """
+        source = work.warping.source
+        overwritten = panel.pop_overwritten_by(window)
+        earlier_tasks = [task for old_block in overwritten for task in old_block.tasks]
+        block = PanelBlock()
+        panel.blocks[window] = block
 
-    def _launch(
-        self,
-        running: _Running,
-        filling: _Filling | None,
-        patch: Patch,
-        ties: Buffer,
-        place: Place,
-    ) -> None:
-        """Without a panel, every pixel is off the scene, and the results are all no-data."""
-        warping, code = running.warping, running.warping.code
-        lattice = warping.ties.lattice(patch.region)
-        planes = {TIES: (ties, lattice), WARPED: (place.buffer, place.window)}
-        planes[START] = ties, Window(place.start, 0, 0, 0)
-        for number, plane in enumerate(code.planes.values()):
-            planes[plane] = (
-                (filling.buffers[number], filling.panel.covers) if filling else (ties, NOTHING)
+        # Past the seam of a raster that circles the globe, a block lies a turn further on in the
+        # panel than in the scene. The panel's window is moved back by as much.
+        scene_window = source.blocks[index]
+        panel_window = panel.panel.around(window).moved(right=scene_window.col - window.col)
+        targets = {
+            name: (panel.buffers[number], panel_window) for number, name in enumerate(source.bands)
+        }
+
+        if recipe:
+            outputs = recipe.state.pass_.outputs
+            task = await recipe.run.start_tile(
+                recipe.state,
+                index,
+                partial(work.compute_block, block, targets),
+                targets={outputs[name]: target for name, target in targets.items()},
+                after=earlier_tasks,
             )
-        if filling:
-            table = warping.table(patch, filling.panel)
         else:
-            table = np.full((*lattice.shape, CELL_WORDS), NOWHERE, "i4")
-        self._scheduler.transfer.upload(ties, table)
-        with self._span("device", "a warp"):
-            started = launch(running.compute, code.entry, running.constants, patch.region, planes)
-            running.compute.wait([started])
+            pixels = source.blocks.largest.size
+            sizes = [pixels * band.raster.dtype.itemsize for band in source.bands.values()]
+            reservation = await self._scheduler.take({}, sizes)
+            _prefetch_block(work.warping, index)
+            read = partial(work.read_block, block, scene_window, reservation.buffers, targets)
+            task = self._scheduler.start(read, [reservation], after=earlier_tasks)
+        block.tasks.append(task)
 
 
-def _blocks(warping: Warping, panel: Panel) -> list[Index]:
-    """The blocks of a panel, in the order in which they are made."""
+def _blocks_in_order(warping: Warping, panel: Panel) -> list[Index]:
+    """Return the blocks of a panel, in the order in which they are made."""
     blocks: dict[Window, Index] = {}
     for patch in panel.patches:
         blocks |= warping.blocks(patch)
     return list(blocks.values())
 
 
-def _prefetch(warping: Warping, block: Index) -> None:
+def _prefetch_first_blocks(warping: Warping) -> None:
+    """Start to fetch the blocks that a warp needs first, up to about `PREFETCHED_PIXELS`."""
+    if not warping.panels:
+        return
+    pixels = 0
+    for index in _blocks_in_order(warping, warping.panels[0]):
+        if pixels >= PREFETCHED_PIXELS:
+            break
+        _prefetch_block(warping, index)
+        pixels += warping.source.blocks[index].size
+
+
+def _prefetch_block(warping: Warping, index: Index) -> None:
+    """Start to fetch what one block is made from, where that is remote."""
     source = warping.source
     if source.plan:
-        prefetch_tile(source.plan.layout, next(iter(source.plan.program.phases)), block)
+        first_pass = next(iter(source.plan.program.phases))
+        prefetch_tile(source.plan.layout, first_pass, index)
         return
     for band in source.bands.values():
-        prefetch(band.raster, source.blocks[block])
-
-
-def _compute_block(
-    running: _Running, block: _Block, targets: Mapping[str, Placed], tile: Tile
-) -> None:
-    """Leaves a recipe's results in the panel, packed as its product would hold them."""
-    block.is_empty = tile.compute()
-    if block.is_empty:
-        code = running.warping.code
-        planes = {code.planes[name]: target for name, target in targets.items()}
-        launch(running.compute, code.blank, running.constants, tile.window, planes)
-
-
-def _copy_bundle(
-    compute: Compute, source: Buffer, bundle: Bundle, region: Window, place: Place
-) -> None:
-    """Copies the layers that a place has, from a bundle that covers `region`.
-
-    A plane that starts so many rows into its buffer is copied as if its window began that far up.
-    """
-    for name, layer in place.bundle.layers.items():
-        itemsize = layer.dtype.itemsize
-        rows_before = bundle.offsets[name] * region.height // itemsize
-        covers = region._replace(row=region.row - rows_before)
-        bytes_before = place.start + place.bundle.offsets[name] * place.window.size
-        rows_before = bytes_before // (itemsize * place.window.width)
-        spans = place.window._replace(row=place.window.row - rows_before)
-        compute.copy(source, covers, place.buffer, spans, region, itemsize)
+        prefetch(band.raster, source.blocks[index])
