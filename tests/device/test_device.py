@@ -1,4 +1,5 @@
 import asyncio
+import errno
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 
 import tilestream
 from tests.scenes import command, files, landsat, store
+from tilestream.device import programs
 from tilestream.device.discovery import choose, rank
 from tilestream.device.pool import MAX_IDLE_BYTES, Pool
 
@@ -134,8 +136,43 @@ def test_two_processes_share_an_empty_cache_and_survive_a_damaged_one(run, tmp_p
     with ThreadPoolExecutor() as threads:
         assert [d.returncode for d in threads.map(lambda n: run(n, **caches), "ab")] == [0, 0]
     (entry,) = (tmp_path / "cache/programs").iterdir()
-    written = entry.stat().st_mtime_ns
-    assert run("c", **caches).returncode == 0 and entry.stat().st_mtime_ns == written
+    written = entry.stat().st_ino  # compiling again would put a new file in its place
+    assert run("c", **caches).returncode == 0 and entry.stat().st_ino == written
     entry.write_bytes(entry.read_bytes()[:1000])
     assert run("d", **caches).returncode == 0 and entry.stat().st_size > 1000
     assert files(tmp_path / "a") == files(tmp_path / "b") == files(tmp_path / "d")
+
+
+@pytest.fixture
+def build(context, tmp_path, monkeypatch):
+    """Build a kernel past the cache in memory, and return the files in the one on disk."""
+    monkeypatch.setenv("TILESTREAM_CACHE", str(tmp_path))
+
+    def build(name):
+        source = f"__kernel void {name}(__global int *out) {{ *out = 1; }}"
+        assert programs.build.__wrapped__(context, source).kernel_names == name
+        return set((tmp_path / "programs").iterdir())
+
+    return build
+
+
+def test_the_cache_evicts_the_program_that_was_used_longest_ago(build, monkeypatch):
+    monkeypatch.setattr(programs, "KEPT_ON_DISK", 2)
+    (first,) = build("first")
+    (second,) = build("second") - {first}
+    os.utime(first, (1000, 1000))
+    os.utime(second, (2000, 2000))
+    build("first")
+    kept = build("third")
+    assert len(kept) == 2 and first in kept and second not in kept
+
+
+def test_a_read_only_cache_still_serves_its_programs(build, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EROFS, "Read-only file system")  # permissions would not stop root
+
+    build("first")
+    compiled_seconds = programs.compiled_seconds
+    monkeypatch.setattr(os, "utime", refuse)
+    build("first")
+    assert programs.compiled_seconds == compiled_seconds

@@ -1,5 +1,6 @@
 """Compiles OpenCL programs, and caches them in memory and on disk."""
 
+import os
 import re
 import shutil
 import time
@@ -92,6 +93,7 @@ def _load_binary(path: Path) -> bytes | None:
     """Return a compiled program from the cache, or None if it is missing or damaged.
 
     A driver may crash on a damaged binary, so each file begins with the checksum of the rest.
+    A hit sets the file's modification time to now, which puts it last in line for eviction.
     """
     try:
         data = path.read_bytes()
@@ -101,13 +103,15 @@ def _load_binary(path: Path) -> bytes | None:
     binary = data[_CHECKSUM_BYTES:]
     if sha256(binary).digest() != checksum:
         return None
+    with suppress(OSError):  # the cache may be read-only, or the file just evicted
+        os.utime(path)
     return binary
 
 
 def _save_binary(path: Path, binary: bytes) -> None:
-    """Add a compiled program to the cache, and evict the oldest if there are too many."""
+    """Add a compiled program to the cache, and evict the least recently used of too many."""
     with suppress(OSError):  # a cache that cannot be written only costs time
         write_atomically(path, sha256(binary).digest() + binary)
-        oldest_first = sorted(path.parent.iterdir(), key=lambda entry: entry.stat().st_mtime)
-        for entry in oldest_first[:-KEPT_ON_DISK]:
+        by_last_use = sorted(path.parent.iterdir(), key=lambda entry: entry.stat().st_mtime)
+        for entry in by_last_use[:-KEPT_ON_DISK]:
             entry.unlink()
