@@ -1,11 +1,13 @@
-// The kernel `average` for a pack of pixels, and for all of a scene's variables in one walk.
+// The kernel `average` in the form that warps use: for a pack of pixels at a time (see packs.cl),
+// and for all of a scene's variables in one walk over the cells.
 
-// One variable's sums under each pixel. As in `ts_mean`, they are taken from `base`, which is the
-// first stored value that is data.
+// One variable's sums under each pixel of a pack. As in `ts_mean`, the sum is of differences from
+// `base`, which is the first stored value that is data.
 typedef struct {
     float base[TS_PACK], sum[TS_PACK], area[TS_PACK];
 } ts_means;
 
+// Sets the sums to zero.
 INLINE void ts_begin_pack(ts_means *means) {
     TS_EACH_IN_PACK {
         means->base[k] = 0.0f;
@@ -14,6 +16,7 @@ INLINE void ts_begin_pack(ts_means *means) {
     }
 }
 
+// Adds the cells of one span under each pixel, weighted by area. Cells without data are left out.
 INLINE void ts_add_pack(ts_means *means, const ts_spans *spans, raster on) {
     ts_cells cells;
     ts_load_pack(&cells, spans, on);
@@ -37,8 +40,8 @@ INLINE void ts_add_pack(ts_means *means, const ts_spans *spans, raster on) {
     }
 }
 
-// False if a variable has no data around the pack. This takes no geometry, and for a clear pack it
-// ends at once, so a cloud costs next to nothing.
+// Returns false if a variable has no data around the pack. This takes no geometry, so a cloud costs
+// next to nothing. For a clear pack it ends at once.
 INLINE bool ts_may_have_data(const ts_outlines *of, ts_box box, raster on) {
     if (ts_is_torn(of, box)) return true;
 #ifdef TS_ROWS
@@ -61,12 +64,14 @@ INLINE bool ts_may_have_data(const ts_outlines *of, ts_box box, raster on) {
     return !isnan(ts_any_data(on, box));
 }
 
-// A sliver is rounding at a cell's edge, and says nothing of the pixel.
+// Returns the area, in cells, up to which an overlap is only a sliver: a thousandth of the pixel.
+// Such an overlap comes from rounding at a cell's edge, and says nothing of the pixel.
 INLINE float ts_sliver(raster on) {
     return 1e-3f * fabs(on.x_col * on.y_row - on.x_row * on.y_col);
 }
 
-// A pixel's mean, in the raster's units. If all that it has is a sliver, `is_slight` is set.
+// Returns the mean of pixel k, in the raster's units. If its data are only a sliver, it returns NaN
+// and sets `is_slight`.
 INLINE float ts_pack_mean(const ts_means *means, long k, raster on, int *is_slight) {
     const float area = means->area[k], stored = means->base[k] + means->sum[k] / area;
     const bool is_sound = area > ts_sliver(on);
@@ -74,7 +79,8 @@ INLINE float ts_pack_mean(const ts_means *means, long k, raster on, int *is_slig
     return is_sound ? (stored - on.ts_by.zero) * on.ts_by.scale + on.ts_by.offset : NAN;
 }
 
-// Then the pixel has the value of its own cell, if that has one.
+// Returns `mean`, or for a pixel whose data are only a sliver, the value of the cell under its
+// centre.
 INLINE float ts_or_own(float mean, const ts_means *means, long k, raster on) {
     const bool is_slight = isnan(mean) & ((means->area[k] > 0.0f) | (ts_sliver(on) == 0.0f));
     return is_slight ? cell(on, (int)floor(on.x), (int)floor(on.y)) : mean;

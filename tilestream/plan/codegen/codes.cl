@@ -1,4 +1,5 @@
-// The area of each code of a map under a pack of pixels.
+// The functions that find how much area each code of a map has under each pixel of a pack.
+// packs.cl explains packs, and class_areas.py writes the code that calls ts_find_codes.
 
 enum { TS_SLOTS = 4, TS_WIDEST_CODED = 3 * TS_SPAN };
 
@@ -9,7 +10,8 @@ typedef struct {
     int overflows[TS_PACK];
 } ts_codes;
 
-// The one code that lies all around a pack, or NaN. Then no pixel needs any geometry.
+// Returns the code that lies all around a pack, or NaN unless there is just one. With just one, no
+// pixel needs any geometry.
 INLINE float ts_only_code(const ts_outlines *of, raster on) {
     const ts_box box = ts_box_of_pack(of);
     const bool may_be_clipped = (box.first_row == 0) | (box.last_row == on.ts_height - 1) |
@@ -26,6 +28,7 @@ INLINE float ts_only_code(const ts_outlines *of, raster on) {
     return code;
 }
 
+// Adds the area of each cell in one span under each pixel to the slot of its code.
 INLINE void ts_add_codes(ts_codes *to, const ts_spans *spans, raster on) {
     ts_cells cells;
     ts_load_pack(&cells, spans, on);
@@ -59,8 +62,9 @@ INLINE void ts_add_codes(ts_codes *to, const ts_spans *spans, raster on) {
     }
 }
 
-// Finds the codes under the pack that starts with pixel `first`. `is_wanted` says, for each pixel
-// of the run, whether to.
+// Finds the codes under the pack that starts with pixel `first` of the run. `count` is how many
+// pixels the run has from there on. `is_wanted` says, for each pixel of the run, whether it needs
+// its codes.
 INLINE void ts_find_codes(ts_codes *to, const ts_places *places, int first, int count,
                           const int *is_wanted, int4 covered, raster on) {
     ts_outlines outlines;

@@ -1,4 +1,5 @@
-// What generated kernels are built on. A rectangle is an int4 of row, column, height and width.
+// The loops and functions from which generated kernels are built; builder.py shows how they are
+// used. A window is an int4 of row, column, height and width. TS_ROWS is defined for a CPU.
 
 // PoCL vectorises an explicit loop far more reliably than its own loop over work-items, so there
 // a work-item takes a row, in runs of pixels. Elsewhere it takes a run of one pixel, and
@@ -7,6 +8,9 @@
 // A row's last run is computed whole, reading into the next row or a buffer's slack, and stored
 // in part. A scalar loop for the remainder could fuse other multiplications and additions than the
 // vector loop does, and a pixel's last bit would depend on where its tile ends.
+//
+// TS_RUN is the length of a run, and TS_STORED is how many of its pixels lie within the region.
+// TS_EACH_PIXEL loops over all the pixels of a run, and TS_EACH_STORED over only those.
 #ifdef TS_ROWS
 // Left alone, the compiler uses only half of AVX-512's width.
 #ifdef __AVX512F__
@@ -38,11 +42,12 @@
 // The one NaN that is stored, the same that the host writes for an empty tile.
 #define TS_NO_DATA as_float(0x7fc00000)
 
-// Where row y of `region` starts in a plane that covers `covered`.
+// Returns the index at which row y of `region` starts in an array that covers the window `covered`.
 INLINE int ts_row_start(int4 covered, int4 region, int y) {
     return (region.s0 + y - covered.s0) * covered.s3 + region.s1 - covered.s1;
 }
 
+// Reads a calibration from the constant buffer.
 INLINE ts_calibration ts_calibration_at(__global const int *words, int tests) {
     const ts_calibration by = {as_float(words[0]), as_float(words[1]), as_float(words[2]),
                                as_float(words[3]), as_float(words[4]), as_float(words[5]),
@@ -50,12 +55,15 @@ INLINE ts_calibration ts_calibration_at(__global const int *words, int tests) {
     return by;
 }
 
+// Finds a table in the constant buffer. The two words from `at` on are its start and its size.
 INLINE table ts_table_at(__global const int *words, int at) {
     const table found = {(__global const float *)(words + words[at]), words[at + 1]};
     return found;
 }
 
-// Places pixel (col, row) on a raster, from the tie points 2^shift pixels apart around it.
+// Places pixel (col, row) on a raster, from the tie points 2^shift pixels apart around it. `ties`
+// has ten words for each cell of `lattice`: the column and row of an origin on the raster, and then
+// for each of x and y a start, a step per column, a step per row, and a twist.
 INLINE raster ts_place(__global const void *data, int type, int4 covered, ts_calibration by,
                        __global const int *ties, int4 lattice, int shift, int col, int row) {
     const int at = 10 * (((row >> shift) - lattice.s0) * lattice.s3 + (col >> shift) - lattice.s1);
@@ -78,14 +86,14 @@ INLINE raster ts_place(__global const void *data, int type, int4 covered, ts_cal
     return placed;
 }
 
-// The flags of the cell under the pixel's centre.
+// Returns the flags of the cell under the pixel's centre.
 INLINE uint ts_flags_at(raster from) {
     uint flags;
     ts_cell(from, (int)floor(from.x), (int)floor(from.y), &flags);
     return flags;
 }
 
-// The bits of that cell, of which float32 could not hold all.
+// Returns the cell under the pixel's centre as an int, since a float could not hold all its bits.
 INLINE int ts_word_at(raster from) {
     const int col = (int)floor(from.x) + from.ts_col, row = (int)floor(from.y) + from.ts_row;
     const bool inside = ((uint)col < (uint)from.ts_width) & ((uint)row < (uint)from.ts_height);
@@ -94,13 +102,16 @@ INLINE int ts_word_at(raster from) {
     return wide ? ((__global const int *)from.ts_data)[at] : (int)ts_stored(from, at);
 }
 
+// Returns a value that is from `low` to `high`. For any other, raises out_of_range and returns NaN.
 INLINE float ts_within(float value, float low, float high, uint *flags) {
     const bool beyond = low == -high ? fabs(value) > high : (value < low) | (value > high);
     *flags |= beyond ? TS_OUT_OF_RANGE : 0;
     return beyond ? NAN : value;
 }
 
-// Adding 1.5 * 2^23 rounds to a whole number, and leaves it in the low bits.
+// Packs a value as a number of steps from `offset`, or as -32768 if it is NaN or `blank`.
+// `per_step` is 1 / step. Adding 1.5 * 2^23 rounds to a whole number, and leaves that in the low
+// bits.
 INLINE short ts_pack(float value, float offset, float per_step, bool blank) {
     const float steps = (value - offset) * per_step + 0x1.8p23f;
     return (short)as_int(blank | isnan(value) ? 0x1.8p23f - 32768.0f : steps);

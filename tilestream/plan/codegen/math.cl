@@ -38,8 +38,8 @@ INLINE int ts_isinf(float x) { return __builtin_fabsf(x) == INFINITY; }
 INLINE int ts_isfinite(float x) { return __builtin_fabsf(x) < INFINITY; }
 INLINE float ts_mix(float a, float b, float share) { return a + (b - a) * share; }
 
-// x = m 2^e with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh((m - 1)/(m + 1)).
-// Subnormal numbers count as zero, as OpenCL allows.
+// The natural logarithm. x = m 2^e with m in [sqrt(1/2), sqrt(2)), and
+// log m = 2 atanh((m - 1)/(m + 1)). Subnormal numbers count as zero, as OpenCL allows.
 INLINE float ts_log(float x) {
     const int bits = as_int(x) - 0x3f3504f3;
     const float e = (float)(bits >> 23);
@@ -51,7 +51,8 @@ INLINE float ts_log(float x) {
     return (uint)(as_int(x) - 0x800000) < 0x7f000000 ? y : special;
 }
 
-// x = n log 2 + r. The power of two is applied in halves, so it overflows and underflows rightly.
+// The exponential, from x = n log 2 + r. The power of two is applied in halves, so that it
+// overflows and underflows rightly.
 INLINE float ts_exp(float x) {
     const float held = x > -110.0f ? (x < 90.0f ? x : 90.0f) : -110.0f;
     const float n = __builtin_rintf(held * M_LOG2E_F);
@@ -62,6 +63,7 @@ INLINE float ts_exp(float x) {
     return x != x ? x : y * as_float((first + 127) << 23) * as_float((second + 127) << 23);
 }
 
+// x to the power y, as exp(y log |x|), with the special cases of C's pow.
 INLINE float ts_pow(float x, float y) {
     const float size = __builtin_fabsf(x);
     const float power = size == 1.0f && y == y ? 1.0f : ts_exp(y * ts_log(size));
@@ -72,8 +74,9 @@ INLINE float ts_pow(float x, float y) {
     return (y == 0.0f) | (x == 1.0f) ? 1.0f : unreal ? NAN : result;
 }
 
-// sin(x - turns pi), by Taylor's series. The first two parts of pi multiply exactly.
-// Beyond 12,000 they would not, so the result is NaN rather than a poor number.
+// sin(x - turns pi) by Taylor's series, negated if `negative` is odd. Pi is split into three parts,
+// of which the first two multiply exactly. Beyond |x| = 12,000 they would not, so the result there
+// is NaN rather than a poor number.
 INLINE float ts_wave(float x, float turns, int negative) {
     const float r = ((x - turns * 3.140625f) - turns * 9.67502593994140625e-4f) - turns * 1.509957991e-7f;
     const float z = r * r, high = 1.0f / 362880 - z * (1.0f / 39916800 - z * (1.0f / 6227020800.0f));
@@ -91,7 +94,8 @@ INLINE float ts_cos(float x) {
     return ts_wave(x, n + 0.5f, ~as_int(n + 0x1.8p23f));
 }
 
-// The angle is brought under tan(pi/8), where the series of atan is short.
+// The angle of the point (x, y). Its tangent is brought under tan(pi/8), where atan's series is
+// short.
 INLINE float ts_atan2(float y, float x) {
     const float a = __builtin_fabsf(x), b = __builtin_fabsf(y);
     const float ratio = a == b ? (a > 0.0f ? 1.0f : 0.0f) : a > b ? b / a : a / b;

@@ -5,6 +5,9 @@
 // loop over the pack is a few vector instructions. On a GPU a pack is one pixel, and all of this
 // is registers. Cells beyond a pixel's own add exactly nothing, so its pack does not change it.
 // The geometry is that of kernels/generic/overlaps.cl.
+//
+// TS_EACH_IN_PACK loops over the pixels k of a pack. TS_EACH_IN_PACK_ALONE does so without
+// vectorising.
 
 #ifdef TS_ROWS
 enum { TS_PACK = 16 };
@@ -16,6 +19,7 @@ enum { TS_PACK = 1 };
 #define TS_EACH_IN_PACK for (int k = 0; k < 1; k++)
 #define TS_EACH_IN_PACK_ALONE TS_EACH_IN_PACK
 #endif
+// TS_AHEAD is how many rows ahead cells are prefetched.
 enum { TS_SPAN = 6, TS_AHEAD = 4 };
 
 // The pixels' outlines. Each has a box of `rows` by `cols` cells, which begins at `first_row` and
@@ -27,6 +31,8 @@ typedef struct {
     int most_rows, most_cols, width, wrap;
 } ts_outlines;
 
+// Finds the outlines of the pack that starts with pixel `first` of a run, which has `count` pixels
+// from there on. `covered` is the raster's window, with `ts_wrap` in place of its row.
 INLINE void ts_outline_pack(ts_outlines *to, const ts_places *places, int first, int count,
                             int4 covered) {
     int most_rows = 0, most_cols = 0;
@@ -83,6 +89,7 @@ typedef struct {
 INLINE float ts_lower(float a, float b) { return a < b ? a : b; }
 INLINE float ts_higher(float a, float b) { return a > b ? a : b; }
 
+// Cuts each outline to one row of its box.
 INLINE void ts_strip_pack(ts_strips *to, const ts_outlines *of, int row) {
     const float top = row, bottom = row + 1;
     TS_EACH_IN_PACK {
@@ -134,7 +141,7 @@ typedef struct {
     float area[TS_SPAN][TS_PACK];
 } ts_spans;
 
-// By Green's theorem, the area of a strip to the right of x.
+// Returns the area of pixel k's strip that is to the right of x, by Green's theorem.
 INLINE float ts_right_of(const ts_strips *in, const ts_outlines *of, long k, float x) {
     float area = 0.0f;
 #pragma unroll
@@ -148,6 +155,7 @@ INLINE float ts_right_of(const ts_strips *in, const ts_outlines *of, long k, flo
     return area;
 }
 
+// Finds the areas that each strip shares with the TS_SPAN cells from column `col` of its box.
 INLINE void ts_span_pack(ts_spans *to, const ts_strips *in, const ts_outlines *of, int col) {
     TS_EACH_IN_PACK {
         to->count[k] = in->cols[k] - col;
@@ -174,7 +182,8 @@ INLINE void ts_span_pack(ts_spans *to, const ts_strips *in, const ts_outlines *o
     }
 }
 
-// A raster's stored values in the spans. Small ones stay together in words until they are used.
+// A raster's stored values in the spans. On a CPU, those of 8 or 16 bits stay together in 32-bit
+// words until they are used. ts_load_pack loads them, and ts_cell_of gets one.
 typedef union {
     float of[TS_SPAN][TS_PACK];
     uint words[TS_SPAN / 2][TS_PACK];
@@ -220,6 +229,7 @@ INLINE void ts_load_pack(ts_cells *to, const ts_spans *spans, raster on) {
 }
 #endif
 
+// Returns the stored value of cell n in the span of pixel k.
 INLINE float ts_cell_of(const ts_cells *cells, raster on, int n, long k) {
     if (!ts_has_words(on)) return cells->of[n][k];
     const int bits = 8 * ts_cell_bytes(on), first = n * bits;
@@ -228,7 +238,7 @@ INLINE float ts_cell_of(const ts_cells *cells, raster on, int n, long k) {
     return is_signed ? (int)high >> (32 - bits) : (int)(high >> (32 - bits));
 }
 
-// The cells around a whole pack, counted from the raster's corner.
+// Returns the box of cells around a whole pack, counted from the raster's corner.
 INLINE ts_box ts_box_of_pack(const ts_outlines *of) {
     int left = INT_MAX, top = INT_MAX, right = 0, bottom = 0;
     TS_EACH_IN_PACK {
@@ -241,13 +251,15 @@ INLINE ts_box ts_box_of_pack(const ts_outlines *of) {
     return box;
 }
 
-// Whether a pack is torn apart, as across a seam, and has too much between its pixels to look at.
+// Returns whether a pack's pixels lie so far apart, as across a seam, that its box is too large to
+// scan.
 INLINE bool ts_is_torn(const ts_outlines *of, ts_box box) {
     const long around = (long)(box.last_col - box.first_col) * (box.last_row - box.first_row);
     return around > 16L * TS_PACK * of->most_rows * of->most_cols;
 }
 
-// Asks for the cells some rows further down. A CPU cannot foresee so many slanting lines at once.
+// Prefetches the cells some rows further down. A CPU's own prefetcher cannot follow so many
+// slanting lines at once.
 INLINE void ts_foresee(const ts_strips *in, const ts_outlines *of, raster on) {
 #ifdef TS_ROWS
     const int size = ts_cell_bytes(on), step = of->most_cols > 2 * TS_SPAN ? 1 : 5;

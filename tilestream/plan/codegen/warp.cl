@@ -1,8 +1,8 @@
-// Places a run of pixels on a raster, for generated warps and for packs.
+// The functions that place a whole run of pixels on a raster, for generated warps and for packs.
 
 #define TS_NOWHERE (-(1 << 30))  // as in geometry/tie_points.py
 
-// Where a run of pixels lies on a raster; see `raster`. A burst may write beyond the run.
+// Pixels are placed in bursts of one vector's width. The last burst may write beyond the run.
 #ifdef TS_ROWS
 #define TS_BURST 16
 #define TS_EACH_IN_BURST TS_VECTORISED for (long k = 0; k < TS_BURST; k++)
@@ -12,14 +12,17 @@
 #endif
 #define TS_PLACES (TS_RUN + TS_BURST - (TS_BURST == 1))
 
+// Where each pixel of a run lies on a raster. The fields are those of `raster` in access.cl.
 typedef struct {
     float x[TS_PLACES], y[TS_PLACES];
     float x_col[TS_PLACES], y_col[TS_PLACES], x_row[TS_PLACES], y_row[TS_PLACES];
     int col[TS_PLACES], row[TS_PLACES];
 } ts_places;
 
-// As ts_place, but reading each cell's tie points once. Returns whether any is on the raster.
-// `steps` is a constant: whether the kernels look at more than the pixels' centres.
+// Places the run that starts at (col, row) as ts_place would, but reads the tie points of each cell
+// of the lattice only once. Returns whether any of those cells is on the raster. `steps` is a
+// constant that says whether to find x_col and the like, for kernels that look at more than a
+// pixel's centre.
 INLINE bool ts_place_run(ts_places *to, __global const int *ties, int4 lattice, int shift, int col,
                          int row, bool steps) {
     const int side = 1 << shift, line = ((row >> shift) - lattice.s0) * lattice.s3;
@@ -53,7 +56,8 @@ INLINE bool ts_place_run(ts_places *to, __global const int *ties, int4 lattice, 
     return any;
 }
 
-// `covered` is a panel's window, with `ts_wrap` in place of its row.
+// Returns the raster as pixel i of a placed run sees it. `covered` is a panel's window, with
+// `ts_wrap` in place of its row.
 INLINE raster ts_placed(const ts_places *at, long i, __global const void *data, int type,
                         int4 covered, ts_calibration by) {
     const raster placed = {at->x[i], at->y[i], at->x_col[i], at->y_col[i], at->x_row[i],
@@ -62,8 +66,9 @@ INLINE raster ts_placed(const ts_places *at, long i, __global const void *data, 
     return placed;
 }
 
-// `bilinear` of a run, on 16-bit cells. A CPU loads cells one at a time, and waits on a long loop,
-// so there two are loaded together, and the work is spread over short loops.
+// TS_BILINEAR is the kernel `bilinear` for a whole run, on 16-bit cells. A CPU loads cells one at a
+// time, and stalls in a long loop. So on a CPU two cells are loaded together, and the work is
+// spread over short loops.
 #ifdef TS_ROWS
 typedef uint __attribute__((aligned(2))) ts_pair;
 
