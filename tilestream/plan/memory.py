@@ -1,8 +1,11 @@
-"""Fits phases into memory: the tiles, the blocks in which rasters go up, and buffers' sizes."""
+"""This module fits a program into the memory budget.
 
-from collections.abc import Iterator, Sequence
+It chooses the tiles in which the grid is computed and the blocks in which each raster is uploaded,
+and finds the size of every buffer.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 from tilestream.geometry.tie_points import CELL_WORDS
@@ -14,51 +17,96 @@ from tilestream.model.units import format_size
 from tilestream.plan.bundle import rounded
 from tilestream.plan.codegen.program import Program
 from tilestream.plan.graph import Read
-from tilestream.plan.schedule.launches import DeviceArray, Phase, TileInput
+from tilestream.plan.schedule.launches import INT, DeviceArray, Phase, TileInput
+from tilestream.plan.schedule.totals import SLOT_BYTES
 
-SMALLEST_TILE, LARGEST_TILE = 8, 16384
+# The limits of a tile's side, in pixels.
+SMALLEST_TILE = 8
+LARGEST_TILE = 16384
 MAX_TILES = 1 << 20
-SLACK = 512  # bytes after a plane, for a whole run of floats; see frame.cl
-ROUNDED_FROM = 1 << 20  # bytes; a smaller buffer costs little to allocate anew
-MOST_TOTALS = 128 << 20  # bytes, which all come down to be joined
-TILES_AT_ONCE = 2  # the default tile shrinks until this many fit, so that work overlaps
+# The default tile is made smaller until this many fit, so that their work overlaps. It does not go
+# below the given side for that purpose.
+TILES_AT_ONCE = 2
+SMALLEST_OVERLAPPING_TILE = 256
+SMALLEST_GATHERED_BLOCK = 32  # cells a side
+
+# Spare bytes after an array. A row's last run of floats is read whole; see codegen/frame.cl.
+# Other modules use it as `memory.SLACK`, so that a test can take it away to find stray reads.
+SLACK = 512
+MAX_BUFFER_BYTES = 2**31 - 1  # kernels index their buffers with 32-bit integers
+# Only a buffer of more bytes is rounded up for reuse. A smaller one costs little to allocate anew.
+ROUNDED_FROM = 1 << 20
+# For all the copies of a pass's totals, which must all be downloaded to be joined.
+MAX_TOTALS_BYTES = 128 << 20
 
 
 @dataclass(frozen=True)
 class Limits:
-    budget: int
-    largest_buffer: int
-    copies: int  # of a reduction's totals, that keep the device busy
-    tile: int = CHUNK  # unless another is asked for
+    """What the devices and the user allow a plan."""
+
+    budget: int  # bytes of device memory
+    largest_buffer: int  # bytes
+    copies: int  # how many copies of a reduction's totals it takes to keep the device busy
+    tile: int = CHUNK  # the side of a tile, unless the user asks for another
+
+    def allows_buffer(self, size: int) -> bool:
+        """Return whether a single buffer may have this many bytes."""
+        return size <= min(self.largest_buffer, MAX_BUFFER_BYTES)
 
 
-class Piece(NamedTuple):
-    """The part of a block that a tile needs, and the column shift that puts it in the tile."""
+class BlockPart(NamedTuple):
+    """The part of one block of a raster that a tile needs."""
 
     block: Index
-    window: Window
+    window: Window  # on the raster
+    # The columns to add to place it under the tile. It is 0, except past the seam of a raster that
+    # circles the globe.
     shift: int
 
 
-def pieces_of(window: Window, blocks: Tiling) -> list[Piece]:
-    """The window of a raster that circles the globe may run past its last column."""
-    width, pieces = blocks.cols[-1], []
-    for turn in range(window.col // width, (window.col + window.width - 1) // width + 1):
-        part = window._replace(col=window.col - turn * width)
-        pieces += [Piece(i, blocks[i].overlap(part), turn * width) for i in blocks.covering(part)]
-    return pieces
+def column_shifts(window: Window, width: int) -> range:
+    """Return the first column of each repeat of a raster that a window reaches into.
+
+    A raster that circles the globe repeats every `width` columns, and a window of it may run across
+    the seam. For a window within the raster, the only shift is 0.
+    """
+    first = window.col // width * width
+    return range(first, window.col + window.width, width)
+
+
+def block_parts(window: Window, blocks: Tiling) -> list[BlockPart]:
+    """Return the parts of blocks that make up a window of a raster."""
+    parts = []
+    for shift in column_shifts(window, width=blocks.cols[-1]):
+        on_raster = window.moved(right=-shift)
+        for index in blocks.covering(on_raster):
+            parts.append(BlockPart(index, blocks[index].overlap(on_raster), shift))
+    return parts
 
 
 def check_tile(tile: int | None) -> None:
+    """Raise `InputError` if the user asks for tiles that are too small or too large."""
     if tile is not None and not SMALLEST_TILE <= tile <= LARGEST_TILE:
         raise InputError(f"tile={tile} is outside {SMALLEST_TILE}-{LARGEST_TILE} pixels")
 
 
 class Layout:
-    """A program's tiles and buffers, for tiles of at most `side` pixels.
+    """The tiles, blocks and buffer sizes of a program, for tiles of at most `side` pixels a side.
 
     If only an `area` of the grid will be computed, tiles also end at its edges and at those of its
     halo, so that nothing is read around it.
+
+    Attributes
+    ----------
+    tiles
+        The tiles of the grid.
+    sizes
+        The bytes of each array that needs a buffer for every tile. An input without a margin on the
+        product's grid is not among them: it is a single block, which is used as it is.
+    tile_bytes
+        The most that one tile holds at once, with its blocks.
+    pass_bytes
+        The most that all the tiles of one pass share: the constant buffer and the totals.
     """
 
     def __init__(
@@ -69,123 +117,195 @@ class Layout:
         limits: Limits,
         area: Window | None = None,
     ) -> None:
-        self.grid, self.side, self.limits = grid, side, limits
+        self.grid = grid
+        self.side = side
+        self.limits = limits
         self.tiles = Tiling.nested(grid.shape, side, CHUNK)
         if area:
-            halos = (feed.plane.margin for phase in program.phases for feed in phase.feeds.values())
-            halo = reduce(Margin.union, halos, NO_MARGIN)
-            self.tiles = self.tiles.cut_around(area).cut_around(area.grown(halo))
+            with_halo = area.grown(_widest_margin(program.phases))
+            self.tiles = self.tiles.cut_around(area).cut_around(with_halo)
         if len(self.tiles) > MAX_TILES:
             raise InputError(f"tiles of {side} pixels would be over {MAX_TILES}; use larger ones")
-        self._blocks: dict[Read, Tiling] = {}
-        self._gathered: dict[TileInput, dict[Index, Window]] = {}
-        self.sizes: dict[DeviceArray, int] = {}
-        for phase in program.phases:
-            for plane in phase.scratch:
-                self.sizes[plane] = (
-                    self.tiles.largest.grown(plane.margin).size * plane.dtype.itemsize + SLACK
-                )
-            for feed in phase.feeds.values():
-                self._measure(feed)
-        self.tile_bytes = max(map(self._tile_bytes, program.phases))
-        self._shared = [code.constants.nbytes for code in program.phases.values()]
-        self._shared += [size for phase in program.phases for size in self.totals_sizes(phase)]
-        self.phase_bytes = max(
-            code.constants.nbytes + sum(self.totals_sizes(phase))
-            for phase, code in program.phases.items()
-        )
 
-    def _measure(self, feed: TileInput) -> None:
-        read, plane, side = feed.read, feed.plane, self.side
-        area = self.tiles.largest.grown(plane.margin)
-        pixels = min(area.height, self.grid.shape[0]) * min(area.width, self.grid.shape[1])
-        if feed.ties and feed.table:
-            self._gathered[feed] = windows = {
-                tile: feed.ties.window(self.region(tile, plane.margin), feed.reach)
-                for tile in self.tiles
-            }
-            if not (pixels := max(window.size for window in windows.values())):
-                raise InputError(f"{read.name}: {read.band.raster.name} does not overlap the scene")
-            side = min(CHUNK, max(32, 1 << (int(pixels**0.5).bit_length() - 1)))
-            rows, cols = (n // feed.ties.spacing + 2 for n in area.shape)
-            self.sizes[feed.table] = rows * cols * CELL_WORDS * 4
+        self.sizes: dict[DeviceArray, int] = {}
+        self._blocks: dict[Read, Tiling] = {}
+        # For each gathered input, the window of its raster under each tile.
+        self._gathered_windows: dict[TileInput, dict[Index, Window]] = {}
+        for scene_pass in program.phases:
+            for array in scene_pass.scratch:
+                pixels = self.tiles.largest.grown(array.margin).size
+                self.sizes[array] = pixels * array.dtype.itemsize + SLACK
+            for tile_input in scene_pass.feeds.values():
+                self._add_input(tile_input)
+        self.tile_bytes = max(self._tile_bytes(scene_pass) for scene_pass in program.phases)
+
+        self.pass_bytes = 0
+        self._pass_sizes: list[int] = []
+        for scene_pass, code in program.phases.items():
+            sizes = [code.constants.nbytes, *self.totals_sizes(scene_pass)]
+            self.pass_bytes = max(self.pass_bytes, sum(sizes))
+            self._pass_sizes += sizes
+
+    def _add_input(self, tile_input: TileInput) -> None:
+        """Choose the blocks of an input's raster, and find the sizes of the input's buffers."""
+        read = tile_input.read
+        array = tile_input.plane
+        largest_region = self.tiles.largest.grown(array.margin)
+        block_side = self.side
+
+        if tile_input.ties and tile_input.table:
+            cells = self._find_gathered_windows(tile_input)
+            # Blocks are about as large as the window under a tile.
+            block_side = power_of_two_up_to(int(cells**0.5))
+            block_side = min(CHUNK, max(SMALLEST_GATHERED_BLOCK, block_side))
+
+            size = cells * array.dtype.itemsize + SLACK
+            if size > ROUNDED_FROM:  # the size differs from scene to scene
+                size = rounded(size, steps=2)
+            # A region may start and end within a cell of the lattice of tie points.
+            lattice_rows = largest_region.height // tile_input.ties.spacing + 2
+            lattice_cols = largest_region.width // tile_input.ties.spacing + 2
+            self.sizes[tile_input.table] = lattice_rows * lattice_cols * CELL_WORDS * INT.itemsize
+            self.sizes[array] = size
+        elif array.margin:
+            height = min(largest_region.height, self.grid.shape[0])
+            width = min(largest_region.width, self.grid.shape[1])
+            self.sizes[array] = height * width * array.dtype.itemsize + SLACK
+
         if self.grid.coincides(read.band.grid):
             self._blocks[read] = self.tiles
-        self._blocks.setdefault(read, Tiling.regular(read.band.grid.shape, (side, side)))
-        if feed.ties or plane.margin:
-            self.sizes[plane] = pixels * plane.dtype.itemsize + SLACK
-        if feed.ties and self.sizes[plane] > ROUNDED_FROM:  # it differs from scene to scene
-            self.sizes[plane] = rounded(self.sizes[plane], steps=2)
+        elif read not in self._blocks:
+            self._blocks[read] = Tiling.regular(read.band.grid.shape, (block_side, block_side))
 
-    def _tile_bytes(self, phase: Phase) -> int:
-        """The most that one tile of this phase holds at once."""
-        total = sum(self.sizes[plane] for plane in self.planes(phase))
-        for feed in phase.feeds.values():
-            tiles = self.tiles if feed.plane in self.sizes else [(0, 0)]
-            blocks = max(len({piece.block for piece in self.pieces(feed, tile)}) for tile in tiles)
-            total += blocks * self.block_size(feed.read)
+    def _find_gathered_windows(self, tile_input: TileInput) -> int:
+        """Find the window of a gathered raster under each tile. Return the most cells in one."""
+        assert tile_input.ties
+        windows = {}
+        for tile in self.tiles:
+            region = self.region(tile, tile_input.plane.margin)
+            windows[tile] = tile_input.ties.window(region, tile_input.reach)
+        self._gathered_windows[tile_input] = windows
+
+        most_cells = max(window.size for window in windows.values())
+        if most_cells == 0:
+            read = tile_input.read
+            raise InputError(f"{read.name}: {read.band.raster.name} does not overlap the scene")
+        return most_cells
+
+    def _tile_bytes(self, scene_pass: Phase) -> int:
+        """Return the most bytes that one tile of a pass holds at once."""
+        total = sum(self.sizes[array] for array in self.planes(scene_pass))
+        for tile_input in scene_pass.feeds.values():
+            total += self._most_blocks(tile_input) * self.block_size(tile_input.read)
         return total
 
+    def _most_blocks(self, tile_input: TileInput) -> int:
+        """Return the most blocks of an input that any one tile needs."""
+        if tile_input.plane not in self.sizes:
+            return 1
+        most = 0
+        for tile in self.tiles:
+            blocks = {part.block for part in self.pieces(tile_input, tile)}
+            most = max(most, len(blocks))
+        return most
+
     def fits(self, tiles: int) -> bool:
-        sizes = [*self.sizes.values(), *map(self.block_size, self._blocks), *self._shared]
-        return self.phase_bytes + min(
-            tiles, len(self.tiles)
-        ) * self.tile_bytes <= self.limits.budget and max(sizes) <= min(
-            self.limits.largest_buffer, 2**31 - 1
-        )
+        """Return whether the limits allow this many tiles on the device at once."""
+        needed = self.pass_bytes + min(tiles, len(self.tiles)) * self.tile_bytes
+        block_sizes = [self.block_size(read) for read in self._blocks]
+        largest = max([*self.sizes.values(), *block_sizes, *self._pass_sizes])
+        return needed <= self.limits.budget and self.limits.allows_buffer(largest)
 
-    def planes(self, phase: Phase) -> list[DeviceArray]:
-        """Those that need a buffer per tile. A feed without a size is just its one block."""
-        fed = (plane for feed in phase.feeds.values() for plane in (feed.plane, feed.table))
-        return [*(plane for plane in fed if plane and plane in self.sizes), *phase.scratch]
+    def planes(self, scene_pass: Phase) -> list[DeviceArray]:
+        """Return the arrays of a pass for which every tile needs a buffer of its own."""
+        arrays = []
+        for tile_input in scene_pass.feeds.values():
+            if tile_input.plane in self.sizes:
+                arrays.append(tile_input.plane)
+            if tile_input.table:
+                arrays.append(tile_input.table)
+        return arrays + scene_pass.scratch
 
-    def copies(self, phase: Phase) -> int:
-        """Of each reduction's totals: a power of two."""
-        sizes = [8 * reduction.slots for reduction in phase.reductions] or [1]
-        room = min(self.limits.budget // 8, MOST_TOTALS) // sum(sizes)
-        most = max(1, min(self.limits.copies, room, self.limits.largest_buffer // max(sizes)))
-        return 1 << (most.bit_length() - 1)
+    def copies(self, scene_pass: Phase) -> int:
+        """Return how many copies of each reduction's totals a pass has: a power of two.
 
-    def totals_sizes(self, phase: Phase) -> list[int]:
-        return [8 * reduction.slots * self.copies(phase) for reduction in phase.reductions]
+        Together they take at most an eighth of the budget, unless a single copy is larger.
+        """
+        sizes = [SLOT_BYTES * reduction.slots for reduction in scene_pass.reductions] or [1]
+        within_budget = min(self.limits.budget // 8, MAX_TOTALS_BYTES) // sum(sizes)
+        within_buffer = self.limits.largest_buffer // max(sizes)
+        most = min(self.limits.copies, within_budget, within_buffer)
+        return power_of_two_up_to(max(most, 1))
+
+    def totals_sizes(self, scene_pass: Phase) -> list[int]:
+        """Return the bytes of each reduction's totals, with all their copies."""
+        copies = self.copies(scene_pass)
+        return [SLOT_BYTES * reduction.slots * copies for reduction in scene_pass.reductions]
 
     def block(self, read: Read, index: Index) -> Window:
+        """Return the window of a raster that one of its blocks covers."""
         return self._blocks[read][index]
 
     def block_size(self, read: Read) -> int:
+        """Return the bytes of a buffer that holds any block of a raster."""
         return self._blocks[read].largest.size * read.band.raster.dtype.itemsize + SLACK
 
     def region(self, tile: Index, margin: Margin) -> Window:
+        """Return the window of a tile with a margin around it, as far as that is on the grid."""
         return self.tiles[tile].grown(margin).overlap(self.grid.window)
 
-    def window(self, feed: TileInput, tile: Index) -> Window:
-        """What the tile needs of the feed's raster."""
-        return self._gathered[feed][tile] if feed.ties else self.region(tile, feed.plane.margin)
+    def window(self, tile_input: TileInput, tile: Index) -> Window:
+        """Return the window of an input's raster that a tile needs."""
+        if tile_input.ties:
+            return self._gathered_windows[tile_input][tile]
+        return self.region(tile, tile_input.plane.margin)
 
-    def pieces(self, feed: TileInput, tile: Index) -> Sequence[Piece]:
-        if feed.plane not in self.sizes:
-            return [Piece(tile, self.tiles[tile], 0)]
-        return pieces_of(self.window(feed, tile), self._blocks[feed.read])
+    def pieces(self, tile_input: TileInput, tile: Index) -> Sequence[BlockPart]:
+        """Return the parts of blocks from which a tile's input is put together."""
+        if tile_input.plane not in self.sizes:
+            return [BlockPart(tile, self.tiles[tile], shift=0)]
+        return block_parts(self.window(tile_input, tile), self._blocks[tile_input.read])
 
     def order(self) -> Iterator[Index]:
-        """Every tile, finishing one chunk before starting the next."""
-        groups = Tiling.nested(self.grid.shape, max(self.side, CHUNK), CHUNK)
-        for group in groups:
-            yield from self.tiles.covering(groups[group])
+        """Yield every tile, in an order that finishes one chunk before it starts the next."""
+        chunks = Tiling.nested(self.grid.shape, max(self.side, CHUNK), CHUNK)
+        for chunk in chunks:
+            yield from self.tiles.covering(chunks[chunk])
 
 
-def fit(grid: Geometry, program: Program, tile: int | None, limits: Limits) -> Layout:
-    """The layout with the largest tile, up to the one asked for, that the budget holds."""
+def fit_layout(grid: Geometry, program: Program, tile: int | None, limits: Limits) -> Layout:
+    """Return the layout with the largest tiles that the limits allow.
+
+    The side starts as `tile`, or as the default if that is None, and goes down by powers of two.
+    Raises `InputError` if no tiles are small enough.
+    """
     check_tile(tile)
     side = tile or limits.tile
     while True:
         layout = Layout(grid, program, side, limits)
-        if layout.fits(TILES_AT_ONCE if tile is None and side > 256 else 1):
+        should_overlap = tile is None and side > SMALLEST_OVERLAPPING_TILE
+        if layout.fits(TILES_AT_ONCE if should_overlap else 1):
             return layout
-        side = (1 << (min(side, max(grid.shape)) - 1).bit_length()) // 2
+
+        side_in_effect = min(side, max(grid.shape))
+        side = power_of_two_up_to(side_in_effect - 1)
         if side < SMALLEST_TILE or 4 * len(layout.tiles) > MAX_TILES:
-            need = format_size(layout.phase_bytes + layout.tile_bytes)
+            need = format_size(layout.pass_bytes + layout.tile_bytes)
             raise InputError(
                 f"memory={format_size(limits.budget)} is too small: even tiles of {layout.side} "
                 f"pixels need {need}, in buffers of at most {format_size(limits.largest_buffer)}"
             )
+
+
+def _widest_margin(passes: Iterable[Phase]) -> Margin:
+    """Return how far beyond a tile any input of any pass reaches."""
+    margin = NO_MARGIN
+    for scene_pass in passes:
+        for tile_input in scene_pass.feeds.values():
+            margin = margin.union(tile_input.plane.margin)
+    return margin
+
+
+def power_of_two_up_to(number: int) -> int:
+    """Return the largest power of two that is at most `number`, or 0 if that is 0."""
+    return (1 << number.bit_length()) // 2

@@ -1,11 +1,21 @@
-"""A reduce kernel's totals: the device code that gathers them, and their meaning on the host.
+"""This module turns the terms of a reduce kernel into totals, and the totals into statistics.
 
-Each bin has a slot for its count, and slots for each total. One last slot counts the terms that
-were beyond their bounds.
+`write_accumulation` writes the OpenCL C that adds a run of pixels to the totals, whose slots
+schedule/totals.py lays out. It first encodes each term as a 32-bit integer, and then adds those:
+
+    TS_EACH_PIXEL {
+        int used = (bin[i] >= 0) & (fabs(term[i]) <= 1.0f);
+        faults += (bin[i] >= 0) & !used;
+        encoded[i] = (int)rint(as_float(as_int(term[i]) & -used) * 1073741824.0f);
+    }
+    ...
+    ts_add(totals, at, count);
+    ts_add(totals, at + 1, sum);
+
+After the pass, `finish` decodes the totals on the host, and has the kernel turn them into outputs.
 """
 
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,159 +23,265 @@ from numpy.typing import NDArray
 
 from tilestream.kernels.declarations import Total
 from tilestream.model.errors import InputError, TilestreamError
-from tilestream.plan.codegen.builder import Function, c_float
+from tilestream.plan.codegen.builder import KernelBuilder, c_float
 from tilestream.plan.graph import Call, Result, Statistics
 from tilestream.plan.schedule.launches import Reduction
-
-EXACT_BOUND = 2.0**63
-# What a count in each slot of an exact total stands for; see totals.cl.
-_EXACT_SUM, _EXACT_SQUARES = 2.0 ** np.arange(-87, 41, 8), 2.0 ** np.arange(-174, 106, 8)
+from tilestream.plan.schedule.totals import EXACT_BOUND, bin_slots, is_extreme, slot_weights
 
 
-def _weights(total: Total) -> NDArray[Any] | None:
-    """Of a total's slots; None for an extreme."""
-    if total.combine in ("min", "max"):
-        return None
-    if total.combine == "sum":
-        return np.array([total.unit]) if total.bound else _EXACT_SUM
-    return np.array([total.unit**2]) if total.bound else _EXACT_SQUARES
+def write_accumulation(
+    code: KernelBuilder, reduction: Reduction, pixel_bin: str, terms: Sequence[str]
+) -> None:
+    """Write the code that adds a run's pixels to the totals of a reduction.
+
+    `pixel_bin` is the C expression of a pixel's bin, which is -1 if the pixel does not count.
+    `terms` has the C expression of its term for each total.
+    """
+    accumulator = _Accumulator(code, reduction, pixel_bin)
+    encoded = accumulator.encode(terms) if terms else []
+
+    # Adding each pixel to memory on its own is slow, so pixels are combined first where possible.
+    sums = [total for total in reduction.call.totals if not is_extreme(total)]
+    are_bounded = all(total.bound for total in sums)
+    has_squares = any(total.combine == "squares" for total in sums)
+    if reduction.kernel.bins == 1 and are_bounded and not has_squares:
+        accumulator.add_by_run(encoded)
+    elif terms and are_bounded:
+        accumulator.add_by_stretch(encoded)
+    else:
+        accumulator.add_by_pixel(encoded)
 
 
-def _starts(call: Call) -> list[int]:
-    """Each total's first slot, and last the number of slots in a bin."""
-    widths = (1 if (w := _weights(total)) is None else len(w) for total in call.totals)
-    return list(accumulate(widths, initial=1))
+class _Accumulator:
+    """The writer of the code that adds to one reduction's totals."""
+
+    def __init__(self, code: KernelBuilder, reduction: Reduction, pixel_bin: str) -> None:
+        self._code = code
+        self._totals = reduction.call.totals
+        self._slots = bin_slots(reduction.call)
+        self._pixel_bin = pixel_bin
+        self._buffer = code.buffer(reduction.plane, written=True)
+        # The copy of the totals to which this work-item adds.
+        own_copy = f"ts_totals_of({self._buffer}, {self._buffer}_at, x, y)"
+        self._copy = code.local("totals", own_copy, "ts_totals")
+
+    def encode(self, terms: Sequence[str]) -> list[str]:
+        """Write the loop that encodes each term in 32 bits, and return the encoded terms.
+
+        Pixels with a term beyond its bound are counted in the last slot, for `finish` to report.
+        """
+        code = self._code
+        has_bin = f"({self._pixel_bin} >= 0)"
+        conditions = [has_bin]
+        for total, term in zip(self._totals, terms, strict=True):
+            if not is_extreme(total):
+                conditions.append(f"(fabs({term}) <= {c_float(total.bound or EXACT_BOUND)})")
+
+        encoded = []
+        faults = code.local("faults", "0", "int")
+        with code.pixel_loop():
+            is_used = code.local("used", " & ".join(conditions), "int")
+            code.line(f"{faults} += {has_bin} & !{is_used};")
+            for total, term in zip(self._totals, terms, strict=True):
+                encoded.append(code.per_pixel(total.name, _encoded(total, term, is_used), "int"))
+        code.line(f"if ({faults}) ts_add({self._copy}, {self._buffer}_at.s3 - 1, {faults});")
+        return encoded
+
+    def add_by_run(self, encoded: Sequence[str]) -> None:
+        """Combine the whole run in 32 bits, which can be vectorised, and add that to the only bin.
+
+        A sum may overflow 32 bits, so the sum of the terms' high halves is kept beside it:
+
+            TS_EACH_PIXEL {
+                count += bin[i] >= 0;
+                low += encoded[i], high += encoded[i] >> 16;
+            }
+            if (count) { ... ts_add(totals, at + 1, ts_run_sum(low, high)); }
+        """
+        code = self._code
+        count = code.local("count", "0", "int")
+        partial_sums = []
+        for total in self._totals:
+            low = code.local(total.name, "0", "uint")
+            high = code.local(total.name, "0", "uint")
+            partial_sums.append((low, high))
+
+        addends = []
+        with code.pixel_loop():
+            code.line(f"{count} += {self._pixel_bin} >= 0;")
+            for total, term, (low, high) in zip(self._totals, encoded, partial_sums, strict=True):
+                if total.combine == "sum":
+                    code.line(f"{low} += {term}, {high} += {term} >> 16;")
+                    addends.append(f"ts_run_sum({low}, {high})")
+                else:
+                    code.line(f"{low} = max({low}, (uint){term});")
+                    addends.append(low)
+        with code.block(f"if ({count})"):
+            self._add_to_bin("0", count, addends)
+
+    def add_by_stretch(self, encoded: Sequence[str]) -> None:
+        """Combine each stretch of pixels in one bin, as within a zone, in registers, and add that.
+
+        The loops are:
+
+            for (long i = 0; i < TS_STORED;) {
+                ...
+                for (; i < TS_STORED && bin[i] == current; i++) { sum = sum + encoded[i]; }
+                if (current >= 0) { ... ts_add(totals, at + 1, sum); }
+            }
+        """
+        code = self._code
+        with code.block("for (long i = 0; i < TS_STORED;)"):
+            first = code.local("first", "i", "long")
+            current_bin = code.local("bin", self._pixel_bin, "int")
+            partial_sums = []
+            for total in self._totals:
+                ctype = "uint" if is_extreme(total) else "long"
+                partial_sums.append(code.local(total.name, "0", ctype))
+
+            with code.block(f"for (; i < TS_STORED && {self._pixel_bin} == {current_bin}; i++)"):
+                for total, term, partial in zip(self._totals, encoded, partial_sums, strict=True):
+                    addend = _addend(total, term)
+                    if is_extreme(total):
+                        code.line(f"{partial} = max({partial}, {addend});")
+                    else:
+                        code.line(f"{partial} = {partial} + {addend};")
+            with code.block(f"if ({current_bin} >= 0)"):
+                self._add_to_bin(current_bin, f"i - {first}", partial_sums)
+
+    def add_by_pixel(self, encoded: Sequence[str]) -> None:
+        """Add each pixel to its bin on its own, as exact totals need."""
+        addends = [_addend(total, term) for total, term in zip(self._totals, encoded, strict=True)]
+        with self._code.block(f"TS_EACH_STORED if ({self._pixel_bin} >= 0)"):
+            self._add_to_bin(self._pixel_bin, "1", addends)
+
+    def _add_to_bin(self, bin_number: str, count: str, addends: Sequence[str]) -> None:
+        """Write the lines that add a count of pixels, and an addend for each total, to a bin."""
+        code = self._code
+        first_slot = code.local("at", f"{bin_number} * {self._slots.width}", "int")
+        code.line(f"ts_add({self._copy}, {first_slot}, {count});")
+        for total, slot, addend in zip(self._totals, self._slots.starts, addends, strict=True):
+            if is_extreme(total):
+                function = "ts_raise"
+            elif total.bound:
+                function = "ts_add"
+            else:
+                function = f"ts_add_exact_{total.combine}"
+            code.line(f"{function}({self._copy}, {first_slot} + {slot}, {addend});")
 
 
-def slots_of(call: Call) -> int:
-    return call.bins * _starts(call)[-1] + 1
+def _encoded(total: Total, term: str, is_used: str) -> str:
+    """Return the C expression for the 32 bits that stand for a term.
 
-
-def _whole(total: Total, term: str, used: str) -> str:
-    """The 32 bits that stand for a term: its key, its units, or for an exact total, its own."""
-    if total.combine in ("min", "max"):
-        return f"{'~' * (total.combine == 'min')}ts_key({term}) & -{used}"
+    For an extreme they are a key that sorts as the term does, or in reverse for a minimum. For a
+    bounded sum they are the term in the total's units. Both are 0 unless `is_used` is 1. For an
+    exact sum they are the bits of the float itself.
+    """
+    if total.combine == "max":
+        return f"ts_key({term}) & -{is_used}"
+    if total.combine == "min":
+        return f"~ts_key({term}) & -{is_used}"
     if total.bound:
-        return f"(int)rint(as_float(as_int({term}) & -{used}) * {c_float(1 / total.unit)})"
+        return f"(int)rint(as_float(as_int({term}) & -{is_used}) * {c_float(1 / total.unit)})"
     return f"as_int({term})"
 
 
-def gather(code: Function, reduction: Reduction, place: str, terms: Sequence[str]) -> None:
-    """Adds a run's pixels to the totals. `place` is a pixel's bin, or -1."""
-    call, name = reduction.call, code.plane(reduction.plane, written=True)
-    to = code.local("totals", f"ts_totals_of({name}, {name}_at, x, y)", "ts_totals")
-    parts = list(zip(call.totals, terms, strict=True))
-    summed = [(total, term) for total, term in parts if total.combine in ("sum", "squares")]
-    sound = [f"(fabs({term}) <= {c_float(total.bound or EXACT_BOUND)})" for total, term in summed]
-    wholes = []
-    if terms:
-        faults = code.local("faults", "0", "int")
-        with code.block():
-            used = code.local("used", " & ".join([f"({place} >= 0)", *sound]), "int")
-            code.line(f"{faults} += ({place} >= 0) & !{used};")
-            wholes = [code.kept(t.name, _whole(t, term, used), "int") for t, term in parts]
-        code.line(f"if ({faults}) ts_add({to}, {name}_at.s3 - 1, {faults});")
-    if reduction.kernel.bins == 1 and all(t.combine == "sum" and t.bound for t, _ in summed):
-        _by_run(code, call, to, place, wholes)
-    elif terms and all(total.bound for total, _ in summed):
-        _by_stretch(code, call, to, place, wholes)
-    else:
-        with code.block(f"TS_EACH_STORED if ({place} >= 0)"):
-            _add(code, call, to, place, "1", list(map(_term, call.totals, wholes)))
-
-
-def _term(total: Total, whole: str) -> str:
-    if total.combine in ("min", "max"):
-        return f"(uint){whole}"
+def _addend(total: Total, encoded: str) -> str:
+    """Return the C expression for what one encoded term contributes to its total."""
+    if is_extreme(total):
+        return f"(uint){encoded}"
     if not total.bound:
-        return f"as_float({whole})"
-    return f"(long){whole} * {whole}" if total.combine == "squares" else whole
-
-
-def _add(code: Function, call: Call, to: str, place: str, count: str, terms: list[str]) -> None:
-    *starts, width = _starts(call)
-    at = code.local("at", f"{place} * {width}", "int")
-    code.line(f"ts_add({to}, {at}, {count});")
-    for total, slot, term in zip(call.totals, starts, terms, strict=True):
-        add = "ts_add" if total.bound else f"ts_add_exact_{total.combine}"
-        code.line(f"{'ts_raise' if _weights(total) is None else add}({to}, {at} + {slot}, {term});")
-
-
-def _by_run(code: Function, call: Call, to: str, place: str, wholes: list[str]) -> None:
-    """With one bin, the run is first summed in 32 bits, which can be vectorised."""
-    count, terms = code.local("count", "0", "int"), []
-    own = [[code.local(total.name, "0", "uint") for _ in "ab"] for total in call.totals]
-    with code.block():
-        code.line(f"{count} += {place} >= 0;")
-        for total, whole, (low, high) in zip(call.totals, wholes, own, strict=True):
-            if total.combine == "sum":
-                code.line(f"{low} += {whole}, {high} += {whole} >> 16;")
-            else:
-                code.line(f"{low} = max({low}, (uint){whole});")
-            terms.append(f"ts_run_sum({low}, {high})" if total.combine == "sum" else low)
-    with code.block(f"if ({count})"):
-        _add(code, call, to, "0", count, terms)
-
-
-def _by_stretch(code: Function, call: Call, to: str, place: str, wholes: list[str]) -> None:
-    """Pixels that follow one another in a bin, as in a zone, are first joined in registers."""
-    with code.block("for (long i = 0; i < TS_STORED;)"):
-        first, own = code.local("first", "i", "long"), code.local("bin", place, "int")
-        terms = [
-            code.local(t.name, "0", "uint" if _weights(t) is None else "long") for t in call.totals
-        ]
-        with code.block(f"for (; i < TS_STORED && {place} == {own}; i++)"):
-            for total, term, whole in zip(call.totals, terms, wholes, strict=True):
-                joint = "max({}, {})" if _weights(total) is None else "{} + {}"
-                code.line(f"{term} = {joint.format(term, _term(total, whole))};")
-        with code.block(f"if ({own} >= 0)"):
-            _add(code, call, to, own, f"i - {first}", terms)
+        return f"as_float({encoded})"
+    if total.combine == "squares":
+        return f"(long){encoded} * {encoded}"
+    return encoded
 
 
 def joined(reduction: Reduction, copies: NDArray[np.int64]) -> NDArray[np.int64]:
-    """One copy of the totals, from rows of several."""
-    call, whole = reduction.call, np.asarray(copies.sum(axis=0))
-    *starts, width = _starts(call)
-    for total, start in zip(call.totals, starts, strict=True):
-        if _weights(total) is None:
-            whole[start:-1:width] = copies[:, start:-1:width].max(axis=0)
-    return whole
+    """Combine several copies of a reduction's totals, one in each row, into a single copy."""
+    combined = np.asarray(copies.sum(axis=0))
+    slots = bin_slots(reduction.call)
+    for total, start in zip(reduction.call.totals, slots.starts, strict=True):
+        if is_extreme(total):
+            in_every_bin = slice(start, -1, slots.width)
+            combined[in_every_bin] = copies[:, in_every_bin].max(axis=0)
+    return combined
 
 
 def finish(
     reduction: Reduction, parts: Sequence[NDArray[np.int64]], statistics: Statistics
 ) -> tuple[Statistics, str | None]:
-    """From each device's totals: the kernel's outputs, and its warning if it has one."""
-    kernel, call = reduction.kernel, reduction.call
-    whole = joined(reduction, np.array(parts))
-    if faults := whole[-1]:
-        bound = min(t.bound or EXACT_BOUND for t in call.totals if _weights(t) is not None)
+    """Return the statistics that a reduction gives, and the kernel's warning if it has one.
+
+    `parts` has a copy of the totals from each device. `statistics` are those found so far, which
+    may be parameters of the kernel. Raises `InputError` if a term was beyond its bound, or if the
+    kernel's own `finish` fails.
+    """
+    kernel = reduction.kernel
+    call = reduction.call
+    slots = joined(reduction, np.array(parts))
+    faults = slots[-1]
+    if faults:
+        bound = min(total.bound or EXACT_BOUND for total in call.totals if not is_extreme(total))
         raise InputError(
             f"{faults} pixels exceed the bounds of the kernel {kernel.name}, which totals values "
             f"of up to {bound:.2g} in size; mask them, or scale the values"
         )
-    slots = whole[:-1].reshape(call.bins, -1)
-    totals: dict[str, Any] = {"count": slots[:, 0]}
-    for total, start in zip(call.totals, _starts(call), strict=False):
-        if (weights := _weights(total)) is not None:
-            found = (slots[:, start : start + len(weights)] * weights).sum(axis=1)
-        else:
-            key = slots[:, start].astype("u4")
-            key = ~key if total.combine == "min" else key
-            bits = np.where(key >> 31, key & 0x7FFFFFFF, ~key).astype("u4")
-            found = np.where(slots[:, 0] > 0, bits.view("f4"), np.nan).astype("f8")
-        totals[total.name] = np.array([*totals.get(total.name, ()), found]) if total.many else found
-    results: Statistics = {}
+
+    totals = _decode_totals(call, slots[:-1].reshape(call.bins, -1))
     try:
         with np.errstate(all="ignore"):
-            values = kernel.finish(totals, call.parameters(statistics))
-        for output in kernel.outputs:
-            size = call.bins if output.table else call.bands if output.many else 1
-            given = np.asarray(values[output.name], "f8").reshape(size)
-            listed = [given] if output.table else given.tolist()
-            results |= {Result(call, output, n): value for n, value in enumerate(listed)}
+            outputs = kernel.finish(totals, call.parameters(statistics))
+        results = _as_statistics(call, outputs)
     except TilestreamError:
         raise
     except Exception as error:
         raise InputError(f"finish of the kernel {kernel.name} failed: {error!r}") from error
-    return results, values.get("warning")
+    return results, outputs.get("warning")
+
+
+def _decode_totals(call: Call, bins: NDArray[np.int64]) -> dict[str, Any]:
+    """Return the totals as a kernel's `finish` takes them, from a row of slots for each bin.
+
+    Each total has a value for every bin. One that is declared `many` has such a row for each band.
+    """
+    counts = bins[:, 0]
+    totals: dict[str, Any] = {"count": counts}
+    for total, start in zip(call.totals, bin_slots(call).starts, strict=True):
+        if is_extreme(total):
+            extremes = _decode_keys(total, bins[:, start])
+            values = np.where(counts > 0, extremes, np.nan).astype("f8")
+        else:
+            weights = slot_weights(total)
+            values = (bins[:, start : start + len(weights)] * weights).sum(axis=1)
+
+        if total.many:
+            earlier_bands = totals.get(total.name, ())
+            totals[total.name] = np.array([*earlier_bands, values])
+        else:
+            totals[total.name] = values
+    return totals
+
+
+def _decode_keys(total: Total, slots: NDArray[np.int64]) -> NDArray[np.float32]:
+    """Return the floats that the keys of an extreme stand for. This undoes `ts_key`."""
+    keys = slots.astype("u4")
+    if total.combine == "min":
+        keys = ~keys
+    # A positive float has had its sign bit set, and a negative one has had all its bits flipped.
+    bits = np.where(keys >> 31, keys & 0x7FFFFFFF, ~keys).astype("u4")
+    return bits.view("f4")
+
+
+def _as_statistics(call: Call, outputs: Mapping[str, Any]) -> Statistics:
+    """Return what a kernel's `finish` gave by the graph's results. A wrong size is a ValueError."""
+    results: Statistics = {}
+    for output in call.kernel.outputs:
+        values = np.asarray(outputs[output.name], "f8")
+        if output.table:
+            results[Result(call, output)] = values.reshape(call.bins)
+            continue
+        size = call.bands if output.many else 1
+        for index, value in enumerate(values.reshape(size).tolist()):
+            results[Result(call, output, index)] = value
+    return results

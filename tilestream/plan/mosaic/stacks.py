@@ -1,7 +1,7 @@
-"""Fits the observations of a mosaic's chunk into device memory.
+"""This module fits the observations of a mosaic's chunk into device memory.
 
 A *stack* is every observation of one window, in a single buffer. Usually that window is all that
-the observations cover of a chunk. Where they are too many for that, it is halved until they fit.
+the observations cover of a chunk. If they are too many for that, it is halved until they fit.
 """
 
 from collections import defaultdict
@@ -15,120 +15,131 @@ from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 from tilestream.model.scene import Array
 from tilestream.model.units import format_size
-from tilestream.plan import memory as layout
+from tilestream.plan import memory
 from tilestream.plan.bundle import rounded
 from tilestream.plan.mosaic.layers import Composite
 
-RUN = 128  # TS_RUN in frame.cl
-STRIP = 128  # rows of an observation that are compressed together
-USUAL_STACK = 48 << 20  # bytes; a larger one is halved, but only down to a strip
-PIECE_WORDS = 7  # see ts_piece in stack.cl
+RUN = 128  # pixels in a run on a CPU: TS_RUN in codegen/frame.cl
+STRIP = 128  # rows of a stored observation that are compressed together
+USUAL_STACK_BYTES = 48 << 20  # a larger stack is halved even if it fits, but only down to a strip
 
+# A row of the table of pieces is a `ts_piece` of codegen/stack.cl. It has the four numbers of the
+# piece's window, its first byte, the next piece of its overpass, and its time.
+PIECE_WORDS = 7
+_NEXT_IN_OVERPASS = 5
+_TIME = 6
+_WORD_BYTES = 4  # of an int or a float, which are also the widest types that a variable can have
+
+# Fills an array for each variable, by name, with a window of an observation.
 ReadPiece = Callable[[Window, Mapping[str, Array]], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """One observation's part of a chunk.
-
-    `time` is in days since the period began. Pieces with the same `overpass` count once where they
-    overlap. `read` fills an array for each variable with a window of the piece. Without it, the
-    piece is warped straight into its stack.
-    """
+    """One observation's part of a chunk."""
 
     scene: str
-    window: Window
-    time: float
-    overpass: str | None
-    read: ReadPiece | None
+    window: Window  # on the mosaic's grid
+    time: float  # in days since the period began
+    overpass: str | None  # pieces of the same overpass count only once where they overlap
+    read: ReadPiece | None  # None if the scene is warped straight into the stack
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """The pieces within a window, in order of time, with the byte at which each starts.
+    """The observations of one window and period, and where each lies in their buffer."""
 
-    Those that are read lie in the first `read_bytes`, so that they go up in one transfer. `size` is
-    that of the buffer. `work_sizes` are those of the table of pieces, the series and the results.
-    Where work-items take rows, there are series for so many `copies` of them.
-    """
-
-    step: int
+    step: int  # the period's step in the mosaic's calendar
     window: Window
+    # The pieces within the window, in order of time, with the byte at which each starts.
     starts: Mapping[Piece, int]
+    # The pieces that are read lie in this many bytes from the start, and go up in one transfer.
     read_bytes: int
-    size: int
+    size: int  # the bytes of the buffer
+    # The bytes of the three other buffers: the table of pieces, the series and the results.
     work_sizes: Sequence[int]
+    # Where work-items take rows, how many of them have room for series of their own.
     copies: int
 
     def table(self) -> NDArray[np.int32]:
-        """A row for each piece, as the kernel takes it."""
-        overpasses: defaultdict[str, list[int]] = defaultdict(list)
+        """Return the table of pieces that the composite kernel takes, with a row for each."""
         table = np.empty((len(self.starts), PIECE_WORDS), "i4")
+        overpasses: defaultdict[str, list[int]] = defaultdict(list)
         for number, (piece, start) in enumerate(self.starts.items()):
-            table[number, :6] = *piece.window, start, number
+            table[number, :_TIME] = [*piece.window, start, number]
             if piece.overpass:
                 overpasses[piece.overpass].append(number)
+
+        # The pieces of an overpass form a ring. Any other piece points to itself.
         for numbers in overpasses.values():
-            table[numbers, 5] = np.roll(numbers, -1)
-        table[:, 6] = np.array([piece.time for piece in self.starts], "f4").view("i4")
+            table[numbers, _NEXT_IN_OVERPASS] = np.roll(numbers, -1)
+        times = np.array([piece.time for piece in self.starts], "f4")
+        table[:, _TIME] = times.view("i4")
         return table
 
 
 class StackPlanner:
-    """Cuts chunks into stacks that take at most half of the budget each.
+    """The planner that cuts chunks into stacks, which take at most half of the budget each.
 
-    `by_rows` says whether a work-item takes a row, which decides the size of the series.
+    `by_rows` says whether a work-item of the device takes a row, and not a pixel. That decides how
+    much room the series need.
     """
 
-    def __init__(self, composite: Composite, limits: layout.Limits, by_rows: bool) -> None:
+    def __init__(self, composite: Composite, limits: memory.Limits, by_rows: bool) -> None:
         self._composite = composite
         self._limits = limits
         self._by_rows = by_rows
 
     def stack(self, step: int, window: Window, pieces: Sequence[Piece]) -> Stack:
-        """The stack of a window, whether or not it fits."""
-        parts = [replace(p, window=p.window.overlap(window)) for p in pieces]
-        parts = [part for part in parts if part.window.size]
-        starts = dict.fromkeys(parts, 0)
-        end = layout.SLACK
+        """Return the stack of what these pieces have within a window, whether or not it fits."""
+        clipped = [replace(piece, window=piece.window.overlap(window)) for piece in pieces]
+        within = [piece for piece in clipped if piece.window.size]
+
+        # Each piece is a bundle of the variables. Those that are read come first in the buffer.
+        # Runs are read whole, so there is slack at both ends.
+        starts = dict.fromkeys(within, 0)
+        end = memory.SLACK
         read_bytes = 0
-        for part in sorted(parts, key=lambda part: part.read is None):
-            # A plane that starts at a whole number of its rows can be the target of a copy.
-            row_bytes = 4 * part.window.width
-            starts[part] = -(-end // row_bytes) * row_bytes
-            end = starts[part] + part.window.size * self._composite.inputs.pixel_bytes
-            if part.read:
+        for piece in sorted(within, key=lambda piece: piece.read is None):
+            # An array can be the target of a copy only if it starts at a whole number of its rows.
+            row_bytes = _WORD_BYTES * piece.window.width
+            starts[piece] = (end + row_bytes - 1) // row_bytes * row_bytes
+            end = starts[piece] + piece.window.size * self._composite.inputs.pixel_bytes
+            if piece.read:
                 read_bytes = end
+        size = rounded(end + memory.SLACK)
 
         copies = min(self._limits.copies, window.height)
-        line = copies * RUN if self._by_rows else window.size
+        sorted_at_once = copies * RUN if self._by_rows else window.size  # pixels
+        table_bytes = _WORD_BYTES * PIECE_WORDS * len(within)
+        series_bytes = _WORD_BYTES * sorted_at_once * len(within) * len(self._composite.series)
+        result_bytes = window.size * self._composite.results.pixel_bytes
         work_sizes = [
-            4 * PIECE_WORDS * len(parts),
-            4 * line * len(parts) * len(self._composite.series),
-            window.size * self._composite.results.pixel_bytes,
+            rounded(max(needed, _WORD_BYTES))  # no buffer may be empty
+            for needed in (table_bytes, series_bytes, result_bytes)
         ]
-        work_sizes = [rounded(max(size, 4)) for size in work_sizes]
-        size = rounded(end + layout.SLACK)
         return Stack(step, window, starts, read_bytes, size, work_sizes, copies)
 
     def fits(self, stack: Stack) -> bool:
+        """Return whether the device allows a stack's buffers, within half of the budget."""
         sizes = [stack.size, *stack.work_sizes]
-        largest = min(self._limits.largest_buffer, 2**31 - 1)
-        return sum(sizes) <= self._limits.budget // 2 and max(sizes) <= largest
+        return sum(sizes) <= self._limits.budget // 2 and self._limits.allows_buffer(max(sizes))
 
     def stacks(self, step: int, window: Window, pieces: Sequence[Piece]) -> Iterator[Stack]:
-        """Stacks that fit, and together cover the window."""
+        """Yield stacks that fit, and that together cover the window.
+
+        A window is cut between strips while that is possible, so that no strip is decompressed
+        twice. It is then cut into rows, and last along its one row.
+        """
         stack = self.stack(step, window, pieces)
-        strips = range(window.row // STRIP + 1, -(-(window.row + window.height) // STRIP))
-        if not stack.starts or (self.fits(stack) and (stack.size <= USUAL_STACK or not strips)):
+        cuts = _strip_boundaries(window)
+        is_large = stack.size > USUAL_STACK_BYTES and len(cuts) > 0
+        if not stack.starts or (self.fits(stack) and not is_large):
             yield stack
             return
-        if strips:
-            upper = window._replace(height=strips[len(strips) // 2] * STRIP - window.row)
-            lower = window._replace(
-                row=upper.row + upper.height, height=window.height - upper.height
-            )
-            halves = upper, lower
+
+        if cuts:
+            halves = _cut_at_row(window, cuts[len(cuts) // 2])
         elif window.height > 1 or window.width > RUN:
             halves = window.halves(across=window.height == 1)
         else:
@@ -139,3 +150,16 @@ class StackPlanner:
             )
         for half in halves:
             yield from self.stacks(step, half, list(stack.starts))
+
+
+def _strip_boundaries(window: Window) -> range:
+    """Return the rows of a window, other than its first, at which a strip starts."""
+    first = (window.row // STRIP + 1) * STRIP
+    return range(first, window.row + window.height, STRIP)
+
+
+def _cut_at_row(window: Window, row: int) -> tuple[Window, Window]:
+    """Return the part of a window that is above a row, and the rest."""
+    upper = window._replace(height=row - window.row)
+    lower = window._replace(row=row, height=window.height - upper.height)
+    return upper, lower

@@ -1,4 +1,16 @@
-"""Writes the OpenCL C that warps a scene's variables onto a mosaic's grid, and packs them.
+"""This module writes the OpenCL C that warps a scene's variables onto a mosaic's grid.
+
+One kernel places each run of pixels on the scene, resamples every variable there, and packs them:
+
+    ts_places places;
+    if (ts_place_run(&places, ties, ties_at, shift, region.s1 + x, region.s0 + y, 0)) {
+        TS_EACH_PIXEL { lst[i] = nearest(ts_placed(&places, i, panel, TS_short, panel_at, by)); }
+        TS_EACH_PIXEL { stored[i] = ts_pack(lst[i], 300.0f, 100.0f, ...); }
+        TS_EACH_STORED ((__global short *)(warped + ...))[...] = stored[i];
+    }
+    else {
+        ...                                     // the run is off the scene: store no-data
+    }
 
 Scenes that are stored alike get the same text, and so share a program.
 """
@@ -12,170 +24,222 @@ from tilestream.kernels.declarations import GatherKernel, Span
 from tilestream.kernels.generic.resampling import average, bilinear, cubic, nearest
 from tilestream.model.scene import Band
 from tilestream.plan.bundle import Bundle
-from tilestream.plan.codegen.builder import EntryPoint, Function, c_float, c_type
-from tilestream.plan.codegen.constants import Constants
+from tilestream.plan.codegen.builder import EntryPoint, KernelBuilder, c_float, c_type
+from tilestream.plan.codegen.constants import ConstantBuffer
 from tilestream.plan.codegen.pack import checked_form
 from tilestream.plan.codegen.program import joined
 from tilestream.plan.schedule.launches import INT, DeviceArray
 
-TIES = DeviceArray("ties", INT)
-WARPED = DeviceArray("warped", np.dtype("u1"))  # a bundle
-START = DeviceArray("start", INT)  # the row of its window is the byte at which that bundle starts
+# The arguments of the warp kernel, apart from the panels.
+TIES = DeviceArray("ties", INT)  # the tie points of the patch
+WARPED = DeviceArray("warped", np.dtype("u1"))  # the buffer that takes the results, as a bundle
+# Only its window is used, whose row is the byte of that buffer at which the bundle starts.
+START = DeviceArray("start", INT)
 
 
 @dataclass(frozen=True)
 class Resampled:
-    """A variable as the scene stores it, and the kernel that reads it onto the mosaic's grid."""
+    """A variable of a scene, and how it is resampled onto the mosaic's grid."""
 
-    band: Band
+    band: Band  # how the scene stores it
     kernel: GatherKernel
-    range: Span | None
+    range: Span | None  # of its valid values, to which a kernel that can overshoot is clamped
 
 
 @dataclass(frozen=True)
 class WarpCode:
-    """A scene's program. `planes` are its variables' panels, by name.
-
-    `entry` warps a patch. `blank` fills a block of the panels with no-data.
-    """
+    """The program that warps one scene."""
 
     source: str
-    entry: EntryPoint
-    blank: EntryPoint
-    constants: Constants
-    planes: Mapping[str, DeviceArray]
+    entry: EntryPoint  # warps a patch
+    blank: EntryPoint  # fills a block of the panel with no-data
+    constants: ConstantBuffer
+    planes: Mapping[str, DeviceArray]  # the panel's array for each variable, by name
 
 
 def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int) -> WarpCode:
-    """`spacing` is that of the tie points, which travels among the constants."""
+    """Write the program that resamples these variables, and stores them as the bundle `warped`.
+
+    `spacing` is that of the tie points. It travels in the constant buffer, and not in the text.
+    """
     writer = _WarpWriter(variables, warped)
-    writer.write(spacing)
-    entry = writer.code.entry("ts_warp")
-    blank = _blank(variables, writer.planes)
+    entry = writer.write(spacing)
+    blank = _write_blank(variables, writer.panel)
+
     kernels = [variable.kernel for variable in variables.values()]
-    frames = ["warp.cl", "packs.cl", "average.cl"] if average in kernels else ["warp.cl"]
-    source = joined(kernels, [entry.source, blank.source], frames)
-    return WarpCode(source, entry, blank, writer.code.words, writer.planes)
+    headers = ["warp.cl"]
+    if average in kernels:
+        headers += ["packs.cl", "average.cl"]
+    source = joined(kernels, [entry.source, blank.source], headers)
+    return WarpCode(source, entry, blank, writer.code.constants, writer.panel)
 
 
-def _blank(variables: Mapping[str, Resampled], planes: Mapping[str, DeviceArray]) -> EntryPoint:
-    code = Function(Constants())
-    with code.block():
-        for name, plane in planes.items():
-            markers = variables[name].band.stored_nodata
-            if plane.dtype.kind == "f":
-                code.store(plane, "TS_NO_DATA")
-            else:
-                code.store(plane, str(markers[0]) if markers else "TS_FILL")
-    return code.entry("ts_blank")
+def _write_blank(
+    variables: Mapping[str, Resampled], panel: Mapping[str, DeviceArray]
+) -> EntryPoint:
+    """Write the kernel that fills a region of a panel with no-data, in place of an empty tile."""
+    code = KernelBuilder(ConstantBuffer())
+    with code.pixel_loop():
+        for name, array in panel.items():
+            nodata = variables[name].band.stored_nodata
+            if array.dtype.kind == "f":
+                code.store(array, "TS_NO_DATA")
+            elif nodata:
+                code.store(array, str(nodata[0]))
+            else:  # flags, which have a bit for it
+                code.store(array, "TS_FILL")
+    return code.entry_point("ts_blank")
 
 
 def store_in_bundle(
-    code: Function, plane: DeviceArray, bundle: Bundle, name: str, value: str, first: str = "0"
+    code: KernelBuilder,
+    array: DeviceArray,
+    bundle: Bundle,
+    name: str,
+    value: str,
+    first_byte: str = "0",
 ) -> None:
-    """Stores the pixel's value of a layer, in a bundle of the plane's window from byte `first`."""
-    buffer = code.plane(plane, written=True)
-    ctype = c_type(DeviceArray(name, bundle.layers[name].dtype))
-    start = f"{buffer} + {first} + {bundle.offsets[name]} * {buffer}_at.s2 * {buffer}_at.s3"
-    place = f"((__global {ctype} *)({start}))[ts_row_start({buffer}_at, region, y) + x + i]"
-    code.store(plane, value, place, ctype)
+    """Store the pixel's value of the layer `name` in a bundle.
+
+    The bundle covers the window of `array`, and starts at `first_byte` of its buffer.
+    """
+    buffer = code.buffer(array, written=True)
+    ctype = c_type(bundle.layers[name].dtype)
+    pixels = f"{buffer}_at.s2 * {buffer}_at.s3"
+    layer = f"(__global {ctype} *)({buffer} + {first_byte} + {bundle.offsets[name]} * {pixels})"
+    element = f"({layer})[ts_row_start({buffer}_at, region, y) + x + i]"
+    code.store(array, value, element, ctype)
 
 
 class _WarpWriter:
+    """The writer of the kernel that warps a patch."""
+
     def __init__(self, variables: Mapping[str, Resampled], warped: Bundle) -> None:
-        self.code = Function(Constants())
-        self.planes = {
-            name: DeviceArray(name, v.band.raster.dtype) for name, v in variables.items()
-        }
+        self.code = KernelBuilder(ConstantBuffer())
+        self.panel: dict[str, DeviceArray] = {}
         self._variables = variables
         self._warped = warped
-        self._cells = {name: self._describe_cells(name) for name in variables}
+        # The arguments that tell `ts_placed` where each variable's cells are and what they mean.
+        self._cells: dict[str, str] = {}
+        for name, variable in variables.items():
+            array = DeviceArray(name, variable.band.raster.dtype)
+            data = self.code.buffer(array)
+            calibration = self.code.calibration(variable.band, None)
+            self.panel[name] = array
+            self._cells[name] = f"{data}, TS_{c_type(array.dtype)}, {data}_at, {calibration}"
 
-    def _describe_cells(self, name: str) -> str:
-        """The arguments that tell `ts_placed` where a variable's cells are and what they mean."""
-        plane = self.planes[name]
-        data = self.code.plane(plane)
-        calibration = self.code.calibration(self._variables[name].band, None)
-        return f"{data}, TS_{c_type(plane)}, {data}_at, {calibration}"
+    def _raster(self, name: str, pixel: str = "i") -> str:
+        """Return the C expression for a variable's `raster`, as a pixel of the run sees it."""
+        return f"ts_placed(&places, {pixel}, {self._cells[name]})"
 
-    def _raster(self, name: str) -> str:
-        return f"ts_placed(&places, i, {self._cells[name]})"
-
-    def write(self, spacing: int) -> None:
+    def write(self, spacing: int) -> EntryPoint:
+        """Write the whole kernel, for tie points that are `spacing` pixels apart."""
         code = self.code
-        ties = code.plane(TIES)
-        shift = code.whole("shift", spacing.bit_length() - 1)
+        ties = code.buffer(TIES)
+        shift = code.tie_point_shift(spacing)
         kernels = {name: variable.kernel for name, variable in self._variables.items()}
+        # These three kernels look only at a pixel's centre. Any other may need its outline.
         needs_outline = any(kernel not in (nearest, bilinear, cubic) for kernel in kernels.values())
         run = f"{ties}, {ties}_at, {shift}, region.s1 + x, region.s0 + y, {int(needs_outline)}"
 
         code.line("ts_places places;")
         with code.block(f"if (ts_place_run(&places, {run}))"):
-            values = self._average([name for name in kernels if kernels[name] is average])
+            averaged = [name for name, kernel in kernels.items() if kernel is average]
+            values = self._average(averaged) if averaged else {}
             for name in kernels:
-                if name not in values:
+                if name not in averaged:
                     values[name] = self._resample(name)
             self._store(values)
         with code.block("else"):
             self._store(dict.fromkeys(kernels, "NAN"))
+        return code.entry_point("ts_warp")
 
     def _average(self, names: Sequence[str]) -> dict[str, str]:
-        """Takes the kernel `average` of several variables, with one walk over the pixel's cells."""
+        """Average several variables under each pixel, and return the C expression of each mean.
+
+        This does what the kernel `average` does, but for a pack of pixels at a time, and with one
+        walk over the cells for all the variables; see packs.cl and average.cl.
+
+            for (int first = 0; first < TS_STORED; first += TS_PACK) {
+                ts_outline_pack(&outlines, &places, first, ...);
+                ts_begin_pack(&means);
+                FOR_EACH_SPAN(outlines, strips, ..., cells, ts_add_pack(&means, &cells, ...);)
+                TS_EACH_IN_PACK { lst[i] = ts_pack_mean(&means, k, ..., &is_slight); }
+            }
+        """
         code = self.code
-        if not names:
-            return {}
-        with code.block():
-            values = {name: code.kept(name, "NAN") for name in names}
-        window = f"{code.plane(self.planes[names[0]])}_at"
-        # For what all pixels share. Only the place of the pack's first pixel is in it.
-        rasters = {name: f"ts_placed(&places, first, {self._cells[name]})" for name in names}
+        with code.pixel_loop():
+            values = {name: code.per_pixel(name, "NAN") for name in names}
+        window = f"{code.buffer(self.panel[names[0]])}_at"
+        # These serve the whole pack, for what its pixels share. Only the first is placed in them.
+        rasters = {name: self._raster(name, "first") for name in names}
+
         with code.block("for (int first = 0; first < TS_STORED; first += TS_PACK)"):
             code.line("ts_outlines outlines;")
             code.line(f"ts_outline_pack(&outlines, &places, first, TS_STORED - first, {window});")
+
+            # Skip a pack that is off the scene, or that has no data around it, as under a cloud.
             code.line("if (!outlines.most_rows) continue;")
             box = code.local("box", "ts_box_of_pack(&outlines)", "ts_box")
-            has_data = [f"ts_may_have_data(&outlines, {box}, {r})" for r in rasters.values()]
+            has_data = [f"ts_may_have_data(&outlines, {box}, {rasters[name]})" for name in names]
             code.line(f"if (!({' || '.join(has_data)})) continue;")
-            means = {name: code.fresh("means") for name in names}
-            for mean in means.values():
-                code.line(f"ts_means {mean};")
-                code.line(f"ts_begin_pack(&{mean});")
-            adding = [f"ts_add_pack(&{means[name]}, &cells, {rasters[name]});" for name in names]
-            ahead = [f"ts_foresee(&strips, &outlines, {raster});" for raster in rasters.values()]
-            each_row, each_span = " ".join(ahead), " ".join(adding)
-            code.line(f"FOR_EACH_SPAN(outlines, strips, {each_row}, cells, {each_span})")
-            code.line("int is_slight = 0;")
-            with code.block("TS_EACH_IN_PACK"):
-                code.line("const long i = first + k;")
-                for name in names:
-                    mean = f"ts_pack_mean(&{means[name]}, k, {self._raster(name)}, &is_slight)"
-                    code.line(f"{values[name]} = {mean};")
-            with code.block("if (is_slight) TS_EACH_IN_PACK_ALONE"):
-                code.line("const long i = first + k;")
-                for name in names:
-                    own = f"ts_or_own({values[name]}, &{means[name]}, k, {self._raster(name)})"
-                    code.line(f"{values[name]} = {own};")
+
+            sums = {}
+            for_each_row = []
+            for_each_span = []
+            for name in names:
+                sums[name] = code.new_name("means")
+                code.line(f"ts_means {sums[name]};")
+                code.line(f"ts_begin_pack(&{sums[name]});")
+                for_each_row.append(f"ts_foresee(&strips, &outlines, {rasters[name]});")
+                for_each_span.append(f"ts_add_pack(&{sums[name]}, &cells, {rasters[name]});")
+            prefetch = " ".join(for_each_row)
+            add = " ".join(for_each_span)
+            code.line(f"FOR_EACH_SPAN(outlines, strips, {prefetch}, cells, {add})")
+            self._finish_means(values, sums)
         return values
 
+    def _finish_means(self, values: Mapping[str, str], sums: Mapping[str, str]) -> None:
+        """Set the values of a pack's pixels from their sums.
+
+        A pixel with only a sliver of data under it takes the value of its own cell. That is rare,
+        and has a loop of its own which is not vectorised.
+        """
+        code = self.code
+        code.line("int is_slight = 0;")
+        with code.block("TS_EACH_IN_PACK"):
+            code.line("const long i = first + k;")
+            for name, value in values.items():
+                mean = f"ts_pack_mean(&{sums[name]}, k, {self._raster(name)}, &is_slight)"
+                code.line(f"{value} = {mean};")
+        with code.block("if (is_slight) TS_EACH_IN_PACK_ALONE"):
+            code.line("const long i = first + k;")
+            for name, value in values.items():
+                code.line(f"{value} = ts_or_own({value}, &{sums[name]}, k, {self._raster(name)});")
+
     def _resample(self, name: str) -> str:
+        """Resample one variable with its own kernel, and return the C expression of its value."""
         code = self.code
         variable = self._variables[name]
-        if variable.kernel is bilinear and self.planes[name].dtype.itemsize == 2:
-            blended = code.per_pixel("blended")
+        if variable.kernel is bilinear and self.panel[name].dtype.itemsize == 2:
+            # warp.cl has a faster form of this commonest case.
+            blended = code.pixel_array("blended")
             code.line(f"TS_BILINEAR({blended}, places, {self._cells[name]})")
             return f"{blended}[i]"
+
         value = f"{variable.kernel.name}({self._raster(name)})"
-        if variable.range and variable.kernel not in (nearest, bilinear):  # a cubic overshoots
+        may_overshoot = variable.kernel not in (nearest, bilinear)  # as a cubic does
+        if variable.range and may_overshoot:
             low, high = map(c_float, variable.range)
             value = f"clamp({value}, {low}, {high})"
-        with code.block():
-            return code.kept(name, value)
+        with code.pixel_loop():
+            return code.per_pixel(name, value)
 
     def _store(self, values: Mapping[str, str]) -> None:
+        """Pack the value of each variable, and store it in the bundle of results."""
         code = self.code
-        with code.block():
+        with code.pixel_loop():
             for name, layer in self._warped.layers.items():
                 stored = checked_form(layer, code.local(name, values[name]))
-                store_in_bundle(
-                    code, WARPED, self._warped, name, stored, f"{code.plane(START)}_at.s0"
-                )
+                first_byte = f"{code.buffer(START)}_at.s0"
+                store_in_bundle(code, WARPED, self._warped, name, stored, first_byte)

@@ -1,229 +1,244 @@
-"""Cuts a phase into launches.
+"""This module describes a pass, and splits it into the launches that each of its tiles takes.
 
-Every tile takes one launch, and one more for each level of windows, whose inputs must be in memory
-before their neighbours can be read. Everything else is recomputed in registers.
+A tile takes one launch, and one more for each level of window kernels. That is because the input of
+a window must be in device memory before a pixel's neighbours can be read. Every other value stays
+in registers, and is computed again by each launch that needs it.
+
+A smoothed NDVI, for example, takes two launches. The first computes NDVI over the tile and its
+halo, and keeps it. The second smooths that, and packs the result.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from tilestream.geometry.tie_points import Memo, TiePoints
-from tilestream.kernels.declarations import GatherKernel, ReduceKernel
+from tilestream.geometry.tie_points import TiePoints
+from tilestream.kernels.declarations import ReduceKernel
 from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.quality import BIT
 from tilestream.plan.graph import (
     Call,
     FlagTest,
-    Graph,
     Node,
     QaMask,
     Read,
     Result,
-    calls,
-    walk,
-    within_launch,
+    dependencies_of,
+    pixel_calls_in,
+    same_launch_arguments,
 )
 
-FLOAT, INT = np.dtype("f4"), np.dtype("i4")
+FLOAT = np.dtype("f4")
+INT = np.dtype("i4")
 
 
 @dataclass(eq=False)
 class DeviceArray:
-    """An array on the device that lives as long as its tile, and reaches `margin` beyond it."""
+    """An array on the device that generated kernels read or write.
+
+    This only describes the array. The engine gives it a buffer, usually for the life of one tile.
+    """
 
     name: str
     dtype: np.dtype[Any]
-    margin: Margin = NO_MARGIN
+    margin: Margin = NO_MARGIN  # how far it reaches beyond the tile
 
 
 @dataclass(eq=False)
 class TileInput:
-    """A raster's stored values under a tile. One on another grid has ties and their table.
+    """The stored values of one raster under a tile."""
 
-    `read` is what goes to the device: for a band that is divided by the sun there, its counts.
-    """
-
+    # What goes to the device. For a band that is divided by the sun there, that is its counts.
     read: Read
-    plane: DeviceArray
+    plane: DeviceArray  # the stored values on the device
+    # Only a raster that is gathered from another grid has the rest.
     ties: TiePoints | None = None
-    table: DeviceArray | None = None
-    reach: int = 0
+    table: DeviceArray | None = None  # the tile's tie points on the device
+    reach: int = 0  # how many cells are read beyond those that a pixel covers
 
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """`made` is `call` as its phase makes it. `plane` has its totals, for all tiles."""
+    """A call of a reduce kernel, within the pass that adds up its totals."""
 
-    call: Call
-    made: Call
+    call: Call  # as the graph has it, and as its statistics refer to it
+    # The same call as the pass evaluates it, with reads of the values that earlier passes saved.
+    evaluated: Call
     kernel: ReduceKernel
-    plane: DeviceArray
-    slots: int  # in one copy
+    plane: DeviceArray  # the totals on the device, to which all tiles add
+    slots: int  # in one copy of the totals; see totals.py
 
 
 @dataclass(frozen=True, eq=False)
 class Launch:
-    """Evaluates `nodes` over the tile grown by `margin`. Then it keeps the values of `kept` for
-    later launches, or `saves` for later phases, or else reduces or packs."""
+    """One run of a fused kernel on a tile.
 
-    nodes: Sequence[Node]
-    kept: Sequence[Node] = ()
-    margin: Margin = NO_MARGIN
-    saves: bool = False
+    A launch evaluates its nodes, and then does one of three things. It keeps some values for later
+    launches; or it saves values and flags for later passes; or it is the final launch, which adds
+    to the totals of reductions and packs the outputs.
+    """
+
+    nodes: Sequence[Node]  # each after those that it depends on
+    kept: Sequence[Node] = ()  # the nodes whose values later launches read through windows
+    margin: Margin = NO_MARGIN  # how far beyond the tile it computes
+    saves: bool = False  # whether it saves for later passes
 
     @property
     def is_final(self) -> bool:
+        """Whether it reduces or packs, and so neither keeps nor saves."""
         return not (self.kept or self.saves)
 
     @property
-    def sees_qa(self) -> bool:
-        masked = (
-            isinstance(n, FlagTest) or (isinstance(n, Read) and n.of_scene) for n in self.nodes
+    def needs_qa(self) -> bool:
+        """Whether it reads the QA band.
+
+        A launch that only keeps values does so only if it tests a flag or reads a scene's band.
+        """
+        if not self.kept:
+            return True
+        return any(
+            isinstance(node, FlagTest) or (isinstance(node, Read) and node.of_scene)
+            for node in self.nodes
         )
-        return not self.kept or any(masked)
 
 
 @dataclass(eq=False)
 class Phase:
-    qa: QaMask | None
-    mask: int
-    # What it makes: totals; values and flags for later phases; or the product's layers.
+    """One pass over all the tiles of a scene: what it makes, and how each tile makes that."""
+
+    qa: QaMask | None  # the scene's QA band, or the flags that an earlier pass has saved
+    mask: int  # the flags that leave a pixel without values in this pass
+
+    # What a pass before the last makes: totals, and flags and values for later passes.
     reductions: list[Reduction] = field(default_factory=list)
     computed_flags: dict[str, Node] = field(default_factory=dict)
     saves: dict[DeviceArray, Node] = field(default_factory=dict)
-    flags: DeviceArray | None = None
+    flags: DeviceArray | None = None  # every pixel's flags, if the pass saves anything at all
+
+    # What the last pass makes: the node of each output, and the array of each stored layer.
     values: dict[str, Node] = field(default_factory=dict)
     outputs: dict[str, DeviceArray] = field(default_factory=dict)
-    # How.
+
+    # How a tile makes them.
     launches: list[Launch] = field(default_factory=list)
-    feeds: dict[tuple[Read, bool], TileInput] = field(
-        default_factory=dict
-    )  # by whether it is gathered
+    # The tile's inputs, by their read and whether it is gathered. A raster may be read both ways.
+    feeds: dict[tuple[Read, bool], TileInput] = field(default_factory=dict)
+    # The arrays in which launches keep the inputs of windows.
     kept: dict[Node, DeviceArray] = field(default_factory=dict)
 
     @property
     def saved(self) -> list[DeviceArray]:
+        """The arrays that are downloaded and saved for later passes."""
         return [self.flags, *self.saves] if self.flags else []
 
     @property
-    def spans_gaps(self) -> bool:
-        """Whether what it saves can have a value where QA leaves the pixel none."""
-        below = _pixelwise(walk(self.saves.values(), within_launch))
-        return self.mask != BIT["fill"] or any(call.taken_as("window") for call in below)
+    def saves_masked_pixels(self) -> bool:
+        """Whether a value that it saves may exist at a pixel that the QA band masks.
+
+        That is so if more than fill is masked, or if a window can bring in a neighbour's value.
+        """
+        if self.mask != BIT["fill"]:
+            return True
+        nodes = dependencies_of(self.saves.values(), same_launch_arguments)
+        return any(call.taken_as("window") for call in pixel_calls_in(nodes))
 
     @property
     def scratch(self) -> list[DeviceArray]:
-        """The planes of its own that a tile's kernels write."""
+        """The arrays that a tile's launches write, apart from the totals that all tiles share."""
         return [*self.kept.values(), *self.saved, *self.outputs.values()]
 
     @property
     def own_bands(self) -> list[TileInput]:
-        """The scene's bands on the product's grid, or else all. Where none has a value is fill."""
-        bands = [feed for feed in self.feeds.values() if feed.read.of_scene]
-        return [feed for feed in bands if not feed.ties] or bands
+        """The bands that decide where the scene has data: a pixel is fill if all of them lack it.
+
+        They are the scene's bands on the product's grid, or all its bands if none is on that grid.
+        """
+        bands = [tile_input for tile_input in self.feeds.values() if tile_input.read.of_scene]
+        on_grid = [band for band in bands if not band.ties]
+        return on_grid or bands
 
 
-def label(node: Node) -> str:
-    return node.output.name if isinstance(node, Result) else getattr(node, "name", "flag")
+def label_of(node: Node) -> str:
+    """Return a name for a node, to use in generated code and in the description of a plan."""
+    if isinstance(node, Result):
+        return node.output.name
+    if isinstance(node, Read):
+        return node.name
+    return "flag"
 
 
-def stage(graph: Graph, phase: Phase, ties: dict[object, TiePoints], memo: Memo) -> None:
-    """Fills in how a phase makes what it does."""
-    saved = [*phase.computed_flags.values(), *phase.saves.values()]
-    final = [*phase.values.values()]
-    final += [node for each in phase.reductions for node in each.made.taken_by_value]
-    depth: dict[Node, int] = {}
-    for node in (everything := _through_windows([*saved, *final])):
-        depth[node] = 0
-        if isinstance(node, Result) and not node.is_statistic:
-            below = [depth[argument] for argument in within_launch(node.call)]
-            below += [depth[argument] + 1 for argument in node.call.taken_as("window")]
-            depth[node] = max(below, default=0)
+def add_launches(scene_pass: Phase) -> None:
+    """Split a pass into launches, and add those and the arrays that they keep to the pass."""
+    saved = [*scene_pass.computed_flags.values(), *scene_pass.saves.values()]
+    final = list(scene_pass.values.values())
+    for reduction in scene_pass.reductions:
+        final += reduction.evaluated.taken_by_value
+    nodes = _dependencies_in_pass([*saved, *final])
+    depths = _window_depths(nodes)
 
-    def with_flags(roots: list[Node]) -> list[Node]:
-        """The inputs of windows are evaluated again, so that their flags reach `quality`."""
-        flagging = (
-            node
-            for node in _through_windows(roots)
-            if not depth[node] or (isinstance(node, Result) and node.call.kernel.flags)
-        )
-        return walk([*flagging, *roots], within_launch)
+    if scene_pass.flags:
+        scene_pass.launches.append(Launch(_with_flag_sources(saved, depths), saves=True))
+    if scene_pass.reductions or scene_pass.outputs:
+        scene_pass.launches.append(Launch(_with_flag_sources(final, depths)))
 
-    phase.launches += [Launch(with_flags(saved), saves=True)] if phase.flags else []
-    phase.launches += [Launch(with_flags(final))] if phase.reductions or phase.outputs else []
-    # Working back from those, each earlier launch must cover what the windows after it can see.
-    windowed = dict.fromkeys(n for call in _pixelwise(everything) for n in call.taken_as("window"))
-    for level in sorted({depth[node] for node in windowed}, reverse=True):
-        kept = [node for node in windowed if depth[node] == level]
-        margins = (
-            launch.margin.plus(call.halo)
-            for launch in phase.launches
-            for call in _pixelwise(launch.nodes)
-            if set(kept) & set(call.taken_as("window"))
-        )
-        margin = reduce(Margin.union, margins)
-        phase.launches.insert(0, Launch(walk(kept, within_launch), kept, margin))
-        phase.kept |= {node: DeviceArray(label(node), FLOAT, margin) for node in kept}
-
-    for launch in phase.launches:
-        for read, gathered, reach in reads(graph, phase, launch):
-            sent = read.counts if read.sun else read
-            plane = DeviceArray(read.name, sent.band.raster.dtype)
-            feed = phase.feeds.setdefault((read, gathered), TileInput(sent, plane))
-            feed.plane.margin = feed.plane.margin.union(launch.margin)
-            if gathered:
-                grid = read.band.grid
-                if grid not in ties:
-                    own = memo.setdefault(read.name, {})
-                    ties[grid] = TiePoints(graph.grid, grid, read.band.raster.name, memo=own)
-                feed.ties, feed.table = ties[grid], DeviceArray(f"{read.name}_ties", INT)
-                feed.reach = max(feed.reach, reach + (read.relief.reach if read.relief else 0))
-    _feed_suns(phase)
+    window_inputs = dict.fromkeys(
+        node for call in pixel_calls_in(nodes) for node in call.taken_as("window")
+    )
+    # Work backwards, since each launch must cover all that the windows after it can see.
+    for depth in sorted({depths[node] for node in window_inputs}, reverse=True):
+        kept = [node for node in window_inputs if depths[node] == depth]
+        margin = _margin_seen(kept, scene_pass.launches)
+        launch = Launch(dependencies_of(kept, same_launch_arguments), kept, margin)
+        scene_pass.launches.insert(0, launch)
+        for node in kept:
+            scene_pass.kept[node] = DeviceArray(label_of(node), FLOAT, margin)
 
 
-def _feed_suns(phase: Phase) -> None:
-    """Adds a feed of the sun's elevation, which covers all the bands that are divided by it.
+def _dependencies_in_pass(roots: Sequence[Node]) -> list[Node]:
+    """Return the nodes that a pass evaluates to have `roots`, in any of its launches."""
 
-    A gather finds a count and its elevation by one index, so those feeds get the same window.
+    def arguments(call: Call) -> list[Node]:
+        return [*same_launch_arguments(call), *call.taken_as("window")]
+
+    return dependencies_of(roots, arguments)
+
+
+def _window_depths(nodes: Sequence[Node]) -> dict[Node, int]:
+    """Return, for each node, how many windows lie one after another between it and the rasters.
+
+    `nodes` must list every node after those that it depends on.
     """
-    lit: dict[tuple[Read, bool], list[TileInput]] = {}
-    for (read, gathered), feed in phase.feeds.items():
-        if read.sun:
-            lit.setdefault((read.sun, gathered), []).append(feed)
-    for (sun, gathered), bands in lit.items():
-        margin = reduce(Margin.union, (band.plane.margin for band in bands))
-        feed = phase.feeds[sun, gathered] = TileInput(sun, DeviceArray("sun", FLOAT, margin))
-        if gathered:
-            feed.ties = bands[0].ties
-            feed.table = DeviceArray("sun_ties", INT)
-            feed.reach = max(band.reach for band in bands)
-            for band in bands:
-                band.plane.margin = margin
-                band.reach = feed.reach
+    depths: dict[Node, int] = {}
+    for node in nodes:
+        depths[node] = 0
+        if isinstance(node, Result) and not node.is_statistic:
+            by_value = [depths[argument] for argument in same_launch_arguments(node.call)]
+            by_window = [depths[argument] + 1 for argument in node.call.taken_as("window")]
+            depths[node] = max(by_value + by_window, default=0)
+    return depths
 
 
-def _through_windows(roots: Sequence[Node]) -> list[Node]:
-    return walk(roots, lambda call: [*within_launch(call), *call.taken_as("window")])
+def _with_flag_sources(roots: Sequence[Node], depths: Mapping[Node, int]) -> list[Node]:
+    """Return the nodes that a launch evaluates to have `roots` and their flags.
+
+    Earlier launches keep values but not flags. So what lies behind a window is evaluated again at
+    the pixel itself, for its flags to reach `quality`: every node that needs no window, and every
+    kernel that declares flags.
+    """
+    sources = []
+    for node in _dependencies_in_pass(roots):
+        if depths[node] == 0 or (isinstance(node, Result) and node.call.kernel.flags):
+            sources.append(node)
+    return dependencies_of([*sources, *roots], same_launch_arguments)
 
 
-def _pixelwise(nodes: Sequence[Node]) -> list[Call]:
-    return [call for call in calls(nodes) if not call.reduces]
-
-
-def reads(graph: Graph, phase: Phase, launch: Launch) -> Iterator[tuple[Read, bool, int]]:
-    """The rasters that a launch reads, whether each is gathered, and how far it then reaches."""
-    nodes = [phase.qa.read if phase.qa and launch.sees_qa else None, *launch.nodes]
-    for call in _pixelwise(launch.nodes):
-        for node in call.taken_as("raster"):
-            assert isinstance(node, Read) and isinstance(call.kernel, GatherKernel)
-            nodes += node.auxiliary_reads
-            yield node, True, call.kernel.reach
-    for read in (
-        each for node in nodes if isinstance(node, Read) for each in (node, *node.auxiliary_reads)
-    ):
-        kernel = read.kernel(graph.grid)
-        yield read, bool(kernel), kernel.reach if kernel else 0
+def _margin_seen(kept: Sequence[Node], later_launches: Sequence[Launch]) -> Margin:
+    """Return how far beyond the tile the windows of later launches read any of these nodes."""
+    margin = NO_MARGIN
+    for launch in later_launches:
+        for call in pixel_calls_in(launch.nodes):
+            if set(kept).intersection(call.taken_as("window")):
+                margin = margin.union(launch.margin.plus(call.halo))
+    return margin

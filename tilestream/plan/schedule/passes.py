@@ -1,8 +1,12 @@
-"""Cuts a graph into phases, which are passes over the scene.
+"""This module splits a graph into passes over the scene.
 
-The first ones *screen* it: they see every pixel, and find the flags that the later ones mask by.
-A reduce ends a phase. So does a window's input, if the window reaches far or the input takes many
-rasters: it is saved rather than computed again under every tile that looks at it.
+Most recipes take a single pass. There are three reasons for a further one:
+
+- A flag is computed, as by a cloud test. The passes that compute masks come first. They see every
+  pixel that is not fill, and save the flags by which the later passes mask.
+- A kernel needs a statistic, which is known only once its reduction has seen every tile.
+- A window reaches far, or its input takes many rasters. That input is then saved by an earlier
+  pass, which is cheaper than computing it again in the halo of every tile.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,12 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.geometry.tie_points import Memo, TiePoints
+from tilestream.geometry.tie_points import Memo
 from tilestream.kernels.declarations import ReduceKernel
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.model.quality import BIT
 from tilestream.model.scene import Band, Computed
-from tilestream.plan.codegen.reductions import slots_of
 from tilestream.plan.graph import (
     Call,
     FlagTest,
@@ -25,57 +28,175 @@ from tilestream.plan.graph import (
     QaMask,
     Read,
     Result,
-    calls,
+    calls_in,
+    dependencies_of,
     every_argument,
-    walk,
 )
-from tilestream.plan.schedule.launches import FLOAT, DeviceArray, Phase, Reduction, label, stage
+from tilestream.plan.schedule.launches import (
+    FLOAT,
+    DeviceArray,
+    Phase,
+    Reduction,
+    add_launches,
+    label_of,
+)
+from tilestream.plan.schedule.tile_inputs import TiePointCache, add_tile_inputs
+from tilestream.plan.schedule.totals import slots_of
 
-# Within a halo of so many pixels, and from so many rasters, an input is computed again.
-NEAR, FEW = 64, 3
+# The input of a window is computed again in every halo only within both of these limits.
+MAX_RECOMPUTED_HALO = 64  # pixels
+MAX_RECOMPUTED_RASTERS = 3
 
 
-class _Schedule:
-    """The first phase in which each node can be had, and those of reduces and of saves."""
+def split_into_passes(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list[Phase]:
+    """Return the passes that compute a graph, each with its launches and tile inputs.
 
-    def __init__(self) -> None:
-        self.ready: dict[Node, int] = {}
-        self.reduced: dict[Call, int] = {}
-        self.saved: dict[Result, int] = {}
+    The last pass makes `layers`. `memo` keeps tie points for later plans of the same scene.
+    """
+    schedule = _PassSchedule(graph)
+    tie_points = TiePointCache(graph.grid, memo)
+    stand_ins: dict[Node, Node] = {}  # how later passes read what earlier ones have computed
+    qa = graph.qa
+    passes = []
+    for number in range(schedule.last + 1):
+        # The substitution gets a copy: a pass does not read what it is only now saving.
+        substitution = _Substitution(dict(stand_ins))
+        mask = graph.mask if number >= schedule.first_masked else BIT["fill"]
+        scene_pass = Phase(qa, mask)
 
-    def add(self, roots: Iterable[Node], first: int) -> int:
-        """Schedules nothing new before `first`. Returns the phase in which all roots are ready."""
-        for node in walk(roots := list(roots), every_argument):
-            if node in self.ready or not isinstance(node, Result):
-                self.ready.setdefault(node, 0)
+        for call in schedule.reductions_in(number):
+            scene_pass.reductions.append(_reduction(call, substitution))
+
+        for flag, node in graph.computed_flags.items():
+            if schedule.available_in[node] == number:
+                scene_pass.computed_flags[flag] = substitution.node(node)
+                if isinstance(node, Result):
+                    stand_ins[node] = FlagTest(flag)
+
+        for position, result in enumerate(schedule.saves_in(number)):
+            name = f"saved {label_of(result)} {number}.{position}"
+            dtype = _saved_dtype(result)
+            scene_pass.saves[DeviceArray(name, dtype)] = substitution.node(result)
+            stand_ins.setdefault(result, _saved_read(graph, name, dtype))
+
+        if scene_pass.computed_flags or scene_pass.saves:
+            # Later passes read these flags in place of the QA band.
+            flags = DeviceArray(f"saved flags {number}", np.dtype("u2"))
+            scene_pass.flags = flags
+            qa = QaMask(_saved_read(graph, flags.name, flags.dtype), rules=None)
+
+        if number == schedule.last:
+            for name, (node, _) in graph.outputs.items():
+                scene_pass.values[name] = substitution.node(node)
+            for layer in layers:
+                scene_pass.outputs[layer.name] = DeviceArray(layer.name, layer.dtype)
+
+        if number == schedule.last or scene_pass.flags or scene_pass.reductions:
+            add_launches(scene_pass)
+            add_tile_inputs(graph.grid, scene_pass, tie_points)
+            passes.append(scene_pass)
+    return passes
+
+
+class _PassSchedule:
+    """The number of the pass, counted from 0, in which each part of a graph is done.
+
+    Attributes
+    ----------
+    available_in
+        For each node, the first pass that can have its value.
+    first_masked
+        The first pass that applies the whole mask. Those before it mask only fill.
+    last
+        The pass that makes the outputs.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.available_in: dict[Node, int] = {}
+        self._reduced_in: dict[Call, int] = {}
+        self._saved_in: dict[Result, int] = {}
+
+        outputs = [node for node, _ in graph.outputs.values()]
+        flags = list(graph.computed_flags.values())
+        # An `unmasked` reduction must see clouds too, so it goes before anything is masked.
+        unmasked: list[Node] = []
+        for call in calls_in(dependencies_of([*outputs, *flags], every_argument)):
+            if isinstance(call.kernel, ReduceKernel) and call.kernel.unmasked:
+                unmasked.append(Result(call, call.kernel.outputs[0]))
+
+        self.first_masked = self._add(unmasked, earliest=0)
+        if flags:
+            self.first_masked = max(self.first_masked, self._add(flags, earliest=0) + 1)
+        self.last = self._add(outputs, earliest=self.first_masked)
+
+    def reductions_in(self, number: int) -> list[Call]:
+        """Return the reductions whose totals a pass adds up."""
+        return [call for call, reduced_in in self._reduced_in.items() if reduced_in == number]
+
+    def saves_in(self, number: int) -> list[Result]:
+        """Return the inputs of windows that a pass saves."""
+        return [result for result, saved_in in self._saved_in.items() if saved_in == number]
+
+    def _add(self, roots: Sequence[Node], earliest: int) -> int:
+        """Schedule what `roots` depend on, and return the first pass that can have them all.
+
+        Reductions and saves that have a pass already keep it. No new one goes before the pass
+        `earliest`, and no earlier pass is returned.
+        """
+        for node in dependencies_of(roots, every_argument):
+            if node in self.available_in:
                 continue
-            call = node.call
-            when = max(map(self.ready.__getitem__, every_argument(call)), default=0)
-            if call.reduces:
-                when = self.reduced.setdefault(call, max(when, first)) + 1
-            for seen in call.taken_as("window"):
-                if isinstance(seen, Result) and not seen.is_statistic and self._saves(call, seen):
-                    when = max(when, self.saved.setdefault(seen, max(self.ready[seen], first)) + 1)
-            self.ready[node] = when
-        return max([first, *map(self.ready.__getitem__, roots)])
+            if isinstance(node, Result):
+                self.available_in[node] = self._add_call(node.call, earliest)
+            else:
+                self.available_in[node] = 0
+        return max([earliest, *(self.available_in[root] for root in roots)])
 
-    def _saves(self, window: Call, seen: Result) -> bool:
-        if window.halo_varies or max(window.halo) > NEAR:
+    def _add_call(self, call: Call, earliest: int) -> int:
+        """Schedule a call whose arguments are scheduled. Return the first pass with its results."""
+        number = max((self.available_in[node] for node in every_argument(call)), default=0)
+        if call.reduces:
+            self._reduced_in.setdefault(call, max(number, earliest))
+            number = self._reduced_in[call] + 1
+        for operand in call.taken_as("window"):
+            if not isinstance(operand, Result) or operand.is_statistic:
+                continue
+            if self._should_save(call, operand):
+                self._saved_in.setdefault(operand, max(self.available_in[operand], earliest))
+                number = max(number, self._saved_in[operand] + 1)
+        return number
+
+    def _should_save(self, window_call: Call, operand: Result) -> bool:
+        """Return whether to save a window's input in an earlier pass, and not recompute it.
+
+        Recomputing is cheaper only if the halo is narrow and few rasters go into the input.
+        """
+        if window_call.halo_varies or max(window_call.halo) > MAX_RECOMPUTED_HALO:
             return True
-        saved = {result.call for result in self.saved if result != seen}
-        below = walk(
-            [seen], lambda call: () if call.reduces or call in saved else every_argument(call)
-        )
-        return sum(isinstance(node, Read) for node in below) > FEW
+        saved_calls = {result.call for result in self._saved_in if result != operand}
+
+        def recomputed_arguments(call: Call) -> Iterable[Node]:
+            if call.reduces or call in saved_calls:
+                return ()
+            return every_argument(call)
+
+        recomputed = dependencies_of([operand], recomputed_arguments)
+        rasters = [node for node in recomputed if isinstance(node, Read)]
+        return len(rasters) > MAX_RECOMPUTED_RASTERS
 
 
-class _Restored:
-    """The graph as one phase sees it, with stand-ins for what earlier ones have left."""
+class _Substitution:
+    """The graph as one pass sees it: what earlier passes have left is read, and not computed again.
+
+    `stand_ins` maps each such node to the read or the flag test that takes its place.
+    """
 
     def __init__(self, stand_ins: Mapping[Node, Node]) -> None:
-        self._stand_ins, self._calls = stand_ins, dict[Call, Call]()
+        self._stand_ins = stand_ins
+        self._calls: dict[Call, Call] = {}  # so that a call with several users stays one call
 
     def node(self, node: Node) -> Node:
+        """Return the node that the pass evaluates in place of this one."""
         if node in self._stand_ins:
             return self._stand_ins[node]
         if isinstance(node, Result) and not node.is_statistic:
@@ -83,60 +204,35 @@ class _Restored:
         return node
 
     def call(self, call: Call) -> Call:
+        """Return a copy of a call in which every argument is substituted."""
         if call not in self._calls:
-            given = {name: tuple(map(self.node, nodes)) for name, nodes in call.arguments.items()}
-            self._calls[call] = replace(call, arguments=given)
+            arguments = {
+                name: tuple(self.node(node) for node in nodes)
+                for name, nodes in call.arguments.items()
+            }
+            self._calls[call] = replace(call, arguments=arguments)
         return self._calls[call]
 
 
-def _saved(graph: Graph, name: str, dtype: np.dtype[Any]) -> Read:
+def _reduction(call: Call, substitution: _Substitution) -> Reduction:
+    """Describe the call of a reduce kernel for the pass that evaluates it."""
+    assert isinstance(call.kernel, ReduceKernel)
+    totals = DeviceArray("totals", np.dtype("i8"))
+    return Reduction(call, substitution.call(call), call.kernel, totals, slots_of(call))
+
+
+def _saved_dtype(result: Result) -> np.dtype[Any]:
+    """Return the type to save a value in: int16 for classes and small integers, else float32."""
+    output = result.output
+    if output.classes:
+        return np.dtype("i2")
+    if output.step == 1 and output.range and max(map(abs, output.range)) < abs(PACKED_FILL):
+        return np.dtype("i2")
+    return FLOAT
+
+
+def _saved_read(graph: Graph, name: str, dtype: np.dtype[Any]) -> Read:
+    """Return the read by which later passes get the saved array of this name."""
     nodata = (PACKED_FILL,) if dtype == np.int16 else ()
-    return Read(name, Band(Computed(name, dtype), graph.grid, nodata=nodata), None, saved=True)
-
-
-def _holder(result: Result) -> np.dtype[Any]:
-    about = result.output
-    small = about.step == 1 and about.range and max(map(abs, about.range)) < -PACKED_FILL
-    return np.dtype("i2") if small or about.classes else FLOAT
-
-
-def phases(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list[Phase]:
-    outputs, schedule = {name: node for name, (node, _) in graph.outputs.items()}, _Schedule()
-    wanted = calls(walk([*outputs.values(), *graph.computed_flags.values()], every_argument))
-    unmasked = [Result(c, c.kernel.outputs[0]) for c in wanted if getattr(c.kernel, "unmasked", 0)]
-    screening = schedule.add(unmasked, 0)
-    if graph.computed_flags:
-        screening = max(screening, schedule.add(graph.computed_flags.values(), 0) + 1)
-    last = schedule.add(outputs.values(), screening)
-
-    found: list[Phase] = []
-    stand_ins: dict[Node, Node] = {}
-    ties: dict[object, TiePoints] = {}
-    qa = graph.qa
-    for number in range(last + 1):
-        seen = _Restored(dict(stand_ins))
-        phase = Phase(qa, graph.mask if number >= screening else BIT["fill"])
-        for call in (call for call, when in schedule.reduced.items() if when == number):
-            assert isinstance(call.kernel, ReduceKernel)
-            totals = DeviceArray("totals", np.dtype("i8"))
-            reduction = Reduction(call, seen.call(call), call.kernel, totals, slots_of(call))
-            phase.reductions.append(reduction)
-        for flag, node in graph.computed_flags.items():
-            if schedule.ready[node] == number:
-                phase.computed_flags[flag] = seen.node(node)
-                stand_ins |= {node: FlagTest(flag)} if isinstance(node, Result) else {}
-        for result in (result for result, when in schedule.saved.items() if when == number):
-            name = f"saved {label(result)} {number}.{len(phase.saves)}"
-            read = _saved(graph, name, _holder(result))
-            phase.saves[DeviceArray(read.name, read.band.raster.dtype)] = seen.node(result)
-            stand_ins.setdefault(result, read)
-        if phase.computed_flags or phase.saves:
-            qa = QaMask(_saved(graph, f"saved flags {number}", np.dtype("u2")), None)
-            phase.flags = DeviceArray(qa.read.name, np.dtype("u2"))
-        if number == last:
-            phase.values = {name: seen.node(node) for name, node in outputs.items()}
-            phase.outputs = {layer.name: DeviceArray(layer.name, layer.dtype) for layer in layers}
-        if number == last or phase.flags or phase.reductions:
-            stage(graph, phase, ties, memo)
-            found.append(phase)
-    return found
+    band = Band(Computed(name, dtype), graph.grid, nodata=nodata)
+    return Read(name, band, resampling=None, saved=True)
