@@ -46,7 +46,7 @@ def test_a_pass_over_the_tiles_decodes_each_chunk_once(chunk):
     with ThreadPoolExecutor(3) as threads:
         list(threads.map(raster.check, (tiles[index] for index in tiles)))
     assert set(Counter(raster.decoded).values()) == {1}
-    assert not raster._kept
+    assert not raster._cache
 
 
 def test_two_threads_decode_different_chunks_at_the_same_time():

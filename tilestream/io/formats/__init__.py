@@ -1,1 +1,1 @@
-"""File formats, with no knowledge of any sensor."""
+"""Readers of file formats, with no knowledge of any sensor."""

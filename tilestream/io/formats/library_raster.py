@@ -1,4 +1,4 @@
-"""Rasters read through netCDF, HDF4 and Envisat libraries, which are optional."""
+"""Rasters that are read through the optional libraries for netCDF, HDF4 and Envisat files."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -19,6 +19,7 @@ _LOCK = threading.RLock()
 
 
 def library(module: str, extra: str, file: File) -> Any:
+    """Import the optional module that reads a file, or say which `extra` installs it."""
     try:
         return import_module(module)
     except ImportError as error:
@@ -29,7 +30,11 @@ def library(module: str, extra: str, file: File) -> Any:
 
 @contextmanager
 def reading(file: File, kind: str, *failures: type[Exception]) -> Iterator[None]:
-    """Surrounds every call into a library."""
+    """Hold the libraries' lock, and report a library's error in the block as a damaged file.
+
+    Every call into one of the libraries must be within this. `kind` says what the file should be,
+    such as "an HDF4 file", and `failures` are the library's own classes of error.
+    """
     failures += (OSError, RuntimeError, ValueError)
     try:
         with _LOCK:
@@ -42,25 +47,31 @@ def reading(file: File, kind: str, *failures: type[Exception]) -> Iterator[None]
 
 @dataclass
 class LibraryRaster:
-    """A raster whose windows come from `fetch`, which draws on `files`."""
+    """A raster whose windows come from a function, usually one that calls a library."""
 
     name: str
     dtype: np.dtype[Any]
     shape: Shape
-    files: tuple[File, ...]
-    fetch: Callable[[Window], Array]
+    files: tuple[File, ...]  # those that the values come from, which give the raster its identity
+    fetch: Callable[[Window], Array]  # returns the values under a window
 
     def read(self, window: Window, out: Array) -> None:
+        """Fill `out` with the values under a window."""
         out[...] = self.fetch(window)
 
     def identity(self) -> str | None:
-        marks = [file.identity() for file in dict.fromkeys(self.files)]
-        return "; ".join(filter(None, marks)) if all(marks) else None
+        """Return the identities of all the files together, or None if any file has none."""
+        identities = [file.identity() for file in dict.fromkeys(self.files)]
+        if not all(identities):
+            return None
+        return "; ".join(map(str, identities))
 
     def whole(self) -> Array:
+        """Read all of the raster."""
         return self.fetch(Window(0, 0, *self.shape))
 
     def check_shape(self, shape: Shape) -> None:
+        """Raise `InputError` unless the raster has this shape."""
         if self.shape != shape:
             raise InputError(
                 f"{self.name} is {self.shape[0]} x {self.shape[1]}, where {shape[0]} x {shape[1]} "
@@ -68,27 +79,39 @@ class LibraryRaster:
             )
 
     def without(self, flags: "LibraryRaster", bits: int, fill: float) -> "LibraryRaster":
-        """With `fill` wherever `flags` has any of `bits`."""
+        """Return this raster with `fill` at each pixel where `flags` has any of `bits` set."""
         flags.check_shape(self.shape)
 
         def fetch(window: Window) -> Array:
-            return np.where(flags.fetch(window) & bits, self.dtype.type(fill), self.fetch(window))
+            flagged = flags.fetch(window) & bits
+            return np.where(flagged, self.dtype.type(fill), self.fetch(window))
 
         return replace(self, files=self.files + flags.files, fetch=fetch)
 
     def interpolated(self, rows: Floats, cols: Floats) -> "LibraryRaster":
-        """These tie points at each pixel, whose row and column lie at `rows` and `cols` of them."""
-        ties = self.whole().astype("f4")
+        """Take this raster as tie points, and return it interpolated bilinearly to every pixel.
+
+        For each row of pixels, `rows` has its fractional position among the rows of tie points.
+        `cols` has the same for columns.
+        """
+        tie_points = self.whole().astype("f4")
 
         def fetch(window: Window) -> Array:
-            down, across = window.slices
-            return between(between(ties, rows[down]).T, cols[across]).T
+            row_slice, col_slice = window.slices
+            at_rows = between(tie_points, rows[row_slice])
+            return between(at_rows.T, cols[col_slice]).T
 
-        return replace(self, dtype=ties.dtype, shape=(len(rows), len(cols)), fetch=fetch)
+        return replace(self, dtype=tie_points.dtype, shape=(len(rows), len(cols)), fetch=fetch)
 
 
 def between(ties: Array, at: Floats) -> Array:
-    """Rows interpolated linearly, and carried on beyond the ends."""
-    before = np.clip(np.floor(at), 0, max(len(ties) - 2, 0)).astype(np.intp)
-    first, second = ties[before], ties[np.minimum(before + 1, len(ties) - 1)]
-    return np.asarray(first + (second - first) * (at - before).astype("f4")[:, None])
+    """Interpolate the rows of `ties` linearly at the fractional row numbers `at`.
+
+    Beyond the first and the last row, the values are extrapolated.
+    """
+    last = len(ties) - 1
+    before = np.clip(np.floor(at), 0, max(last - 1, 0)).astype(np.intp)
+    after = np.minimum(before + 1, last)
+    weights = (at - before).astype("f4")[:, None]
+    rows_before = ties[before]
+    return np.asarray(rows_before + (ties[after] - rows_before) * weights)

@@ -1,9 +1,9 @@
-"""The variables of a netCDF file, as they are stored."""
+"""The variables of a netCDF file as rasters, read through the netCDF4 library."""
 
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,104 +18,160 @@ _KIND = "a netCDF file"
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
+class _VariablePacking(NamedTuple):
+    """How a variable's counts become values: counts * scale + offset, but for `nodata`."""
+
+    scale: float
+    offset: float
+    nodata: tuple[float, ...]
+
+
 class NetCdf:
+    """A netCDF file, which stays open until `stack` closes. A remote one is downloaded first.
+
+    `attrs` has the file's global attributes, and `names` the names of its variables.
+    """
+
     def __init__(self, file: File, stack: ExitStack) -> None:
         netcdf = library("netCDF4", "netcdf", file)
-        self.file = file = file.fetched(stack)
-        with reading(file, _KIND):
-            self._dataset = dataset = netcdf.Dataset(file.path)
+        self.file = file.fetched(stack)
+        with reading(self.file, _KIND):
+            dataset = netcdf.Dataset(self.file.path)
+            self._dataset = dataset
             stack.callback(self._close)
             dataset.set_auto_maskandscale(False)
             self.attrs: dict[str, Any] = dataset.__dict__
             self.names = frozenset(dataset.variables)
             # The library reads zeros beyond the end of a classic file, and reports nothing.
-            if dataset.file_format.startswith("NETCDF3") and file.size < _classic_size(dataset):
-                raise ValueError(f"it ends after {file.size} bytes")
+            is_classic = dataset.file_format.startswith("NETCDF3")
+            if is_classic and self.file.size < _smallest_classic_size(dataset):
+                raise ValueError(f"it ends after {self.file.size} bytes")
 
     def _close(self) -> None:
         with reading(self.file, _KIND):
             self._dataset.close()
 
     def about(self, name: str) -> dict[str, Any]:
+        """Return the attributes of a variable. An unknown name raises `InputError`."""
         if name not in self.names:
             raise InputError(f"{self.file.label} has no variable {name}")
         with reading(self.file, _KIND):
             return dict(self._dataset[name].__dict__)
 
-    def _plane(self, name: str) -> LibraryRaster:
-        self.about(name)
+    def _stored_raster(self, name: str) -> LibraryRaster:
+        """Return a variable as it is stored. Any axes before its last two must have length 1."""
+        self.about(name)  # refuses an unknown name
         with reading(self.file, _KIND):
             variable = self._dataset[name]
-            shape, dtype = variable.shape, np.dtype(variable.dtype)
+            shape = variable.shape
+            dtype = np.dtype(variable.dtype)
         if len(shape) < 2 or 0 in shape or any(size != 1 for size in shape[:-2]):
             raise InputError(f"{name} in {self.file.label} is not one image; its shape is {shape}")
+        leading_index = (0,) * len(shape[:-2])
 
         def fetch(window: Window) -> Array:
             with reading(self.file, _KIND):
-                return np.asarray(variable[(0,) * (len(shape) - 2) + window.slices])
+                return np.asarray(variable[leading_index + window.slices])
 
         return LibraryRaster(f"{self.file.label}/{name}", dtype, shape[-2:], (self.file,), fetch)
 
-    def _packing(self, name: str) -> tuple[float, float, tuple[float, ...]]:
-        about = self.about(name)
-        fill = (float(about["_FillValue"]),) if "_FillValue" in about else ()
-        return float(about.get("scale_factor", 1)), float(about.get("add_offset", 0)), fill
+    def _packing(self, name: str) -> _VariablePacking:
+        """Return a variable's scale, offset and fill value, from its CF attributes."""
+        attrs = self.about(name)
+        nodata = (float(attrs["_FillValue"]),) if "_FillValue" in attrs else ()
+        scale = float(attrs.get("scale_factor", 1))
+        offset = float(attrs.get("add_offset", 0))
+        return _VariablePacking(scale, offset, nodata)
 
     def counts(self, name: str) -> LibraryRaster:
-        plane = self._plane(name)
-        return replace(plane, dtype=device_dtype(plane.dtype))
+        """Return a variable's counts, in a type that the device can take."""
+        raster = self._stored_raster(name)
+        return replace(raster, dtype=device_dtype(raster.dtype))
 
     def band(self, name: str, grid: Geometry) -> Band:
-        plane = self.counts(name)
-        plane.check_shape(grid.shape)
-        return Band(plane, grid, *self._packing(name), units=self.about(name).get("units"))
+        """Return a variable as a band on `grid`, with its scale, offset, fill value and units."""
+        raster = self.counts(name)
+        raster.check_shape(grid.shape)
+        scale, offset, nodata = self._packing(name)
+        return Band(raster, grid, scale, offset, nodata, units=self.about(name).get("units"))
 
     def flags(self, name: str) -> LibraryRaster:
-        """Unsigned, though a classic file can only hold them signed."""
-        plane = self._plane(name)
-        if plane.dtype.kind not in "iu":
-            raise InputError(f"{plane.name} holds {plane.dtype}, and so no flags")
-        dtype = np.dtype(f"u{plane.dtype.itemsize}")
-        return replace(plane, dtype=dtype, fetch=lambda window: plane.fetch(window).astype(dtype))
-
-    def values(self, name: str) -> LibraryRaster:
-        """Unpacked on the host, NaN where there are none: for coordinates and tie points."""
-        plane, (scale, offset, fill) = self._plane(name), self._packing(name)
+        """Return a variable of bit flags as unsigned integers. A classic file holds them signed."""
+        raster = self._stored_raster(name)
+        if raster.dtype.kind not in "iu":
+            raise InputError(f"{raster.name} holds {raster.dtype}, and so no flags")
+        unsigned = np.dtype(f"u{raster.dtype.itemsize}")
 
         def fetch(window: Window) -> Array:
-            stored = plane.fetch(window).astype("f8")
-            return np.where(np.isin(stored, fill), np.nan, stored * scale + offset)
+            return raster.fetch(window).astype(unsigned)
 
-        return replace(plane, dtype=np.dtype("f8"), fetch=fetch)
+        return replace(raster, dtype=unsigned, fetch=fetch)
+
+    def values(self, name: str) -> LibraryRaster:
+        """Return a variable unpacked to float64 on the host, with NaN for its fill value.
+
+        This is for coordinates and tie points. Bands are unpacked on the device.
+        """
+        raster = self._stored_raster(name)
+        scale, offset, nodata = self._packing(name)
+
+        def fetch(window: Window) -> Array:
+            counts = raster.fetch(window).astype("f8")
+            return np.where(np.isin(counts, nodata), np.nan, counts * scale + offset)
+
+        return replace(raster, dtype=np.dtype("f8"), fetch=fetch)
 
 
 def start_time(text: object, where: str) -> datetime:
-    """From ISO 8601, or Envisat's `04-MAY-2003 11:13:27.279659`, whatever the locale."""
+    """Parse a time in ISO 8601 or in Envisat's form, `04-MAY-2003 11:13:27.279659`, to the second.
+
+    The locale plays no part. `where` names the file, for messages.
+    """
     stamp = str(text).strip()
-    if (month := stamp[3:6].upper()) in _MONTHS:
-        stamp = f"{stamp[7:11]}-{_MONTHS.index(month) + 1:02}-{stamp[:2]}{stamp[11:]}"
+    month_name = stamp[3:6].upper()
+    if month_name in _MONTHS:
+        day = stamp[:2]
+        month = _MONTHS.index(month_name) + 1
+        year = stamp[7:11]
+        time_of_day = stamp[11:]
+        stamp = f"{year}-{month:02}-{day}{time_of_day}"
     try:
-        return datetime.fromisoformat(stamp[:19])
+        return datetime.fromisoformat(stamp[: len("2003-05-04 11:13:27")])
     except ValueError:
         raise InputError(f"{where} states no valid start time ({text})") from None
 
 
-def _classic_size(dataset: Any) -> int:
-    """The fewest bytes that the header and the values take."""
+def _smallest_classic_size(dataset: Any) -> int:
+    """Return the fewest bytes that the header and the values of a classic netCDF file can take."""
+    size = 8  # the signature and the number of records
+    size += 8 + sum(_name_size(name) + 4 for name in dataset.dimensions)  # each has a length
+    size += _attributes_size(dataset)
+    size += 8  # the head of the list of variables
 
-    def named(name: str) -> int:
-        return 4 + -(-len(name) // 4) * 4
-
-    def attributes(holder: Any) -> int:
-        sizes = {
-            name: len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
-            for name, value in holder.__dict__.items()
-        }
-        return 8 + sum(named(name) + 8 + -(-size // 4) * 4 for name, size in sizes.items())
-
-    fixed = 16 if dataset.file_format == "NETCDF3_CLASSIC" else 20
-    size = 24 + attributes(dataset) + sum(named(name) + 4 for name in dataset.dimensions)
+    offset_size = 4 if dataset.file_format == "NETCDF3_CLASSIC" else 8
     for name, variable in dataset.variables.items():
-        size += named(name) + 4 * variable.ndim + attributes(variable) + fixed
+        size += _name_size(name)
+        size += 4 + 4 * variable.ndim  # the number of dimensions, and their ids
+        size += _attributes_size(variable)
+        size += 8 + offset_size  # the type, the size and the offset of the values
         size += int(variable.size * variable.dtype.itemsize)
     return size
+
+
+def _attributes_size(holder: Any) -> int:
+    """Return the bytes that the attributes of a dataset or a variable take in a classic header."""
+    size = 8  # the head of the list
+    for name, value in holder.__dict__.items():
+        value_size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
+        size += _name_size(name) + 8 + _padded(value_size)  # 8 for the type and the length
+    return size
+
+
+def _name_size(name: str) -> int:
+    """Return the bytes that a name takes in a classic header: its length, then its characters."""
+    return 4 + _padded(len(name))
+
+
+def _padded(size: int) -> int:
+    """Round a size up to a multiple of four bytes."""
+    return (size + 3) // 4 * 4

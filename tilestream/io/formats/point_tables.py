@@ -1,8 +1,12 @@
-"""Users' tables of points: weather stations, and control points."""
+"""The reading of users' tables of points: weather stations, and control points.
+
+The tables are CSV files as people have them, so columns and dates are recognised in many spellings.
+"""
 
 import re
 from collections.abc import Mapping
 from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,53 +18,79 @@ from tilestream.kernels.declarations import Span
 from tilestream.model.csv_table import Row, parse_rows, plain, plain_id
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
+from tilestream.model.grid import Floats
 from tilestream.model.units import conversion
 
-# What headers may call each column, once they are `plain`.
-_METRES, _DEGREES = r"(_m)?", r"(_(deg|degrees|dd|[en]))*"
-_PLACE = {
+# Patterns for the titles that each column may have, once `plain` has simplified them.
+_METRES = r"(_m)?"
+_DEGREES = r"(_(deg|degrees|dd|[en]))*"
+_LOCATION_TITLES = {
     "id": r"id|code|station|station_(id|code)|indicativo|estacion|point",
     "lon": rf"(lon|long|lng|longitude?){_DEGREES}",
     "lat": rf"(lat|latitude?){_DEGREES}",
     "x": rf"(x|easting|east|utm_?x|x_?utm|map_?x){_METRES}",
     "y": rf"(y|northing|north|utm_?y|y_?utm|map_?y){_METRES}",
 }
-_IMAGE = {
+_CONTROL_POINT_TITLES = {
     "column": r"column|col|pixel|sample",
     "row": r"row|line",
     "z": rf"(z|height|elevation|altitude){_METRES}",
 }
-_MEASURES = {
+_MEASUREMENT_TITLES = {
+    # Such as temp, mean_air_temperature, temperatura_media, tmed or t_avg_degc.
     "air_temperature": r"((mean_|air_)*temp(erature?|eratura)?(_mean|_media)?"
     r"|t_?(med|mean|avg|air))(_(k|c|oc|degc|deg_c|celsius|kelvin))?",
+    # Such as rainfall, prcp or precipitacion_24h_mm.
     "rain": r"(rain(fall)?|prec|prcp|precip(itation|itacion)?|lluvia)(_?24_?h)?(_mm)?",
 }
-_DAY = {"date": r"date|day|fecha"}
-# These hold the date only if there is no column of `_DAY`, and they look like one.
-_MOMENT = re.compile(
+_DATE_TITLES = {"date": r"date|day|fecha"}
+# Such as timestamp, fecha_hora or obs_date_utc. A column with such a title holds the dates only if
+# none has one of `_DATE_TITLES`, and if its first cell looks like a date.
+_POSSIBLE_DATE_TITLE = re.compile(
     r"(obs\w*_)?(date|fecha|datum|data|time)(_?(time|hora|stamp))?(_(utc|local|[dmy_]+))?"
 )
-_DATE = re.compile(r"(\d{4}([-/.]?)\d\d?\2\d\d?|\d\d?[-/. ]\w+[-/. ]\d{4})([T ]\d.*)?", re.I)
+
+_DATE_CELL = re.compile(
+    r"""
+    (?P<day>
+        \d{4} (?P<separator> [-/.]? ) \d\d? (?P=separator) \d\d?    # 2020-06-01 or 20200601
+      | \d\d? [-/. ] \w+ [-/. ] \d{4}                               # 1/6/2020 or 1 June 2020
+    )
+    ( [T ] \d .* )?                                                 # a time, which is ignored
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_DATE_WITH_MONTH_NAME = re.compile(r"(?P<day>\d+)\W(?P<month>\w{3})\w*\W(?P<year>\d+)")
+_DATE_WITH_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_ABSENT = re.compile(r"[-\u2013\u2014]*|#?n/?a|nan|null|none|-(99|999|9999)([.,][09]+)?", re.I)
-_TRACE = ("ip", "t", "tr", "trace")  # rain too slight to measure
+
+# A cell without a value: empty, dashes, a word such as N/A, or a number such as -999.9.
+_MISSING_CELL = re.compile(
+    r"[-\u2013\u2014]*|#?n/?a|nan|null|none|-(99|999|9999)([.,][09]+)?", re.IGNORECASE
+)
+_TRACE_CELLS = ("ip", "t", "tr", "trace")  # rain too slight to measure, which counts as zero
+_MISSING_HEIGHTS = (-999, -9999, -32768)
+_ANY_FLOAT32 = (-3e38, 3e38)
+_LOWEST_KELVIN = 100  # temperatures without units whose median is lower must be in Celsius
 
 
-def _numbers(rows: list[Row], column: str) -> np.ndarray:
-    numbers = [row.number(column, large=column not in ("lon", "lat")) for row in rows]
-    if None in numbers:
-        raise InputError(f"{rows[numbers.index(None)].place} has no {column}")
-    return np.array(numbers, "f8")
+class _DateReadings(NamedTuple):
+    """A date such as 1/6/2020, read in both orders. None means that there is no such date."""
+
+    day_first: date | None
+    month_first: date | None
 
 
 def read_control_points(file: File) -> ControlPoints:
-    names = ("column", "row", "x", "y")
-    rows = parse_rows(file.text(), file.label, names, _PLACE | _IMAGE)
+    """Read a table of control points: pixels, each with its true x and y and maybe its height."""
+    required = ("column", "row", "x", "y")
+    rows = parse_rows(file.text(), file.label, required, _LOCATION_TITLES | _CONTROL_POINT_TITLES)
+    # A point without an id is labelled by the end of its row's place, such as `line 3`.
     labels = [row.cells.get("id") or row.place.rpartition(", ")[2] for row in rows]
-    column, row, x, y = (_numbers(rows, name) for name in names)
-    heights = np.array([each.number("z", large=True) for each in rows], "f8")
-    heights[np.isin(heights, (-999, -9999, -32768))] = np.nan
-    return ControlPoints(file.label, labels, column, row, x, y, heights)
+    pixel_cols, pixel_rows, x, y = (_required_numbers(rows, column) for column in required)
+    heights = np.array([row.number("z", large=True) for row in rows], "f8")  # NaN if empty
+    heights[np.isin(heights, _MISSING_HEIGHTS)] = np.nan
+    return ControlPoints(file.label, labels, pixel_cols, pixel_rows, x, y, heights)
 
 
 def read_stations(
@@ -71,122 +101,241 @@ def read_stations(
     valid: Span | None,
     day: date | None,
 ) -> Stations:
-    """Those that have a value of `name`, and for `day` if the table has dates."""
-    column = re.escape(plain(options["column"])) if "column" in options else None
-    headers = {name: column or _MEASURES.get(name, name)} | _PLACE | _DAY
-    if "places" not in options:
-        del headers["id"]  # unused, so `id` beside `station` is no conflict
-    rows = parse_rows(file.text(), file.label, [name], headers)
-    rows = [
-        row for row in _of_day(rows, day, file) if not _ABSENT.fullmatch(row.cells.get(name, ""))
-    ]
+    """Read the weather stations that have a value of one quantity.
+
+    Parameters
+    ----------
+    name
+        The quantity, such as `air_temperature`.
+    options
+        What the user wrote after the path: the title of the quantity's `column`, its `units`, the
+        `crs` of x and y, or a file of `places` that has the stations' coordinates by their ids.
+    units
+        The units to convert the values to, if the quantity has any.
+    valid
+        The lowest and highest value, in `units`. A table with any other value is refused.
+    day
+        The scene's date, which selects the rows if the table has dates.
+    """
+    rows = parse_rows(file.text(), file.label, [name], _station_titles(name, options))
+    rows = _rows_of_day(rows, day, file)
+    rows = [row for row in rows if not _MISSING_CELL.fullmatch(row.cells.get(name, ""))]
     if not rows:
         raise InputError(f"no station of {file.label} has a value of {name}")
-    low, high = valid or (-3e38, 3e38)
-    traces = _TRACE if units != "K" else ()
-    values = np.array(
-        [0 if r.cells[name].lower() in traces else r.number(name, high >= 1000) for r in rows], "f8"
-    )
-    stated = options.get("units") or _units_in(rows[0].sheet.titles[name], units)
-    stated = stated or ("degC" if units == "K" and np.median(values) < 100 else units)
-    if not (to := conversion(stated or "", units or stated or "")):
-        raise InputError(f"{name}: units={stated} cannot be converted to {units}")
-    values = values * to[0] + to[1]
-    for row in (rows[n] for n in np.flatnonzero((values < low) | (values > high))):
-        raise InputError(
-            f"{row.place}: {name} {row.cells[name]} {stated or ''} is outside {low:g} to {high:g} "
-            f"{units or ''}; correct it, or leave the cell empty"
-        )
+    values = _station_values(rows, name, options, units, valid)
 
     if "places" in options:
-        rows = _places(rows, File.at(file.place.parent / options["places"]))
-    if {"lon", "lat"} <= rows[0].sheet.titles.keys():
-        crs, x, y = "4326", _numbers(rows, "lon"), _numbers(rows, "lat")
-        for row in (rows[n] for n in np.flatnonzero((np.abs(x) > 360) | (np.abs(y) > 90))):
-            raise InputError(f"{row.place}: lon and lat are not decimal degrees")
-    elif "crs" in options:
-        crs, x, y = options["crs"], _numbers(rows, "x"), _numbers(rows, "y")
-    else:
-        raise InputError(
-            f"{file.label} has no lon and lat; for x and y add their CRS, as in ,crs=EPSG:25830, "
-            "or name a file that has them, as in ,places=stations.csv"
-        )
-    seen: dict[tuple[float, float], float] = {}
-    for row, place, value in zip(rows, zip(x, y, strict=True), values, strict=True):
-        if seen.setdefault(place, value) != value:
+        rows = _rows_in_places_file(rows, File.at(file.place.parent / options["places"]))
+    crs, x, y = _station_coordinates(rows, options, file)
+
+    # A place may be listed twice, but only with the same value.
+    value_at: dict[tuple[float, float], float] = {}
+    for row, point, value in zip(rows, zip(x, y, strict=True), values, strict=True):
+        if value_at.setdefault(point, value) != value:
             raise InputError(f"{row.place}: an earlier line has another {name} for this place")
-    (x, y), values = np.array(list(seen)).T, np.array(list(seen.values()))
+    x, y = np.array(list(value_at)).T
+    values = np.array(list(value_at.values()))
     return Stations(file.label, checked_crs(crs), x, y, values)
 
 
-def _units_in(title: str, wanted: str | None) -> str | None:
-    """Those that a title ends in, as `T (°F)` and `rain_in` do."""
-    ends = *re.findall(r"[(\[]([^()\[\]]+)[)\]]", title), *plain(title).split("_")[1:][-1:]
-    return next((end for end in ends if wanted and conversion(end, wanted)), None)
+def _required_numbers(rows: list[Row], column: str) -> Floats:
+    """Return the numbers in a column, none of whose cells may be empty."""
+    may_have_thousands = column not in ("lon", "lat")
+    numbers = [row.number(column, large=may_have_thousands) for row in rows]
+    if None in numbers:
+        raise InputError(f"{rows[numbers.index(None)].place} has no {column}")
+    return np.array(numbers, "f8")
 
 
-def _dates(rows: list[Row]) -> list[str]:
-    """Each row's, or none."""
-    titles = rows[0].sheet.titles if rows else {}
-    if {"year", "month", "date"} <= titles.keys() and re.fullmatch(r"\d\d?", rows[0].cells["date"]):
-        return ["-".join(row.cells[part] for part in ("year", "month", "date")) for row in rows]
-    alike = (n for n in titles if _MOMENT.fullmatch(n) and _DATE.fullmatch(rows[0].cells[n]))
-    column = "date" if "date" in titles else next(alike, None)
-    return [row.cells[column] for row in rows] if column else []
+def _station_titles(name: str, options: Mapping[str, str]) -> dict[str, str]:
+    """Return the pattern for the title of each column that a table of stations may have."""
+    chosen_title = re.escape(plain(options.get("column", "")))
+    value_title = chosen_title or _MEASUREMENT_TITLES.get(name, name)
+    titles = {name: value_title} | _LOCATION_TITLES | _DATE_TITLES
+    if "places" not in options:
+        del titles["id"]  # it is not needed, so a column `id` beside a `station` is no conflict
+    return titles
 
 
-def _of_day(rows: list[Row], day: date | None, file: File) -> list[Row]:
-    if not (days := list(map(_days, _dates(rows), rows))):
+def _station_values(
+    rows: list[Row], name: str, options: Mapping[str, str], units: str | None, valid: Span | None
+) -> Floats:
+    """Return the column `name` converted to `units`, and refuse any value outside `valid`."""
+    lowest, highest = valid or _ANY_FLOAT32
+    is_temperature = units == "K"
+    numbers: list[float | None] = []
+    for row in rows:
+        if not is_temperature and row.cells[name].lower() in _TRACE_CELLS:
+            numbers.append(0)
+        else:
+            numbers.append(row.number(name, large=highest >= 1000))
+    values: Floats = np.array(numbers, "f8")
+
+    table_units = options.get("units") or _units_in_title(rows[0].sheet.titles[name], units)
+    if not table_units:
+        is_celsius = is_temperature and np.median(values) < _LOWEST_KELVIN
+        table_units = "degC" if is_celsius else units
+    factor_and_offset = conversion(table_units or "", units or table_units or "")
+    if factor_and_offset is None:
+        raise InputError(f"{name}: units={table_units} cannot be converted to {units}")
+    factor, offset = factor_and_offset
+    values = values * factor + offset
+
+    invalid = np.flatnonzero((values < lowest) | (values > highest))
+    if invalid.size:
+        row = rows[invalid[0]]
+        raise InputError(
+            f"{row.place}: {name} {row.cells[name]} {table_units or ''} is outside {lowest:g} to "
+            f"{highest:g} {units or ''}; correct it, or leave the cell empty"
+        )
+    return values
+
+
+def _units_in_title(title: str, target_units: str | None) -> str | None:
+    """Return the units in a title such as `T (°F)` or `rain_in`, if they convert to the target."""
+    if not target_units:
+        return None
+    candidates: list[str] = re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)  # whatever is in brackets
+    words = plain(title).split("_")
+    if len(words) > 1:
+        candidates.append(words[-1])
+    for candidate in candidates:
+        if conversion(candidate, target_units):
+            return candidate
+    return None
+
+
+def _station_coordinates(
+    rows: list[Row], options: Mapping[str, str], file: File
+) -> tuple[str, Floats, Floats]:
+    """Return the CRS of the stations and their x and y, which are lon and lat if there are any."""
+    titles = rows[0].sheet.titles
+    if "lon" in titles and "lat" in titles:
+        lon = _required_numbers(rows, "lon")
+        lat = _required_numbers(rows, "lat")
+        invalid = np.flatnonzero((np.abs(lon) > 360) | (np.abs(lat) > 90))
+        if invalid.size:
+            raise InputError(f"{rows[invalid[0]].place}: lon and lat are not decimal degrees")
+        return "4326", lon, lat
+    if "crs" in options:
+        return options["crs"], _required_numbers(rows, "x"), _required_numbers(rows, "y")
+    raise InputError(
+        f"{file.label} has no lon and lat; for x and y add their CRS, as in ,crs=EPSG:25830, "
+        "or name a file that has them, as in ,places=stations.csv"
+    )
+
+
+def _rows_in_places_file(rows: list[Row], file: File) -> list[Row]:
+    """Return, for each row of measurements, the row of `file` with the same station's id."""
+    first_rows: dict[str, Row] = {}
+    conflicting_rows: dict[str, Row] = {}  # they matter only if their station is used
+    for row in parse_rows(file.text(), file.label, ["id"], _LOCATION_TITLES):
+        station = _station_id(row)
+        first = first_rows.setdefault(station, row)
+        if any(row.cells[axis] != first.cells[axis] for axis in ("lon", "lat", "x", "y")):
+            conflicting_rows[station] = row
+
+    matching_rows = []
+    for row in rows:
+        station = _station_id(row)
+        if not station or station not in first_rows:
+            raise InputError(f"{row.place} has no id of a station in {file.label}")
+        if station in conflicting_rows:
+            conflict = conflicting_rows[station]
+            raise InputError(f"{conflict.place}: an earlier line gives this id another place")
+        matching_rows.append(first_rows[station])
+    return matching_rows
+
+
+def _station_id(row: Row) -> str:
+    return plain_id(row.cells["id"]).upper()
+
+
+def _rows_of_day(rows: list[Row], day: date | None, file: File) -> list[Row]:
+    """Return the rows that are dated `day`, or all of them if the table has no dates.
+
+    If the scene has no `day`, the table may have only one date.
+    """
+    cells = _date_cells(rows)
+    if not cells:
         return rows
-    if day is None and len({*map(frozenset, days)}) > 1:
-        raise InputError(f"{file.label} has several dates, and the scene has none to choose by")
-    # Day and month may stand in either order, if the other rows tell which.
-    for order in (0, -1) if day else ():
-        if any(each[order] is None for each in days):
-            days = [[each[~order]] for each in days]
-    if day and any((each[0] == day) != (each[-1] == day) for each in days):
+    dates = [_parse_date(cell, row) for cell, row in zip(cells, rows, strict=True)]
+
+    if day is None:
+        if len({frozenset(readings) for readings in dates}) > 1:
+            raise InputError(f"{file.label} has several dates, and the scene has none to choose by")
+        return rows
+
+    # Day and month may stand in either order. A date such as 25/6/2020 tells which for all rows.
+    day_first = [readings.day_first for readings in dates]
+    month_first = [readings.month_first for readings in dates]
+    matches_day_first = [reading == day for reading in day_first]
+    matches_month_first = [reading == day for reading in month_first]
+    if None in day_first:
+        matches = matches_month_first
+    elif None in month_first or matches_day_first == matches_month_first:
+        matches = matches_day_first
+    else:
         raise InputError(f"the dates of {file.label} could be read either way; write YYYY-MM-DD")
-    if found := [row for row, each in zip(rows, days, strict=True) if day in (None, each[0])]:
-        return found
-    raise InputError(f"{file.label} has no line for the scene's date, {day}")
+
+    if not any(matches):
+        raise InputError(f"{file.label} has no line for the scene's date, {day}")
+    return [row for row, is_match in zip(rows, matches, strict=True) if is_match]
 
 
-def _days(text: str, row: Row) -> list[date | None]:
-    """The day as written, whatever time follows: read with the day first, and the month first."""
-    if not (found := _DATE.fullmatch(text)):
-        raise InputError(f"{row.place}: the date {text[:30]!r} is not a day such as 2020-06-01")
-    text = found[1]
-    if (named := re.fullmatch(r"(\d+)\W(\w{3})\w*\W(\d+)", text.lower())) and named[2] in _MONTHS:
-        text = f"{named[3]}-{_MONTHS.index(named[2]) + 1}-{named[1]}"
-    if not (found := re.fullmatch(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})", text)):
-        return [parse_time(f"{row.place}: the date", text).date()]
-    first, second, year = map(int, found.groups())
-    readings: list[date | None] = []
-    for month, day in ((second, first), (first, second)):
-        try:
-            readings.append(date(year, month, day))
-        except ValueError:
-            readings.append(None)
+def _date_cells(rows: list[Row]) -> list[str]:
+    """Return the text of each row's date, or an empty list if the table has no dates."""
+    if not rows:
+        return []
+    first_row = rows[0]
+    titles = first_row.sheet.titles
+
+    # The column `date` may hold only the day of the month, beside a year and a month.
+    parts = ("year", "month", "date")
+    if all(part in titles for part in parts) and re.fullmatch(r"\d\d?", first_row.cells["date"]):
+        return ["-".join(row.cells[part] for part in parts) for row in rows]
+
+    if "date" in titles:
+        return [row.cells["date"] for row in rows]
+    for column in titles:
+        if _POSSIBLE_DATE_TITLE.fullmatch(column) and _DATE_CELL.fullmatch(first_row.cells[column]):
+            return [row.cells[column] for row in rows]
+    return []
+
+
+def _parse_date(cell: str, row: Row) -> _DateReadings:
+    """Parse the day that a cell states, whatever time follows it.
+
+    Both readings are the same unless the day and the month are two numbers before the year.
+    """
+    match = _DATE_CELL.fullmatch(cell)
+    if not match:
+        raise InputError(f"{row.place}: the date {cell[:30]!r} is not a day such as 2020-06-01")
+    text = match["day"]
+
+    named = _DATE_WITH_MONTH_NAME.fullmatch(text.lower())
+    if named and named["month"] in _MONTHS:
+        month = _MONTHS.index(named["month"]) + 1
+        text = f"{named['year']}-{month}-{named['day']}"
+
+    year_last = _DATE_WITH_YEAR_LAST.fullmatch(text)
+    if not year_last:
+        day = parse_time(f"{row.place}: the date", text).date()
+        return _DateReadings(day, day)
+
+    first, second, year = map(int, year_last.groups())
+    readings = _DateReadings(
+        day_first=_date_or_none(year, month=second, day=first),
+        month_first=_date_or_none(year, month=first, day=second),
+    )
     if not any(readings):
         raise InputError(f"{row.place}: {text} is not a date")
     return readings
 
 
-def _places(rows: list[Row], file: File) -> list[Row]:
-    """The lines of another file, for the same stations."""
-    places: dict[str, Row] = {}
-    clashes: dict[str, Row] = {}
-
-    def key(row: Row) -> str:
-        return plain_id(row.cells["id"]).upper()
-
-    for row in parse_rows(file.text(), file.label, ["id"], _PLACE):
-        first = places.setdefault(key(row), row)
-        if any(row.cells[axis] != first.cells[axis] for axis in _PLACE if axis != "id"):
-            clashes[key(row)] = row
-    for row in rows:
-        if not key(row) or key(row) not in places:
-            raise InputError(f"{row.place} has no id of a station in {file.label}")
-        if clash := clashes.get(key(row)):
-            raise InputError(f"{clash.place}: an earlier line gives this id another place")
-    return [places[key(row)] for row in rows]
+def _date_or_none(year: int, month: int, day: int) -> date | None:
+    """Return a date, or None if the calendar has no such day."""
+    try:
+        return date(year, month, day)
+    except ValueError:
+        return None

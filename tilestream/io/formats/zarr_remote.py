@@ -11,7 +11,13 @@ from tilestream.io.storage.remote import AbsentError, Remote
 
 
 class RemoteStore(Store):
-    supports_writes = supports_deletes = False
+    """A store for zarr-python that reads through `Remote`.
+
+    So it has tilestream's retries, limit on requests, allowed roots and messages.
+    """
+
+    supports_writes = False
+    supports_deletes = False
     supports_listing = True
 
     def __init__(self, root: Remote) -> None:
@@ -25,19 +31,24 @@ class RemoteStore(Store):
         return str(self.root)
 
     async def _read(self, key: str, part: ByteRequest | None) -> bytes:
+        """Fetch an object or a part of it, even from a server that ignores ranges."""
         remote = self.root / key
-        if part is None or isinstance(part, OffsetByteRequest):
+        if part is None:
+            return await remote.fetch()
+        if isinstance(part, OffsetByteRequest):
             data = await remote.fetch()
-            return data[part.offset if part else 0 :]
+            return data[part.offset :]
         if isinstance(part, RangeByteRequest):
             data = await remote.fetch(part.start, part.end)
-            return data[part.start : part.end] if len(data) > part.end - part.start else data
+            is_whole_object = len(data) > part.end - part.start
+            return data[part.start : part.end] if is_whole_object else data
         data = await remote.fetch(-part.suffix)
         return data[-part.suffix :]
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
+        """Return an object's bytes, or None if the server says that there is no such object."""
         try:
             data = await asyncio.wrap_future(background.start(self._read, key, byte_range))
             return prototype.buffer.from_bytes(data)
@@ -53,7 +64,8 @@ class RemoteStore(Store):
         return await asyncio.to_thread((self.root / key).exists)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in await asyncio.to_thread((self.root / prefix.rstrip("/")).entries):
+        folder = self.root / prefix.rstrip("/")
+        for name in await asyncio.to_thread(folder.entries):
             yield name
 
     def list(self) -> AsyncIterator[str]:

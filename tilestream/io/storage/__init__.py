@@ -1,1 +1,1 @@
-"""Files and folders, on a disk or in an object store, whatever they hold."""
+"""Access to files and folders on a disk or at a URL, with no knowledge of their formats."""

@@ -1,4 +1,4 @@
-"""Files and folders that are written under another name, and take their place once whole."""
+"""Atomic writes: a file or folder is written under another name, and renamed once complete."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,6 +12,11 @@ from tilestream.model.errors import InputError
 
 
 def check_replaceable(path: PathOrUrl, is_ours: Callable[[Path], bool], overwrite: bool) -> None:
+    """Raise `InputError` unless an output file may be written at `path`.
+
+    An existing file may be replaced only if tilestream wrote it and `overwrite` is set. `is_ours`
+    tells the former from the file, or from a local copy of a remote one.
+    """
     if isinstance(path, Path):
         check_outside_stores(path)
     elif path.is_web or ".zarr/" in str(path):
@@ -19,7 +24,8 @@ def check_replaceable(path: PathOrUrl, is_ours: Callable[[Path], bool], overwrit
     with write_errors(str(path)), ExitStack() as stack:
         if not path.exists():
             return
-        if not is_ours(File.at(path).fetched(stack).path):
+        local_file = File.at(path).fetched(stack)
+        if not is_ours(local_file.path):
             raise InputError(f"{path} exists and is not tilestream's; choose another output")
     if not overwrite:
         raise InputError(f"{path} exists already; use --overwrite to replace it")
@@ -27,23 +33,31 @@ def check_replaceable(path: PathOrUrl, is_ours: Callable[[Path], bool], overwrit
 
 @contextmanager
 def replacing(path: PathOrUrl) -> Iterator[Path]:
-    """The name of a draft, which takes the place of `path` unless the block fails."""
+    """Yield a temporary local path, and move what the block writes there to `path`.
+
+    If the block fails, `path` is left as it was. A local `path` may be a file or a folder.
+    """
     with write_errors(str(path)):
-        beside = path.parent if isinstance(path, Path) else None
-        if beside:
-            beside.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(".partial", ".", beside) as folder:
-            yield (draft := Path(folder, f"draft{path.suffix}"))
+        parent = None
+        if isinstance(path, Path):  # a rename is atomic only within one file system
+            parent = path.parent
+            parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(suffix=".partial", prefix=".", dir=parent) as folder:
+            draft = Path(folder, f"draft{path.suffix}")
+            yield draft
             if isinstance(path, Remote):
                 path.fs.put_file(str(draft), path.path)
             elif draft.is_dir():
-                _swap(draft, path)
+                _replace_folder(draft, path)
             else:
                 draft.replace(path)
 
 
-def _swap(draft: Path, folder: Path) -> None:
-    """What was there goes into the draft's own folder, to be removed with it."""
+def _replace_folder(draft: Path, folder: Path) -> None:
+    """Rename `draft` to `folder`, and put the old folder back if that fails.
+
+    The old folder is moved into the draft's temporary parent, to be removed with it.
+    """
     old = draft.with_name("replaced")
     try:
         if folder.exists():

@@ -1,7 +1,8 @@
-"""The files of a scene: in a folder or in a tar archive, here or at a URL."""
+"""The files of a scene, read alike from a folder or a tar archive, on a disk or at a URL."""
 
 import io
 import mmap
+import os
 import re
 import shutil
 import tarfile
@@ -12,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, TemporaryFile
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check
@@ -21,154 +22,182 @@ from tilestream.io.storage.remote import AbsentError, Remote, Reply, etag_of
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.text import MAX_TEXT, decode
 
-MAX_MEMBERS = 1000
-MAX_UNPACKED = 16 << 30
-REQUEST = 16 << 20  # bytes at a time, of a file that is wanted whole
+MAX_MEMBERS = 1000  # of an archive
+MAX_UNPACKED = 16 << 30  # bytes of an archive's members together, or of a download
+DOWNLOAD_BYTES = 16 << 20  # in each request, for a file that is needed whole
+UNPACK_BYTES = 1 << 20  # at a time, from a compressed stream
+_TAR_HEADER_BYTES = 4096  # in each request, while the headers of a plain archive are read
 
 PathOrUrl = Path | Remote
-Status = tuple[int, int | str | None]  # the size, and the time in nanoseconds or a server's mark
 
 
 def path_or_url(location: Location) -> PathOrUrl:
+    """Return a location as a `Path` or a `Remote`, after checking it against the allowed roots."""
     text = normalise(location)
     check(text)
     return Remote.at(text) if is_url(text) else Path(text)
 
 
 def location_of(place: PathOrUrl) -> str:
-    """With any credentials, so not for messages."""
+    """Return a path or URL as text. It keeps any credentials, so it is not for messages."""
     return place.url if isinstance(place, Remote) else str(place)
 
 
 @contextmanager
 def scratch_errors(label: object) -> Iterator[None]:
+    """Report an `OSError` in the block as a failure to keep a temporary copy of `label`."""
     try:
         yield
     except OSError as error:
         raise TilestreamError(f"cannot keep a copy of {label}: {error}; set TMPDIR") from error
 
 
-@dataclass
-class _Learnt:
-    """What has been found out about a file so far."""
+class FileStatus(NamedTuple):
+    """A file's size, and what tells one version of it from another."""
 
-    status: Status | None = None
-    start: Future[Reply] | None = None  # the answer to `request_start`
+    size: int
+    version: int | str | None  # the modification time in nanoseconds, or a server's ETag, if any
+
+
+@dataclass
+class _FileCache:
+    """What has been read or requested of a file so far."""
+
+    status: FileStatus | None = None
+    first_bytes: Future[Reply] | None = None  # the answer to `File.request_start`
 
 
 @dataclass(frozen=True)
 class File:
-    """`size` bytes from `start` of `place`; `label` is where the user would look for it.
+    """A file to read, or a member of an archive. Nothing is read or requested until it is used."""
 
-    Nothing is asked of `place` until the file is used.
-    """
-
-    name: str
-    label: str
-    place: PathOrUrl
-    start: int = 0
-    known: Status | None = None
-    is_copy: bool = False  # in a temporary folder of ours
-    # All of `place`, once a server has ignored a range. An archive's members share it.
-    sent: list[mmap.mmap] = field(default_factory=list, compare=False)
+    name: str  # without any folder
+    label: str  # where the user would look for it, for messages
+    place: PathOrUrl  # the file that holds the bytes, which may be an archive
+    start: int = 0  # the offset of the bytes within `place`
+    known_status: FileStatus | None = None  # if a listing or an archive has given it
+    is_copy: bool = False  # whether `place` is in a temporary folder of ours
+    # Empty until a server ignores a range and sends all of `place`, which is then kept here. It is
+    # a list so that the members of an archive can share it.
+    downloaded: list[mmap.mmap] = field(default_factory=list, compare=False)
     # Not cached properties: Python 3.11 computes those under one lock for all files.
-    _learnt: _Learnt = field(default_factory=_Learnt, init=False, repr=False, compare=False)
+    _cache: _FileCache = field(default_factory=_FileCache, init=False, repr=False, compare=False)
 
     @classmethod
     def at(cls, place: PathOrUrl) -> "File":
-        whole = place.absolute() if isinstance(place, Path) else place
-        return cls(place.name, str(whole), whole)
+        """Return the whole file at a path or URL."""
+        absolute = place.absolute() if isinstance(place, Path) else place
+        return cls(place.name, str(absolute), absolute)
 
     def request_start(self, size: int) -> None:
-        """Starts to fetch the first bytes of a remote file, unless that has been done.
+        """Start to fetch the first `size` bytes of a remote file, unless that has been done.
 
         It returns at once, so that many files can be asked for together. The answer also gives
-        the file's size and mark. A failure is raised when the file is used.
+        the file's size and ETag. A failure is raised when the file is used.
         """
-        if isinstance(self.place, Remote) and not self._learnt.start:
-            self._learnt.start = background.start(self._fetch_start, self.place, size)
+        if isinstance(self.place, Remote) and not self._cache.first_bytes:
+            self._cache.first_bytes = background.start(self._fetch_start, self.place, size)
 
     def request_text(self) -> None:
-        """Starts to fetch what `text` will need."""
+        """Start to fetch what `text` will need."""
         self.request_start(MAX_TEXT + 1)
 
-    async def _fetch_start(self, place: Remote, size: int) -> Reply:
-        if self.known or self._learnt.status:
+    async def _fetch_start(self, remote: Remote, size: int) -> Reply:
+        """Fetch the first `size` bytes, with the file's status unless that is known."""
+        if self.known_status or self._cache.status:
             return Reply(await self.fetch(0, size))
-        reply = await place.fetch_start(size)
+        reply = await remote.fetch_start(size)
         if len(reply.data) > size:
-            self._keep(reply.data)
+            self._keep_download(reply.data)
         return reply._replace(data=reply.data[:size])
 
     @property
-    def _status(self) -> Status:
-        if not self._learnt.status:
-            self._learnt.status = self.known or self._find_status()
-        return self._learnt.status
+    def _status(self) -> FileStatus:
+        """The file's size and version, as they were when first asked for."""
+        if self._cache.status is None:
+            if self.known_status:
+                self._cache.status = self.known_status
+            elif isinstance(self.place, Remote):
+                self._cache.status = self._remote_status(self.place)
+            else:
+                self._cache.status = self._local_status(self.place)
+        return self._cache.status
 
-    def _remote_status(self, place: Remote) -> Status:
-        if self._learnt.start:
+    def _remote_status(self, remote: Remote) -> FileStatus:
+        """Take the status from the answer to `request_start`, or else ask the server for it."""
+        if self._cache.first_bytes:
             try:
-                reply = self._learnt.start.result()
+                reply = self._cache.first_bytes.result()
                 if reply.size is not None:
-                    return reply.size, reply.etag
+                    return FileStatus(reply.size, reply.etag)
             except AbsentError:
-                if place.is_web:  # in an object store, it may be a folder
+                if remote.is_web:  # in an object store, it may be a folder
                     raise
-        about = place.about()
-        if about["type"] == "directory":
+        info = remote.about()
+        if info["type"] == "directory":
             raise InputError(f"{self.label} is a folder, where a file is expected")
-        size = about["size"]
-        return self._keep(place.read()) if size is None else size, etag_of(about)
+        size = info["size"]
+        if size is None:  # the server does not say, so only a download can tell
+            content = remote.read()
+            self._keep_download(content)
+            size = len(content)
+        return FileStatus(size, etag_of(info))
 
-    def _find_status(self) -> Status:
-        if isinstance(self.place, Remote):
-            return self._remote_status(self.place)
-        check(self.place)
+    def _local_status(self, path: Path) -> FileStatus:
+        """Take the status from the file system."""
+        check(path)
         try:
-            status = self.place.stat()
+            status = path.stat()
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", error)
             raise InputError(f"cannot read {self.label}: {reason}") from error
-        return status.st_size, status.st_mtime_ns
+        return FileStatus(status.st_size, status.st_mtime_ns)
 
     @property
     def size(self) -> int:
-        return self._status[0]
+        """The file's size in bytes."""
+        return self._status.size
 
     def identity(self) -> str | None:
-        size, changed = self._status
-        return None if changed is None else f"{size} bytes, changed {changed}"
+        """Return a text that changes when the file does, or None if that cannot be told."""
+        size, version = self._status
+        if version is None:
+            return None
+        return f"{size} bytes, changed {version}"
 
     @property
     def path(self) -> Path:
-        """Of a local file; see `fetched`."""
+        """The path of a local file. For one that may be remote, call `fetched` first."""
         assert isinstance(self.place, Path)
         if not self.is_copy:
             check(self.place)
         self.identity()  # taken before the first read, so that a later change shows
         return self.place
 
-    def _keep(self, whole: bytes) -> int:
-        if whole:
-            with scratch_errors(self.label), TemporaryFile() as copy:
-                copy.write(whole)
-                copy.flush()
-                self.sent.append(mmap.mmap(copy.fileno(), 0))
-        return len(whole)
+    def _keep_download(self, content: bytes) -> None:
+        """Keep the whole content of `place` in a temporary file, from which later reads come."""
+        if not content:  # an empty file cannot be mapped
+            return
+        with scratch_errors(self.label), TemporaryFile() as copy:
+            copy.write(content)
+            copy.flush()
+            self.downloaded.append(mmap.mmap(copy.fileno(), 0))
 
     def read(self, start: int, size: int) -> bytes:
-        """Fewer bytes only at the end of the file."""
+        """Return `size` bytes from the offset `start`, or fewer if the file ends there."""
         if start == 0 and 0 < size <= MAX_TEXT + 1:
-            self.request_start(size)
+            self.request_start(size)  # its answer gives `self.size` too, which saves a request
         size = min(size, self.size - start)
         if size <= 0:
             return b""
+
         if isinstance(self.place, Remote):
-            first = self._learnt.start.result().data if self._learnt.start else b""
-            if start + size <= len(first):
-                return first[start : start + size]
+            if self._cache.first_bytes:
+                head = self._cache.first_bytes.result().data
+                if start + size <= len(head):
+                    return head[start : start + size]
             return background.start(self.fetch, start, size).result()
+
         try:
             with self.path.open("rb") as file:
                 file.seek(self.start + start)
@@ -177,49 +206,65 @@ class File:
             raise InputError(f"cannot read {self.label}: {error.strerror}") from error
 
     async def fetch(self, start: int, size: int) -> bytes:
-        """As `read`, on the event loop and with a slot, for a remote file whose size is known."""
+        """Do as `read` does, for a caller on the event loop that holds a request slot.
+
+        The file must be remote, and its size must be known already.
+        """
         assert isinstance(self.place, Remote)
         size = min(size, self.size - start)
         if size <= 0:
             return b""
-        first = self._learnt.start
-        if first and first.done() and start + size <= len(first.result().data):
-            return first.result().data[start : start + size]
-        start += self.start
-        if not self.sent:
-            data = await self.place.fetch(start, start + size)
-            if len(data) > size:
-                self._keep(data)
-        if self.sent:
-            data = self.sent[0][start : start + size]
+
+        first_bytes = self._cache.first_bytes
+        if first_bytes and first_bytes.done():
+            head = first_bytes.result().data
+            if start + size <= len(head):
+                return head[start : start + size]
+
+        offset = self.start + start
+        if not self.downloaded:
+            data = await self.place.fetch(offset, offset + size)
+            if len(data) > size:  # the server has ignored the range
+                self._keep_download(data)
+        if self.downloaded:
+            data = self.downloaded[0][offset : offset + size]
         if len(data) != size:
             raise TilestreamError(f"{self.label} was cut short, or changed while it was read")
         return data
 
     def text(self) -> str:
+        """Return the content of a text file. One of over `MAX_TEXT` bytes is refused."""
         return decode(self.read(0, MAX_TEXT + 1), self.label)
 
     def open(self, buffer: int) -> IO[bytes]:
+        """Open a whole file as a stream. A remote one is fetched `buffer` bytes at a time."""
         if isinstance(self.place, Path):
             return self.path.open("rb")
-        return io.BufferedReader(_Stream(self), buffer)
+        return io.BufferedReader(_RemoteFileIO(self), buffer)
 
     def fetched(self, stack: ExitStack) -> "File":
-        """A local file, for libraries that read no other. A copy lasts until `stack` closes."""
+        """Return this file if it is local, or else a local copy that lasts until `stack` closes.
+
+        This is for libraries that read only local files.
+        """
         if isinstance(self.place, Path):
             return self
         if self.size > MAX_UNPACKED:
             raise InputError(f"{self.label} is over 16 GiB, the limit for a download")
         with scratch_errors(self.label):
-            path = Path(stack.enter_context(TemporaryDirectory("-tilestream")), self.name)
+            path = _temporary_folder(stack) / self.name
             with path.open("wb") as copy:
-                copy.writelines(self.read(at, REQUEST) for at in range(0, self.size, REQUEST))
-        return File(self.name, self.label, path, known=self._status, is_copy=True)
+                for start in range(0, self.size, DOWNLOAD_BYTES):
+                    copy.write(self.read(start, DOWNLOAD_BYTES))
+        return File(self.name, self.label, path, known_status=self._status, is_copy=True)
 
 
-class _Stream(io.RawIOBase):
+class _RemoteFileIO(io.RawIOBase):
+    """A remote file as a seekable, unbuffered stream."""
+
     def __init__(self, file: File) -> None:
-        self._file, self._at = file, 0
+        self._file = file
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -227,29 +272,28 @@ class _Stream(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
-    def seek(self, offset: int, whence: int = 0) -> int:
-        self._at = offset + (0, self._at, self._file.size)[whence]
-        return self._at
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._file.size}
+        self._position = origins[whence] + offset
+        return self._position
 
     def readinto(self, buffer: Any) -> int:
-        data = self._file.read(self._at, len(buffer))
+        """Read as many bytes as fit into `buffer`, and return how many there were."""
+        data = self._file.read(self._position, len(buffer))
         buffer[: len(data)] = data
-        self._at += len(data)
+        self._position += len(data)
         return len(data)
 
 
-def is_archive(place: PathOrUrl) -> bool:
-    return re.search(r"\.(tar|tgz|tar\.(gz|bz2?|xz))$", place.name, re.I) is not None
+def _temporary_folder(stack: ExitStack) -> Path:
+    """Make a folder that is removed when `stack` closes."""
+    return Path(stack.enter_context(TemporaryDirectory("-tilestream")))
 
 
 def in_folder(folder: PathOrUrl) -> list[File]:
+    """Return the files directly within a folder, sorted by name, without the hidden ones."""
     if isinstance(folder, Remote):
-        files = []
-        for name, about in sorted(folder.entries().items()):
-            if about["type"] == "file" and not name.startswith("."):
-                known = (about["size"], etag_of(about)) if etag_of(about) else None
-                files.append(File(name, str(folder / name), folder / name, known=known))
-        return files
+        return _in_remote_folder(folder)
     check(folder)
     try:
         paths = sorted(folder.iterdir())
@@ -258,43 +302,103 @@ def in_folder(folder: PathOrUrl) -> list[File]:
     return [File.at(path) for path in paths if not path.name.startswith(".") and path.is_file()]
 
 
-def in_archive(path: PathOrUrl, wanted: Callable[[str], object], stack: ExitStack) -> list[File]:
-    """A plain tar is read where it is. A compressed one is unpacked until `stack` closes."""
-    whole, files, unpacked = File.at(path), [], 0
-    plain = whole.read(0, 4096)[257:262] == b"ustar"
-    try:
-        folder = None if plain else Path(stack.enter_context(TemporaryDirectory("-tilestream")))
-        with (
-            whole.open(4096 if plain else REQUEST) as stream,
-            tarfile.open(fileobj=stream, mode="r:" if plain else "r:*") as archive,
-        ):
-            for number, member in enumerate(archive):
-                unpacked += member.size
-                if number >= MAX_MEMBERS or unpacked > MAX_UNPACKED:
-                    raise InputError(f"{path} has over {MAX_MEMBERS} members or over 16 GiB")
-                name = PurePosixPath(member.name).name
-                if not member.isfile() or name.startswith(".") or not wanted(name):
-                    continue
-                place, start = whole.place, member.offset_data
-                if folder:
-                    place, start = folder / f"{number}", 0
-                    _unpack(archive, member, place)
-                elif member.issparse():
-                    raise InputError(f"{path} holds {name} as a sparse file; unpack it first")
-                label, status = f"{whole.label}/{member.name}", (member.size, whole._status[1])
-                files.append(File(name, label, place, start, status, not plain, whole.sent))
-            # Reading on to the end checks a compressed stream's checksum.
-            while folder and archive.fileobj.read(1 << 20) and unpacked <= MAX_UNPACKED:
-                unpacked += 1 << 20
-    except (tarfile.TarError, EOFError, zlib.error, OSError) as error:
-        if getattr(error, "errno", None) and getattr(error, "filename", None) != whole.label:
-            raise TilestreamError(f"cannot unpack {path}: {error}; set TMPDIR") from error
-        raise InputError(f"{path} is damaged or incomplete, or not a tar archive") from error
+def _in_remote_folder(folder: Remote) -> list[File]:
+    """List a remote folder. Where the listing gives a file's status, that saves a request."""
+    files = []
+    for name, info in sorted(folder.entries().items()):
+        if info["type"] != "file" or name.startswith("."):
+            continue
+        etag = etag_of(info)
+        status = FileStatus(info["size"], etag) if etag else None
+        remote = folder / name
+        files.append(File(name, str(remote), remote, known_status=status))
     return files
 
 
-def _unpack(archive: tarfile.TarFile, member: tarfile.TarInfo, place: Path) -> None:
+def is_archive(place: PathOrUrl) -> bool:
+    """Return whether a file's name is that of a tar archive, compressed or not."""
+    return re.search(r"\.(tar|tgz|tar\.(gz|bz2?|xz))$", place.name, re.IGNORECASE) is not None
+
+
+def has_tar_signature(head: bytes) -> bool:
+    """Return whether a file's first bytes are the header of an uncompressed tar archive."""
+    return head[257:262] == b"ustar"
+
+
+def in_archive(path: PathOrUrl, wanted: Callable[[str], object], stack: ExitStack) -> list[File]:
+    """Return the files in a tar archive whose names `wanted` accepts, without the hidden ones.
+
+    The members of a plain archive are read where they are. Those of a compressed one are unpacked
+    into a temporary folder, which lasts until `stack` closes.
+    """
+    source = File.at(path)
+    is_plain = has_tar_signature(source.read(0, _TAR_HEADER_BYTES))
+    try:
+        folder = None if is_plain else _temporary_folder(stack)
+        with (
+            source.open(_TAR_HEADER_BYTES if is_plain else DOWNLOAD_BYTES) as stream,
+            tarfile.open(fileobj=stream, mode="r:" if is_plain else "r:*") as archive,
+        ):
+            return _archive_members(archive, source, path, wanted, folder)
+    except (tarfile.TarError, EOFError, zlib.error, OSError) as error:
+        is_system_error = bool(getattr(error, "errno", None))
+        if is_system_error and getattr(error, "filename", None) != source.label:
+            raise TilestreamError(f"cannot unpack {path}: {error}; set TMPDIR") from error
+        raise InputError(f"{path} is damaged or incomplete, or not a tar archive") from error
+
+
+def _archive_members(
+    archive: tarfile.TarFile,
+    source: File,
+    path: PathOrUrl,
+    is_wanted: Callable[[str], object],
+    folder: Path | None,
+) -> list[File]:
+    """Go through an open archive, and return the wanted files.
+
+    `source` is the archive's own file, and `path` names it in messages. The files are unpacked
+    into `folder`, or are left in the archive if that is None.
+    """
+    files = []
+    total_size = 0
+    for number, member in enumerate(archive):
+        total_size += member.size
+        if number >= MAX_MEMBERS or total_size > MAX_UNPACKED:
+            raise InputError(f"{path} has over {MAX_MEMBERS} members or over 16 GiB")
+        name = PurePosixPath(member.name).name
+        if not member.isfile() or name.startswith(".") or not is_wanted(name):
+            continue
+
+        place: PathOrUrl
+        if folder:
+            place = folder / str(number)  # a member's own name could lead out of the folder
+            start = 0
+            _unpack(archive, member, place)
+        elif member.issparse():
+            raise InputError(f"{path} holds {name} as a sparse file; unpack it first")
+        else:
+            place = source.place
+            start = member.offset_data
+        file = File(
+            name,
+            f"{source.label}/{member.name}",
+            place,
+            start,
+            known_status=FileStatus(member.size, source._status.version),
+            is_copy=folder is not None,
+            downloaded=source.downloaded,
+        )
+        files.append(file)
+
+    if folder:  # reading on to the end checks a compressed stream's checksum
+        while archive.fileobj.read(UNPACK_BYTES) and total_size <= MAX_UNPACKED:
+            total_size += UNPACK_BYTES
+    return files
+
+
+def _unpack(archive: tarfile.TarFile, member: tarfile.TarInfo, path: Path) -> None:
+    """Copy one member of an archive to a new file."""
     source = archive.extractfile(member)
     assert source
-    with place.open("wb") as target:
-        shutil.copyfileobj(source, target, 1 << 20)
+    with path.open("wb") as target:
+        shutil.copyfileobj(source, target, UNPACK_BYTES)

@@ -1,4 +1,7 @@
-"""A disk and an object store, listed alike."""
+"""Listings of folders, with one interface for a disk and for an object store.
+
+The daemon finds its scenes with these. An address is a path or a URL, as text.
+"""
 
 import os
 import stat
@@ -13,42 +16,58 @@ from tilestream.io.storage.remote import AbsentError, DeniedError, Remote, etag_
 from tilestream.model.text import MAX_TEXT
 
 MAX_NESTING = 12  # of folders within one scene
+
+# The errors which mean that an entry no longer exists, and that it cannot be read.
 GONE = (FileNotFoundError, NotADirectoryError, AbsentError)
 UNREADABLE = (OSError, DeniedError, AbsentError)
 
 
 class FolderEntry(NamedTuple):
+    """A file, folder or link in a listing."""
+
     name: str
     address: str
     kind: Literal["file", "folder", "link"]  # a link is one that must not be followed
-    size: int = 0
-    time: float = 0.0
-    etag: str = ""
-    touched: int = 0  # ctime: a reason to look closer, but no part of a signature
+    size: int = 0  # bytes
+    time: float = 0.0  # of the last modification, in seconds since 1970
+    etag: str = ""  # only in an object store
+    touched: int = 0  # ctime in nanoseconds: a reason to look closer, but no part of a signature
 
 
 def open_file(address: str) -> IO[bytes]:
-    """Does not wait for a writer, should a FIFO have taken the file's place."""
-    handle = os.open(address, os.O_RDONLY | os.O_NONBLOCK)
-    if not stat.S_ISREG(os.fstat(handle).st_mode):
-        os.close(handle)
+    """Open a regular file for reading, and raise `OSError` for anything else.
+
+    A plain `open` would wait for a writer if a FIFO had taken the file's place.
+    """
+    descriptor = os.open(address, os.O_RDONLY | os.O_NONBLOCK)
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
         raise OSError(f"{address} is not a regular file")
-    return os.fdopen(handle, "rb")
+    return os.fdopen(descriptor, "rb")
 
 
 class Disk:
-    """Folders go by their real paths. A link to a file keeps its name, which tells its format."""
+    """The folders of this machine, in which links are followed only within `roots`.
+
+    A link to a folder is addressed by its real path. A link to a file keeps its own path, since
+    its name tells its format.
+    """
 
     def __init__(self, roots: Roots) -> None:
         self.roots = roots
 
     def entry(self, address: str) -> FolderEntry | None:
-        """None for what is absent, or is a FIFO, a socket or a device."""
+        """Describe what is at an address; return None for nothing, a FIFO, a socket or a device.
+
+        A link that leads out of the roots, loops or dangles is described as a link. Any other is
+        described as its target is.
+        """
         folder, _, name = address.rpartition("/")
         try:
             status = os.lstat(address)
         except GONE:
             return None
+
         if stat.S_ISLNK(status.st_mode):
             link = FolderEntry(name, address, "link", status.st_size, status.st_mtime)
             target = os.path.realpath(address)
@@ -58,47 +77,55 @@ class Disk:
                 status = Path(address).stat()
             except OSError:
                 return link
-            address = target if stat.S_ISDIR(status.st_mode) else address
+            if stat.S_ISDIR(status.st_mode):
+                address = target
+
         if stat.S_ISDIR(status.st_mode):
             return FolderEntry(name, address, "folder", 0, status.st_mtime, "", status.st_ctime_ns)
         if stat.S_ISREG(status.st_mode):
-            size, time = status.st_size, status.st_mtime
-            return FolderEntry(name, address, "file", size, time, "", status.st_ctime_ns)
+            return FolderEntry(
+                name, address, "file", status.st_size, status.st_mtime, "", status.st_ctime_ns
+            )
         return None
 
     def again(self, entry: FolderEntry) -> FolderEntry | None:
+        """Return an entry as it is now, or None if it has gone."""
         return self.entry(entry.address)
 
     def entries(self, folder: str) -> list[FolderEntry]:
+        """Return what is directly within a folder, sorted by name."""
         names = sorted(os.listdir(folder))  # noqa: PTH208 (Path objects would triple the cost)
-        start, entries = folder.rstrip("/"), []
+        parent = folder.rstrip("/")
+        entries = []
         for name in names:
+            address = f"{parent}/{name}"
             try:
-                entry = self.entry(f"{start}/{name}")
-            except OSError:  # this fault is one scene's, not the folder's
-                entry = FolderEntry(name, f"{start}/{name}", "file")
+                entry = self.entry(address)
+            except OSError:  # this should fail one scene, and not the listing of its folder
+                entry = FolderEntry(name, address, "file")
             if entry:
                 entries.append(entry)
         return entries
 
     def below(self, folder: str) -> Iterator[tuple[str, FolderEntry]]:
-        """Every file, by its path from `folder`."""
-        seen, waiting = {folder}, [("", folder)]
-        while waiting:
-            start, current = waiting.pop()
+        """Yield every file and link under a folder, with its path relative to that folder."""
+        visited = {folder}
+        unlisted = [("", folder)]  # each folder's relative path, ending in a slash, and its address
+        while unlisted:
+            prefix, address = unlisted.pop()
             try:
-                entries = self.entries(current)
+                entries = self.entries(address)
             except GONE:
                 continue
             for entry in entries:
                 if entry.kind != "folder":
-                    yield start + entry.name, entry
-                elif entry.address not in seen and start.count("/") < MAX_NESTING:
-                    seen.add(entry.address)
-                    waiting.append((f"{start}{entry.name}/", entry.address))
+                    yield prefix + entry.name, entry
+                elif entry.address not in visited and prefix.count("/") < MAX_NESTING:
+                    visited.add(entry.address)
+                    unlisted.append((f"{prefix}{entry.name}/", entry.address))
 
     def text(self, entry: FolderEntry) -> bytes:
-        """Nothing, of a link or of a file too long to be metadata."""
+        """Return a metadata file's bytes; none for a link, or a file too long to be metadata."""
         if entry.kind != "file" or entry.size > MAX_TEXT:
             return b""
         with open_file(entry.address) as file:
@@ -106,50 +133,63 @@ class Disk:
 
 
 class Bucket:
-    """Its folders have no times, so only listing one shows that it has changed."""
+    """The folders of an object store, with the same methods as `Disk`.
+
+    These folders have no times, so only listing one shows that it has changed.
+    """
 
     def __init__(self, roots: Roots) -> None:
         self.roots = roots
 
     def entry(self, address: str) -> FolderEntry | None:
+        """Describe what is at an address, or return None if there is nothing."""
         remote = Remote.at(address)
         try:
-            return _described(remote.name, remote.url, remote.about())
+            return _entry_from_info(remote.name, remote.url, remote.about())
         except AbsentError:
             return None
 
     def again(self, entry: FolderEntry) -> FolderEntry | None:
-        return entry  # an object is whole in any version, so this is not worth a request
+        """Return the entry without a request, since any version of an object is complete."""
+        return entry
 
     def entries(self, folder: str) -> list[FolderEntry]:
+        """Return what is directly within a folder, sorted by name."""
         remote = Remote.at(folder)
-        listed = sorted(remote.entries().items())
-        return [_described(name, (remote / name).url, about) for name, about in listed]
+        listing = sorted(remote.entries().items())
+        return [_entry_from_info(name, (remote / name).url, info) for name, info in listing]
 
     def below(self, folder: str) -> Iterator[tuple[str, FolderEntry]]:
+        """Yield every object under a folder, with its path relative to that folder."""
         remote = Remote.at(folder)
-        found = remote.below()
-        for path, about in sorted(found.items()):
+        for path, info in sorted(remote.below().items()):
             key = path.removeprefix(remote.path).lstrip("/")
-            if about["type"] == "file" and (name := key.rpartition("/")[2]):
-                yield key, _described(name, (remote / key).url, about)
+            name = key.rpartition("/")[2]  # empty for the object that marks a folder
+            if info["type"] == "file" and name:
+                yield key, _entry_from_info(name, (remote / key).url, info)
 
     def text(self, entry: FolderEntry) -> bytes:
-        return Remote.at(entry.address).read(0, MAX_TEXT) if 0 < entry.size <= MAX_TEXT else b""
+        """Return a metadata file's bytes; none for an object too long to be metadata."""
+        if not 0 < entry.size <= MAX_TEXT:
+            return b""
+        return Remote.at(entry.address).read(0, MAX_TEXT)
 
 
 Tree = Disk | Bucket
 
 
 def tree_of(address: str, roots: Roots) -> Tree:
+    """Return the `Bucket` or `Disk` with which to list an address."""
     return Bucket(roots) if is_url(address) else Disk(roots)
 
 
-def _described(name: str, address: str, about: Mapping[str, Any]) -> FolderEntry:
-    if about["type"] == "directory":
+def _entry_from_info(name: str, address: str, info: Mapping[str, Any]) -> FolderEntry:
+    """Convert fsspec's description of an object or a folder to an entry."""
+    if info["type"] == "directory":
         return FolderEntry(name, address, "folder")
-    time = about.get("LastModified") or about.get("mtime") or about.get("last_modified")
-    time = time.timestamp() if isinstance(time, datetime) else time
-    # A listing may give milliseconds, where an object's headers give seconds.
-    seconds = float(int(time)) if isinstance(time, int | float) else 0.0
-    return FolderEntry(name, address, "file", about.get("size") or 0, seconds, etag_of(about) or "")
+    modified = info.get("LastModified") or info.get("mtime") or info.get("last_modified")
+    if isinstance(modified, datetime):
+        modified = modified.timestamp()
+    # A listing may give milliseconds, where an object's headers give whole seconds.
+    seconds = float(int(modified)) if isinstance(modified, int | float) else 0.0
+    return FolderEntry(name, address, "file", info.get("size") or 0, seconds, etag_of(info) or "")

@@ -1,4 +1,4 @@
-"""Paths and URLs."""
+"""Functions that tell paths from URLs, tidy them, and find the file system of a URL."""
 
 import os
 import re
@@ -11,38 +11,57 @@ from fsspec.core import url_to_fs
 from tilestream.io.storage.background import MAX_IN_FLIGHT
 from tilestream.model.errors import InputError
 
-Location = str | os.PathLike[str]
+Location = str | os.PathLike[str]  # a path or a URL, as the user gives it
+
+# The metadata files at the root of a Zarr group: the first in version 3, the others in version 2.
 ROOT_DOCUMENTS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
+# The journal of a store that is being written. It also marks the folder as tilestream's.
 UNFINISHED = "unfinished.json"
+
 S3 = ("s3://", "s3a://")
+_OBJECT_STORES = (*S3, "gs://", "gcs://", "az://", "abfs://")
 # botocore's default is 10. Threads that write or list need theirs beside the reads in flight.
 S3_CONNECTIONS = MAX_IN_FLIGHT + 64
-_OBJECT_STORES = (*S3, "gs://", "gcs://", "az://", "abfs://")
+
+# The secret parts of https://user:password@host/path?signature=abc: the login and the query.
+CREDENTIALS = re.compile(r"(?<=://)[^/?]*@|\?.*")
+_REPORT_HEAD_BYTES = 4096
 
 
 def is_url(location: str) -> bool:
+    """Return whether a location starts like `s3://`, or like fsspec's chained `simplecache::`."""
     return re.match(r"[a-z][a-z0-9+]+(://|::)", location) is not None
 
 
 def normalise(location: Location) -> str:
+    """Return a location as text, with `file://` removed and a leading `~` expanded."""
     text = os.fspath(location).removeprefix("file://")
     if not text:
         raise InputError("a path is empty")
-    return text if is_url(text) else str(Path(text).expanduser())
+    if is_url(text):
+        return text
+    return str(Path(text).expanduser())
 
 
 def redact(location: str) -> str:
-    """Without the credentials that a URL may carry, for messages and products."""
-    return re.sub(r"(?<=://)[^/?]*@|\?.*", "", location) if is_url(location) else location
+    """Return a location without the credentials that a URL may carry, for messages and products."""
+    if is_url(location):
+        return CREDENTIALS.sub("", location)
+    return location
 
 
 def filesystem(url: str, **options: Any) -> tuple[Any, str]:
+    """Return the fsspec file system of a URL or a path, and the path within that file system.
+
+    `options` are passed to the file system's constructor.
+    """
     if url.startswith(_OBJECT_STORES):
         options["use_listings_cache"] = False  # others write there too
     if url.startswith(S3):
         options["max_concurrency"] = 1  # or s3fs asks for each object's size before reading it
-        configured = conf.get("s3", {}).get("config_kwargs", {})  # the user's, which ours replaces
-        options["config_kwargs"] = {"max_pool_connections": S3_CONNECTIONS, **configured}
+        # Passing config_kwargs replaces the user's own, so those are merged in.
+        user_config = conf.get("s3", {}).get("config_kwargs", {})
+        options["config_kwargs"] = {"max_pool_connections": S3_CONNECTIONS, **user_config}
     try:
         fs, path = url_to_fs(url, **options)
     except ImportError as error:
@@ -53,12 +72,19 @@ def filesystem(url: str, **options: Any) -> tuple[Any, str]:
 
 
 def report_file(option: str, location: Location, mark: bytes) -> Path:
-    """Refuses, before any work, a file that is not an earlier report: one with `mark` early on."""
+    """Check, before any work is done, that a report may be written to a file, and return its path.
+
+    An existing file may be replaced only if it is empty, a device, or an earlier report. An earlier
+    report is recognised by having the bytes `mark` near its start. `option` is the name of the
+    option that gave the location, for messages.
+    """
     path = Path(normalise(location))
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"{option}: {path} is not a file in a folder that exists")
-    if path.is_file() and not str(path).startswith("/dev/") and path.stat().st_size:
+    is_device = str(path).startswith("/dev/")
+    if path.is_file() and not is_device and path.stat().st_size > 0:
         with path.open("rb") as file:
-            if mark not in file.read(4096):
-                raise InputError(f"{path} exists and is not tilestream's; choose another name")
+            head = file.read(_REPORT_HEAD_BYTES)
+        if mark not in head:
+            raise InputError(f"{path} exists and is not tilestream's; choose another name")
     return path

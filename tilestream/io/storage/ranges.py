@@ -1,4 +1,4 @@
-"""Fetches many byte ranges of one remote file at once, joining neighbours into one request."""
+"""Concurrent fetching of many byte ranges of one remote file, with neighbours in one request."""
 
 import asyncio
 import threading
@@ -9,77 +9,100 @@ from dataclasses import dataclass
 from tilestream.io.storage.background import slot, submit
 from tilestream.io.storage.files import File
 
-MAX_WASTE = 0.15  # unwanted bytes in a request, for each wanted one
+MAX_WASTE = 0.15  # unneeded bytes in a request, for each needed one
 MAX_JOINED = 8 << 20  # bytes; beyond this, several connections are faster than one
-LINGER = 0.002  # seconds that a range which nobody waits for yet leaves for its neighbours to join
+LINGER = 0.002  # seconds for which a request that is not urgent waits for neighbours to join it
 
-Span = tuple[int, int]  # the first byte, and the one after the last
+ByteRange = tuple[int, int]  # the first byte, and the one after the last
 
 
 @dataclass(eq=False)
-class _Request:
-    """One range of the file, and the spans that are to be cut from it."""
+class _JoinedRequest:
+    """One request for the bytes from `start` to `end`, which serves one or more byte ranges."""
 
     start: int
     end: int
-    wanted: int  # bytes
-    parts: list[tuple[Span, Future[memoryview]]]
+    needed_bytes: int  # the total size of the parts, without the gaps between them
+    parts: list[tuple[ByteRange, Future[memoryview]]]  # each with the future that receives it
 
-    def absorb(self, other: "_Request") -> bool:
-        """Takes on the spans of `other`, unless the request would be wasteful or too long."""
+    def absorb(self, other: "_JoinedRequest") -> bool:
+        """Extend this request to serve the parts of `other` too, and return whether it did.
+
+        It does not if the joined request would be wasteful or too long.
+        """
         start = min(self.start, other.start)
         end = max(self.end, other.end)
-        wanted = self.wanted + other.wanted
-        if end - start > min(wanted * (1 + MAX_WASTE), MAX_JOINED):
+        needed_bytes = self.needed_bytes + other.needed_bytes
+        if end - start > min(needed_bytes * (1 + MAX_WASTE), MAX_JOINED):
             return False
         self.start = start
         self.end = end
-        self.wanted = wanted
+        self.needed_bytes = needed_bytes
         self.parts += other.parts
         return True
 
-    def touches(self, other: "_Request") -> bool:
-        """Whether the gap between both is small even beside the smaller of them."""
+    def is_next_to(self, other: "_JoinedRequest") -> bool:
+        """Return whether the gap between two requests is small even beside the smaller of them."""
         gap = max(self.start, other.start) - min(self.end, other.end)
-        return 0 <= gap <= MAX_WASTE * min(self.wanted, other.wanted)
+        return 0 <= gap <= MAX_WASTE * min(self.needed_bytes, other.needed_bytes)
 
 
-class Ranges:
-    """The requests for one file. Until a request is sent, later spans may join it."""
+class RangeFetcher:
+    """The fetcher of one remote file's byte ranges.
+
+    Until a request is sent, ranges that are asked for later may join it.
+    """
 
     def __init__(self, file: File) -> None:
         self._file = file
-        self._unsent: list[_Request] = []
+        self._unsent: list[_JoinedRequest] = []
         self._lock = threading.Lock()
 
-    def request(self, spans: Iterable[Span], urgent: bool) -> dict[Span, Future[memoryview]]:
-        """Starts to fetch the spans. One is shorter than asked only at the end of the file."""
-        futures: dict[Span, Future[memoryview]] = {span: Future() for span in sorted(spans)}
-        requests: list[_Request] = []
-        for (start, end), future in futures.items():
-            request = _Request(start, end, end - start, [((start, end), future)])
-            if not (requests and requests[-1].absorb(request)):
+    def request(
+        self, ranges: Iterable[ByteRange], urgent: bool
+    ) -> dict[ByteRange, Future[memoryview]]:
+        """Start to fetch byte ranges, and return a future for each.
+
+        A result is shorter than its range only at the end of the file. `urgent` means that a
+        thread is waiting, so the requests do not linger.
+        """
+        futures: dict[ByteRange, Future[memoryview]] = {}
+        for byte_range in sorted(ranges):
+            futures[byte_range] = Future()
+
+        requests: list[_JoinedRequest] = []
+        for byte_range, future in futures.items():
+            start, end = byte_range
+            request = _JoinedRequest(start, end, end - start, [(byte_range, future)])
+            if not requests or not requests[-1].absorb(request):
                 requests.append(request)
+
         with self._lock:
-            separate = [request for request in requests if not self._join_unsent(request)]
-            self._unsent += separate
-        if separate:
-            submit(self._send_all(separate, urgent))
+            new_requests = [request for request in requests if not self._join_unsent(request)]
+            self._unsent += new_requests
+        if new_requests:
+            submit(self._send_all(new_requests, urgent))
         return futures
 
-    def _join_unsent(self, request: _Request) -> bool:
-        return any(other.touches(request) and other.absorb(request) for other in self._unsent)
+    def _join_unsent(self, request: _JoinedRequest) -> bool:
+        """Merge a request into a neighbour that has not been sent, and return whether it was."""
+        return any(other.is_next_to(request) and other.absorb(request) for other in self._unsent)
 
-    async def _send_all(self, requests: list[_Request], urgent: bool) -> None:
+    async def _send_all(self, requests: list[_JoinedRequest], urgent: bool) -> None:
         if not urgent:
             await asyncio.sleep(LINGER)
         await asyncio.gather(*map(self._send, requests))
 
-    async def _send(self, request: _Request) -> None:
+    async def _send(self, request: _JoinedRequest) -> None:
+        """Send a request when a slot is free, and give the uncancelled parts their bytes."""
         async with slot():
             with self._lock:
                 self._unsent.remove(request)
-            parts = [part for part in request.parts if part[1].set_running_or_notify_cancel()]
+            parts = [
+                (byte_range, future)
+                for byte_range, future in request.parts
+                if future.set_running_or_notify_cancel()
+            ]
             request.parts.clear()  # or the bytes would last until the slowest request has ended
             if not parts:
                 return

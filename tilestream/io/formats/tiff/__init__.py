@@ -1,1 +1,1 @@
-"""TIFF files, on a disk or at a URL."""
+"""The reading of TIFF files, on a disk or at a URL."""

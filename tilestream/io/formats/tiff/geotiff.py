@@ -1,9 +1,14 @@
-"""GeoTIFFs, through GDAL."""
+"""The bands of a GeoTIFF, on a disk or at a URL.
+
+GDAL reads the header, and decodes the pixels of local files. A remote file's blocks are fetched by
+tilestream, and are then decoded by `Inflater` where it can, and otherwise by GDAL from memory.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,16 +17,15 @@ import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from tilestream.io.formats.chunked_raster import Chunked, Decode, assign
+from tilestream.io.formats.chunked_raster import GIS_NODATA, Chunked, Decode, assign
 from tilestream.io.formats.prefetch import Answers, Prefetching
 from tilestream.io.formats.quiet import ignoring
 from tilestream.io.formats.tiff.deflate import Inflater
-from tilestream.io.formats.tiff.ranges import FIRST_PAGE, Block, TiffRanges
-from tilestream.io.readers.open_raster import GIS_NODATA
+from tilestream.io.formats.tiff.ranges import FIRST_PAGE, TiffBlock, TiffRanges
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import OutsideError, check, is_confined
 from tilestream.io.storage.files import File, scratch_errors
-from tilestream.io.storage.ranges import Ranges
+from tilestream.io.storage.ranges import RangeFetcher
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Shape, Window
@@ -29,59 +33,173 @@ from tilestream.model.scene import Array, Band, Raster
 
 MIN_ROWS = 32  # thinner strips of a local file are decoded together, to spare calls into GDAL
 MAX_CACHED_HEADER = 256 << 10  # bytes
+_WORLD_FILE_SUFFIXES = (".tfw", ".TFW", ".tifw", ".wld")
 
 
-def _failure(file: File, error: BaseException) -> InputError:
+@dataclass(frozen=True)
+class GeoTiff:
+    """An opened GeoTIFF."""
+
+    bands: list[Band]
+    descriptions: list[str]  # one for each band, and empty where the file gives none
+    tags: dict[str, str]  # GDAL's metadata of the whole file
+
+
+@dataclass(frozen=True)
+class _BandHeader:
+    """What a GeoTIFF's header says about one of its bands."""
+
+    index: int  # from 1, as GDAL counts
+    stored_dtype: np.dtype[Any]
+    block_shape: Shape
+    is_masked: bool  # by a mask or an alpha band; it is then read as float32, NaN where masked
+    band_fields: Mapping[str, Any]  # keyword arguments for `Band`
+
+
+@dataclass(frozen=True)
+class _FileHeader:
+    """What a GeoTIFF's header says about the whole file."""
+
+    grid: Grid
+    bands: list[_BandHeader]
+    descriptions: list[str]
+    tags: dict[str, str]
+    has_external_overviews: bool  # whether it names another file as its overviews
+
+    def raster_name(self, file: File, band: _BandHeader) -> str:
+        """Return the name of a band's raster, for messages and provenance."""
+        if len(self.bands) > 1:
+            return f"{file.label} band {band.index}"
+        return file.label
+
+
+def request_header(file: File) -> None:
+    """Start to fetch a remote file's header, so that several files take the time of one."""
+    file.request_start(FIRST_PAGE)
+
+
+def open_geotiff(file: File) -> GeoTiff:
+    """Read a GeoTIFF's header and return its bands, whose pixels are read only on demand."""
+    rasters: list[Raster]
+    if isinstance(file.place, Remote):
+        tiff = TiffRanges(file)
+        with _opening_errors(file):
+            # One thread does this, since each new one would first open PROJ's database.
+            gdal_thread = background.threads("gdal", 1)
+            header = gdal_thread.submit(_header_from_bytes, tiff.header_only()).result()
+        rasters = [_RemoteTiffRaster(file, tiff, header, band) for band in header.bands]
+    else:
+        with _opening_errors(file), _gdal_name(file, is_confined()) as name:
+            header = _read_header(name)
+        rasters = [_LocalTiffRaster(file, header, band) for band in header.bands]
+
+    if header.has_external_overviews and (is_confined() or isinstance(file.place, Remote)):
+        raise OutsideError(f"{file.label} names another file as its overviews; remove that")
+    bands = [
+        Band(raster, header.grid, **band.band_fields)
+        for raster, band in zip(rasters, header.bands, strict=True)
+    ]
+    return GeoTiff(bands, list(header.descriptions), dict(header.tags))
+
+
+def _damage_error(file: File, error: BaseException) -> InputError:
+    """Return the error for a file that GDAL cannot read, with GDAL's innermost reason."""
     while error.__cause__:
         error = error.__cause__
     return InputError(f"{file.label} is damaged or incomplete, or not a GeoTIFF ({error})")
 
 
-@dataclass(frozen=True)
-class _Layer:
-    """What a file says of one of its bands."""
+@contextmanager
+def _opening_errors(file: File) -> Iterator[None]:
+    """Report rasterio's failures to read a header as `InputError`."""
+    try:
+        yield
+    except NotGeoreferencedWarning:
+        raise InputError(f"{file.label} is not georeferenced, or is cut short") from None
+    except UnicodeError:
+        raise InputError(
+            f"{file.label} has a path or tags that are not UTF-8; rename it, or save it again"
+        ) from None
+    except RasterioError as error:
+        raise _damage_error(file, error) from error
 
-    index: int  # from 1
-    stored: np.dtype[Any]
-    block: Shape
-    masked: bool
-    meaning: Mapping[str, Any]  # fields of `Band`
+
+def _header_from_bytes(tiff: bytes) -> _FileHeader:
+    """Return the header of a TIFF in memory. It is cached, since like bands share one."""
+    if len(tiff) > MAX_CACHED_HEADER:
+        return _cached_header.__wrapped__(tiff)  # the same function, without the cache
+    return _cached_header(tiff)
 
 
-@dataclass(frozen=True)
-class _Header:
-    """What a file says of itself."""
+@lru_cache(maxsize=64)
+def _cached_header(tiff: bytes) -> _FileHeader:
+    with rasterio.MemoryFile(tiff) as memory:
+        return _read_header(memory.name)
 
-    grid: Grid
-    layers: list[_Layer]
-    descriptions: list[str]
-    tags: dict[str, str]
-    names_overviews: bool  # in another file
 
-    def name(self, file: File, layer: _Layer) -> str:
-        return f"{file.label} band {layer.index}" if len(self.layers) > 1 else file.label
+def _read_header(name: str) -> _FileHeader:
+    """Read the header of the file that GDAL knows by `name`. It must be georeferenced."""
+    with ignoring(NotGeoreferencedWarning), rasterio.open(name, driver="GTiff") as dataset:
+        if dataset.transform.is_identity or dataset.transform.is_degenerate:
+            raise NotGeoreferencedWarning
+        crs = dataset.crs.to_wkt(version="WKT2_2019") if dataset.crs else None
+        return _FileHeader(
+            grid=Grid(crs, dataset.transform[:6], dataset.shape),
+            bands=[_read_band_header(dataset, index) for index in dataset.indexes],
+            descriptions=[text or "" for text in dataset.descriptions],
+            tags=dataset.tags(),
+            has_external_overviews=bool(dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS")),
+        )
+
+
+def _read_band_header(dataset: Any, index: int) -> _BandHeader:
+    """Describe the band of a rasterio dataset that has the number `index`, counted from 1."""
+    position = index - 1
+    file_and_band_tags = dataset.tags() | dataset.tags(index)
+    tags = {key.lower(): value for key, value in file_and_band_tags.items()}
+    nodata = dataset.nodatavals[position]
+    # NumPy has no complex integers. Any complex type is refused later, with a clear message.
+    stored_dtype = np.dtype(dataset.dtypes[position].replace("complex_int16", "c8"))
+    largest_valid = GIS_NODATA if stored_dtype.kind == "f" else np.inf
+    is_masked = any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[position])
+    band_fields = {
+        "scale": dataset.scales[position],
+        "offset": dataset.offsets[position],
+        "nodata": () if nodata is None else (nodata,),
+        "units": dataset.units[position] or tags.get("units") or None,
+        "stored_range": (-largest_valid, largest_valid),
+        "flag_scheme": tags.get("flag_scheme"),
+    }
+    return _BandHeader(index, stored_dtype, dataset.block_shapes[position], is_masked, band_fields)
 
 
 @contextmanager
-def _local_name(file: File, confined: bool) -> Iterator[str]:
-    """The name by which GDAL may open a local file."""
-    if file.start:
+def _gdal_name(file: File, confined: bool) -> Iterator[str]:
+    """Yield the name by which GDAL may open a local file.
+
+    `confined` says that reading is restricted to allowed roots. GDAL then sees the file in a
+    temporary folder, away from sidecar files that could lead it elsewhere.
+    """
+    if file.start:  # a member of a plain tar archive
         yield f"/vsisubfile/{file.start}_{file.size},{file.path}"
     elif confined and not file.is_copy:
         with scratch_errors(file.label):
             folder = TemporaryDirectory("-tilestream")
         with folder:
-            yield _apart(file.path, Path(folder.name))
+            yield _link_with_safe_sidecars(file.path, Path(folder.name))
     else:
         yield str(file.path)
 
 
-def _apart(path: Path, folder: Path) -> str:
-    """Links a file and its plain sidecars into `folder`. GDAL's others can name any file or URL."""
+def _link_with_safe_sidecars(path: Path, folder: Path) -> str:
+    """Link a file, its world file and its .aux.xml into `folder`, and return the file's new name.
+
+    GDAL's other sidecars are left behind, since they can name any file or URL.
+    """
     if Path(f"{path}.msk").exists():
         raise OutsideError(f"{path}.msk may name other files; store the mask in the GeoTIFF")
-    worlds = (path.with_suffix(end) for end in (".tfw", ".TFW", ".tifw", ".wld"))
-    for source in {path, Path(f"{path}.aux.xml"), *worlds}:
+    world_files = [path.with_suffix(suffix) for suffix in _WORLD_FILE_SUFFIXES]
+    for source in {path, Path(f"{path}.aux.xml"), *world_files}:
         if source.exists():
             check(source)
             (folder / source.name).symlink_to(source.resolve())
@@ -89,45 +207,53 @@ def _apart(path: Path, folder: Path) -> str:
 
 
 @contextmanager
-def _gdal_decoder(name: str, file: File, layer: _Layer) -> Iterator[Decode]:
-    # Opened anew for each read: a handle serves one thread, and closing it empties GDAL's cache,
-    # which would otherwise grow to a share of the machine's memory.
+def _gdal_decoder(name: str, file: File, band: _BandHeader) -> Iterator[Decode]:
+    """Open the file that GDAL knows by `name`, and yield a function that decodes a band's windows.
+
+    The file is opened anew for each read. A handle serves only one thread, and closing it empties
+    GDAL's cache, which would otherwise grow to a share of the machine's memory.
+    """
     try:
         with (
             rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN="TRUE", GTIFF_SRS_SOURCE="GEOKEYS"),
-            rasterio.DatasetReader(name, driver="GTiff") as source,
+            rasterio.DatasetReader(name, driver="GTiff") as dataset,
         ):
-            yield partial(_decode, source, layer)
+            yield partial(_decode, dataset, band)
     except RasterioError as error:
-        raise _failure(file, error) from error
+        raise _damage_error(file, error) from error
 
 
-def _decode(source: Any, layer: _Layer, piece: Window, out: Array) -> None:
-    window = tuple((span.start, span.stop) for span in piece.slices)
-    if out.dtype == layer.stored:
-        source.read(layer.index, window=window, out=out)
+def _decode(dataset: Any, band: _BandHeader, window: Window, out: Array) -> None:
+    """Fill `out` with a window of a band of a rasterio dataset."""
+    rows, cols = window.slices
+    bounds = (rows.start, rows.stop), (cols.start, cols.stop)
+    if out.dtype == band.stored_dtype:
+        dataset.read(band.index, window=bounds, out=out)
     else:
-        assign(out, source.read(layer.index, window=window))
-    if layer.masked:
-        out[source.read_masks(layer.index, window=window) == 0] = np.nan
+        assign(out, dataset.read(band.index, window=bounds))
+    if band.is_masked:
+        out[dataset.read_masks(band.index, window=bounds) == 0] = np.nan
 
 
-class _LocalRaster(Chunked):
-    """A band of a file on this machine."""
+class _LocalTiffRaster(Chunked):
+    """A band of a GeoTIFF on this machine."""
 
     joins_chunks = True
 
-    def __init__(self, file: File, header: _Header, layer: _Layer) -> None:
+    def __init__(self, file: File, header: _FileHeader, band: _BandHeader) -> None:
         self._file = file
-        self._layer = layer
+        self._band = band
         self._confined = is_confined()
-        height, width = layer.block
-        height *= max(1, MIN_ROWS // height)
-        super().__init__(header.name(file, layer), header.grid.shape, layer.stored, (height, width))
-        if layer.masked:
+        block_height, block_width = band.block_shape
+        blocks_per_chunk = max(1, MIN_ROWS // block_height)
+        chunk_shape = blocks_per_chunk * block_height, block_width
+        name = header.raster_name(file, band)
+        super().__init__(name, header.grid.shape, band.stored_dtype, chunk_shape)
+        if band.is_masked:
             self.dtype = np.dtype("f4")
 
     def read(self, window: Window, out: Array) -> None:
+        """Fill `out` with a window. One of whole chunks takes a single call into GDAL."""
         if self.is_whole_chunks(window):
             self.decode(window, out)
         else:
@@ -135,9 +261,10 @@ class _LocalRaster(Chunked):
 
     @contextmanager
     def decoder(self, chunks: Sequence[Window]) -> Iterator[Decode]:
+        """Open the file once for all the chunks of one read."""
         with (
-            _local_name(self._file, self._confined) as name,
-            _gdal_decoder(name, self._file, self._layer) as decode,
+            _gdal_name(self._file, self._confined) as name,
+            _gdal_decoder(name, self._file, self._band) as decode,
         ):
             yield decode
 
@@ -149,156 +276,75 @@ class _LocalRaster(Chunked):
         return self._file.identity()
 
 
-class _RemoteRaster(Prefetching):
-    """A band of a file at a URL. Its chunks are the file's own tiles or strips."""
+class _RemoteTiffRaster(Prefetching):
+    """A band of a GeoTIFF at a URL. Its chunks are the file's own tiles or strips.
 
-    def __init__(self, file: File, tiff: TiffRanges, header: _Header, layer: _Layer) -> None:
+    A chunk's answers are the bytes of its blocks: the band's own, and any that its mask needs.
+    """
+
+    def __init__(
+        self, file: File, tiff: TiffRanges, header: _FileHeader, band: _BandHeader
+    ) -> None:
         self._file = file
         self._tiff = tiff
-        self._layer = layer
-        self._ranges = Ranges(file)
-        block = tiff.images[0].block
-        super().__init__(header.name(file, layer), header.grid.shape, layer.stored, block)
-        if layer.masked:
+        self._band = band
+        self._fetcher = RangeFetcher(file)
+        image = tiff.images[0]
+        name = header.raster_name(file, band)
+        super().__init__(name, header.grid.shape, band.stored_dtype, image.block_shape)
+        if band.is_masked:
             self.dtype = np.dtype("f4")
-        self._inflater = None if layer.masked else Inflater.of(tiff.images[0], layer.stored)
+        self._inflater = None if band.is_masked else Inflater.of(image, band.stored_dtype)
         self.joins_chunks = self._inflater is None
 
-    def _blocks(self, chunk: Window) -> list[Block]:
-        return self._tiff.blocks(chunk, self._layer.index - 1, self._layer.masked)
+    def _blocks(self, chunk: Window) -> list[TiffBlock]:
+        return self._tiff.blocks(chunk, self._band.index - 1, self._band.is_masked)
 
     def fetched_size(self, chunk: Window) -> int:
         return sum(block.size for block in self._blocks(chunk))
 
     def request(self, chunks: Sequence[Window], urgent: bool) -> dict[Window, Answers]:
-        spans = {chunk: [block.span for block in self._blocks(chunk)] for chunk in chunks}
-        answers = self._ranges.request((s for each in spans.values() for s in each), urgent)
-        return {chunk: [answers[span] for span in each] for chunk, each in spans.items()}
-
-    def _received(self, chunk: Window, answers: Answers) -> dict[Block, bytes]:
-        received = {}
-        for block, answer in zip(self._blocks(chunk), answers, strict=True):
-            received[block] = bytes(answer.result())
-            if len(received[block]) != block.size:
-                raise InputError(f"{self._file.label} is damaged or incomplete: it is cut short")
-        return received
+        """Ask for the blocks of all the chunks together, so that neighbours share a request."""
+        ranges = {chunk: [block.byte_range for block in self._blocks(chunk)] for chunk in chunks}
+        futures = self._fetcher.request(chain.from_iterable(ranges.values()), urgent)
+        return {chunk: [futures[byte_range] for byte_range in ranges[chunk]] for chunk in ranges}
 
     @contextmanager
     def decoder_of(self, answers: Mapping[Window, Answers]) -> Iterator[Decode]:
-        def inflate(chunk: Window, out: Array) -> None:
-            own = answers[chunk]
-            if self._inflater and own and self._inflater.decode(own[0].result(), out):
-                return
-            with self._gdal_decoder_of({chunk: own}) as decode:
-                decode(chunk, out)
-
-        if self._inflater:
-            yield inflate
-        else:
+        """Yield the inflater's way of decoding the chunks, or GDAL's if there is no inflater."""
+        inflater = self._inflater
+        if inflater is None:
             with self._gdal_decoder_of(answers) as decode:
                 yield decode
+            return
+
+        def inflate(chunk: Window, out: Array) -> None:
+            """Decode one chunk, and leave it to GDAL if it is unwritten or does not inflate."""
+            futures = answers[chunk]
+            if futures and inflater.decode(futures[0].result(), out):
+                return
+            with self._gdal_decoder_of({chunk: futures}) as decode:
+                decode(chunk, out)
+
+        yield inflate
 
     @contextmanager
     def _gdal_decoder_of(self, answers: Mapping[Window, Answers]) -> Iterator[Decode]:
-        blocks: dict[Block, bytes] = {}
-        for chunk, each in answers.items():
-            blocks |= self._received(chunk, each)
+        """Wait for the chunks' blocks, and open a TIFF in memory that holds just those."""
+        blocks: dict[TiffBlock, bytes] = {}
+        for chunk, futures in answers.items():
+            for block, future in zip(self._blocks(chunk), futures, strict=True):
+                data = bytes(future.result())
+                if len(data) != block.size:
+                    raise InputError(
+                        f"{self._file.label} is damaged or incomplete: it is cut short"
+                    )
+                blocks[block] = data
         with (
             rasterio.MemoryFile(self._tiff.excerpt(blocks)) as memory,
-            _gdal_decoder(memory.name, self._file, self._layer) as decode,
+            _gdal_decoder(memory.name, self._file, self._band) as decode,
         ):
             yield decode
 
     def identity(self) -> str | None:
         return self._file.identity()
-
-
-@dataclass(frozen=True)
-class GeoTiff:
-    bands: list[Band]
-    descriptions: list[str]
-    tags: dict[str, str]
-
-
-def request_header(file: File) -> None:
-    """Starts to fetch a remote file's header, so that several files take the time of one."""
-    file.request_start(FIRST_PAGE)
-
-
-def open_geotiff(file: File) -> GeoTiff:
-    rasters: list[Raster]
-    if isinstance(file.place, Remote):
-        tiff = TiffRanges(file)
-        with _opening(file):
-            # One thread does this, since each new one would first open PROJ's database.
-            header = background.threads("gdal", 1).submit(_header_from, tiff.description()).result()
-        rasters = [_RemoteRaster(file, tiff, header, layer) for layer in header.layers]
-    else:
-        with _opening(file), _local_name(file, is_confined()) as name:
-            header = _read_header(name)
-        rasters = [_LocalRaster(file, header, layer) for layer in header.layers]
-    if header.names_overviews and (is_confined() or isinstance(file.place, Remote)):
-        raise OutsideError(f"{file.label} names another file as its overviews; remove that")
-    bands = [
-        Band(raster, header.grid, **layer.meaning)
-        for raster, layer in zip(rasters, header.layers, strict=True)
-    ]
-    return GeoTiff(bands, list(header.descriptions), dict(header.tags))
-
-
-@contextmanager
-def _opening(file: File) -> Iterator[None]:
-    try:
-        yield
-    except NotGeoreferencedWarning:
-        raise InputError(f"{file.label} is not georeferenced, or is cut short") from None
-    except UnicodeError:
-        raise InputError(
-            f"{file.label} has a path or tags that are not UTF-8; rename it, or save it again"
-        ) from None
-    except RasterioError as error:
-        raise _failure(file, error) from error
-
-
-def _header_from(description: bytes) -> _Header:
-    """The header of a TIFF in memory. Like bands of a scene share one."""
-    if len(description) > MAX_CACHED_HEADER:
-        return _cached_header.__wrapped__(description)
-    return _cached_header(description)
-
-
-@lru_cache(maxsize=64)
-def _cached_header(description: bytes) -> _Header:
-    with rasterio.MemoryFile(description) as memory:
-        return _read_header(memory.name)
-
-
-def _read_header(name: str) -> _Header:
-    with ignoring(NotGeoreferencedWarning), rasterio.open(name, driver="GTiff") as source:
-        if source.transform.is_identity or source.transform.is_degenerate:
-            raise NotGeoreferencedWarning
-        crs = source.crs.to_wkt(version="WKT2_2019") if source.crs else None
-        return _Header(
-            Grid(crs, source.transform[:6], source.shape),
-            [_layer(source, index) for index in source.indexes],
-            [text or "" for text in source.descriptions],
-            source.tags(),
-            names_overviews=bool(source.get_tag_item("OVERVIEW_FILE", "OVERVIEWS")),
-        )
-
-
-def _layer(source: Any, index: int) -> _Layer:
-    tags = {key.lower(): value for key, value in (source.tags() | source.tags(index)).items()}
-    nodata = source.nodatavals[index - 1]
-    stored = np.dtype(source.dtypes[index - 1].replace("complex_int16", "c8"))
-    most = GIS_NODATA if stored.kind == "f" else np.inf
-    masked = any(flag.name == "per_dataset" for flag in source.mask_flag_enums[index - 1])
-    meaning = {
-        "scale": source.scales[index - 1],
-        "offset": source.offsets[index - 1],
-        "nodata": () if nodata is None else (nodata,),
-        "units": source.units[index - 1] or tags.get("units") or None,
-        "stored_range": (-most, most),
-        "flag_scheme": tags.get("flag_scheme"),
-    }
-    return _Layer(index, stored, source.block_shapes[index - 1], masked, meaning)

@@ -1,7 +1,8 @@
-"""Where a remote TIFF keeps its blocks, and a TIFF in memory that holds only some of them.
+"""The byte ranges of a remote TIFF's blocks, and TIFFs in memory that hold only some of them.
 
-So GDAL needs no network code and no callbacks, and a failed request is a plain exception.
-Tags are those of TIFF 6.0 and BigTIFF. A block is a tile or a strip.
+A block is a tile or a strip. tilestream fetches the blocks itself, and gives GDAL a small TIFF with
+just those. So GDAL needs no network code and no callbacks, and a failed request is a plain
+exception.
 """
 
 import struct
@@ -10,199 +11,266 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tilestream.io.formats.tiff import directory
+from tilestream.io.formats.tiff.directory import Tag, TagEntry, TiffError, TiffParser
 from tilestream.io.storage.files import File
-from tilestream.io.storage.ranges import Span
+from tilestream.io.storage.ranges import ByteRange
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
-from tilestream.model.scene import Array
 
 FIRST_PAGE = 16 << 10  # bytes; the header of a Landsat band fits
 PAGE = 32 << 10  # bytes at a time, of the rest of a header
-MAX_HEADER = 64 << 20
-MAX_IMAGES = 256
+MAX_HEADER = 64 << 20  # bytes of all the pages
 
-KIND, WIDTH, HEIGHT, SAMPLES, STRIP_ROWS, PLANAR = 254, 256, 257, 277, 278, 284
-TILE_WIDTH, TILE_HEIGHT = 322, 323
-STRIPS, TILES = (273, 279), (324, 325)  # offsets and lengths
-GEOKEYS = (34735, 34736, 34737)  # the CRS
-POINTERS = (330, 34665, 34853)  # to the directories of sub-images, EXIF and GPS
-MASK = 4  # the KIND of a full-size mask
-SHORT, LONG, LONG8 = 3, 4, 16  # the types of whole numbers
-_SIZES = {3: 2, 8: 2, 4: 4, 9: 4, 11: 4, 13: 4, 5: 8, 10: 8, 12: 8, 16: 8, 17: 8, 18: 8}
+GEOKEY_TAGS = (34735, 34736, 34737)  # they hold the CRS
+POINTER_TAGS = (330, 34665, 34853)  # they point to the directories of sub-images, EXIF and GPS
+FULL_SIZE_MASK = 4  # a value of NEW_SUBFILE_TYPE
+SEPARATE_PLANES = 2  # a value of PLANAR_CONFIGURATION
 
 
-class Tag(NamedTuple):
-    """A tag's value as it is stored."""
-
-    kind: int
-    length: int  # values
-    data: bytes
+def _divide_up(size: int, step: int) -> int:
+    """Return how many steps it takes to cover `size`."""
+    return (size + step - 1) // step
 
 
-class Image:
-    """One image of a TIFF: the bands, or their mask."""
+class TiffImage:
+    """One image of a TIFF, which holds either the bands or their mask.
 
-    def __init__(self, tags: dict[int, Tag], order: str) -> None:
+    A planar image has separate blocks for each band. Any other has a single plane, whose blocks
+    hold all the bands. The constructor raises `TiffError` if the tags describe no usable image.
+    """
+
+    def __init__(self, tags: dict[int, Tag], byte_order: str) -> None:
         self.tags = tags
-        self.order = order
-        self.shape = self.number(HEIGHT), self.number(WIDTH)
-        self.table = TILES if TILES[0] in tags else STRIPS
-        if self.table == TILES:
-            self.block = self.number(TILE_HEIGHT), self.number(TILE_WIDTH)
+        self.byte_order = byte_order
+        height = self.number(directory.IMAGE_LENGTH)
+        width = self.number(directory.IMAGE_WIDTH)
+        self.shape = height, width
+
+        if directory.TILE_OFFSETS in tags:
+            self.table_tags = directory.TILE_TABLE
+            block_height = self.number(directory.TILE_LENGTH)
+            block_width = self.number(directory.TILE_WIDTH)
         else:
-            self.block = min(self.number(STRIP_ROWS, self.shape[0]), self.shape[0]), self.shape[1]
-        self._down = -(-self.shape[0] // self.block[0])
-        self._across = -(-self.shape[1] // self.block[1])
-        self._offsets, self._lengths = (self._numbers(key) for key in self.table)
-        self.count = min(len(self._offsets), len(self._lengths))
-        self.is_planar = self.number(PLANAR, 1) == 2 and self.number(SAMPLES, 1) > 1
-        self.planes = self.number(SAMPLES) if self.is_planar else 1
-        if self.count < self._down * self._across * self.planes:
-            raise ValueError("it lists too few blocks")
+            self.table_tags = directory.STRIP_TABLE
+            block_height = min(self.number(directory.ROWS_PER_STRIP, height), height)
+            block_width = width
+        if block_height == 0 or block_width == 0:
+            raise TiffError("its blocks have no pixels")
+        self.block_shape = block_height, block_width
+        self._blocks_down = _divide_up(height, block_height)
+        self._blocks_across = _divide_up(width, block_width)
 
-    def _numbers(self, key: int) -> Array:
-        tag = self.tags[key]
-        if tag.kind not in (SHORT, LONG, LONG8):
-            raise ValueError(f"the tag {key} is not a whole number")
-        return np.frombuffer(tag.data, f"{self.order}u{_SIZES[tag.kind]}", tag.length)
+        offsets_tag, lengths_tag = self.table_tags
+        self._offsets = self._tag(offsets_tag).integers(byte_order)
+        self._lengths = self._tag(lengths_tag).integers(byte_order)
+        self.block_count = min(len(self._offsets), len(self._lengths))
 
-    def number(self, key: int, default: int | None = None) -> int:
-        if key not in self.tags and default is not None:
+        self.is_planar = (
+            self.number(directory.PLANAR_CONFIGURATION, 1) == SEPARATE_PLANES
+            and self.band_count() > 1
+        )
+        self.plane_count = self.band_count() if self.is_planar else 1
+        if self.block_count < self._blocks_down * self._blocks_across * self.plane_count:
+            raise TiffError("it lists too few blocks")
+
+    def _tag(self, code: int) -> Tag:
+        if code not in self.tags:
+            raise TiffError(f"it lacks the tag {code}")
+        return self.tags[code]
+
+    def number(self, code: int, default: int | None = None) -> int:
+        """Return a tag's first value, or `default` if there is no such tag.
+
+        Raise `TiffError` if the tag holds no integer, or is missing and has no default.
+        """
+        if code not in self.tags and default is not None:
             return default
-        return int(self._numbers(key)[0])
+        values = self._tag(code).integers(self.byte_order)
+        if len(values) == 0:
+            raise TiffError(f"the tag {code} has no value")
+        return int(values[0])
 
-    def blocks(self, window: Window, band: int) -> Iterator[tuple[int, Span]]:
-        """The number and the place of each block under `window`, but for unwritten ones."""
-        height, width = self.block
+    def band_count(self) -> int:
+        """Return the number of bands, which TIFF calls samples."""
+        return self.number(directory.SAMPLES_PER_PIXEL, 1)
+
+    def blocks(self, window: Window, band: int) -> Iterator[tuple[int, ByteRange]]:
+        """Yield the number and the byte range of each written block of a band under a window."""
+        height, width = self.block_shape
         rows, cols = window.slices
-        first_row = band * self._down if self.is_planar else 0
-        for row in range(rows.start // height, -(-rows.stop // height)):
-            for col in range(cols.start // width, -(-cols.stop // width)):
-                index = (first_row + row) * self._across + col
-                start = self._offsets.item(index)
-                length = self._lengths.item(index)
-                if length:
-                    yield index, (start, start + length)
+        first_row = band * self._blocks_down if self.is_planar else 0
+        for row in range(rows.start // height, _divide_up(rows.stop, height)):
+            for col in range(cols.start // width, _divide_up(cols.stop, width)):
+                number = (first_row + row) * self._blocks_across + col
+                start = self._offsets.item(number)
+                length = self._lengths.item(number)
+                if length > 0:
+                    yield number, (start, start + length)
 
 
-class Block(NamedTuple):
-    """A tile or strip of the file."""
+class TiffBlock(NamedTuple):
+    """A tile or a strip of a TIFF."""
 
-    image: int
-    number: int
-    span: Span
+    image: int  # its image's position in `TiffRanges.images`
+    number: int  # its position in that image's table of blocks
+    byte_range: ByteRange
 
     @property
     def size(self) -> int:
-        return self.span[1] - self.span[0]
+        """The size in bytes, as it is stored."""
+        start, end = self.byte_range
+        return end - start
 
 
-class TiffRanges:
-    """The header of a remote TIFF. Overviews are left out."""
+class _HeaderPages:
+    """The parts of a remote TIFF that are fetched for its header, a page at a time."""
 
     def __init__(self, file: File) -> None:
         self._file = file
-        self._pages = {0: file.read(0, FIRST_PAGE)}
-        try:
-            self.order = {b"II": "<", b"MM": ">"}[self._take(0, 2)]
-            images = [Image(tags, self.order) for tags in self._directories()]
-        except (LookupError, ValueError, ZeroDivisionError, struct.error):
-            raise InputError(f"{file.label} is damaged or incomplete, or not a GeoTIFF") from None
-        self.images = [image for image in images if image.shape == images[0].shape]
-        self._pages.clear()
+        self._pages = {0: file.read(0, FIRST_PAGE)}  # by their offsets
 
-    def _take(self, start: int, size: int) -> bytes:
-        for at, data in self._pages.items():
-            if at <= start and start + size <= at + len(data):
-                return data[start - at : start - at + size]
-        held = sum(map(len, self._pages.values()))
-        if start + size > self._file.size or held + size > MAX_HEADER:
-            raise ValueError
+    def read(self, start: int, size: int) -> bytes:
+        """Return exactly `size` bytes, from a page that holds them or else from a new one."""
+        for page_start, page in self._pages.items():
+            offset = start - page_start
+            if offset >= 0 and offset + size <= len(page):
+                return page[offset : offset + size]
+        if start + size > self._file.size:
+            raise EOFError
+        fetched_bytes = sum(len(page) for page in self._pages.values())
+        if fetched_bytes + size > MAX_HEADER:
+            raise TiffError(f"its header is over {MAX_HEADER} bytes")
         self._pages[start] = self._file.read(start, max(size, PAGE))
         return self._pages[start][:size]
 
-    def _directories(self) -> Iterator[dict[int, Tag]]:
-        """The tags of the first image, and of each full-size mask."""
-        order = self.order
-        (version,) = struct.unpack(f"{order}H", self._take(2, 2))
-        counter, word = (struct.Struct(order + code) for code in {42: "HI", 43: "QQ"}[version])
-        entry = struct.Struct(f"{order}HH{word.format[1]}{word.size}s")
-        mask_kinds = struct.pack(f"{order}I", MASK), struct.pack(f"{order}H", MASK)
-        total = 0
 
-        def stored(kind: int, length: int, field: bytes) -> Tag:
-            nonlocal total
-            size = length * _SIZES.get(kind, 1)
-            total += size
-            if total > MAX_HEADER:  # tags may all point at the same bytes
-                raise ValueError
-            data = self._take(word.unpack(field)[0], size) if size > word.size else field[:size]
-            return Tag(kind, length, data)
+def _is_full_size_mask(parser: TiffParser, entries: Mapping[int, TagEntry]) -> bool:
+    """Return whether a directory is that of a mask, and not of an overview or its mask."""
+    if directory.NEW_SUBFILE_TYPE not in entries:
+        return False
+    tag = parser.read_tag(entries[directory.NEW_SUBFILE_TYPE])
+    as_long = struct.pack(f"{parser.byte_order}I", FULL_SIZE_MASK)
+    as_short = struct.pack(f"{parser.byte_order}H", FULL_SIZE_MASK)
+    return tag.data in (as_long, as_short)
 
-        (at,) = word.unpack(self._take(word.size, word.size))
-        for number in range(MAX_IMAGES):
-            (count,) = counter.unpack(self._take(at, counter.size))
-            table = self._take(at + counter.size, count * entry.size + word.size)
-            entries = {key: rest for key, *rest in entry.iter_unpack(table[: -word.size])}
-            if number == 0 or (KIND in entries and stored(*entries[KIND]).data in mask_kinds):
-                yield {key: stored(*rest) for key, rest in entries.items() if key not in POINTERS}
-            (at,) = word.unpack(table[-word.size :])
-            if not at:
-                return
-        raise ValueError
 
-    def blocks(self, window: Window, band: int, masked: bool) -> list[Block]:
-        """The blocks under `window` of a band, counted from 0, and of its mask if it has one."""
+def _read_images(parser: TiffParser) -> list[TiffImage]:
+    """Read a TIFF's first image, and each mask of the same shape."""
+    images = []
+    for number, entries in enumerate(parser.directories()):
+        if number > 0 and not _is_full_size_mask(parser, entries):
+            continue
+        tags = {
+            code: parser.read_tag(entry)
+            for code, entry in entries.items()
+            if code not in POINTER_TAGS
+        }
+        images.append(TiffImage(tags, parser.byte_order))
+    return [image for image in images if image.shape == images[0].shape]
+
+
+class TiffRanges:
+    """The header of a remote TIFF, which says where its blocks are.
+
+    `images` has the image with the bands first, and then any masks. Overviews are left out.
+    """
+
+    def __init__(self, file: File) -> None:
+        try:
+            self.images = _read_images(TiffParser(_HeaderPages(file).read))
+        except (TiffError, EOFError):
+            raise InputError(f"{file.label} is damaged or incomplete, or not a GeoTIFF") from None
+
+    def blocks(self, window: Window, band: int, masked: bool) -> list[TiffBlock]:
+        """Return the blocks of a band under a window, and with `masked` those of its mask too.
+
+        Bands are counted from 0.
+        """
         first = self.images[0]
         if not masked:
-            return [Block(0, number, span) for number, span in first.blocks(window, band)]
+            return [TiffBlock(0, number, place) for number, place in first.blocks(window, band)]
+
         # Without an image of its own, the mask comes from other bands, such as alpha.
-        bands = [band] if len(self.images) > 1 else range(first.number(SAMPLES, 1))
-        return [
-            Block(which, number, span)
-            for which, image in enumerate(self.images)
-            for plane in (bands if image.is_planar else [0])
-            if plane < image.planes
-            for number, span in image.blocks(window, plane)
-        ]
+        has_mask_image = len(self.images) > 1
+        bands = [band] if has_mask_image else range(first.band_count())
+        blocks = []
+        for image_number, image in enumerate(self.images):
+            planes = bands if image.is_planar else [0]
+            for plane in planes:
+                if plane < image.plane_count:
+                    for number, place in image.blocks(window, plane):
+                        blocks.append(TiffBlock(image_number, number, place))
+        return blocks
 
-    def description(self) -> bytes:
-        """A TIFF with every tag and no pixels. It is the same for like bands of one scene."""
-        return self._assembled({}, without=())
+    def header_only(self) -> bytes:
+        """Return a TIFF with every tag and no pixels. It is equal for like bands of one scene."""
+        return self._assemble({}, omitted_tags=())
 
-    def excerpt(self, blocks: Mapping[Block, bytes]) -> bytes:
-        """A TIFF in which only these blocks are written. It has no CRS, which is slow to open."""
-        return self._assembled(blocks, without=GEOKEYS)
+    def excerpt(self, blocks: Mapping[TiffBlock, bytes]) -> bytes:
+        """Return a TIFF in which only these blocks are written.
 
-    def _assembled(self, blocks: Mapping[Block, bytes], without: tuple[int, ...]) -> bytes:
-        """A BigTIFF of the blocks, followed by each image's long values and its directory."""
-        order = self.order
-        pieces = [b""]  # the signature, once the place of the first directory is known
-        end = 16
+        It has no CRS, since GDAL is slow to open one.
+        """
+        return self._assemble(blocks, omitted_tags=GEOKEY_TAGS)
 
-        def append(data: bytes) -> int:
-            nonlocal end
-            start = end
-            padding = bytes(len(data) % 2)
-            pieces.extend((data, padding))
-            end += len(data) + len(padding)
-            return start
+    def _assemble(self, blocks: Mapping[TiffBlock, bytes], omitted_tags: tuple[int, ...]) -> bytes:
+        """Return a BigTIFF with the blocks first, followed by each image's directory."""
+        order = self.images[0].byte_order
+        builder = _BigTiffBuilder(order)
 
-        tables = [np.zeros((2, image.count), f"{order}u8") for image in self.images]
+        # Each image's table has a row of offsets and a row of lengths. Zeros mean unwritten.
+        tables = [np.zeros((2, image.block_count), f"{order}u8") for image in self.images]
         for block, data in blocks.items():
-            tables[block.image][:, block.number] = append(data), len(data)
+            tables[block.image][:, block.number] = builder.append(data), len(data)
 
-        following = 0  # each directory names the next, so the last is written first
-        for image, table in reversed(list(zip(self.images, tables, strict=True))):
-            tags = {key: tag for key, tag in image.tags.items() if key not in without}
-            for key, values in zip(image.table, table, strict=True):
-                tags[key] = Tag(LONG8, image.count, values.tobytes())
-            directory = [struct.pack(f"{order}Q", len(tags))]
-            for key, (kind, length, data) in sorted(tags.items()):
-                field = data if len(data) <= 8 else struct.pack(f"{order}Q", append(data))
-                directory.append(struct.pack(f"{order}HHQ8s", key, kind, length, field))
-            directory.append(struct.pack(f"{order}Q", following))
-            following = append(b"".join(directory))
-        signature = b"II" if order == "<" else b"MM"
-        pieces[0] = signature + struct.pack(f"{order}HHHQ", 43, 8, 0, following)
-        return b"".join(pieces)
+        for image, table in zip(reversed(self.images), reversed(tables), strict=True):
+            tags = {code: tag for code, tag in image.tags.items() if code not in omitted_tags}
+            for code, values in zip(image.table_tags, table, strict=True):
+                tags[code] = Tag(directory.LONG8, image.block_count, values.tobytes())
+            builder.prepend_directory(tags)
+        return builder.to_bytes()
+
+
+class _BigTiffBuilder:
+    """A BigTIFF that is being put together in memory."""
+
+    HEADER_BYTES = 16
+    OFFSET_BYTES = 8
+
+    def __init__(self, byte_order: str) -> None:
+        self._order = byte_order
+        self._pieces: list[bytes] = []  # all that follows the header
+        self._size = self.HEADER_BYTES
+        self._first_directory = 0  # its offset; zero ends the chain
+
+    def append(self, data: bytes) -> int:
+        """Add bytes at the end of the file, and return their offset."""
+        start = self._size
+        padding = bytes(len(data) % 2)  # offsets must be even
+        self._pieces += (data, padding)
+        self._size += len(data) + len(padding)
+        return start
+
+    def prepend_directory(self, tags: Mapping[int, Tag]) -> None:
+        """Add a directory at the head of the chain.
+
+        Each directory holds the offset of the next, so the last one must be added first.
+        """
+        order = self._order
+        fields = [struct.pack(f"{order}Q", len(tags))]
+        for code, (value_type, length, data) in sorted(tags.items()):
+            value_or_offset = data
+            if len(data) > self.OFFSET_BYTES:
+                value_or_offset = struct.pack(f"{order}Q", self.append(data))
+            fields.append(struct.pack(f"{order}HHQ8s", code, value_type, length, value_or_offset))
+        fields.append(struct.pack(f"{order}Q", self._first_directory))
+        self._first_directory = self.append(b"".join(fields))
+
+    def to_bytes(self) -> bytes:
+        """Return the whole file."""
+        order_mark = b"II" if self._order == "<" else b"MM"
+        header = order_mark + struct.pack(
+            f"{self._order}HHHQ", directory.BIG_TIFF, self.OFFSET_BYTES, 0, self._first_directory
+        )
+        return b"".join([header, *self._pieces])

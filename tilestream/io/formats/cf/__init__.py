@@ -1,0 +1,9 @@
+"""Bands and grids from arrays that are described by the CF and GeoZarr conventions.
+
+The arrays may be those of a Zarr group or of an xarray Dataset.
+"""
+
+from tilestream.io.formats.cf.group import FORMAT, MOSAIC_FORMAT, CfGroup
+from tilestream.io.formats.cf.variable import CfVariable, plane_index
+
+__all__ = ["FORMAT", "MOSAIC_FORMAT", "CfGroup", "CfVariable", "plane_index"]
