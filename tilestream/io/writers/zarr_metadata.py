@@ -1,4 +1,9 @@
-"""What a product or scene store says about itself, for xarray, rioxarray, GDAL and GeoZarr."""
+"""The metadata and coordinates of the Zarr stores that tilestream writes.
+
+The georeferencing is written three ways: by CF for xarray and rioxarray, by GeoZarr, and in GDAL's
+`_CRS`. A scene store may have several grids, so the names of a grid's dimensions and coordinates
+have a suffix, which is empty for the first grid and then `_1`, `_2` and so on.
+"""
 
 import base64
 import json
@@ -10,7 +15,6 @@ from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
-import numcodecs
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
@@ -18,63 +22,86 @@ from zarr.storage import MemoryStore
 
 from tilestream._version import __version__
 from tilestream.io.formats.cf import FORMAT
-from tilestream.model.grid import Shape, parse_crs
+from tilestream.io.formats.zarr_chunks import COMPRESSOR as COMPRESSOR
+from tilestream.model.grid import Grid, Shape, parse_crs
 from tilestream.model.layer import CHUNK, Layer
 from tilestream.model.scene import Array, Band, Scene
 from tilestream.model.swath import Geometry, Swath
 
-COMPRESSOR = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE)
-
 
 def convention(uuid: str, name: str) -> dict[str, str]:
-    home = f"zarr-conventions/{name.rstrip(':')}"
+    """Return the entry of the attribute `zarr_conventions` that declares one convention."""
+    repository = f"zarr-conventions/{name.rstrip(':')}"
     return {
         "uuid": uuid,
         "name": name,
-        "schema_url": f"https://raw.githubusercontent.com/{home}/refs/tags/v0.1/schema.json",
-        "spec_url": f"https://github.com/{home}/blob/v0.1/README.md",
+        "schema_url": f"https://raw.githubusercontent.com/{repository}/refs/tags/v0.1/schema.json",
+        "spec_url": f"https://github.com/{repository}/blob/v0.1/README.md",
     }
 
 
-_CONVENTIONS = [  # rioxarray knows them only with the colon
-    convention("f17cb550-5864-4468-aeb7-f3180cfb622f", "proj:"),
-    convention("689b58e2-cf7b-45e0-9fff-9cfc0883d6b4", "spatial:"),
-]
+# rioxarray knows these names only with the colon.
+_PROJ_CONVENTION = convention("f17cb550-5864-4468-aeb7-f3180cfb622f", "proj:")
+_SPATIAL_CONVENTION = convention("689b58e2-cf7b-45e0-9fff-9cfc0883d6b4", "spatial:")
 
 
 @dataclass(frozen=True)
 class StoredArray:
-    """An array of the store: a layer, or a small one whose `values` are known beforehand."""
+    """An array of a store: either a `layer` that a run fills, or `values` known beforehand."""
 
     name: str
     dims: tuple[str, ...]
     attrs: dict[str, Any]
     values: Array | None = None
     layer: Layer | None = None
-    steps: tuple[int, ...] = ()  # of a layer, before its rows and columns
-    chunks: tuple[int, ...] | None = None  # of values
+    steps: tuple[int, ...] = ()  # the length of a layer's time axis, if it has one
+    chunks: tuple[int, ...] | None = None  # the chunk shape of 1-D `values`; by default all in one
 
 
 def chunk_shape(grid: Geometry) -> Shape:
-    return min(CHUNK, grid.shape[0]), min(CHUNK, grid.shape[1])
+    """Return the shape of the chunks of a layer on a grid."""
+    height, width = grid.shape
+    return min(CHUNK, height), min(CHUNK, width)
 
 
 def chunk_key(name: str, index: Sequence[int], zarr_format: int) -> str:
-    numbers = list(map(str, index))
-    return f"{name}/c/{'/'.join(numbers)}" if zarr_format == 3 else f"{name}/{'.'.join(numbers)}"
+    """Return the key of a chunk of an array: `lst/c/0/1` in Zarr v3, or `lst/0.1` in v2."""
+    numbers = [str(number) for number in index]
+    if zarr_format == 3:
+        return f"{name}/c/{'/'.join(numbers)}"
+    return f"{name}/{'.'.join(numbers)}"
 
 
 def describe_input(band: Band) -> dict[str, Any]:
-    about: dict[str, Any] = {"source": band.raster.name, "identity": band.raster.identity()}
-    about |= {"scale": band.scale, "offset": band.offset, "units": band.units}
-    about |= {"nodata": list(map(float, band.stored_nodata)), "saturation": band.saturation}
-    place = sha256(repr(band.grid).encode()).hexdigest()[:16]
-    return about | {"flag_scheme": band.flag_scheme, **band.constants, "grid": place}
+    """Return what a store's provenance records of an input: its source, calibration and grid."""
+    return {
+        "source": band.raster.name,
+        "identity": band.raster.identity(),
+        "scale": band.scale,
+        "offset": band.offset,
+        "units": band.units,
+        "nodata": [float(value) for value in band.stored_nodata],
+        "saturation": band.saturation,
+        "flag_scheme": band.flag_scheme,
+        **band.constants,
+        "grid": sha256(repr(band.grid).encode()).hexdigest()[:16],
+    }
 
 
 @dataclass(frozen=True)
 class Description:
-    """`origin` is all that the values depend on; `findings` is what the run learnt."""
+    """All that a product or a scene store says about itself.
+
+    Attributes
+    ----------
+    kind
+        `product` or `scene`.
+    origin
+        The provenance that the values depend on, such as the recipe. Its `inputs` has the result
+        of `describe_input` for each raster that is read.
+    findings
+        The provenance that only the run can give, such as statistics and warnings.
+    """
 
     kind: str
     scene: Scene
@@ -84,50 +111,81 @@ class Description:
 
     @property
     def fingerprint(self) -> str | None:
-        """Equal for runs with equal results; None if an input's changes cannot be told."""
-        if not all(about["identity"] for about in self.origin["inputs"].values()):
+        """A hash that is equal for runs with equal results; None if an input has no identity."""
+        if not all(record["identity"] for record in self.origin["inputs"].values()):
             return None
         scene = self.scene.id, self.scene.sensor, self.scene.datetime
-        layers = [(x.name, x.dtype.str, x.attributes) for x in self.layers]
+        layers = [(layer.name, layer.dtype.str, layer.attributes) for layer in self.layers]
         text = json.dumps([__version__, self.kind, scene, layers, self.origin], sort_keys=True)
         return sha256(text.encode()).hexdigest()
 
     @cached_property
     def _suffixes(self) -> dict[Geometry, str]:
+        """The suffix of each of the layers' grids."""
         grids = list(dict.fromkeys(layer.grid for layer in self.layers))
-        grids.sort(key=lambda grid: isinstance(grid, Swath) and grid.shape != grid.lat.shape)
-        return {grid: f"_{n}" if n else "" for n, grid in enumerate(grids)}
+        # A reader derives further swaths from the first, so that should be the unresampled one.
+        grids.sort(key=_is_resampled_swath)
+        return {grid: f"_{number}" if number else "" for number, grid in enumerate(grids)}
 
     def attrs(self) -> dict[str, Any]:
+        """Return the attributes of the store's root. The provenance is under `tilestream`."""
         scene = self.scene
-        named = {"id": scene.id, "sensor": scene.sensor, "datetime": scene.datetime}
-        named["overpass"] = scene.overpass
-        about = {"format": FORMAT, "kind": self.kind, "version": __version__}
-        about |= {"fingerprint": self.fingerprint, "arrays": [a.name for a in self.arrays]}
-        about |= {"processing": scene.processing} if scene.processing else {}
-        return {
-            "Conventions": "CF-1.11",
-            **{key: value for key, value in named.items() if value},
-            **scene.constants,
-            **(geozarr(self.layers[0].grid, "") if len(self._suffixes) == 1 else {}),
-            "tilestream": {**about, **self.origin, **self.findings},
+        attrs: dict[str, Any] = {"Conventions": "CF-1.11"}
+        scene_attrs = {
+            "id": scene.id,
+            "sensor": scene.sensor,
+            "datetime": scene.datetime,
+            "overpass": scene.overpass,
         }
+        attrs.update({key: value for key, value in scene_attrs.items() if value})
+        attrs.update(scene.constants)
+        if len(self._suffixes) == 1:
+            attrs.update(geozarr(self.layers[0].grid, ""))
+
+        provenance = {
+            "format": FORMAT,
+            "kind": self.kind,
+            "version": __version__,
+            "fingerprint": self.fingerprint,
+            "arrays": [array.name for array in self.arrays],
+        }
+        if scene.processing:
+            provenance["processing"] = scene.processing
+        attrs["tilestream"] = {**provenance, **self.origin, **self.findings}
+        return attrs
 
     @cached_property
     def arrays(self) -> list[StoredArray]:
-        arrays = [a for grid, end in self._suffixes.items() for a in coordinates(grid, end)]
-        return arrays + [stored(layer, self._suffixes[layer.grid]) for layer in self.layers]
+        """Every array of the store: each grid's coordinates, and then the layers."""
+        arrays: list[StoredArray] = []
+        for grid, suffix in self._suffixes.items():
+            arrays.extend(coordinates(grid, suffix))
+        for layer in self.layers:
+            arrays.append(stored(layer, self._suffixes[layer.grid]))
+        return arrays
+
+
+def _is_resampled_swath(grid: Geometry) -> bool:
+    """Return whether this is a swath with more or fewer pixels than it has latitudes."""
+    return isinstance(grid, Swath) and grid.shape != grid.lat.shape
 
 
 def stored(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
-    """`end` is the suffix of its coordinates' names. With `steps`, it has a time axis."""
+    """Return the array that stores a layer, with its georeferencing.
+
+    `end` is the suffix of its grid. With `steps`, the array has a time axis of that length.
+    """
     attrs = {**layer.attributes, **geozarr(layer.grid, end)}
     if isinstance(layer.grid, Swath):
         attrs["coordinates"] = f"lat{end} lon{end}"
     else:
-        attrs |= dict.fromkeys(("grid_mapping", "coordinates"), f"spatial_ref{end}")
-        attrs |= {"_CRS": {"wkt": layer.grid.crs}} if layer.grid.crs else {}
-    attrs |= {"_FillValue": layer.fill} if layer.masks else {}
+        attrs["grid_mapping"] = f"spatial_ref{end}"
+        attrs["coordinates"] = f"spatial_ref{end}"
+        if layer.grid.crs:
+            attrs["_CRS"] = {"wkt": layer.grid.crs}
+    if layer.masks:
+        attrs["_FillValue"] = layer.fill
+
     dims = (f"y{end}", f"x{end}")
     if steps is None:
         return StoredArray(layer.name, dims, attrs, layer=layer)
@@ -135,42 +193,70 @@ def stored(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
 
 
 def geozarr(grid: Geometry, end: str) -> dict[str, Any]:
+    """Return the GeoZarr attributes of a grid whose suffix is `end`. A swath has none."""
     if isinstance(grid, Swath):
         return {}
-    attrs = {
-        "zarr_conventions": _CONVENTIONS[not grid.crs :],
+    conventions = [_PROJ_CONVENTION, _SPATIAL_CONVENTION] if grid.crs else [_SPATIAL_CONVENTION]
+    attrs: dict[str, Any] = {
+        "zarr_conventions": conventions,
         "spatial:dimensions": [f"y{end}", f"x{end}"],
         "spatial:transform": list(grid.transform),
         "spatial:shape": list(grid.shape),
     }
-    return attrs | ({"proj:wkt2": grid.crs} if grid.crs else {})
+    if grid.crs:
+        attrs["proj:wkt2"] = grid.crs
+    return attrs
 
 
 def coordinates(grid: Geometry, end: str) -> Iterator[StoredArray]:
+    """Return the CF coordinate arrays of a grid or a swath whose suffix is `end`."""
     if isinstance(grid, Swath):
-        names = (("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north"))
-        for (name, standard, units), degrees in zip(names, grid.centres, strict=True):
-            about: dict[str, Any] = {"standard_name": standard, "units": units}
-            about |= {"swath_frame": [*grid.frame.transform]}
-            yield StoredArray(name + end, (f"y{end}", f"x{end}"), about, degrees)
-        return
+        return _swath_coordinates(grid, end)
+    return _grid_coordinates(grid, end)
+
+
+def _swath_coordinates(swath: Swath, suffix: str) -> Iterator[StoredArray]:
+    """Yield the longitude and the latitude of every pixel."""
+    dims = (f"y{suffix}", f"x{suffix}")
+    longitudes, latitudes = swath.centres
+    for name, standard_name, units, degrees in (
+        ("lon", "longitude", "degrees_east", longitudes),
+        ("lat", "latitude", "degrees_north", latitudes),
+    ):
+        attrs = {
+            "standard_name": standard_name,
+            "units": units,
+            "swath_frame": list(swath.frame.transform),
+        }
+        yield StoredArray(name + suffix, dims, attrs, degrees)
+
+
+def _grid_coordinates(grid: Grid, suffix: str) -> Iterator[StoredArray]:
+    """Yield the grid mapping, and the y and x of the pixels' centres unless the grid is rotated."""
     a, b, c, d, e, f = grid.transform
-    mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, (c, a, b, f, d, e)))}
-    axes: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
+    gdal_transform = (c, a, b, f, d, e)
+    mapping: dict[str, Any] = {"GeoTransform": " ".join(map(repr, gdal_transform))}
+    axis_attrs: dict[str, dict[str, Any]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
     if grid.crs:
+        crs = parse_crs(grid.crs)
         with warnings.catch_warnings():  # crs_wkt keeps what CF's names cannot
             warnings.filterwarnings("ignore", ".* lost in conversion to CF")
-            mapping |= parse_crs(grid.crs).to_cf() | {"spatial_ref": grid.crs}
-        axes |= {about["axis"]: about for about in parse_crs(grid.crs).cs_to_cf()}
-    yield StoredArray(f"spatial_ref{end}", (), mapping, np.array(0, "i4"))
-    if b == d == 0:
-        rows, cols = (np.arange(n) + 0.5 for n in grid.shape)
-        yield StoredArray(f"y{end}", (f"y{end}",), axes["Y"], f + e * rows)
-        yield StoredArray(f"x{end}", (f"x{end}",), axes["X"], c + a * cols)
+            mapping.update(crs.to_cf())
+        mapping["spatial_ref"] = grid.crs
+        for attrs in crs.cs_to_cf():
+            axis_attrs[attrs["axis"]] = attrs
+    yield StoredArray(f"spatial_ref{suffix}", (), mapping, np.array(0, "i4"))
+
+    if b == 0 and d == 0:
+        height, width = grid.shape
+        y = f + e * (np.arange(height) + 0.5)
+        x = c + a * (np.arange(width) + 0.5)
+        yield StoredArray(f"y{suffix}", (f"y{suffix}",), axis_attrs["Y"], y)
+        yield StoredArray(f"x{suffix}", (f"x{suffix}",), axis_attrs["X"], x)
 
 
-def _options(array: StoredArray, zarr_format: int) -> dict[str, Any]:
-    """The arguments with which zarr-python creates an array."""
+def _creation_options(array: StoredArray, zarr_format: int) -> dict[str, Any]:
+    """Return the keyword arguments with which zarr-python creates an array."""
     attrs = dict(array.attrs)
     options: dict[str, Any] = {"attributes": attrs}
     if array.layer:
@@ -181,70 +267,93 @@ def _options(array: StoredArray, zarr_format: int) -> dict[str, Any]:
     else:
         assert array.values is not None
         options["data"] = array.values
-        options["chunks"] = array.chunks or array.values.shape
         if array.values.ndim == 2:
             options["chunks"] = tuple(min(CHUNK, side) for side in array.values.shape)
+        else:
+            options["chunks"] = array.chunks or array.values.shape
         options["config"] = {"write_empty_chunks": True}
 
-    if zarr_format == 2:  # here readers mask by the fill value itself
-        sparse = options["fill_value"] if array.steps else None  # a mosaic lacks many chunks
-        options["fill_value"] = attrs.pop("_FillValue", sparse)
+    if zarr_format == 2:
+        # Here readers mask by the fill value itself, so an array that must not be masked has none.
+        # A mosaic's arrays keep theirs all the same, since they lack many chunks.
+        unmasked_fill = options["fill_value"] if array.steps else None
+        options["fill_value"] = attrs.pop("_FillValue", unmasked_fill)
         attrs["_ARRAY_DIMENSIONS"] = list(array.dims)
         options["compressors"] = COMPRESSOR
     else:
         options["dimension_names"] = array.dims
-        if "_FillValue" in attrs and options["dtype"].kind == "f":  # xarray's form
+        if "_FillValue" in attrs and options["dtype"].kind == "f":  # xarray expects it in base64
             attrs["_FillValue"] = base64.b64encode(struct.pack("<d", attrs["_FillValue"])).decode()
         options["compressors"] = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
     return options
 
 
 def skeleton(arrays: Sequence[StoredArray], zarr_format: Any) -> dict[str, Any]:
-    """The store in memory, without the layers' chunks or the root's attributes.
+    """Create a store in memory, without the layers' chunks or the groups' attributes.
+
+    The result has each file as a buffer of zarr-python's, by its key, for `documents` to complete.
 
     A mosaic has hundreds of arrays that differ only in their shapes and attributes. zarr-python
-    takes 10 ms for each, so in v3 it makes the first of a kind, and the others are copies of that.
+    takes 10 ms for each, so in v3 it makes only the first of a type, as a template for the others.
     """
     files: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(files), zarr_format=zarr_format)
-    firsts: dict[object, dict[str, Any]] = {}
+    templates: dict[object, dict[str, Any]] = {}
     for array in arrays:
-        options = _options(array, zarr_format)
-        key = f"{array.name}/zarr.json"
+        options = _creation_options(array, zarr_format)
         if not (array.layer and array.steps and zarr_format == 3):
             group.create_array(array.name, **options)
             continue
-        kind = array.layer.dtype, str(array.layer.fill)
-        if kind not in firsts:
+
+        key = f"{array.name}/zarr.json"
+        type_and_fill = array.layer.dtype, str(array.layer.fill)  # as text, so that NaN equals NaN
+        if type_and_fill not in templates:
             group.create_array(array.name, **options)
-            firsts[kind] = json.loads(files[key].to_bytes())
-        chunks = {"name": "regular", "configuration": {"chunk_shape": options["chunks"]}}
-        own = {"shape": options["shape"], "chunk_grid": chunks, "attributes": options["attributes"]}
-        files[key] = type(files["zarr.json"]).from_bytes(json.dumps(firsts[kind] | own).encode())
+            templates[type_and_fill] = json.loads(files[key].to_bytes())
+        metadata = templates[type_and_fill] | {
+            "shape": options["shape"],
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": options["chunks"]}},
+            "attributes": options["attributes"],
+        }
+        buffer_class = type(files["zarr.json"])
+        files[key] = buffer_class.from_bytes(json.dumps(metadata).encode())
     return files
 
 
 def documents(files: dict[str, Any], groups: Mapping[str, dict[str, Any]]) -> dict[str, bytes]:
-    """Completes a skeleton with its groups' attributes: every file but the layers' chunks."""
+    """Complete a `skeleton`, and return every file of the store but the layers' chunks, by key.
+
+    `groups` has the attributes of each group by its path, which is empty for the root.
+    """
     store = MemoryStore(files)
     root = zarr.open_group(store, mode="r+")
     for path, attrs in groups.items():
-        (root.require_group(path) if path else root).attrs.put(attrs)
+        group = root.require_group(path) if path else root
+        group.attrs.put(attrs)
     if root.metadata.zarr_format == 2:
         zarr.consolidate_metadata(store)
-    found = {key: value.to_bytes() for key, value in files.items()}
-    return found | ({"zarr.json": _consolidated(found)} if "zarr.json" in found else {})
+    contents = {key: buffer.to_bytes() for key, buffer in files.items()}
+    if "zarr.json" in contents:
+        contents["zarr.json"] = _consolidated_root(contents)
+    return contents
 
 
-def _consolidated(files: Mapping[str, bytes]) -> bytes:
-    """As zarr-python does it in v3, but for a warning that no thread can safely silence."""
+def _consolidated_root(files: Mapping[str, bytes]) -> bytes:
+    """Return the root's `zarr.json` of a v3 store, with the metadata of every node within it.
 
-    def inline(nodes: Mapping[str, Any]) -> dict[str, Any]:
-        listed = {"kind": "inline", "must_understand": False, "metadata": nodes}
-        return {"consolidated_metadata": listed}
-
+    zarr-python would write the same, but with a warning that no thread can safely silence.
+    """
     nodes = {}
-    for key in sorted(key for key in files if key.endswith("/zarr.json")):
-        node = json.loads(files[key])
-        nodes[key.rpartition("/")[0]] = node | (inline({}) if node["node_type"] == "group" else {})
-    return json.dumps(json.loads(files["zarr.json"]) | inline(nodes)).encode()
+    for key in sorted(files):
+        if key.endswith("/zarr.json"):
+            node = json.loads(files[key])
+            if node["node_type"] == "group":  # its members are listed in the root, by their paths
+                node["consolidated_metadata"] = _inline_metadata({})
+            nodes[key.removesuffix("/zarr.json")] = node
+    root = json.loads(files["zarr.json"])
+    root["consolidated_metadata"] = _inline_metadata(nodes)
+    return json.dumps(root).encode()
+
+
+def _inline_metadata(nodes: Mapping[str, Any]) -> dict[str, Any]:
+    return {"kind": "inline", "must_understand": False, "metadata": nodes}
