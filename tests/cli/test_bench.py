@@ -6,16 +6,15 @@ import pytest
 from PIL import Image
 
 from tests.scenes import command
-from tilestream.checks import golden as answers
-from tilestream.checks.benchmark import measure as measuring
-from tilestream.checks.benchmark import tune as tuner
+from tilestream.checks import golden
+from tilestream.checks.benchmark import measure, tune
 from tilestream.checks.catalog import Subjects
 from tilestream.checks.recipes import EXPRESSIONS
 from tilestream.cli import main
 from tilestream.device.tuning import read_tuning
 from tilestream.model.expression import FUNCTIONS, parse
 from tilestream.model.recipe import FOLDER
-from tilestream.plan.resolve import expressions as formulas
+from tilestream.plan.resolve import expressions
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "schemas/bench.schema.json").read_text())
 PLUGINS = """from pathlib import Path
@@ -28,26 +27,30 @@ crash, needy = declare("crash"), declare("needy", parameters=[Parameter("gain")]
 """
 
 
-def test_every_kernel_and_recipe_has_known_answers():
-    subjects = Subjects()
-    tried = {name.partition("+")[0] for name in subjects.recipes}
+def test_every_kernel_and_recipe_has_golden_values():
+    catalog = Subjects()
+    tried = {name.partition("+")[0] for name in catalog.recipes}
     # landsat-standard includes the first, and the second only adds to its outputs.
     assert {path.stem for path in FOLDER.glob("*.toml")} - tried == {"masks", "landsat-delivery"}
-    assert sorted(answers.known()) == sorted([*subjects.recipes, *subjects.registry.built_in])
-    results = subjects.trial("tes", "cpu").results(answers.SHAPE)
-    assert "is known" in answers.discrepancy("tes", {n: 1.01 * v for n, v in results.items()})
+    assert sorted(golden.recorded_values()) == sorted(
+        [*catalog.recipes, *catalog.registry.built_in]
+    )
+    results = catalog.trial("tes", "cpu").results(golden.SHAPE)
+    assert "is known" in golden.discrepancy("tes", {n: 1.01 * v for n, v in results.items()})
 
 
-@pytest.mark.parametrize("name", answers.known())
-def test_the_known_answers_are_current(name):
-    results = Subjects().trial(name, "cpu").results(answers.shape_for(name))
-    assert answers.discrepancy(name, results) is None, "python -m tilestream.checks.golden"
-    assert all(each.count(None) <= answers.PIXELS // 2 for each in answers.known()[name].values())
+@pytest.mark.parametrize("name", golden.recorded_values())
+def test_the_golden_values_are_current(name):
+    results = Subjects().trial(name, "cpu").results(golden.shape_for(name))
+    assert golden.discrepancy(name, results) is None, "python -m tilestream.checks.golden"
+    assert all(
+        each.count(None) <= golden.PIXELS // 2 for each in golden.recorded_values()[name].values()
+    )
 
 
-def test_the_trial_of_expressions_has_every_operation():
+def test_the_test_case_of_expressions_has_every_operation():
     used = {term.operation for text in EXPRESSIONS.values() for term in parse(text)}
-    assert used >= {*formulas._CODE, *FUNCTIONS} - {"column_distance"}  # a step of `distance`
+    assert used >= {*expressions._CODE, *FUNCTIONS} - {"column_distance"}  # a step of `distance`
 
 
 @pytest.mark.slow
@@ -76,7 +79,7 @@ def test_results_are_compared_and_only_a_slower_same_device_is_a_regression(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(measuring, "SWEEP", (1, 2))
+    monkeypatch.setattr(measure, "SWEEP", (1, 2))
     assert main(["bench", "lst", "middle", "--json", "a.json", "-q"]) == 0
     results = json.loads(Path("a.json").read_text())
     device = results["devices"][0]
@@ -103,7 +106,7 @@ def test_results_are_compared_and_only_a_slower_same_device_is_a_regression(
 @pytest.mark.slow
 def test_tuning_keeps_only_a_clear_gain(tmp_path, monkeypatch, context, capsys):
     """The runs are real, but their times are dictated, since a test cannot trust a clock."""
-    run = tuner.run
+    run = tune.run
 
     def dictated(*given, **options):
         product, tuning = run(*given, **options), context.tuning
@@ -111,7 +114,7 @@ def test_tuning_keeps_only_a_clear_gain(tmp_path, monkeypatch, context, capsys):
         return product
 
     for name, value in {"SHAPE": (40, 50), "ROUNDS": 2, "run": dictated}.items():
-        monkeypatch.setattr(tuner, name, value)
+        monkeypatch.setattr(tune, name, value)
     monkeypatch.setattr(context, "tuning", context.tuning)
     monkeypatch.setenv("TILESTREAM_CACHE", str(tmp_path))
     assert main(["bench", "--tune", "--device", "0"]) == 0

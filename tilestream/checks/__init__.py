@@ -1,1 +1,6 @@
-"""Kernels and recipes on made-up input, through the real engine: checks, benchmarks, tuning."""
+"""Checks, benchmarks and tuning, which run kernels and recipes on synthetic input.
+
+A *test case* is one kernel or recipe together with input that suits it. It runs through the real
+engine. `catalog` finds the cases by name, `conformance` checks a kernel against its declaration,
+`golden` holds the recorded results of the built-in cases, and `benchmark` times them.
+"""

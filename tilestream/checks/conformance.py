@@ -1,27 +1,51 @@
-"""The check that an author runs on a kernel. It goes through the real engine, on made-up input."""
+"""The conformance checks that an author runs on a kernel: no-data, tiles and its reference."""
 
 import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tilestream.checks.catalog import trial_of
-from tilestream.checks.kernel import KernelTrial
-from tilestream.checks.stack import StackTrial
-from tilestream.checks.synthetic import SHAPE, Arrays
+from tilestream.checks.catalog import case_for_kernel
+from tilestream.checks.kernel import KernelCase
+from tilestream.checks.stack import StackCase
+from tilestream.checks.synthetic import Arrays
 from tilestream.device.discovery import Device
 from tilestream.kernels.declarations import GatherKernel, Kernel, ReduceKernel, WindowKernel
 from tilestream.kernels.registry import Plugins, Registry
 from tilestream.model.scene import Array
 
+SHAPE = (75, 131)  # of the synthetic input; no tile size that is tried divides it
+_MAX_HOLE_SPACING = 30  # cells
+_FLOAT32_RANGE = (-3e38, 3e38)
+
 
 @dataclass(frozen=True)
 class Check:
-    """`passed` is None for a measurement, or for a check that could not be made."""
+    """The outcome of one of the checks that `check_kernel` makes.
+
+    Parameters
+    ----------
+    name : str
+        What was checked: ``"no-data"``, ``"tiles"``, ``"reference"``, ``"speed"`` or ``"values"``.
+    passed : bool or None
+        Whether the kernel passed. It is None for a measurement, and for a check that could not
+        be made.
+    detail : str
+        What was found, in words.
+
+    Examples
+    --------
+    >>> from tilestream import Check
+    >>> checks = [
+    ...     Check("tiles", False, "12 pixels change with tiles of 16"),
+    ...     Check("reference", None, "the kernel declares no reference"),
+    ... ]
+    >>> [check.name for check in checks if check.passed is False]
+    ['tiles']
+    """
 
     name: str
     passed: bool | None
@@ -36,128 +60,231 @@ def check_kernel(
     plugins: Plugins = (),
     device: Device | str | int | None = None,
 ) -> list[Check]:
-    """Checks no-data, tile independence and agreement with `kernel.reference`, and times it.
+    """Check that a kernel behaves as it is declared to, and measure its speed.
 
-    `tolerance` is relative to a value, or to the output's mean size if that is larger.
+    The kernel runs through the real engine, on random values within each input's `typical` span.
+
+    Parameters
+    ----------
+    kernel : Kernel or str
+        The kernel's declaration, or the name of a built-in kernel or a plugin.
+    parameters : mapping, optional
+        Values of the kernel's parameters, by name. The others get their defaults, or usual values
+        such as those of the kernel's first coefficient set.
+    tolerance : float, default 1e-5
+        The largest error allowed against ``kernel.reference``. It is relative to the expected
+        value, or to the mean magnitude of that output if this is larger.
+    plugins : iterable of paths or Kernel, optional
+        The folders or kernels in which to look for `kernel`, if that is a name.
+    device : Device, str or int, optional
+        The device to run on, or its number, its kind or a part of its name. The default is the
+        first that `devices` lists.
+
+    Returns
+    -------
+    list of Check
+        These four, in order:
+
+        - ``no-data``: NaN in an input gives NaN, and changes no other pixel. A reduce kernel must
+          leave such a pixel out, and a stack kernel such a date.
+        - ``tiles``: the results do not depend on the tile size or the transfer mode, and a window
+          kernel's halo is wide enough.
+        - ``reference``: the results agree with ``kernel.reference``, if there is one.
+        - ``speed``: a measurement, which neither passes nor fails.
+
+        If an output is no-data everywhere, there is only one failed check, called ``values``.
+
+    Raises
+    ------
+    InputError
+        If the kernel is unknown or does not compile, or a parameter needs a value.
+
+    Examples
+    --------
+    >>> import tilestream
+    >>> checks = tilestream.check_kernel("ndvi")  # doctest: +SKIP
+    >>> [(check.name, check.passed) for check in checks]  # doctest: +SKIP
+    [('no-data', True), ('tiles', True), ('reference', None), ('speed', None)]
     """
-    found = Registry(plugins)[kernel] if isinstance(kernel, str) else kernel
-    trial = trial_of(found, parameters or {}, device)
-    checks = examine(trial, tolerance)
-    if checks[1:]:
-        speed = np.median(trial.timing().rates) / 1e6
+    if isinstance(kernel, str):
+        kernel = Registry(plugins)[kernel]
+    case = case_for_kernel(kernel, parameters or {}, device)
+    checks = run_checks(case, tolerance)
+    gives_values = len(checks) > 1
+    if gives_values:
+        speed = np.median(case.timing().rates) / 1e6
         checks.append(Check("speed", None, f"{speed:.0f} Mpx/s on the device"))
     return checks
 
 
-def examine(trial: KernelTrial | StackTrial, tolerance: float, no_data: bool = True) -> list[Check]:
-    """The last is that of the reference, unless the kernel gives no values."""
-    inputs, stack = trial.inputs(SHAPE), isinstance(trial, StackTrial)
-    results = trial.run(inputs, SHAPE)
-    if empty := [name for name, values in results.items() if np.isnan(values).all()]:
-        hint = "states start as NaN" if stack else "set `typical` inputs"
-        return [Check("values", False, f"{empty[0]} is no-data everywhere; {hint}")]
-    gaps: Any = _gaps_in_time if stack else _no_data
-    return [
-        *([gaps(trial, inputs, results)] if no_data else []),
-        _tiles(trial, inputs, results),
-        _reference(trial, inputs, results, tolerance),
-    ]
+def run_checks(
+    case: KernelCase | StackCase, tolerance: float, check_no_data: bool = True
+) -> list[Check]:
+    """Return the checks of no-data (if asked for), of tiles, and last of the reference.
+
+    If an output has no values at all, return a single failed check instead.
+    """
+    inputs = case.inputs(SHAPE)
+    results = case.run(inputs, SHAPE)
+    for name, values in results.items():
+        if np.isnan(values).all():
+            hint = "states start as NaN" if isinstance(case, StackCase) else "set `typical` inputs"
+            return [Check("values", False, f"{name} is no-data everywhere; {hint}")]
+
+    checks = []
+    if check_no_data:
+        if isinstance(case, StackCase):
+            checks.append(_check_empty_dates(case, inputs, results))
+        elif isinstance(case.kernel, ReduceKernel):
+            checks.append(_check_nan_is_left_out(case, inputs))
+        else:
+            checks.append(_check_nan_propagates(case, inputs, results))
+    checks.append(_check_tiles(case, inputs, results))
+    checks.append(_check_reference(case, inputs, results, tolerance))
+    return checks
 
 
-def differences(first: Arrays, second: Arrays) -> Array:
-    """The pixels where any output differs."""
-    pairs = ((first[name], second[name]) for name in first)
-    changed = [((a != b) & ~(np.isnan(a) & np.isnan(b))).any(axis=0) for a, b in pairs]
+def _changed_pixels(first: Arrays, second: Arrays) -> Array:
+    """Return the pixels at which any band of any output differs. NaN counts as equal to NaN."""
+    changed = []
+    for name in first:
+        both_nan = np.isnan(first[name]) & np.isnan(second[name])
+        differs = (first[name] != second[name]) & ~both_nan
+        changed.append(differs.any(axis=0))
     return np.asarray(np.any(changed, axis=0))
 
 
-def _no_data(trial: KernelTrial, inputs: Arrays, results: Arrays) -> Check:
-    verdict = partial(Check, "no-data")
-    if isinstance(trial.kernel, ReduceKernel):  # a row of NaN must count as no row at all
-        cut = {name: values[:, :-1] for name, values in inputs.items()}
-        expected = trial.run(cut, (SHAPE[0] - 1, SHAPE[1]))
-        for name in inputs:
-            holed = inputs[name].copy()
-            holed[:, -1] = np.nan
-            got = {n: v[:, :-1] for n, v in trial.run(inputs | {name: holed}, SHAPE).items()}
-            if differences(got, expected).any():
-                return verdict(False, f"a pixel with NaN in {name} is counted")
-        return verdict(True, "pixels with NaN are left out")
+def _without_last_row(arrays: Arrays) -> Arrays:
+    return {name: values[:, :-1] for name, values in arrays.items()}
 
-    kernel = trial.kernel
-    beyond = math.ceil(0.5 / trial.cell)
-    reach = kernel.reach + beyond if isinstance(kernel, GatherKernel) else trial.halo
+
+def _check_nan_is_left_out(case: KernelCase, inputs: Arrays) -> Check:
+    """Check that a reduce kernel gives the same with a row of NaN as without that row."""
+    height, width = SHAPE
+    expected = case.run(_without_last_row(inputs), (height - 1, width))
     for name, values in inputs.items():
-        scale = trial.cell if trial.types[name] == "raster" else 1
-        rows, cols = ((np.arange(side) + 0.5) / scale for side in SHAPE)
-        # A lattice of holes, so that every branch of the kernel meets some.
-        period = min(2 * reach + 3, 30)
-        near, inside = (
-            np.logical_and.outer(
-                *(np.abs(at % period - period // 2 - 0.5) < far for at in (rows, cols))
-            )
-            for far in (reach + 0.5, 0.5 if scale == 1 else 0.1)
-        )
-        holed = values.copy()
-        holed[0, period // 2 :: period, period // 2 :: period] = np.nan
-        got = trial.run(inputs | {name: holed}, SHAPE)
-        passed_on = np.all([np.isnan(v[0][inside]) for v in got.values()], axis=1).any()
-        if not (passed_on or any(i.name == name and i.optional for i in kernel.inputs)):
-            return verdict(False, f"NaN in {name} gives a number; test it with isnan")
-        if (differences(got, results) & ~near).any():
-            return verdict(False, f"NaN in {name} changes pixels that should not see it")
-    return verdict(True, "NaN in gives NaN out, and other pixels are untouched")
+        with_nan = values.copy()
+        with_nan[:, -1] = np.nan
+        actual = _without_last_row(case.run(inputs | {name: with_nan}, SHAPE))
+        if _changed_pixels(actual, expected).any():
+            return Check("no-data", False, f"a pixel with NaN in {name} is counted")
+    return Check("no-data", True, "pixels with NaN are left out")
 
 
-def _gaps_in_time(trial: StackTrial, inputs: Arrays, results: Arrays) -> Check:
-    cloudy = {name: np.concatenate([dates, dates[:1] * np.nan]) for name, dates in inputs.items()}
-    unseen = np.isnan(inputs["value"]).all(axis=0)
-    invented = any((~np.isnan(values[0]) & unseen).any() for values in results.values())
-    passed = not (invented or differences(trial.run(cloudy, SHAPE), results).any())
-    return Check("no-data", passed, f"a date without a value {'never ' * passed}counts")
+def _check_nan_propagates(case: KernelCase, inputs: Arrays, results: Arrays) -> Check:
+    """Check that NaN in an input gives NaN in some output, and changes no pixel out of its reach.
+
+    Each input in turn gets a lattice of holes, so that every branch of the kernel meets some.
+    """
+    kernel = case.kernel
+    if isinstance(kernel, GatherKernel):
+        half_pixel = math.ceil(0.5 / case.gathered_cell_size)  # in cells
+        reach = kernel.reach + half_pixel
+    else:
+        reach = case.halo
+    spacing = min(2 * reach + 3, _MAX_HOLE_SPACING)
+    optional_inputs = {item.name for item in kernel.inputs if item.optional}
+
+    for name, values in inputs.items():
+        with_holes = values.copy()
+        with_holes[0, spacing // 2 :: spacing, spacing // 2 :: spacing] = np.nan
+        actual = case.run(inputs | {name: with_holes}, SHAPE)
+
+        # On another grid, only a pixel near the middle of a hole must be NaN.
+        cell_size = case.cell_size(name)
+        in_hole = _near_holes(spacing, cell_size, 0.5 if cell_size == 1 else 0.1)
+        gives_nan = any(np.isnan(output[0][in_hole]).all() for output in actual.values())
+        if not gives_nan and name not in optional_inputs:
+            return Check("no-data", False, f"NaN in {name} gives a number; test it with isnan")
+
+        in_reach = _near_holes(spacing, cell_size, reach + 0.5)
+        if (_changed_pixels(actual, results) & ~in_reach).any():
+            return Check("no-data", False, f"NaN in {name} changes pixels that should not see it")
+    return Check("no-data", True, "NaN in gives NaN out, and other pixels are untouched")
 
 
-def _tiles(trial: KernelTrial | StackTrial, inputs: Arrays, results: Arrays) -> Check:
-    verdict, kernel = partial(Check, "tiles"), trial.kernel
-    ways: dict[str, dict[str, Any]] = {
+def _near_holes(spacing: int, cell_size: float, distance: float) -> Array:
+    """Return the pixels whose centre is within `distance` of a hole's centre, along both axes.
+
+    `spacing` and `distance` are in cells of the input, each of which is `cell_size` pixels wide.
+    """
+
+    def is_near(length: int) -> Array:
+        centres = (np.arange(length) + 0.5) / cell_size
+        return np.asarray(np.abs(centres % spacing - spacing // 2 - 0.5) < distance)
+
+    height, width = SHAPE
+    return np.asarray(np.logical_and.outer(is_near(height), is_near(width)))
+
+
+def _check_empty_dates(case: StackCase, inputs: Arrays, results: Arrays) -> Check:
+    """Check that a stack kernel ignores a date without values, and invents none for a pixel."""
+    failed = Check("no-data", False, "a date without a value counts")
+
+    never_observed = np.isnan(inputs["value"]).all(axis=0)
+    for values in results.values():
+        if (~np.isnan(values[0]) & never_observed).any():
+            return failed
+
+    with_empty_date = {}
+    for name, dates in inputs.items():
+        empty_date = dates[:1] * np.nan
+        with_empty_date[name] = np.concatenate([dates, empty_date])
+    if _changed_pixels(case.run(with_empty_date, SHAPE), results).any():
+        return failed
+    return Check("no-data", True, "a date without a value never counts")
+
+
+def _check_tiles(case: KernelCase | StackCase, inputs: Arrays, results: Arrays) -> Check:
+    """Check that the results stay the same with other tiles, transfers and a wider halo."""
+    variants: dict[str, dict[str, Any]] = {
         "with tiles of 16": {"tile": 16},
         "with tiles of 50 and copied transfers": {"tile": 50, "transfer": "copy"},
     }
-    if isinstance(trial, KernelTrial) and isinstance(kernel, WindowKernel):
-        ways["with a wider halo, so the declared one is too narrow"] = {
-            "kernel": replace(kernel, halo=trial.halo + 3)
-        }
-    for label, options in ways.items():
-        if count := differences(trial.run(inputs, SHAPE, **options), results).sum():
-            return verdict(False, f"{count} pixels change {label}")
-    return verdict(True, "identical for every tile size and transfer mode")
+    if isinstance(case, KernelCase) and isinstance(case.kernel, WindowKernel):
+        widened = replace(case.kernel, halo=case.halo + 3)
+        variants["with a wider halo, so the declared one is too narrow"] = {"kernel": widened}
+
+    for description, options in variants.items():
+        count = _changed_pixels(case.run(inputs, SHAPE, **options), results).sum()
+        if count:
+            return Check("tiles", False, f"{count} pixels change {description}")
+    return Check("tiles", True, "identical for every tile size and transfer mode")
 
 
-def _reference(
-    trial: KernelTrial | StackTrial, inputs: Arrays, results: Arrays, tolerance: float
+def _check_reference(
+    case: KernelCase | StackCase, inputs: Arrays, results: Arrays, tolerance: float
 ) -> Check:
-    kernel = trial.kernel
-    verdict = partial(Check, "reference")
+    """Check the results against the kernel's `reference`, a function on NumPy arrays."""
+    kernel = case.kernel
     if kernel.reference is None:
-        return verdict(None, "the kernel declares no reference")
+        return Check("reference", None, "the kernel declares no reference")
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            answer = kernel.reference(**trial.arguments(inputs, SHAPE))
-        answer = answer if isinstance(answer, Mapping) else {kernel.outputs[0].name: answer}
-        expected = {n: np.broadcast_to(answer[n], v.shape).astype("f8") for n, v in results.items()}
-    except Exception as error:
-        return verdict(False, f"the reference failed: {error!r}")
+            returned = kernel.reference(**case.reference_arguments(inputs, SHAPE))
+        if not isinstance(returned, Mapping):
+            returned = {kernel.outputs[0].name: returned}
+        references = {
+            name: np.broadcast_to(returned[name], values.shape).astype("f8")
+            for name, values in results.items()
+        }
+    except Exception as error:  # it is the author's code, which may fail in any way
+        return Check("reference", False, f"the reference failed: {error!r}")
+
     worst = 0.0
     for output in kernel.outputs:
-        low, high = output.range or (-3e38, 3e38)
-        got, wanted = results[output.name], expected[output.name]
-        valid = (wanted >= low) & (wanted <= high)
-        if count := (valid == np.isnan(got)).sum():
-            return verdict(
-                False, f"{output.name} and the reference differ on no-data at {count} pixels"
-            )
-        size = np.maximum(np.abs(wanted[valid]), np.abs(wanted[valid]).mean() or 1)
-        worst = max(worst, float((np.abs(got - wanted)[valid] / size).max()))
-    return verdict(
-        worst <= tolerance, f"largest relative error {worst:.1e}, against {tolerance:.0e}"
-    )
+        actual = results[output.name]
+        expected = references[output.name]
+        low, high = output.range or _FLOAT32_RANGE
+        is_valid = (expected >= low) & (expected <= high)
+        mismatches = (is_valid == np.isnan(actual)).sum()
+        if mismatches:
+            detail = f"{output.name} and the reference differ on no-data at {mismatches} pixels"
+            return Check("reference", False, detail)
+
+        magnitudes = np.abs(expected[is_valid])
+        scale = np.maximum(magnitudes, magnitudes.mean() or 1)
+        errors = np.abs(actual - expected)[is_valid] / scale
+        worst = max(worst, float(errors.max()))
+    detail = f"largest relative error {worst:.1e}, against {tolerance:.0e}"
+    return Check("reference", worst <= tolerance, detail)

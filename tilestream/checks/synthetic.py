@@ -1,4 +1,4 @@
-"""Made-up values, of any size in little memory, and the same with every release of NumPy."""
+"""Synthetic rasters for the test cases, and runs on them that keep only their timing."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -16,37 +16,58 @@ from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
 from tilestream.products.run import Options, prepare
 
-SHAPE = (75, 131)
 TIMED_SHAPE = (6 * CHUNK, CHUNK)  # a tile to warm up on, and five to time
+_LINE_LENGTH = 1 << 16  # about how many distinct values a large plane has
+_MIN_ROW_SHIFT = 7
+
 Arrays = dict[str, Array]
 
 
 class Noise:
-    """Lines of values, each of which `spread` lays over a plane. Large planes' rows overlap."""
+    """A source of random planes of one shape, which take little memory however large they are.
+
+    A plane is a view of one line of random values, in which each row starts further along the
+    line than the last. The rows of a large plane therefore overlap. Do any arithmetic on what
+    `line` returns, and `spread` the result.
+
+    The values come from the generator's raw bits, so they are the same in every release of NumPy.
+    """
 
     def __init__(self, shape: Shape, seed: int = 0) -> None:
-        self._shape, self._bits = shape, np.random.PCG64(seed)
-        self._step = min(shape[1], max(7, (1 << 16) // shape[0]))
+        height, width = shape
+        self._generator = np.random.PCG64(seed)
+        self._width = width
+        self._row_shift = min(width, max(_MIN_ROW_SHIFT, _LINE_LENGTH // height))
+        self._length = self._row_shift * (height - 1) + width
 
-    def line(self, low: float, high: float, *before: int) -> Array:
-        size = *before, self._step * (self._shape[0] - 1) + self._shape[1]
-        return np.asarray(low + (high - low) * (self._bits.random_raw(size) / 2.0**64))
+    def line(self, low: float, high: float, *leading_shape: int) -> Array:
+        """Draw uniform values for one plane or, with `leading_shape`, for an array of planes."""
+        fractions = self._generator.random_raw((*leading_shape, self._length)) / 2.0**64
+        return np.asarray(low + (high - low) * fractions)
 
     def spread(self, line: Array) -> Array:
-        return sliding_window_view(line, self._shape[1], axis=-1)[..., :: self._step, :]
+        """Return a read-only view in which the last axis of `line` becomes a plane."""
+        return sliding_window_view(line, self._width, axis=-1)[..., :: self._row_shift, :]
 
 
-def image(values: Array, pixel: float = 1, **attrs: object) -> xr.DataArray:
-    y, x = ((np.arange(side) + 0.5) * pixel for side in values.shape)
+def as_raster(values: Array, pixel_size: float = 1, **attrs: object) -> xr.DataArray:
+    """Return a plane as a DataArray with these attributes, on a grid whose corner is the origin."""
+    height, width = values.shape
+    y = (np.arange(height) + 0.5) * pixel_size
+    x = (np.arange(width) + 0.5) * pixel_size
     return xr.DataArray(values, {"y": y, "x": x}, ("y", "x"), attrs=attrs)
 
 
 class Timing(NamedTuple):
+    """The speed of a test case, measured several times."""
+
     rates: Sequence[float]  # pixels a second, by the device's clock
-    bytes_per_pixel: float  # up and down
+    bytes_per_pixel: float  # to and from the device, together
 
 
-class _Nowhere:
+class _DiscardingSink:
+    """A sink that asks for every tile, and keeps none."""
+
     def pending(self, window: Window) -> bool:
         return True
 
@@ -55,20 +76,30 @@ class _Nowhere:
 
 
 def stream(scene: xr.Dataset, options: Options) -> tuple[Stats, Array]:
-    """Runs and keeps no results. Also returns the kernels' seconds for each tile, in order."""
+    """Run a recipe and discard its results.
+
+    Returns the run's statistics, and the seconds that the kernels took for each tile, in order
+    and summed over the passes.
+    """
     with ExitStack() as stack:
-        job, marks = prepare(scene, options, stack), [0.0]
+        run = prepare(scene, options, stack)
+        kernel_clock = [0.0]  # the kernels' seconds so far, after each tile of each pass
 
-        def mark(_: object) -> None:
-            marks.append(job.setup.timeline.seconds.get("kernel", 0))
+        def note_time(_: object) -> None:
+            kernel_clock.append(run.setup.timeline.seconds.get("kernel", 0))
 
-        _, stats = block_on(lambda: job.execute(_Nowhere(), job.describe(), mark))
-        job.stop_clock(stats)
-    return stats, np.diff(marks).reshape(-1, stats.tiles).sum(axis=0)
+        _, stats = block_on(lambda: run.execute(_DiscardingSink(), run.describe(), note_time))
+        run.stop_clock(stats)
+    seconds_by_pass_and_tile = np.diff(kernel_clock).reshape(-1, stats.tiles)
+    return stats, seconds_by_pass_and_tile.sum(axis=0)
 
 
-def timed(scene: xr.Dataset, options: Options) -> Timing:
-    """One tile at a time, so that nothing else competes with a CPU device."""
-    stats, seconds = stream(scene, replace(options, threads=1, tile=CHUNK))
-    moved = stats.bytes_to_device + stats.bytes_from_device
-    return Timing(list(stats.pixels / stats.tiles / seconds[1:]), moved / stats.pixels)
+def time_run(scene: xr.Dataset, options: Options) -> Timing:
+    """Measure the kernels' speed on each tile but the first, which warms the device up.
+
+    The tiles run one at a time, so that nothing else competes with a CPU device.
+    """
+    stats, tile_seconds = stream(scene, replace(options, threads=1, tile=CHUNK))
+    pixels_per_tile = stats.pixels / stats.tiles
+    transferred = stats.bytes_to_device + stats.bytes_from_device
+    return Timing(list(pixels_per_tile / tile_seconds[1:]), transferred / stats.pixels)

@@ -9,11 +9,15 @@ from pydantic import Field
 from tilestream.model.errors import InputError
 from tilestream.model.text import Strict, read_text, validate
 
+# A key near the start of every such file, by which an earlier one is known and may be replaced.
 MARK = b'"bandwidth_gb_per_s"'
 
 
 class Measurement(Strict):
-    """The figures are absent unless the check has passed."""
+    """The check and the speed of one kernel or recipe.
+
+    The figures are absent unless the check has passed.
+    """
 
     name: str
     kind: str = Field(description="A kind of kernel, or recipe")
@@ -37,6 +41,8 @@ class Size(Strict):
 
 
 class DeviceResults(Strict):
+    """The benchmarks of one device, with its description and its transfer rates."""
+
     name: str
     kind: str
     driver: str
@@ -61,6 +67,7 @@ class Results(Strict):
 
 
 def read_results(path: Path) -> Results:
+    """Read a file of `bench --json`, or raise an InputError that says why it is not one."""
     try:
         content = json.loads(read_text(path))
     except (ValueError, RecursionError) as error:
