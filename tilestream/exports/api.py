@@ -1,32 +1,42 @@
-"""A product as files for other programs: a GeoTIFF, a picture, or the folder of a delivery."""
+"""The `export` function, which writes a product as a GeoTIFF, a picture or a delivery.
 
+The writers are imported where they are used, because GDAL and Matplotlib are slow to load.
+"""
+
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any
 
 from tilestream._version import __version__
 from tilestream.engine.events import Progress
-from tilestream.exports.colours import STRETCH, Colours, Ends, composite
-from tilestream.exports.image import MOST_PIXELS, Image, Report, passes
-from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.time_axis import choose_step
+from tilestream.exports.colours import (
+    DEFAULT_STRETCH,
+    SAMPLING_PASSES,
+    ColourLimits,
+    CompositeColours,
+    composite_image,
+)
+from tilestream.exports.image import ExportImage, ProgressCallback, split_progress
+from tilestream.exports.selection import (
+    BandSelection,
+    default_variable,
+    select_from_group,
+    select_from_scene,
+)
 from tilestream.io.readers.open_raster import as_group
-from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.files import PathOrUrl, path_or_url
 from tilestream.io.storage.locations import Location
 from tilestream.io.storage.remote import Remote
-from tilestream.model.errors import InputError, TilestreamWarning, unknown
-from tilestream.model.scene import Band
+from tilestream.model.errors import InputError, TilestreamWarning
 
-MAKER = f"tilestream {__version__}"
+# Every export names its software, which is how `overwrite` knows a file that it may replace.
+SOFTWARE = f"tilestream {__version__}"
 _SUFFIXES = (".png", ".tif", ".tiff")
-
-Chosen = tuple[list[Band], dict[str, str]]  # bands, and the scene or period that they are of
 
 
 def export(
@@ -43,90 +53,218 @@ def export(
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
 ) -> Path | str:
-    """Writes a .tif or a .png of `variable`, by default `lst`, and returns its path or URL.
+    """Write a product or a mosaic as a GeoTIFF, a PNG picture or a delivery folder.
 
-    `period` picks the step of a mosaic that holds a year, month or day. A picture's colours span
-    `limits`, by default the 2nd to the 98th percentile. `rgb` makes a colour composite of three
-    variables, or of three bands of a scene, with `stretch` per cent cut from each tail.
-    With `delivery`, the output is a folder of GeoTIFFs, a picture and ISO 19115 metadata.
+    The export is made tile by tile and needs no OpenCL device. It takes the place of `output`
+    only when it is complete.
+
+    Parameters
+    ----------
+    product : path, URL or xarray.Dataset
+        The product or mosaic to export. With `rgb`, it may also be a scene.
+    output : path or URL
+        The file to write, whose suffix chooses the format. A ``.tif`` is a cloud-optimised
+        GeoTIFF of the stored values, with their scale, offset and no-data. A ``.png`` is a map
+        with a colour bar, drawn from at most 1600 pixels a side. With `delivery`, this is a
+        folder on a disk.
+    variable : str, optional
+        The variable to export. The default is ``lst``, or else a statistic of it such as
+        ``lst_mean``, or else the first variable.
+    period : str or datetime.date, optional
+        A year, month or day, such as ``"2020-06"``, which chooses the period of a mosaic that
+        holds it. It is needed if the mosaic has several periods.
+    limits : (float, float), optional
+        The values at the lower and upper ends of a map's colour bar, or of all three colours of a
+        composite. The default is the 2nd and the 98th percentile.
+    colormap : str, optional
+        The name of a Matplotlib colormap, for a map. The default depends on the variable. Classes
+        and flags keep their own colours.
+    rgb : str or sequence of str, optional
+        Three variables, or three roles of a scene, to show as red, green and blue in a colour
+        composite: ``"swir1,nir,red"``, or a list.
+    stretch : float, optional
+        The percentage of the values that a composite cuts from each tail: from 0 to below 50, and
+        2 by default. It cannot be given with `limits`.
+    delivery : bool, default False
+        Whether to write a folder of GeoTIFFs, a picture and ISO 19115 metadata, in the form that
+        Chuvieco and Hantson (2010, section 7) set for Landsat. `rgb`, `stretch` and `limits` then
+        apply to the picture.
+    overwrite : bool, default False
+        Whether to replace an earlier export. What tilestream did not write is never replaced.
+    progress : callable, optional
+        Called with a `Progress` as tiles are done.
+
+    Returns
+    -------
+    pathlib.Path or str
+        The path that was written, or its URL as a string.
+
+    Raises
+    ------
+    InputError
+        If the product cannot be exported as asked, an option does not apply to this kind of
+        export, or the output may not be replaced.
+    TilestreamError
+        If the output cannot be written, as on a full disk.
+
+    Warns
+    -----
+    TilestreamWarning
+        If a delivery lacks some of its parts, or has values that its types cannot hold.
+
+    Examples
+    --------
+    >>> import tilestream
+    >>> tilestream.export("out.zarr", "lst.tif")  # doctest: +SKIP
+    PosixPath('lst.tif')
+    >>> tilestream.export("mosaic.zarr", "june.png", period="2020-06")  # doctest: +SKIP
+    PosixPath('june.png')
+    >>> tilestream.export("scene.zarr", "colour.tif", rgb="swir1,nir,red")  # doctest: +SKIP
+    PosixPath('colour.tif')
     """
 
     def report(done: int, total: int) -> None:
         if progress:
             progress(Progress(done, total))
 
-    path, colours = path_or_url(output), _colours(rgb, stretch, limits)
+    path = path_or_url(output)
+    colours = _parse_colours(rgb, stretch, limits)
     if delivery:
-        _refuse("a delivery", variable=variable, period=period, colormap=colormap)
-        return _deliver(product, path, colours, overwrite, report)
+        _refuse_options("a delivery", variable=variable, period=period, colormap=colormap)
+        return _export_delivery(product, path, colours, overwrite, report)
+
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path.name} must end in .tif or .png; a folder needs --delivery")
-    is_picture = path.suffix.lower() == ".png"
+    is_png = path.suffix.lower() == ".png"
     if colours.names:
-        _refuse("a colour composite", variable=variable, colormap=colormap)
+        _refuse_options("a colour composite", variable=variable, colormap=colormap)
     elif stretch is not None:
         raise InputError("stretch applies to a colour composite; name its variables with --rgb")
-    elif not is_picture and (limits or colormap):
+    elif not is_png and (limits or colormap):
         raise InputError("limits and a colormap apply to a .png only")
-    if is_picture:
-        from tilestream.exports.png import Key, software, write_composite, write_picture
-    else:
-        from tilestream.exports.cog import SOFTWARE, software, write_cog
-    check_replaceable(path, lambda file: software(file).startswith("tilestream"), overwrite)
+    _check_output_file(path, is_png, overwrite)
 
     with ExitStack() as stack:
-        if found := as_group(product, stack):
-            default = found[1] or min(found[0].images, key=_preference, default="")
-            names = colours.names or [variable or default]
-            bands, about = _of_group(found[0], names, period, is_picture)
-        elif names := colours.names:
-            _refuse("a scene", period=period)
-            bands, about = _of_scene(product, names, stack)
-        else:
-            raise InputError(f"{path_or_url(product)} is not a Zarr product")
-        name, band, title = names[0], bands[0], "  ".join(about.values())
+        selection = _select_bands(product, colours.names, variable, period, is_png, stack)
         with replacing(path) as draft:
-            if is_picture and colours.names:
-                write_composite(draft, colours, bands, title, MAKER, report)
-            elif is_picture:
-                key = Key.of(band.cf_attributes)
-                write_picture(draft, name, band, title, key, limits, colormap, MAKER, report)
-            elif colours.names:
-                reports = passes(report, 4)
-                image = composite(colours, bands, reports)
-                write_cog(draft, image, about | {SOFTWARE: MAKER}, next(reports))
+            if is_png:
+                _write_png(draft, selection, colours, limits, colormap, report)
             else:
-                told = band.cf_attributes.keys() & {"long_name", "flag_meanings"}
-                tags = about | {key: str(band.cf_attributes[key]) for key in sorted(told)}
-                write_cog(draft, Image.of(name, band), tags | {SOFTWARE: MAKER}, report)
+                _write_geotiff(draft, selection, colours, report)
     return path if isinstance(path, Path) else str(path)
 
 
-def _colours(
-    rgb: str | Sequence[str] | None, stretch: float | None, limits: Ends | None
-) -> Colours:
-    names = [str(name).strip() for name in (rgb.split(",") if isinstance(rgb, str) else rgb or ())]
+def _parse_colours(
+    rgb: str | Sequence[str] | None, stretch: float | None, limits: ColourLimits | None
+) -> CompositeColours:
+    """Check the options about colours. Without `rgb`, the result has no names."""
+    parts = rgb.split(",") if isinstance(rgb, str) else rgb
+    names = [str(part).strip() for part in parts or ()]
     if rgb is not None and not (len(names) == 3 and all(names)):
         raise InputError(f"rgb={','.join(names)} must name three variables, as in nir,red,green")
-    if limits and not (len(limits) == 2 and float("-inf") < limits[0] < limits[1] < float("inf")):
+    if limits and not (len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf):
         raise InputError(f"limits={limits} must be two numbers, the lower first")
     if stretch is not None and not 0 <= stretch < 50:
         raise InputError(f"stretch={stretch} must be a percentage from 0 to below 50")
     if stretch is not None and limits:
         raise InputError("stretch and limits both set the ends of the colours; give one of them")
-    ends = (float(limits[0]), float(limits[1])) if limits else None
-    return Colours(names, STRETCH if stretch is None else stretch, ends)
+    return CompositeColours(
+        names,
+        stretch=DEFAULT_STRETCH if stretch is None else stretch,
+        limits=(float(limits[0]), float(limits[1])) if limits else None,
+    )
 
 
-def _refuse(what: str, **options: object) -> None:
+def _refuse_options(what: str, **options: object) -> None:
+    """Raise an error if any of `options` is given, since they do not apply to `what`."""
     for name, value in options.items():
         if value is not None:
             raise InputError(f"{name} does not apply to {what}; leave it out")
 
 
-def _deliver(
-    product: Any, path: PathOrUrl, colours: Colours, overwrite: bool, report: Report
+def _check_output_file(path: PathOrUrl, is_png: bool, overwrite: bool) -> None:
+    """Refuse a file that exists, unless it is an earlier export and `overwrite` is set."""
+    if is_png:
+        from tilestream.exports.png import read_software
+    else:
+        from tilestream.exports.cog import read_software
+
+    def is_ours(file: Path) -> bool:
+        return read_software(file).startswith("tilestream")
+
+    check_replaceable(path, is_ours, overwrite)
+
+
+def _select_bands(
+    product: Any,
+    rgb_names: Sequence[str],
+    variable: str | None,
+    period: str | date | None,
+    use_overviews: bool,
+    stack: ExitStack,
+) -> BandSelection:
+    """Open the three bands of a composite or, without `rgb_names`, the one variable to export."""
+    opened = as_group(product, stack)
+    if opened:
+        group, array_in_path = opened  # a path may end in the name of one array
+        default = array_in_path or default_variable(group)
+        names = rgb_names or [variable or default]
+        return select_from_group(group, names, period, use_overviews)
+    if not rgb_names:
+        raise InputError(f"{path_or_url(product)} is not a Zarr product")
+    _refuse_options("a scene", period=period)
+    return select_from_scene(product, rgb_names, stack)
+
+
+def _write_png(
+    path: Path,
+    selection: BandSelection,
+    colours: CompositeColours,
+    limits: ColourLimits | None,
+    colormap: str | None,
+    progress: ProgressCallback,
+) -> None:
+    """Draw a colour composite if `colours` has names, and otherwise a map with a colour bar."""
+    from tilestream.exports.png import write_composite, write_map
+
+    title = "  ".join(selection.tags.values())
+    if colours.names:
+        write_composite(path, colours, selection.bands, title, SOFTWARE, progress)
+    else:
+        name = selection.names[0]
+        band = selection.bands[0]
+        write_map(path, name, band, title, limits, colormap, SOFTWARE, progress)
+
+
+def _write_geotiff(
+    path: Path, selection: BandSelection, colours: CompositeColours, progress: ProgressCallback
+) -> None:
+    """Write a colour composite if `colours` has names, and otherwise one band as it is stored."""
+    from tilestream.exports.cog import SOFTWARE_TAG, write_cog
+
+    tags = dict(selection.tags)
+    if colours.names:
+        passes = split_progress(progress, SAMPLING_PASSES + 1)
+        image = composite_image(colours, selection.bands, passes)
+        progress = next(passes)  # the last pass writes the file
+    else:
+        band = selection.bands[0]
+        image = ExportImage.from_band(selection.names[0], band)
+        for key in ("flag_meanings", "long_name"):
+            if key in band.cf_attributes:
+                tags[key] = str(band.cf_attributes[key])
+    tags[SOFTWARE_TAG] = SOFTWARE
+    write_cog(path, image, tags, progress)
+
+
+def _export_delivery(
+    product: Any,
+    path: PathOrUrl,
+    colours: CompositeColours,
+    overwrite: bool,
+    progress: ProgressCallback,
 ) -> Path:
+    """Build a delivery beside `path`, rename it into place, and warn of what it lacks."""
     from tilestream.exports.delivery.folder import check_folder, write_delivery
 
     if isinstance(path, Remote):
@@ -136,58 +274,16 @@ def _deliver(
     if path.suffix.lower() in (*_SUFFIXES, ".zarr"):
         raise InputError(f"a delivery is a folder, so {path.name} must not end in {path.suffix}")
     check_folder(path, overwrite)
+
     with ExitStack() as stack:
-        if not (found := as_group(product, stack)):
+        opened = as_group(product, stack)
+        if not opened:
             raise InputError(f"{path_or_url(product)} is not a Zarr product; make one with `run`")
+        group, _ = opened
         with replacing(path.resolve()) as draft:
-            notes = write_delivery(draft, found[0], colours, MAKER, report)
+            messages = write_delivery(draft, group, colours, SOFTWARE, progress)
             check_folder(path, overwrite)  # files may have been added meanwhile
-    for note in notes:
-        warnings.warn(note, TilestreamWarning, stacklevel=3)
+
+    for message in messages:
+        warnings.warn(message, TilestreamWarning, stacklevel=3)  # at the call of `export`
     return path
-
-
-def _of_group(
-    group: CfGroup, names: Sequence[str], period: str | date | None, thin: bool
-) -> Chosen:
-    """If the bands are to be `thin`ned, they come from an overview where there is one."""
-    about = {key: str(group.attrs[key]) for key in ("id", "datetime") if key in group.attrs}
-    bands = []
-    for name in names:
-        if name not in group.images:
-            raise unknown("variable", name, group.images)
-        step = choose_step(group, name, period)
-        at = step.index if step else None
-        about |= {"period": str(step)} if step else {}
-        band = group.band(name, name if names[1:] else "", at)  # a composite's zero counts are fill
-        if thin and (level := _coarser(group, name, max(band.grid.shape) // MOST_PIXELS)):
-            band = replace(level.band(name, step=at), cf_attributes=band.cf_attributes)
-        bands.append(band)
-    return bands, about
-
-
-def _of_scene(source: Any, roles: Sequence[str], stack: ExitStack) -> Chosen:
-    scene = open_scene(source, stack)
-    for role in roles:
-        if role in scene.unusable:
-            raise InputError(scene.unusable[role])
-        if role not in scene.bands:
-            raise unknown("band", role, scene.bands)
-    about = {"id": scene.id} | ({"datetime": scene.datetime} if scene.datetime else {})
-    return [scene.bands[role] for role in roles], about
-
-
-def _preference(name: str) -> tuple[bool, ...]:
-    counts = name in ("count", "quality") or name.endswith("_count")
-    spread = name.endswith("_std")
-    return counts, name != "lst", not name.startswith("lst_"), spread, not name.endswith("_mean")
-
-
-def _coarser(group: CfGroup, name: str, factor: int) -> CfGroup | None:
-    """The coarsest overview that is at most `factor` times coarser. Each halves the one before."""
-    scales = group.attrs.get("multiscales")
-    layout = scales.get("layout", ()) if isinstance(scales, dict) else ()
-    assets = [str(level.get("asset")) for level in layout if isinstance(level, dict)]
-    assets = [asset for asset in assets if asset.isdecimal() and int(asset)]
-    levels = map(group.child, reversed(assets[: max(factor.bit_length() - 1, 0)]))
-    return next((level for level in levels if level and name in level.variables), None)

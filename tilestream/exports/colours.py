@@ -5,64 +5,108 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilestream.exports.image import Channel, Image, Report, common_grid, thinned
+from tilestream.exports.image import (
+    Channel,
+    ExportImage,
+    ProgressCallback,
+    common_grid,
+    subsample,
+)
 from tilestream.model.grid import Floats, Window
 from tilestream.model.scene import Array, Band
 
-STRETCH = 2.0  # per cent
+DEFAULT_STRETCH = 2.0  # per cent
+SAMPLING_PASSES = 3  # one for each band of a composite
 
-Ends = tuple[float, float]
+ColourLimits = tuple[float, float]  # the values at the lower and upper ends of a colour scale
 
 
 @dataclass(frozen=True)
-class Colours:
-    """The variables for red, green and blue, and either the ends of their scales or the cut."""
+class CompositeColours:
+    """The variables of a colour composite, and how their values become colours.
+
+    Attributes
+    ----------
+    names
+        The variables for red, green and blue. It is empty if the user has named none.
+    stretch
+        The percentage of a band's values to cut from each tail.
+    limits
+        The values that become 0 and 255 in all three bands. They override `stretch`.
+    """
 
     names: Sequence[str]
-    stretch: float = STRETCH  # per cent of the values, from each tail
-    limits: Ends | None = None
+    stretch: float = DEFAULT_STRETCH
+    limits: ColourLimits | None = None
 
-    def ends(self, sample: Floats) -> Ends:
-        """The values that become 0 and 255."""
-        if self.limits or not (values := sample[~np.isnan(sample)]).size:
-            return self.limits or (0.0, 1.0)
+    def limits_for(self, sample: Floats) -> ColourLimits:
+        """Return the values that become 0 and 255 in a band, given a sample of the band."""
+        if self.limits:
+            return self.limits
+        values = sample[~np.isnan(sample)]
+        if values.size == 0:
+            return 0.0, 1.0
         low, high = np.percentile(values, (self.stretch, 100 - self.stretch))
         return float(low), float(high)
 
 
-def rgba(planes: Sequence[Floats], ends: Sequence[Ends]) -> Array:
-    """(4, row, column) bytes. A pixel that lacks any of its three values is transparent black."""
-    seen = ~np.any([np.isnan(plane) for plane in planes], axis=0)
-    picture = np.zeros((4, *seen.shape), "u1")
-    for out, plane, (low, high) in zip(picture[:3], planes, ends, strict=True):
-        share = (plane - low) / (high - low) if high > low else 0.5 + np.sign(plane - low)
-        np.copyto(out, np.rint(255 * share.clip(0, 1)), "unsafe", where=seen)
-    picture[3] = seen * np.uint8(255)
+def to_rgba(planes: Sequence[Floats], limits: Sequence[ColourLimits]) -> Array:
+    """Stretch three planes of values, each between its limits, to bytes of (4, row, column).
+
+    A pixel that lacks any of its three values is transparent black.
+    """
+    is_valid = ~np.any([np.isnan(plane) for plane in planes], axis=0)
+    picture = np.zeros((4, *is_valid.shape), "u1")
+    for channel, plane, (low, high) in zip(picture[:3], planes, limits, strict=True):
+        brightness = _brightness(plane, low, high)
+        np.copyto(channel, np.rint(255 * brightness), casting="unsafe", where=is_valid)
+    np.copyto(picture[3], 255, where=is_valid)
     return picture
 
 
-def composite(
-    colours: Colours, bands: Sequence[Band], reports: Iterator[Report], ignored: Array | None = None
-) -> Image:
-    """At full resolution. Without limits, it first makes three passes to sample the bands.
+def _brightness(values: Floats, low: float, high: float) -> Floats:
+    """Scale values to between 0 at `low` and 1 at `high`."""
+    if high > low:
+        return ((values - low) / (high - low)).clip(0, 1)
+    # Nearly all of the band has one value, which gets half the brightness.
+    return np.asarray((0.5 + np.sign(values - low)).clip(0, 1))
 
-    Pixels of the sample that are `ignored` do not count for the stretch, unless all are.
+
+def composite_image(
+    colours: CompositeColours,
+    bands: Sequence[Band],
+    passes: Iterator[ProgressCallback],
+    ignored: Array | None = None,
+) -> ExportImage:
+    """Return the colour composite of three bands, at full resolution.
+
+    Unless `colours` has limits, each band is first sampled to find its own. In either case,
+    `SAMPLING_PASSES` callbacks are taken from `passes`. `ignored` is a mask with the shape of the
+    sample; its pixels do not count for the stretch, unless that would leave none.
     """
-
-    def ends_of(band: Band, report: Report) -> Ends:
-        if colours.limits:
-            return colours.limits
-        sample = thinned(band, report)
-        kept = sample if ignored is None else sample[~ignored]
-        return colours.ends(sample if np.isnan(kept).all() else kept)
+    grid = common_grid(dict(zip(colours.names, bands, strict=True)))
+    limits = [_find_limits(colours, band, ignored, next(passes)) for band in bands]
 
     def read(window: Window) -> Array:
-        return rgba([band.values(window) for band in bands], ends)
+        return to_rgba([band.values(window) for band in bands], limits)
 
-    grid = common_grid(dict(zip(colours.names, bands, strict=True)))
-    ends = [ends_of(band, next(reports)) for band in bands]
     channels = [
         Channel(name, tags={"limits": f"{low!r},{high!r}"})
-        for name, (low, high) in zip(colours.names, ends, strict=True)
+        for name, (low, high) in zip(colours.names, limits, strict=True)
     ]
-    return Image(grid, np.dtype("u1"), None, [*channels, Channel("alpha")], read, is_rgba=True)
+    channels.append(Channel("alpha"))
+    return ExportImage(grid, np.dtype("u1"), None, channels, read, is_rgba=True)
+
+
+def _find_limits(
+    colours: CompositeColours, band: Band, ignored: Array | None, progress: ProgressCallback
+) -> ColourLimits:
+    """Return the values of a band that become 0 and 255, and read it only if they are not given."""
+    if colours.limits:
+        return colours.limits
+    sample = subsample(band, progress)
+    if ignored is not None:
+        kept = sample[~ignored]
+        if not np.isnan(kept).all():
+            sample = kept
+    return colours.limits_for(sample)

@@ -1,5 +1,6 @@
-"""What an export holds: channels on one grid, whose values are made a tile at a time."""
+"""The image that an export writes: channels on one grid, whose values are made tile by tile."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,14 +13,17 @@ from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array, Band
 from tilestream.model.swath import Geometry
 
-MOST_PIXELS = 1600  # along a side, of a picture or a sample
+MAX_SAMPLE_SIDE = 1600  # pixels, of a picture or of the sample that percentiles are taken from
 
-Report = Callable[[int, int], object]  # tiles done, and in all
+ProgressCallback = Callable[[int, int], object]  # takes the tiles that are done, and their total
 
 
 @dataclass(frozen=True)
 class Channel:
-    """value = stored * scale + offset, in `units`."""
+    """The description of one band of an exported file.
+
+    A value, in `units`, is the stored number times `scale`, plus `offset`.
+    """
 
     name: str
     scale: float = 1.0
@@ -29,20 +33,32 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Image:
-    """`read` gives a window's stored values as (channel, row, column)."""
+class ExportImage:
+    """The content of one exported file, which is read on demand.
+
+    Attributes
+    ----------
+    dtype, nodata
+        The stored type, and the stored number that means no-data if there is one.
+    read
+        Returns the stored numbers of a window, as (channel, row, column).
+    is_continuous
+        Whether a mean of the values makes sense. It does not for classes and flags.
+    is_rgba
+        Whether the channels are the red, green, blue and opacity of a picture.
+    """
 
     grid: Geometry
     dtype: np.dtype[Any]
     nodata: float | None
     channels: Sequence[Channel]
     read: Callable[[Window], Array]
-    blends: bool = True  # whether a mean of its values means anything
+    is_continuous: bool = True
     is_rgba: bool = False
 
     @classmethod
-    def of(cls, name: str, band: Band) -> "Image":
-        """One band, with its values as they are stored."""
+    def from_band(cls, name: str, band: Band) -> "ExportImage":
+        """Return an image of one band, with its values as they are stored."""
         dtype = band.raster.dtype
 
         def read(window: Window) -> Array:
@@ -50,40 +66,52 @@ class Image:
             band.raster.read(window, values)
             return values[np.newaxis]
 
-        nodata = next(iter(band.stored_nodata), np.nan if dtype.kind == "f" else None)
+        default_nodata = np.nan if dtype.kind == "f" else None
+        nodata = next(iter(band.stored_nodata), default_nodata)
         channel = Channel(name, band.scale, band.offset, band.units or "")
-        blends = "flag_meanings" not in band.cf_attributes and not band.flag_scheme
-        return cls(band.grid, dtype, nodata, [channel], read, blends)
+        is_continuous = "flag_meanings" not in band.cf_attributes and not band.flag_scheme
+        return cls(band.grid, dtype, nodata, [channel], read, is_continuous)
 
 
 def common_grid(bands: Mapping[str, Band]) -> Geometry:
-    (first, grid), *others = ((name, band.grid) for name, band in bands.items())
-    for name, other in others:
-        if not (grid.coincides(other) if isinstance(grid, Grid) else grid == other):
+    """Return the grid or swath of some named bands, or raise InputError if they have several."""
+    first_name, *other_names = bands
+    grid = bands[first_name].grid
+    for name in other_names:
+        other = bands[name].grid
+        is_same = grid.coincides(other) if isinstance(grid, Grid) else grid == other
+        if not is_same:
             raise InputError(
-                f"{first} and {name} are on different grids; `run` and `mosaic` put them on one"
+                f"{first_name} and {name} are on different grids; "
+                "`run` and `mosaic` put them on one"
             )
     return grid
 
 
-def thinned(band: Band, progress: Report) -> Floats:
-    """Every nth row and column, so that no side is over `MOST_PIXELS`."""
-    step = -(-max(band.grid.shape) // MOST_PIXELS)
-    thin = np.empty([-(-side // step) for side in band.grid.shape])
+def subsample(band: Band, progress: ProgressCallback) -> Floats:
+    """Return every nth row and column of a band, so that no side exceeds `MAX_SAMPLE_SIDE`."""
+    height, width = band.grid.shape
+    step = math.ceil(max(height, width) / MAX_SAMPLE_SIDE)
+    sample = np.empty((math.ceil(height / step), math.ceil(width / step)))
     tiles = Tiling.regular(band.grid.shape, (CHUNK, CHUNK))
     for done, index in enumerate(tiles, 1):
         tile = tiles[index]
-        part = band.values(tile)[-tile.row % step :: step, -tile.col % step :: step]
-        row, col = -(-tile.row // step), -(-tile.col // step)
-        thin[row : row + part.shape[0], col : col + part.shape[1]] = part
+        # The tile's part of the sample begins at its first pixel on a multiple of the step.
+        row = math.ceil(tile.row / step)
+        col = math.ceil(tile.col / step)
+        part = band.values(tile)[row * step - tile.row :: step, col * step - tile.col :: step]
+        sample[row : row + part.shape[0], col : col + part.shape[1]] = part
         progress(done, len(tiles))
-    return thin
+    return sample
 
 
-def passes(progress: Report, count: int) -> Iterator[Report]:
-    """Reports for `count` passes over the same tiles, which add up to one."""
+def split_progress(progress: ProgressCallback, passes: int) -> Iterator[ProgressCallback]:
+    """Return a callback for each of several passes over the same tiles.
 
-    def after(before: int) -> Report:
-        return lambda done, total: progress(before * total + done, count * total)
+    When they are used in turn, `progress` sees one count that runs through all the passes.
+    """
 
-    return map(after, range(count))
+    def callback_for(pass_index: int) -> ProgressCallback:
+        return lambda done, total: progress(pass_index * total + done, passes * total)
+
+    return map(callback_for, range(passes))

@@ -1,133 +1,141 @@
 """Draws a PNG: one band as a map with a colour bar, or three as a colour composite."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import matplotlib
 import numpy as np
-from matplotlib.colors import Colormap, ListedColormap
-from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 from PIL.PngImagePlugin import PngInfo
 
-from tilestream.exports.colours import Colours, rgba
-from tilestream.exports.image import Report, common_grid, passes, thinned
-from tilestream.model.errors import unknown
+from tilestream.exports.colours import ColourLimits, CompositeColours, to_rgba
+from tilestream.exports.image import ProgressCallback, common_grid, split_progress, subsample
+from tilestream.exports.palettes import DEFAULT_PERCENTILES, FlagLegend, choose_colormap
 from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.scene import Band
+from tilestream.model.swath import Geometry
 
-PERCENTILES = (2, 98)  # which the colours span by default
-_COLOURS = {"ndvi": "RdYlGn", "pv": "YlGn"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+_NO_DATA_GREY = "0.85"
 
-@dataclass(frozen=True)
-class Key:
-    """The names of a CF flag variable's classes or bits. A pixel shows its first that applies."""
-
-    names: Sequence[str]
-    codes: Sequence[int]
-    bits: bool
-
-    @classmethod
-    def of(cls, attrs: Mapping[str, Any]) -> "Key | None":
-        names = str(attrs.get("flag_meanings", "")).split()
-        codes = list(attrs.get("flag_masks", attrs.get("flag_values", ())))
-        if not names or len(names) != len(codes):
-            return None
-        return (
-            cls(["none", *names], [0, *codes], True)
-            if "flag_masks" in attrs
-            else cls(names, codes, False)
-        )
-
-    def positions(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        whole = np.nan_to_num(values).astype("i8")
-        applies = [
-            whole & code != 0 if self.bits and code else values == code for code in self.codes
-        ]
-        return np.asarray(np.select(applies, list(map(float, range(len(applies)))), np.nan))
+_Extent = tuple[float, float, float, float]  # left, right, bottom and top, as `imshow` takes them
 
 
-def palette(name: str, units: str | None, key: Key | None, colormap: str | None) -> Colormap:
-    """The colours of a variable. Classes have their own, whatever `colormap` is."""
-    stem = name.partition("_")[0] if not name.endswith(("_count", "_std")) else name
-    colormap = colormap or _COLOURS.get(stem, "inferno" if units == "K" else "viridis")
-    if colormap not in matplotlib.colormaps:
-        raise unknown("colormap", colormap, matplotlib.colormaps)
-    if key:
-        colours = matplotlib.colormaps["tab20"](np.arange(len(key.names)) % 20)
-        return ListedColormap(colours, "tab20")
-    return matplotlib.colormaps[colormap]
-
-
-def write_picture(
+def write_map(
     path: Path,
     name: str,
     band: Band,
     title: str,
-    key: Key | None,
-    limits: tuple[float, float] | None,
+    limits: ColourLimits | None,
     colormap: str | None,
-    maker: str,
-    progress: Report,
+    software: str,
+    progress: ProgressCallback,
 ) -> None:
-    from matplotlib.figure import Figure  # it looks for fonts, which map tiles do not need
+    """Draw a subsample of the variable `name` as a map, with axes, a title and a colour bar.
 
-    colours, values = palette(name, band.units, key, colormap), thinned(band, progress)
-    if key:
-        values = key.positions(values)
-        limits = (-0.5, len(key.names) - 0.5)
+    `limits` and `colormap` are the user's, or None for the defaults. Classes and flags ignore both.
+    """
+    from matplotlib.figure import Figure  # it looks for fonts, which a composite does not need
+
+    legend = FlagLegend.from_attributes(band.cf_attributes)
+    colours = choose_colormap(name, band.units, legend, colormap)
+    values = subsample(band, progress)
+    if legend:
+        values = legend.entry_indices(values)
+        limits = legend.limits
     elif limits is None and np.isfinite(values).any():
-        limits = tuple(np.nanpercentile(values, PERCENTILES))
+        limits = tuple(np.nanpercentile(values, DEFAULT_PERCENTILES))
+    low, high = limits or (0, 1)
 
     figure = Figure(figsize=(8, 7), layout="compressed")
-    axes = figure.add_subplot(facecolor="0.85")
-    grid, extent = band.grid, None
-    if isinstance(grid, Grid) and grid.crs and grid.transform[1] == grid.transform[3] == 0:
-        (height, width), (a, _, c, _, e, f) = grid.shape, grid.transform
-        extent = (c, c + a * width, f + e * height, f)
-    else:
-        axes.set(xlabel="column", ylabel="row")
-        extent = None if grid.shape == values.shape else (0, grid.shape[1], grid.shape[0], 0)
-        grid = Grid(None, (1, 0, 0, 0, 1, 0), grid.shape)
-    low, high = limits or (0, 1)
+    axes = figure.add_subplot(facecolor=_NO_DATA_GREY)
+    crs = _crs_of_axes(band.grid)
+    extent = _extent(band.grid, values.shape)
     image = axes.imshow(
         values, colours, vmin=low, vmax=high, extent=extent, interpolation="nearest"
     )
-    if grid.crs:
-        axes.set(xlim=sorted(axes.get_xlim()), ylim=sorted(axes.get_ylim()))
-        crs = parse_crs(grid.crs)
-        axes.set_xlabel(f"{crs.name} ({crs.axis_info[0].unit_name})", parse_math=False)
-        axes.ticklabel_format(style="plain", useOffset=False)
-        axes.locator_params(nbins=5)
+    if crs:
+        _set_map_axes(axes, crs)
+    else:
+        axes.set(xlabel="column", ylabel="row")
     axes.set_title(title, fontsize=10, parse_math=False, wrap=True)
-    bar = figure.colorbar(image, extend="neither" if key else "both")
-    bar.set_label(name + f" ({band.units})" * (band.units not in (None, "1")), parse_math=False)
-    if key:
-        bar.set_ticks(range(len(key.names)), labels=key.names, parse_math=False)
-    figure.savefig(path, format="png", dpi=130, bbox_inches="tight", metadata={"Software": maker})
+
+    bar = figure.colorbar(image, extend="neither" if legend else "both")
+    label = name if band.units in (None, "1") else f"{name} ({band.units})"
+    bar.set_label(label, parse_math=False)
+    if legend:
+        bar.set_ticks(range(len(legend.names)), labels=legend.names, parse_math=False)
+    figure.savefig(
+        path, format="png", dpi=130, bbox_inches="tight", metadata={"Software": software}
+    )
+
+
+def _crs_of_axes(grid: Geometry) -> str | None:
+    """Return the CRS for a map's axes, or None if they must show rows and columns.
+
+    That is so for a swath, and for a grid that is rotated or has no CRS.
+    """
+    if isinstance(grid, Grid) and grid.transform[1] == grid.transform[3] == 0:
+        return grid.crs or None
+    return None
+
+
+def _extent(grid: Geometry, sample_shape: tuple[int, ...]) -> _Extent | None:
+    """Return where a sample of a grid lies on the axes, or None if its own pixels are the units."""
+    height, width = grid.shape
+    if isinstance(grid, Grid) and _crs_of_axes(grid):
+        x_step, _, left, _, y_step, top = grid.transform
+        return left, left + x_step * width, top + y_step * height, top
+    if sample_shape == grid.shape:
+        return None
+    return 0, width, height, 0
+
+
+def _set_map_axes(axes: "Axes", crs: str) -> None:
+    """Make coordinates grow to the right and upwards, and label the axes with their CRS."""
+    axes.set(xlim=sorted(axes.get_xlim()), ylim=sorted(axes.get_ylim()))
+    parsed = parse_crs(crs)
+    axes.set_xlabel(f"{parsed.name} ({parsed.axis_info[0].unit_name})", parse_math=False)
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.locator_params(nbins=5)
 
 
 def write_composite(
-    path: Path, colours: Colours, bands: Sequence[Band], title: str, maker: str, progress: Report
+    path: Path,
+    colours: CompositeColours,
+    bands: Sequence[Band],
+    title: str,
+    software: str,
+    progress: ProgressCallback,
 ) -> None:
-    """The pixels alone, thinned, with north at the top and east on the right."""
+    """Write a subsample of three bands as a colour composite: the pixels alone, without axes.
+
+    If the grid has a CRS, north is at the top and east on the right. The title goes into the
+    file's metadata.
+    """
     grid = common_grid(dict(zip(colours.names, bands, strict=True)))
-    planes = list(map(thinned, bands, passes(progress, len(bands))))
-    pixels = np.moveaxis(rgba(planes, list(map(colours.ends, planes))), 0, -1)
+    passes = split_progress(progress, len(bands))
+    planes = [subsample(band, next(passes)) for band in bands]
+    limits = [colours.limits_for(plane) for plane in planes]
+    pixels = np.moveaxis(to_rgba(planes, limits), 0, -1)
+
     if isinstance(grid, Grid) and grid.crs:
-        pixels = pixels[
-            :: -1 if grid.transform[4] > 0 else 1, :: -1 if grid.transform[0] < 0 else 1
-        ]
-    about = PngInfo()
-    about.add_text("Software", maker)
-    about.add_text("Title", title)
-    Image.fromarray(pixels).save(path, "png", pnginfo=about)
+        x_step, _, _, _, y_step, _ = grid.transform
+        if y_step > 0:
+            pixels = pixels[::-1]
+        if x_step < 0:
+            pixels = pixels[:, ::-1]
+
+    metadata = PngInfo()
+    metadata.add_text("Software", software)
+    metadata.add_text("Title", title)
+    Image.fromarray(pixels).save(path, "png", pnginfo=metadata)
 
 
-def software(path: Path) -> str:
+def read_software(path: Path) -> str:
+    """Return the software that wrote a picture, or "" if it names none or cannot be read."""
     try:
         with Image.open(path) as image:
             return str(image.info.get("Software", ""))

@@ -32,7 +32,7 @@ from tilestream.mosaics.storage.records import MosaicSpec, SceneRecord
 from tilestream.server.config import read_config
 from tilestream.server.http.app import listening
 from tilestream.server.http.service import Service
-from tilestream.server.maps.cache import Cache
+from tilestream.server.maps.cache import ArrayCache
 from tilestream.server.pipeline.ledger import Ledger
 
 HALF = 20037508.342789244  # of Web Mercator's side
@@ -276,7 +276,7 @@ def test_points_beyond_the_seam_and_at_the_pole(daemon):
 
 
 def test_a_long_series_is_refused(daemon, monkeypatch):
-    monkeypatch.setattr("tilestream.server.maps.answers.MOST_VALUES", 5)
+    monkeypatch.setattr("tilestream.server.maps.points.MAX_VALUES", 5)
     assert "narrow them" in daemon.request("GET", at("utm", pixel_at(0, 0))).json["error"]
 
 
@@ -392,7 +392,7 @@ def test_on_s3_an_outage_is_never_taken_for_no_data(tmp_path):
 
 
 def test_the_cache_keeps_the_latest_within_its_bound():
-    cache = Cache(50_000)
+    cache = ArrayCache(50_000)
     for key in range(100):
         cache.get("used", lambda: np.zeros(10_000, "u1"))
         cache.get(key, lambda: np.zeros(10_000, "u1"))

@@ -1,9 +1,12 @@
-"""A delivery's ISO 19115 metadata, in the XML of ISO 19139, whose schema fixes the order."""
+"""The ISO 19115 metadata of a delivery, as the XML of ISO 19139.
+
+That schema fixes the order of the elements, so the order in which they are added here matters.
+"""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -14,8 +17,8 @@ import numpy as np
 from pyproj import Transformer
 from pyproj.exceptions import ProjError
 
-from tilestream.exports.delivery.filenames import Label, printable
-from tilestream.exports.image import Image
+from tilestream.exports.delivery.filenames import DeliveryLabel, xml_safe
+from tilestream.exports.image import ExportImage
 from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.text import MAX_TEXT
 
@@ -24,195 +27,279 @@ NAMESPACES = {
     "gco": "http://www.isotc211.org/2005/gco",
     "gml": "http://www.opengis.net/gml/3.2",
 }
-_CODES = "http://standards.iso.org/iso/19139/resources/gmxCodelists.xml"
-_MADE_BY = "Written by "
+_CODE_LISTS = "http://standards.iso.org/iso/19139/resources/gmxCodelists.xml"
+_WRITTEN_BY = "Written by "
+_BYTES_PER_MB = 1e6  # the standard gives sizes in megabytes
+_MAX_RECORD_BYTES = 16 * MAX_TEXT
 
 
 @dataclass(frozen=True)
-class Delivered:
+class DeliveredFile:
+    """An image file of a delivery, once it is written. Its `size` is in bytes."""
+
     name: str
-    size: int  # bytes
+    size: int
     title: str
-    image: Image
+    image: ExportImage
 
 
-def _add(parent: Element, path: str, text: object = None) -> Element:
-    """New elements, each within the last. A name without a prefix is gmd's."""
-    for name in path.split("/"):
-        parent = SubElement(parent, name if ":" in name else f"gmd:{name}")
-    parent.text = None if text is None else printable(text)
-    return parent
-
-
-def _text(parent: Element, path: str, text: object) -> None:
-    _add(parent, f"{path}/gco:CharacterString", text)
-
-
-def _code(parent: Element, path: str, value: str) -> None:
-    codes = f"{_CODES}#{path.rpartition('/')[2]}"
-    _add(parent, path, value).attrib.update(codeList=codes, codeListValue=value)
-
-
-def record(
-    label: Label,
+def build_record(
+    label: DeliveryLabel,
     grid: Grid,
-    files: Sequence[Delivered],
+    files: Sequence[DeliveredFile],
     provenance: Mapping[str, Any],
     warnings: Sequence[str],
-    maker: str,
+    software: str,
 ) -> bytes:
+    """Return the content of a delivery's metadata file.
+
+    `provenance` is the product's record of how it was made, and `warnings` are the delivery's own.
+    """
     today = datetime.now(UTC).date()
-    root = Element("gmd:MD_Metadata", {f"xmlns:{k}": uri for k, uri in NAMESPACES.items()})
-    _text(root, "fileIdentifier", label.file_name("metadata", ""))
-    _text(root, "language", "eng")
-    _code(root, "characterSet/MD_CharacterSetCode", "utf8")
-    _code(root, "hierarchyLevel/MD_ScopeCode", "dataset")
+    root = Element("gmd:MD_Metadata", {f"xmlns:{name}": uri for name, uri in NAMESPACES.items()})
+    _add_text(root, "fileIdentifier", label.file_name("metadata", ""))
+    _add_text(root, "language", "eng")
+    _add_code(root, "characterSet/MD_CharacterSetCode", "utf8")
+    _add_code(root, "hierarchyLevel/MD_ScopeCode", "dataset")
     _add(root, "contact").set("gco:nilReason", "unknown")
     _add(root, "dateStamp/gco:Date", today)
-    _text(root, "metadataStandardName", "ISO 19115:2003/19139")
-    _space(root, grid)
+    _add_text(root, "metadataStandardName", "ISO 19115:2003/19139")
 
-    about = _add(root, "identificationInfo/MD_DataIdentification")
-    citation = _add(about, "citation/CI_Citation")
-    _text(citation, "title", label.scene)
-    dated = _add(citation, "date/CI_Date")
-    _add(dated, "date/gco:Date", today)
-    _code(dated, "dateType/CI_DateTypeCode", "creation")
-    _text(citation, "edition", label.version)
-    titles = "; ".join(file.title for file in files)
-    _text(about, "abstract", f"{titles}. Platform: {label.platform}. Sensor: {label.sensor}.")
-    _code(about, "spatialRepresentationType/MD_SpatialRepresentationTypeCode", "grid")
-    _text(about, "language", "eng")
-    _add(about, "topicCategory/MD_TopicCategoryCode", "imageryBaseMapsEarthCover")
-    _text(about, "environmentDescription", _MADE_BY + maker)
-    _extent(_add(about, "extent/EX_Extent"), grid, label.time)
-
+    _add_grid(root, grid)
+    _add_identification(root, label, grid, files, today, software)
     for file in files:
-        _content(_add(root, "contentInfo/MD_CoverageDescription"), file)
-    distribution = _add(root, "distributionInfo/MD_Distribution")
-    for file in files:
-        transfer = _add(distribution, "transferOptions/MD_DigitalTransferOptions")
-        _add(transfer, "transferSize/gco:Real", f"{file.size / 1e6:.6f}")  # MB
-        resource = _add(transfer, "onLine/CI_OnlineResource")
-        _add(resource, "linkage/URL", quote(file.name))
-        _text(resource, "description", file.title)
+        _add_content(root, file)
+    _add_distribution(root, files)
+    _add_lineage(root, provenance, warnings)
 
-    quality = _add(root, "dataQualityInfo/DQ_DataQuality")
-    _code(quality, "scope/DQ_Scope/level/MD_ScopeCode", "dataset")
-    _lineage(_add(quality, "lineage/LI_Lineage"), provenance, warnings)
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, "utf-8", xml_declaration=True)) + b"\n"
 
 
-def _space(root: Element, grid: Grid) -> None:
-    cells = _add(root, "spatialRepresentationInfo/MD_GridSpatialRepresentation")
-    _add(cells, "numberOfDimensions/gco:Integer", 2)
-    crs, (a, b, _, d, e, _) = parse_crs(str(grid.crs)), grid.transform
-    steps = np.hypot(b, e), np.hypot(a, d)
-    for name, size, step in zip(("row", "column"), grid.shape, steps, strict=True):
-        axis = _add(cells, "axisDimensionProperties/MD_Dimension")
-        _code(axis, "dimensionName/MD_DimensionNameTypeCode", name)
-        _add(axis, "dimensionSize/gco:Integer", size)
-        units = crs.axis_info[0].unit_name
-        _add(axis, "resolution/gco:Measure", step).set("uom", quote(units))
-    _code(cells, "cellGeometry/MD_CellGeometryCode", "area")
-    _add(cells, "transformationParameterAvailability/gco:Boolean", "true")
-    system = _add(root, "referenceSystemInfo/MD_ReferenceSystem/referenceSystemIdentifier")
-    _text(system, "RS_Identifier/code", ":".join(crs.to_authority() or [crs.to_wkt()]))
+def read_file_sizes(path: Path) -> dict[str, int]:
+    """Return the size in bytes of each file that a delivery's metadata lists, by its name.
 
+    The result is empty if `path` is anything but metadata that tilestream wrote.
+    """
 
-def _extent(extent: Element, grid: Grid, time: str | None) -> None:
-    rows, cols = grid.shape
-    x, y = grid.locate(np.array([0.0, cols, 0, cols]), np.array([0.0, 0, rows, rows]))
+    def text_of(parent: Element, name: str) -> str:
+        return parent.findtext(f".//{name}", "", NAMESPACES)
+
     try:
-        to_degrees = Transformer.from_crs(grid.crs, "EPSG:4326", always_xy=True)
-        bounds = np.array(to_degrees.transform_bounds(x.min(), y.min(), x.max(), y.max()))
-    except ProjError:
-        bounds = np.full(4, np.nan)
-    if np.isfinite(bounds).all():
-        bounds[::2] -= 360 * (bounds[::2] > 180)
-        box = _add(extent, "geographicElement/EX_GeographicBoundingBox")
-        sides = (
-            "westBoundLongitude",
-            "eastBoundLongitude",
-            "southBoundLatitude",
-            "northBoundLatitude",
-        )
-        for side, degrees in zip(sides, bounds[[0, 2, 1, 3]], strict=True):
-            _add(box, f"{side}/gco:Decimal", f"{degrees:.6f}")
-    if time:
+        if not path.is_file() or path.stat().st_size > _MAX_RECORD_BYTES:
+            return {}
+        root = ElementTree.parse(path).getroot()
+        if not text_of(root, "gmd:environmentDescription/*").startswith(f"{_WRITTEN_BY}tilestream"):
+            return {}
+        sizes = {}
+        for transfer in root.iterfind(".//gmd:MD_DigitalTransferOptions", NAMESPACES):
+            name = unquote(text_of(transfer, "gmd:URL"))
+            sizes[name] = round(_BYTES_PER_MB * float(text_of(transfer, "gco:Real")))
+        return sizes
+    except (OSError, ElementTree.ParseError, ValueError, LookupError, OverflowError):
+        return {}
+
+
+def _add(parent: Element, path: str, text: object = None) -> Element:
+    """Add a chain of new elements, each within the last, and return the innermost.
+
+    `path` has their names between slashes. A name without a prefix is in the namespace gmd.
+    """
+    element = parent
+    for name in path.split("/"):
+        element = SubElement(element, name if ":" in name else f"gmd:{name}")
+    if text is not None:
+        element.text = xml_safe(text)
+    return element
+
+
+def _add_text(parent: Element, path: str, text: object) -> None:
+    """Add an element that holds free text."""
+    _add(parent, f"{path}/gco:CharacterString", text)
+
+
+def _add_code(parent: Element, path: str, value: str) -> None:
+    """Add an element that holds a value of the code list that the last name of `path` names."""
+    list_name = path.rpartition("/")[2]
+    element = _add(parent, path, value)
+    element.set("codeList", f"{_CODE_LISTS}#{list_name}")
+    element.set("codeListValue", value)
+
+
+def _add_grid(root: Element, grid: Grid) -> None:
+    """Add the grid's size and resolution, and its CRS."""
+    crs = parse_crs(str(grid.crs))
+    units = crs.axis_info[0].unit_name
+    x_per_col, x_per_row, _, y_per_col, y_per_row, _ = grid.transform
+    dimensions = [
+        ("row", grid.shape[0], np.hypot(x_per_row, y_per_row)),
+        ("column", grid.shape[1], np.hypot(x_per_col, y_per_col)),
+    ]
+
+    representation = _add(root, "spatialRepresentationInfo/MD_GridSpatialRepresentation")
+    _add(representation, "numberOfDimensions/gco:Integer", 2)
+    for name, size, resolution in dimensions:
+        axis = _add(representation, "axisDimensionProperties/MD_Dimension")
+        _add_code(axis, "dimensionName/MD_DimensionNameTypeCode", name)
+        _add(axis, "dimensionSize/gco:Integer", size)
+        _add(axis, "resolution/gco:Measure", resolution).set("uom", quote(units))
+    _add_code(representation, "cellGeometry/MD_CellGeometryCode", "area")
+    _add(representation, "transformationParameterAvailability/gco:Boolean", "true")
+
+    authority = crs.to_authority()  # such as ("EPSG", "32630")
+    code = ":".join(authority) if authority else crs.to_wkt()
+    system = _add(root, "referenceSystemInfo/MD_ReferenceSystem/referenceSystemIdentifier")
+    _add_text(system, "RS_Identifier/code", code)
+
+
+def _add_identification(
+    root: Element,
+    label: DeliveryLabel,
+    grid: Grid,
+    files: Sequence[DeliveredFile],
+    today: date,
+    software: str,
+) -> None:
+    """Add what the delivery is of: its title, abstract and extent."""
+    identification = _add(root, "identificationInfo/MD_DataIdentification")
+    citation = _add(identification, "citation/CI_Citation")
+    _add_text(citation, "title", label.scene)
+    creation = _add(citation, "date/CI_Date")
+    _add(creation, "date/gco:Date", today)
+    _add_code(creation, "dateType/CI_DateTypeCode", "creation")
+    _add_text(citation, "edition", label.version)
+
+    titles = "; ".join(file.title for file in files)
+    abstract = f"{titles}. Platform: {label.platform}. Sensor: {label.sensor}."
+    _add_text(identification, "abstract", abstract)
+    _add_code(identification, "spatialRepresentationType/MD_SpatialRepresentationTypeCode", "grid")
+    _add_text(identification, "language", "eng")
+    _add(identification, "topicCategory/MD_TopicCategoryCode", "imageryBaseMapsEarthCover")
+    _add_text(identification, "environmentDescription", _WRITTEN_BY + software)
+
+    extent = _add(identification, "extent/EX_Extent")
+    _add_bounding_box(extent, grid)
+    if label.iso_time:
         period = _add(extent, "temporalElement/EX_TemporalExtent/extent/gml:TimePeriod")
         period.set("gml:id", "acquisition")
-        _add(period, "gml:beginPosition", time)
-        _add(period, "gml:endPosition", time)
+        _add(period, "gml:beginPosition", label.iso_time)
+        _add(period, "gml:endPosition", label.iso_time)
 
 
-def _content(coverage: Element, file: Delivered) -> None:
+def _add_bounding_box(extent: Element, grid: Grid) -> None:
+    """Add the grid's bounds in degrees, unless PROJ cannot find them."""
+    height, width = grid.shape
+    corner_cols = np.array([0.0, width, 0, width])
+    corner_rows = np.array([0.0, 0, height, height])
+    x, y = grid.locate(corner_cols, corner_rows)
+    try:
+        to_degrees = Transformer.from_crs(grid.crs, "EPSG:4326", always_xy=True)
+        bounds = to_degrees.transform_bounds(x.min(), y.min(), x.max(), y.max())
+    except ProjError:
+        return
+    if not np.isfinite(bounds).all():
+        return
+
+    west, south, east, north = bounds
+    sides = {
+        "westBoundLongitude": west - 360 if west > 180 else west,
+        "eastBoundLongitude": east - 360 if east > 180 else east,
+        "southBoundLatitude": south,
+        "northBoundLatitude": north,
+    }
+    box = _add(extent, "geographicElement/EX_GeographicBoundingBox")
+    for side, degrees in sides.items():
+        _add(box, f"{side}/gco:Decimal", f"{degrees:.6f}")
+
+
+def _add_content(root: Element, file: DeliveredFile) -> None:
+    """Add what one file holds: the name, units and scale of each band."""
     image = file.image
-    kind = "physicalMeasurement" if image.blends else "thematicClassification"
+    if image.is_rgba:
+        content_type = "image"
+    elif image.is_continuous:
+        content_type = "physicalMeasurement"
+    else:
+        content_type = "thematicClassification"
+
+    coverage = _add(root, "contentInfo/MD_CoverageDescription")
     _add(coverage, "attributeDescription/gco:RecordType", file.name)
-    _code(coverage, "contentType/MD_CoverageContentTypeCode", "image" if image.is_rgba else kind)
+    _add_code(coverage, "contentType/MD_CoverageContentTypeCode", content_type)
     for channel in image.channels:
         band = _add(coverage, "dimension/MD_Band")
         facts = {"units": channel.units or None, "no-data": image.nodata, **channel.tags}
-        _text(band, "descriptor", _described(channel.name, facts))
+        _add_text(band, "descriptor", _describe(channel.name, facts))
         _add(band, "bitsPerValue/gco:Integer", 8 * image.dtype.itemsize)
         _add(band, "scaleFactor/gco:Real", channel.scale)
         _add(band, "offset/gco:Real", channel.offset)
 
 
-def _described(name: object, facts: Mapping[str, Any]) -> str:
-    def shown(value: object) -> str:
-        return (
-            value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-        )
-
-    told = (f"{key}: {shown(value)}" for key, value in facts.items() if value not in (None, [], {}))
-    return "; ".join((str(name), *told))
-
-
-def _entries(value: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The tables in a list or a table. A store's attributes may have been edited."""
-    pairs = enumerate(value) if isinstance(value, list) else _table(value).items()
-    return ((key, dict(entry)) for key, entry in pairs if isinstance(entry, Mapping))
+def _add_distribution(root: Element, files: Sequence[DeliveredFile]) -> None:
+    """Add the name of each file, and its size to the byte, which `read_file_sizes` relies on."""
+    distribution = _add(root, "distributionInfo/MD_Distribution")
+    for file in files:
+        transfer = _add(distribution, "transferOptions/MD_DigitalTransferOptions")
+        _add(transfer, "transferSize/gco:Real", f"{file.size / _BYTES_PER_MB:.6f}")
+        resource = _add(transfer, "onLine/CI_OnlineResource")
+        _add(resource, "linkage/URL", quote(file.name))
+        _add_text(resource, "description", file.title)
 
 
-def _table(value: Any) -> Mapping[str, Any]:
-    return value if isinstance(value, Mapping) else {}
+def _add_lineage(root: Element, provenance: Mapping[str, Any], warnings: Sequence[str]) -> None:
+    """Add how the product was made: its recipe, each of its steps, and its inputs."""
+    quality = _add(root, "dataQualityInfo/DQ_DataQuality")
+    _add_code(quality, "scope/DQ_Scope/level/MD_ScopeCode", "dataset")
+    lineage = _add(quality, "lineage/LI_Lineage")
 
-
-def _lineage(lineage: Element, provenance: Mapping[str, Any], warnings: Sequence[str]) -> None:
-    origin = "The product has no record of how it was made"
-    if recipe := _table(provenance.get("recipe")).get("name"):
+    recipe = _as_mapping(provenance.get("recipe")).get("name")
+    if recipe:
         origin = f"Made by tilestream {provenance.get('version')} with the recipe {recipe}"
-    keys = "choices", "constants", "mask", "statistics", "warnings"
-    _text(lineage, "statement", _described(origin, {key: provenance.get(key) for key in keys}))
-    steps = [_described(s.pop("kernel", "step"), s) for _, s in _entries(provenance.get("steps"))]
-    steps.append(_described("delivery: values rounded to integers", {"warnings": [*warnings]}))
-    for step in steps:
-        _text(lineage, "processStep/LI_ProcessStep/description", step)
-    for role, source in _entries(provenance.get("inputs")):
-        # The producer's folders are no business of the recipient's.
+    else:
+        origin = "The product has no record of how it was made"
+    keys = ("choices", "constants", "mask", "statistics", "warnings")
+    _add_text(lineage, "statement", _describe(origin, {key: provenance.get(key) for key in keys}))
+
+    descriptions = []
+    for _, step in _mappings_in(provenance.get("steps")):
+        kernel = step.pop("kernel", "step")
+        descriptions.append(_describe(kernel, step))
+    rounding = _describe("delivery: values rounded to integers", {"warnings": list(warnings)})
+    descriptions.append(rounding)
+    for description in descriptions:
+        _add_text(lineage, "processStep/LI_ProcessStep/description", description)
+
+    for role, source in _mappings_in(provenance.get("inputs")):
+        # Only the file's name is given: the producer's folders are no business of the recipient's.
         facts = {"source": str(source.pop("source", "")).rpartition("/")[2]}
         facts |= {key: value for key, value in source.items() if key not in ("identity", "grid")}
-        _text(lineage, "source/LI_Source/description", _described(role, facts))
+        _add_text(lineage, "source/LI_Source/description", _describe(role, facts))
 
 
-def listed_files(path: Path) -> dict[str, int]:
-    """The sizes of the files that a record of tilestream's lists; empty for any other file."""
+def _describe(name: object, facts: Mapping[str, Any]) -> str:
+    """Return "name; key: value; ...", without the facts that are None or an empty collection."""
+    parts = [str(name)]
+    for key, value in facts.items():
+        if value in (None, [], {}):
+            continue
+        if not isinstance(value, str):
+            value = json.dumps(value, ensure_ascii=False, default=str)
+        parts.append(f"{key}: {value}")
+    return "; ".join(parts)
 
-    def found(parent: Element, name: str) -> str:
-        return parent.findtext(f".//{name}", "", NAMESPACES)
 
-    try:
-        if not path.is_file() or path.stat().st_size > 16 * MAX_TEXT:
-            return {}
-        root = ElementTree.parse(path).getroot()
-        if not found(root, "gmd:environmentDescription/*").startswith(f"{_MADE_BY}tilestream"):
-            return {}
-        return {
-            unquote(found(file, "gmd:URL")): round(1e6 * float(found(file, "gco:Real")))
-            for file in root.iterfind(".//gmd:MD_DigitalTransferOptions", NAMESPACES)
-        }
-    except (OSError, ElementTree.ParseError, ValueError, LookupError, OverflowError):
-        return {}
+def _mappings_in(container: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Yield a copy of each mapping in a list or a mapping, with its index or key.
+
+    Anything else is passed over, since a store's attributes may have been edited.
+    """
+    entries = (
+        enumerate(container) if isinstance(container, list) else _as_mapping(container).items()
+    )
+    for key, entry in entries:
+        if isinstance(entry, Mapping):
+            yield key, dict(entry)
+
+
+def _as_mapping(value: Any) -> Mapping[str, Any]:
+    """Return a mapping as it is, and an empty one for anything else."""
+    return value if isinstance(value, Mapping) else {}

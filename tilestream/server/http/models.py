@@ -1,44 +1,61 @@
-"""What the routes take and give."""
+"""The models of requests and responses about jobs, pipelines and health.
+
+Their docstrings and descriptions appear in the OpenAPI document. A `title` is the name under which
+a model is published there, and must not change.
+"""
 
 import json
 import time
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
 from tilestream.io.storage.locations import redact
 from tilestream.model.text import Strict
 from tilestream.server.log import printable
-from tilestream.server.pipeline import ledger
-from tilestream.server.pipeline.ledger import Fault, Stage, State
+from tilestream.server.pipeline.ledger import Fault, Job, Stage, State
 
-LONGEST_PAGE = 1000
-LAST_ID = 2**63 - 1
-
-
-class Error(Strict):
-    error: str
+MAX_PAGE_LENGTH = 1000  # jobs
+MAX_JOB_ID = 2**63 - 1  # SQLite's largest integer
 
 
 class Submission(Strict):
+    """A scene for a pipeline to process."""
+
     scene: str = Field(
         min_length=1, max_length=8192, description="A path or URL under the pipeline's roots"
     )
     pipeline: str | None = Field(None, description="Needed if there are several")
 
 
-class JobNumber(Strict):
-    id: int = Field(ge=0, le=LAST_ID)
-
-
 class JobQuery(Strict):
+    """A request about one job."""
+
+    id: int = Field(ge=0, le=MAX_JOB_ID)
+
+
+class JobListQuery(Strict):
+    """A request for a page of jobs, perhaps only those of one pipeline or state."""
+
     pipeline: str | None = None
     state: State | None = None
-    before: int | None = Field(None, ge=0, le=LAST_ID, description="Only jobs of a lower id")
-    limit: int = Field(LONGEST_PAGE, ge=1, le=LONGEST_PAGE)
+    before: int | None = Field(None, ge=0, le=MAX_JOB_ID, description="Only jobs of a lower id")
+    limit: int = Field(MAX_PAGE_LENGTH, ge=1, le=MAX_PAGE_LENGTH)
 
 
-class Job(Strict):
+class ErrorResponse(Strict):
+    """Why a request was refused, or failed."""
+
+    model_config = ConfigDict(title="Error")
+
+    error: str
+
+
+class JobResponse(Strict):
+    """One scene's way through a pipeline."""
+
+    model_config = ConfigDict(title="Job")
+
     id: int
     pipeline: str
     scene: str
@@ -54,12 +71,20 @@ class Job(Strict):
     updated: str
 
 
-class Jobs(Strict):
-    jobs: list[Job] = Field(description="The newest first")
+class JobListResponse(Strict):
+    """One page of jobs."""
+
+    model_config = ConfigDict(title="Jobs")
+
+    jobs: list[JobResponse] = Field(description="The newest first")
     next: str | None = Field(description="The path of the next page")
 
 
-class Pipeline(Strict):
+class PipelineResponse(Strict):
+    """A pipeline, with its number of jobs in each state and its present problems."""
+
+    model_config = ConfigDict(title="Pipeline")
+
     name: str
     recipe: str
     sources: list[str]
@@ -71,22 +96,38 @@ class Pipeline(Strict):
     problems: list[str]
 
 
-class Pipelines(Strict):
-    pipelines: list[Pipeline]
+class PipelineListResponse(Strict):
+    """All of the daemon's pipelines."""
+
+    model_config = ConfigDict(title="Pipelines")
+
+    pipelines: list[PipelineResponse]
 
 
-class Kernel(Strict):
+class KernelResponse(Strict):
+    """A built-in kernel or a plugin."""
+
+    model_config = ConfigDict(title="Kernel")
+
     name: str
     kind: str
     version: int
     description: str
 
 
-class Kernels(Strict):
-    kernels: list[Kernel]
+class KernelListResponse(Strict):
+    """The kernels that any of the pipelines can use."""
+
+    model_config = ConfigDict(title="Kernels")
+
+    kernels: list[KernelResponse]
 
 
-class Device(Strict):
+class DeviceResponse(Strict):
+    """An OpenCL device. Its memory is in bytes."""
+
+    model_config = ConfigDict(title="Device")
+
     name: str
     kind: str
     driver: str
@@ -95,20 +136,27 @@ class Device(Strict):
     shares_host_memory: bool
 
 
-class Devices(Strict):
-    devices: list[Device]
+class DeviceListResponse(Strict):
+    """The OpenCL devices that the workers have found."""
+
+    model_config = ConfigDict(title="Devices")
+
+    devices: list[DeviceResponse]
 
 
-class Health(Strict):
+class HealthResponse(Strict):
+    """The daemon's health: degraded if a pipeline has a problem, and draining while it stops."""
+
+    model_config = ConfigDict(title="Health")
+
     status: Literal["ok", "degraded", "draining"]
 
 
-def _moment(seconds: float) -> str:
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds))
+def describe(job: Job) -> dict[str, Any]:
+    """Return a job of the ledger as the JSON of a `JobResponse`, without credentials in its URL.
 
-
-def describe(job: ledger.Job) -> dict[str, Any]:
-    """As a `Job`; without the model, since a page of them must be quick."""
+    The model itself is not used, since a page of a thousand jobs must be quick.
+    """
     scene = redact(job.source)
     return {
         "id": job.id,
@@ -122,6 +170,10 @@ def describe(job: ledger.Job) -> dict[str, Any]:
         "fault": job.fault,
         "error": job.error,
         "warnings": json.loads(job.warnings),
-        "created": _moment(job.created),
-        "updated": _moment(job.updated),
+        "created": _iso_time(job.created),
+        "updated": _iso_time(job.updated),
     }
+
+
+def _iso_time(seconds_since_epoch: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds_since_epoch))

@@ -1,31 +1,41 @@
-"""The routes of jobs, pipelines and health."""
+"""The routes of jobs, pipelines, events and health."""
 
 import asyncio
 from contextlib import suppress
-from typing import Any
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from tilestream.io.storage.locations import redact
-from tilestream.server.http import models as messages
-from tilestream.server.http.models import JobNumber, JobQuery, Submission, describe
-from tilestream.server.http.routing import Route
-from tilestream.server.http.service import Refusal, Service
+from tilestream.server.http.models import (
+    DeviceListResponse,
+    HealthResponse,
+    JobListQuery,
+    JobListResponse,
+    JobQuery,
+    JobResponse,
+    KernelListResponse,
+    PipelineListResponse,
+    Submission,
+    describe,
+)
+from tilestream.server.http.routing import JsonObject, Route
+from tilestream.server.http.service import RefusedError, Service
 
-MOST_LISTENERS = 64
-KEEP_ALIVE = 10  # seconds
-Answer = dict[str, Any]
+MAX_LISTENERS = 64
+KEEP_ALIVE_SECONDS = 10
 
 
-async def health(service: Service, _: None, request: web.Request) -> web.Response:
+async def get_health(service: Service, _: None, request: web.Request) -> web.Response:
+    """Say whether all is well. Only a daemon that is stopping answers 503."""
     if service.draining:
         return web.json_response({"status": "draining"}, status=503)
-    troubled = any(runner.problems for runner in service.runners.values())
-    return web.json_response({"status": "degraded" if troubled else "ok"})
+    has_problems = any(runner.problems for runner in service.runners.values())
+    return web.json_response({"status": "degraded" if has_problems else "ok"})
 
 
-async def metrics(service: Service, _: None, request: web.Request) -> web.Response:
+async def get_metrics(service: Service, _: None, request: web.Request) -> web.Response:
+    """Bring the gauges up to date, and give all metrics in Prometheus's format."""
     for name, runner in service.runners.items():
         service.metrics.problems.labels(name).set(len(runner.problems))
         for state, count in service.ledger.counts(name).items():
@@ -34,87 +44,154 @@ async def metrics(service: Service, _: None, request: web.Request) -> web.Respon
     return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
 
-async def jobs(service: Service, asked: JobQuery, request: web.Request) -> Answer:
-    if asked.pipeline is not None:
-        service.runner(asked.pipeline)
-    found = service.ledger.page(asked.pipeline, asked.state, asked.before, asked.limit + 1)
-    more = found[asked.limit :] and request.rel_url.update_query(before=found[-2].id)
-    return {"jobs": list(map(describe, found[: asked.limit])), "next": str(more) if more else None}
+async def list_jobs(service: Service, query: JobListQuery, request: web.Request) -> JsonObject:
+    """Give a page of jobs, and the path of the next page if there is one."""
+    if query.pipeline is not None:
+        service.runner(query.pipeline)  # which refuses an unknown name
+    # One more than a page tells whether another follows.
+    jobs = service.ledger.page(query.pipeline, query.state, query.before, query.limit + 1)
+    page = jobs[: query.limit]
+    next_path = None
+    if len(jobs) > query.limit:
+        next_path = str(request.rel_url.update_query(before=page[-1].id))
+    return {"jobs": [describe(job) for job in page], "next": next_path}
 
 
-async def submit(service: Service, asked: Submission, request: web.Request) -> web.Response:
-    job, new = await service.submit(asked.scene, asked.pipeline)
+async def submit_job(
+    service: Service, submission: Submission, request: web.Request
+) -> web.Response:
+    """Queue a scene, and give its job: with 201 if it is new work, and otherwise with 200."""
+    job, is_new = await service.submit(submission.scene, submission.pipeline)
     headers = {"Location": f"/v1/jobs/{job.id}"}
-    return web.json_response(describe(job), status=201 if new else 200, headers=headers)
+    return web.json_response(describe(job), status=201 if is_new else 200, headers=headers)
 
 
-async def job(service: Service, asked: JobNumber, request: web.Request) -> Answer:
-    return describe(service.job(asked.id))
+async def get_job(service: Service, query: JobQuery, request: web.Request) -> JsonObject:
+    return describe(service.job(query.id))
 
 
-async def cancel(service: Service, asked: JobNumber, request: web.Request) -> Answer:
-    return describe(await service.cancel(asked.id))
+async def cancel_job(service: Service, query: JobQuery, request: web.Request) -> JsonObject:
+    return describe(await service.cancel(query.id))
 
 
-async def retry(service: Service, asked: JobNumber, request: web.Request) -> Answer:
-    return describe(await service.retry(asked.id))
+async def retry_job(service: Service, query: JobQuery, request: web.Request) -> JsonObject:
+    return describe(await service.retry(query.id))
 
 
-async def pipelines(service: Service, _: None, request: web.Request) -> Answer:
-    listed = [
-        {
-            "name": name,
-            "recipe": runner.config.recipe,
-            "sources": [source.name for source in runner.sources],
-            "products": redact(runner.config.products),
-            "mosaic": runner.config.mosaic and redact(runner.config.mosaic.output),
-            "device": runner.about.get("device"),
-            "worker": runner.worker.pid,
-            "jobs": service.ledger.counts(name),
-            "problems": list(runner.problems.copy().values()),
-        }
-        for name, runner in service.runners.items()
-    ]
-    return {"pipelines": listed}
+async def list_pipelines(service: Service, _: None, request: web.Request) -> JsonObject:
+    """Give each pipeline's configuration and state, without the credentials of its URLs."""
+    pipelines = []
+    for name, runner in service.runners.items():
+        mosaic = runner.config.mosaic
+        problems = runner.problems.copy()  # the sources' threads may change it meanwhile
+        pipelines.append(
+            {
+                "name": name,
+                "recipe": runner.config.recipe,
+                "sources": [source.name for source in runner.sources],
+                "products": redact(runner.config.products),
+                "mosaic": redact(mosaic.output) if mosaic else None,
+                "device": runner.about.get("device"),
+                "worker": runner.worker.pid,
+                "jobs": service.ledger.counts(name),
+                "problems": list(problems.values()),
+            }
+        )
+    return {"pipelines": pipelines}
 
 
-async def kernels(service: Service, _: None, request: web.Request) -> Answer:
-    found = (k for runner in service.runners.values() for k in runner.about.get("kernels", ()))
-    return {"kernels": list({kernel["name"]: kernel for kernel in found}.values())}
+async def list_kernels(service: Service, _: None, request: web.Request) -> JsonObject:
+    """Give the kernels that the workers reported on starting, each name once."""
+    kernels_by_name = {}
+    for runner in service.runners.values():
+        for kernel in runner.about.get("kernels", ()):
+            kernels_by_name[kernel["name"]] = kernel
+    return {"kernels": list(kernels_by_name.values())}
 
 
-async def devices(service: Service, _: None, request: web.Request) -> Answer:
-    lists = (runner.about.get("devices", []) for runner in service.runners.values())
-    return {"devices": max(lists, key=len)}
+async def list_devices(service: Service, _: None, request: web.Request) -> JsonObject:
+    """Give the longest list of devices that a worker reported, as some may not have started."""
+    reported = [runner.about.get("devices", []) for runner in service.runners.values()]
+    return {"devices": max(reported, key=len)}
 
 
-async def events(service: Service, _: None, request: web.Request) -> web.StreamResponse:
-    if len(service.events.listeners) >= MOST_LISTENERS:
-        raise Refusal(429, f"{MOST_LISTENERS} clients are listening already")
+async def stream_events(service: Service, _: None, request: web.Request) -> web.StreamResponse:
+    """Send server-sent events, until the client leaves or falls behind, or the daemon stops."""
+    if len(service.events.listeners) >= MAX_LISTENERS:
+        raise RefusedError(429, f"{MAX_LISTENERS} clients are listening already")
     headers = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
     stream = web.StreamResponse(headers=headers)
     with service.events.listening() as queue, suppress(ConnectionError, TimeoutError):
         await stream.prepare(request)
-        message = b"retry: 2000\n\n"
-        while message:
-            await asyncio.wait_for(stream.write(message), KEEP_ALIVE)
-            message = b": still here\n\n"
-            with suppress(TimeoutError):
-                message = await asyncio.wait_for(queue.get(), KEEP_ALIVE)
+        message = b"retry: 2000\n\n"  # the milliseconds that a client waits to reconnect
+        while message:  # an empty one is the last
+            await asyncio.wait_for(stream.write(message), KEEP_ALIVE_SECONDS)
+            try:
+                message = await asyncio.wait_for(queue.get(), KEEP_ALIVE_SECONDS)
+            except TimeoutError:
+                message = b": still here\n\n"  # a comment, which keeps the connection open
     return stream
 
 
-_JOB: dict[str, Any] = {"gives": messages.Job, "takes": JobNumber}
 ROUTES = [
-    Route("GET", "/healthz", "Whether all is well", health, messages.Health, statuses=(200, 503)),
-    Route("GET", "/metrics", "Metrics for Prometheus", metrics, "text/plain"),
-    Route("GET", "/v1/jobs", "A page of jobs", jobs, messages.Jobs, JobQuery),
-    Route("POST", "/v1/jobs", "Submit a scene", submit, messages.Job, Submission, True, (200, 201)),
-    Route("GET", "/v1/jobs/{id}", "One job", job, **_JOB),
-    Route("POST", "/v1/jobs/{id}/cancel", "Cancel a job", cancel, **_JOB),
-    Route("POST", "/v1/jobs/{id}/retry", "Try a job again, now", retry, **_JOB),
-    Route("GET", "/v1/pipelines", "Pipelines and their problems", pipelines, messages.Pipelines),
-    Route("GET", "/v1/kernels", "Kernels, with plugins", kernels, messages.Kernels),
-    Route("GET", "/v1/devices", "OpenCL devices", devices, messages.Devices),
-    Route("GET", "/v1/events", "Events: job, progress, mosaic", events, "text/event-stream"),
+    Route(
+        "GET",
+        "/healthz",
+        "Whether all is well",
+        get_health,
+        response=HealthResponse,
+        statuses=(200, 503),
+    ),
+    Route("GET", "/metrics", "Metrics for Prometheus", get_metrics, response="text/plain"),
+    Route(
+        "GET",
+        "/v1/jobs",
+        "A page of jobs",
+        list_jobs,
+        response=JobListResponse,
+        request_model=JobListQuery,
+    ),
+    Route(
+        "POST",
+        "/v1/jobs",
+        "Submit a scene",
+        submit_job,
+        response=JobResponse,
+        request_model=Submission,
+        has_body=True,
+        statuses=(200, 201),
+    ),
+    Route("GET", "/v1/jobs/{id}", "One job", get_job, response=JobResponse, request_model=JobQuery),
+    Route(
+        "POST",
+        "/v1/jobs/{id}/cancel",
+        "Cancel a job",
+        cancel_job,
+        response=JobResponse,
+        request_model=JobQuery,
+    ),
+    Route(
+        "POST",
+        "/v1/jobs/{id}/retry",
+        "Try a job again, now",
+        retry_job,
+        response=JobResponse,
+        request_model=JobQuery,
+    ),
+    Route(
+        "GET",
+        "/v1/pipelines",
+        "Pipelines and their problems",
+        list_pipelines,
+        response=PipelineListResponse,
+    ),
+    Route("GET", "/v1/kernels", "Kernels, with plugins", list_kernels, response=KernelListResponse),
+    Route("GET", "/v1/devices", "OpenCL devices", list_devices, response=DeviceListResponse),
+    Route(
+        "GET",
+        "/v1/events",
+        "Events: job, progress, mosaic",
+        stream_events,
+        response="text/event-stream",
+    ),
 ]

@@ -1,4 +1,4 @@
-"""What can be asked of a running daemon."""
+"""The state of a running daemon, and the operations that its routes perform on it."""
 
 import asyncio
 from pathlib import Path
@@ -15,9 +15,12 @@ from tilestream.server.pipeline.metrics import Metrics
 from tilestream.server.pipeline.runner import Runner
 from tilestream.server.sources import identify
 
+# Submitted scenes that are looked up at once, so that slow stores cannot take every thread.
+_MAX_LOOKUPS = 2
 
-class Refusal(TilestreamError):
-    """With the HTTP status that says why."""
+
+class RefusedError(TilestreamError):
+    """A request is refused, with the HTTP status that says why."""
 
     def __init__(self, status: int, text: str) -> None:
         super().__init__(text)
@@ -25,68 +28,107 @@ class Refusal(TilestreamError):
 
 
 class Service:
+    """A running daemon, as its routes see it.
+
+    Attributes
+    ----------
+    runners
+        The runner of each pipeline, by the pipeline's name.
+    draining
+        Whether the daemon is stopping: it finishes what is running, and takes no more.
+    """
+
     def __init__(self, config: Config, ledger: Ledger) -> None:
-        self.config, self.ledger = config, ledger
-        self.events, self.metrics, self.draining = Events(), Metrics(), False
+        self.config = config
+        self.ledger = ledger
+        self.events = Events()
+        self.metrics = Metrics()
+        self.draining = False
         self.runners = {
-            each.name: Runner(each, ledger, self.events, self.metrics) for each in config.pipeline
+            pipeline.name: Runner(pipeline, ledger, self.events, self.metrics)
+            for pipeline in config.pipeline
         }
-        self._looking = asyncio.Semaphore(2)  # so that slow stores cannot take every thread
+        self._lookups = asyncio.Semaphore(_MAX_LOOKUPS)
 
     def drain(self) -> None:
+        """Refuse new scenes, and tell each runner to stop after its present task."""
         self.draining = True
         for runner in self.runners.values():
             runner.draining = True
             runner.wake.set()
 
     def runner(self, name: str | None) -> Runner:
-        if name is None and len(self.runners) > 1:
-            raise InputError(f"name the pipeline: {', '.join(self.runners)}")
-        if name is not None and name not in self.runners:
-            raise Refusal(404, str(unknown("pipeline", name, self.runners)))
-        return self.runners[name or next(iter(self.runners))]
+        """Return the runner of a pipeline. The name may be None if there is only one."""
+        if name is None:
+            if len(self.runners) > 1:
+                raise InputError(f"name the pipeline: {', '.join(self.runners)}")
+            return next(iter(self.runners.values()))
+        if name not in self.runners:
+            raise RefusedError(404, str(unknown("pipeline", name, self.runners)))
+        return self.runners[name]
 
-    def job(self, number: int) -> Job:
-        if not (job := self.ledger.job(number)):
-            raise Refusal(404, f"there is no job {number}")
+    def job(self, job_id: int) -> Job:
+        """Return the job of this id, or refuse the request."""
+        job = self.ledger.job(job_id)
+        if job is None:
+            raise RefusedError(404, f"there is no job {job_id}")
         return job
 
     async def submit(self, scene: str, pipeline: str | None) -> tuple[Job, bool]:
-        """Also returns whether the scene was new."""
-        config, room = self.runner(pipeline).config, self.config.max_queue
+        """Queue a scene, and return its job and whether that is new work.
+
+        `scene` is a URL, or a path that may be relative to the configuration's folder. A scene
+        that has not changed since it was last offered gets the job that it has already.
+        """
+        config = self.runner(pipeline).config
         if self.draining:
-            raise Refusal(503, "the daemon is stopping")
-        scene, roots = normalise(scene), Roots(config.scene_roots)
-        scene = scene if is_url(scene) else str(Path(self.config.folder, scene))
-        async with self._looking:
-            address, version = await asyncio.to_thread(identify, scene, roots, config.only_reader())
-        job, new = await asyncio.to_thread(self.ledger.offer, config.name, address, version, room)
-        if not job:
-            raise Refusal(429, f"{config.name} has {room} unfinished jobs, its limit (max_queue)")
-        return job, new
+            raise RefusedError(503, "the daemon is stopping")
 
-    async def cancel(self, number: int) -> Job:
-        job = self.job(number)
-        runner = self.runners.get(job.pipeline)
+        location = normalise(scene)
+        if not is_url(location):
+            location = str(Path(self.config.folder, location))
+        roots = Roots(config.scene_roots)
+        async with self._lookups:
+            source, signature = await asyncio.to_thread(identify, location, roots, config.only_reader())
 
+        max_queue = self.config.max_queue
+        job, is_new = await asyncio.to_thread(
+            self.ledger.offer, config.name, source, signature, max_queue
+        )
+        if job is None:
+            raise RefusedError(
+                429, f"{config.name} has {max_queue} unfinished jobs, its limit (max_queue)"
+            )
+        return job, is_new
+
+    async def cancel(self, job_id: int) -> Job:
+        """Cancel a job that has no product yet, and stop its worker if that is on it."""
+        job = self.job(job_id)
         if job.state not in ("queued", "running"):
-            raise Refusal(409, f"job {number} is {job.state} already")
+            raise RefusedError(409, f"job {job_id} is {job.state} already")
         if job.stage == "mosaic":
-            raise Refusal(409, f"job {number} has its product, which the mosaic may hold already")
-        job = await self._change(job, {"state": "cancelled"})
-        if runner and any(other.id == number for other in runner.at_work):
+            raise RefusedError(
+                409, f"job {job_id} has its product, which the mosaic may hold already"
+            )
+
+        runner = self.runners.get(job.pipeline)  # None if the pipeline is no longer configured
+        job = await self._update(job, {"state": "cancelled"})
+        if runner and any(running.id == job_id for running in runner.at_work):
             runner.worker.kill()
         return job
 
-    async def retry(self, number: int) -> Job:
-        job = self.job(number)
+    async def retry(self, job_id: int) -> Job:
+        """Queue a failed, cancelled or waiting job to run now, with its failures forgotten."""
+        job = self.job(job_id)
         if job.state in ("running", "done"):
-            raise Refusal(409, f"job {number} is {job.state}")
-        self.runner(job.pipeline)
-        return await self._change(job, retries.afresh(job, self.ledger) | {"revived": 0})
+            raise RefusedError(409, f"job {job_id} is {job.state}")
+        self.runner(job.pipeline)  # which refuses a pipeline that is no longer configured
+        return await self._update(job, retries.afresh(job, self.ledger) | {"revived": 0})
 
-    async def _change(self, job: Job, values: dict[str, object]) -> Job:
-        for changed in await asyncio.to_thread(self.ledger.change, (job, values)):
-            log.info("%s: job %d is %s on request", job.pipeline, job.id, changed.state)
-            return changed
-        raise Refusal(409, f"job {job.id} has just moved on; ask again")
+    async def _update(self, job: Job, values: dict[str, object]) -> Job:
+        """Change a job in the ledger, unless it has moved on since it was read."""
+        changed = await asyncio.to_thread(self.ledger.change, (job, values))
+        if not changed:
+            raise RefusedError(409, f"job {job.id} has just moved on; ask again")
+        log.info("%s: job %d is %s on request", job.pipeline, job.id, changed[0].state)
+        return changed[0]

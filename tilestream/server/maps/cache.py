@@ -1,4 +1,4 @@
-"""Keeps the arrays that were used last, up to a number of bytes."""
+"""A cache of the most recently used arrays, up to a number of bytes."""
 
 import threading
 from collections import OrderedDict
@@ -6,25 +6,34 @@ from collections.abc import Callable, Hashable
 
 from tilestream.model.scene import Array
 
-OVERHEAD = 1024  # bytes for an entry's key and objects, so that tiny arrays count too
+ENTRY_OVERHEAD = 1024  # bytes for an entry's key and objects, so that tiny arrays count too
 
 
-class Cache:
+class ArrayCache:
+    """Arrays by key, for several threads at once. Its `size` stays within `limit`, in bytes."""
+
     def __init__(self, limit: int) -> None:
-        self.limit, self.size = limit, 0
-        self._arrays: OrderedDict[Hashable, Array] = OrderedDict()
+        self.limit = limit
+        self.size = 0
+        self._arrays: OrderedDict[Hashable, Array] = OrderedDict()  # the least recently used first
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable, make: Callable[[], Array | None]) -> Array | None:
+    def get(self, key: Hashable, load: Callable[[], Array | None]) -> Array | None:
+        """Return the cached array, or else call `load` and keep its result unless that is None.
+
+        `load` runs outside the lock, so two threads may both load the same array.
+        """
         with self._lock:
             if key in self._arrays:
                 self._arrays.move_to_end(key)
                 return self._arrays[key]
-        made = make()
+
+        array = load()
         with self._lock:
-            if made is not None and key not in self._arrays:
-                self._arrays[key] = made
-                self.size += made.nbytes + OVERHEAD
+            if array is not None and key not in self._arrays:
+                self._arrays[key] = array
+                self.size += array.nbytes + ENTRY_OVERHEAD
             while self.size > self.limit:
-                self.size -= self._arrays.popitem(last=False)[1].nbytes + OVERHEAD
-        return made
+                _, evicted = self._arrays.popitem(last=False)
+                self.size -= evicted.nbytes + ENTRY_OVERHEAD
+        return array

@@ -1,4 +1,4 @@
-"""How a variable's values become colours, as they do in `export`."""
+"""Turns the values of a mosaic's variable into colours, the same as those of `export`."""
 
 import math
 from dataclasses import dataclass
@@ -7,93 +7,126 @@ import numpy as np
 from matplotlib.colors import Colormap, to_hex
 from numpy.typing import NDArray
 
-from tilestream.exports.png import PERCENTILES, Key, palette
+from tilestream.exports.palettes import DEFAULT_PERCENTILES, FlagLegend, choose_colormap
 from tilestream.io.formats.time_axis import TimeStep
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
-from tilestream.server.maps.messages import Class, ColourBar, Styling
-from tilestream.server.maps.mosaic import Mosaic, Variable, chunks_of
+from tilestream.server.maps.models import ColourBar, LegendEntry, StyleQuery
+from tilestream.server.maps.mosaic import MapVariable, MosaicReader, count_chunks
 
-SAMPLED_PERIODS, SAMPLED_CHUNKS = 8, 4  # chunks of each period and level
-ENOUGH = 4096  # pixels of a period
+# The sample from which a variable's default limits are taken.
+SAMPLED_PERIODS = 8
+MAX_SAMPLED_CHUNKS = 4  # of each period and level
+ENOUGH_PIXELS = 4096  # of each period
 
 
 @dataclass(frozen=True)
 class Style:
-    colours: Colormap
+    """How a variable is drawn: a colormap between two limits, over its values or its classes."""
+
+    colormap: Colormap
     limits: tuple[float, float]
-    key: Key | None
+    legend: FlagLegend | None
 
     def paint(self, values: Floats) -> NDArray[np.uint8]:
-        """Red, green, blue and opacity."""
-        values = self.key.positions(values) if self.key else values
-        (low, high), known = self.limits, np.isfinite(values)
-        painted = np.zeros((*values.shape, 4), "u1")
-        shares = (values[known].clip(low, high) - low) / (high - low)
-        painted[known] = self.colours(shares, bytes=True)
-        return painted
+        """Return red, green, blue and opacity along a new last axis. No-data is transparent."""
+        if self.legend:
+            values = self.legend.entry_indices(values)
+        low, high = self.limits
+        is_valid = np.isfinite(values)
+        fractions = (values[is_valid].clip(low, high) - low) / (high - low)
+        pixels = np.zeros((*values.shape, 4), "u1")
+        pixels[is_valid] = self.colormap(fractions, bytes=True)
+        return pixels
 
 
-def _sample(mosaic: Mosaic, variable: Variable, step: TimeStep) -> Floats:
-    """From the coarsest level with enough values, which in a sparse mosaic is a fine one."""
-    top = len(mosaic.grids) - 1
-    rows, cols = np.indices(mosaic.grids[top].shape).reshape(2, -1)
-    for level in range(top, -1, -1):
-        values = mosaic.values(variable, step, level, rows, cols)
-        known = np.isfinite(values)
-        if not level or not 0 < known.sum() < ENOUGH:
-            break
-        rows = (2 * rows[known, None] + np.array([0, 0, 1, 1], int)).ravel()
-        cols = (2 * cols[known, None] + np.array([0, 1, 0, 1], int)).ravel()
-        height, width = mosaic.grids[level - 1].shape
-        rows, cols = rows.clip(max=height - 1), cols.clip(max=width - 1)
-        if len(np.unique(chunks_of(rows, cols))) > SAMPLED_CHUNKS:
-            break
-    return values[known]
-
-
-def _rounded(low: float, high: float, whole: bool) -> tuple[float, float]:
-    """Outwards, so that most updates leave the limits as they were."""
-    span = high - low or abs(low) / 100 or 1
-    step = max(10.0 ** math.floor(math.log10(span / 4)), whole)
-    first, last = math.floor(low / step), math.ceil(high / step)
-    return float(f"{first * step:.12g}"), float(f"{max(last, first + 1) * step:.12g}")
-
-
-def _default_limits(mosaic: Mosaic, variable: Variable) -> tuple[float, float]:
-    """One pair for all periods, so that their maps can be compared."""
-    if variable.name not in mosaic.limits:
-        steps = [step for step in mosaic.steps if mosaic.scenes[step.index]] or mosaic.steps
-        chosen = np.unique(np.linspace(0, len(steps) - 1, SAMPLED_PERIODS).round().astype(int))
-        values = np.concatenate([_sample(mosaic, variable, steps[n]) for n in chosen])
-        low, high = np.percentile(values, PERCENTILES) if values.size else (0, 1)
-        mosaic.limits.setdefault(variable.name, _rounded(low, high, variable.is_tally))
-    return mosaic.limits[variable.name]
-
-
-def style_of(mosaic: Mosaic, variable: Variable, asked: Styling) -> Style:
-    colours = palette(variable.name, variable.units, variable.key, asked.colormap)
-    if variable.key:
-        return Style(colours, (-0.5, len(variable.key.names) - 0.5), variable.key)
-    low = _default_limits(mosaic, variable)[0] if asked.min is None else asked.min
-    high = _default_limits(mosaic, variable)[1] if asked.max is None else asked.max
+def style_of(mosaic: MosaicReader, variable: MapVariable, query: StyleQuery) -> Style:
+    """Return the style that a request asks for, with the defaults for what it leaves open."""
+    legend = variable.legend
+    colormap = choose_colormap(variable.name, variable.units, legend, query.colormap)
+    if legend:
+        return Style(colormap, legend.limits, legend)
+    low = _default_limits(mosaic, variable)[0] if query.min is None else query.min
+    high = _default_limits(mosaic, variable)[1] if query.max is None else query.max
     if not low < high:
         raise InputError(f"min={low:g} must be less than max={high:g}")
-    return Style(colours, (low, high), None)
+    return Style(colormap, (low, high), None)
 
 
-def colour_bar(mosaic: Mosaic, variable: Variable, asked: Styling) -> ColourBar:
-    style, key = style_of(mosaic, variable, asked), variable.key
-    table = style.colours(np.arange(style.colours.N), bytes=True)
+def colour_bar(mosaic: MosaicReader, variable: MapVariable, query: StyleQuery) -> ColourBar:
+    """Return the colour bar that goes with a variable's tiles: a range of colours, or classes."""
+    style = style_of(mosaic, variable, query)
+    table = style.colormap(np.arange(style.colormap.N), bytes=True)
     colours = [to_hex(colour / 255) for colour in table]
-    rows = zip(key.names, key.codes, colours, strict=True) if key else ()
+
+    legend = variable.legend
+    classes = []
+    if legend:
+        for name, code, colour in zip(legend.names, legend.codes, colours, strict=True):
+            classes.append(LegendEntry(name=name, value=code, colour=colour))
     return ColourBar(
         name=variable.name,
         description=variable.description,
         units=variable.units,
-        colormap=style.colours.name,
-        limits=None if key else style.limits,
-        colours=[] if key else colours,
-        classes=[Class(name=name, value=code, colour=colour) for name, code, colour in rows],
-        flags=bool(key and key.bits),
+        colormap=style.colormap.name,
+        limits=None if legend else style.limits,
+        colours=[] if legend else colours,
+        classes=classes,
+        flags=legend is not None and legend.is_bits,
     )
+
+
+def _default_limits(mosaic: MosaicReader, variable: MapVariable) -> tuple[float, float]:
+    """Return one pair of limits for all periods, so that their maps can be compared.
+
+    They are percentiles of a sample, and are kept until the mosaic changes.
+    """
+    if variable.name not in mosaic.default_limits:
+        steps = [step for step in mosaic.steps if mosaic.scene_counts[step.index]] or mosaic.steps
+        evenly_spaced = np.linspace(0, len(steps) - 1, SAMPLED_PERIODS).round().astype(int)
+        samples = [_sample(mosaic, variable, steps[index]) for index in np.unique(evenly_spaced)]
+        values = np.concatenate(samples)
+        low, high = np.percentile(values, DEFAULT_PERCENTILES) if values.size else (0, 1)
+        limits = _round_outwards(low, high, to_integers=variable.is_count_or_flags)
+        mosaic.default_limits.setdefault(variable.name, limits)
+    return mosaic.default_limits[variable.name]
+
+
+def _sample(mosaic: MosaicReader, variable: MapVariable, step: TimeStep) -> Floats:
+    """Return a period's values at the coarsest level that has enough of them.
+
+    In a sparse mosaic that is a fine level. So the search starts with all of the coarsest, and
+    goes down only under the pixels that have values.
+    """
+    coarsest = len(mosaic.grids) - 1
+    rows, cols = np.indices(mosaic.grids[coarsest].shape).reshape(2, -1)
+    for level in range(coarsest, -1, -1):
+        values = mosaic.read_values(variable, step, level, rows, cols)
+        is_valid = np.isfinite(values)
+        count = is_valid.sum()
+        if level == 0 or count == 0 or count >= ENOUGH_PIXELS:
+            break
+
+        # Each pixel covers two by two of the next level, or fewer at an odd edge.
+        height, width = mosaic.grids[level - 1].shape
+        rows = (2 * rows[is_valid, None] + np.array([0, 0, 1, 1], int)).ravel()
+        cols = (2 * cols[is_valid, None] + np.array([0, 1, 0, 1], int)).ravel()
+        rows = rows.clip(max=height - 1)
+        cols = cols.clip(max=width - 1)
+        if count_chunks(rows, cols) > MAX_SAMPLED_CHUNKS:
+            break
+    return values[is_valid]
+
+
+def _round_outwards(low: float, high: float, to_integers: bool) -> tuple[float, float]:
+    """Widen limits to multiples of a power of ten, so that most updates leave them as they were."""
+    span = high - low
+    if span == 0:
+        span = abs(low) / 100 or 1
+    step = 10.0 ** math.floor(math.log10(span / 4))
+    if to_integers:
+        step = max(step, 1)
+    first = math.floor(low / step)
+    last = max(math.ceil(high / step), first + 1)
+    # Twelve digits turn 3 * 0.1 into 0.3.
+    return float(f"{first * step:.12g}"), float(f"{last * step:.12g}")

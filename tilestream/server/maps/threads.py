@@ -1,4 +1,4 @@
-"""Threads for the maps alone, so that no crowd of tiles or slow store holds up the jobs."""
+"""Threads for the maps alone, so that neither many tiles nor a slow store holds up the jobs."""
 
 import asyncio
 from collections.abc import Callable
@@ -7,26 +7,32 @@ from typing import TypeVar
 
 from aiohttp import web
 
-from tilestream.server.http.service import Refusal
+from tilestream.server.http.service import RefusedError
 
-MOST_WAITING = 256  # requests
+MAX_WAITING = 256  # requests, for each pool
+
 T = TypeVar("T")
 
 
-class Threads:
+class RequestThreads:
+    """A pool of threads for the blocking work of requests, with a bounded queue."""
+
     def __init__(self, count: int) -> None:
-        self._pool, self._waiting = ThreadPoolExecutor(count, "tilestream-maps"), 0
+        self._pool = ThreadPoolExecutor(count, "tilestream-maps")
+        self._waiting = 0  # requests that are queued or running
 
     async def run(self, request: web.Request, work: Callable[[], T]) -> T:
-        def if_wanted() -> T:
+        """Run `work` in a thread, unless the queue is full or the client leaves before its turn."""
+
+        def work_if_connected() -> T:
             if request.transport is None:  # a map that is dragged gives up most of its tiles
-                raise Refusal(408, "the client has gone")
+                raise RefusedError(408, "the client has gone")
             return work()
 
-        if self._waiting >= MOST_WAITING:
-            raise Refusal(429, f"{MOST_WAITING} requests for maps are waiting already")
+        if self._waiting >= MAX_WAITING:
+            raise RefusedError(429, f"{MAX_WAITING} requests for maps are waiting already")
         self._waiting += 1
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._pool, if_wanted)
+            return await asyncio.get_running_loop().run_in_executor(self._pool, work_if_connected)
         finally:
             self._waiting -= 1

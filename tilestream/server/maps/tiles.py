@@ -1,4 +1,7 @@
-"""Web Mercator tiles. Each pixel is placed by PROJ itself, so seams and poles need no care."""
+"""Draws Web Mercator tiles of a mosaic.
+
+PROJ places every pixel of a tile by itself, so the antimeridian and the poles need no special care.
+"""
 
 from io import BytesIO
 
@@ -7,35 +10,60 @@ from PIL import Image
 
 from tilestream.model.grid import Floats
 from tilestream.server.maps.colours import style_of
-from tilestream.server.maps.messages import TILE, TileQuery
-from tilestream.server.maps.mosaic import Mosaic, chunks_of
+from tilestream.server.maps.models import TILE_SIZE, TileQuery
+from tilestream.server.maps.mosaic import MosaicReader, count_chunks
 
-MOST_CHUNKS = 16  # of one tile
-
-
-def _centres(z: int, x: int, y: int) -> tuple[Floats, Floats]:
-    across, down = ((at + (np.arange(TILE) + 0.5) / TILE) / 2**z for at in (x, y))
-    lon, lat = np.meshgrid(360 * across - 180, np.arctan(np.sinh(np.pi * (1 - 2 * down))))
-    return lon, np.degrees(lat)
+MAX_CHUNKS = 16  # that one tile reads; it takes a coarser level rather than more
 
 
-def _level(cols: Floats, rows: Floats, top: int) -> int:
-    """The coarsest whose pixels are no larger than the tile's."""
-    strides = (np.hypot(np.diff(cols, axis=axis), np.diff(rows, axis=axis)) for axis in (0, 1))
-    usual = [np.median(known) for each in strides if (known := each[np.isfinite(each)]).size]
-    return min(int(np.log2(max(min(usual), 1))), top) if usual else top
+def draw_tile(mosaic: MosaicReader, query: TileQuery) -> bytes:
+    """Return a tile as a PNG. Its pixels take the nearest of the overview that suits its scale."""
+    variable = mosaic.variable(query.variable)
+    step = mosaic.step(query.period)
+    style = style_of(mosaic, variable, query)
 
-
-def draw(mosaic: Mosaic, asked: TileQuery) -> bytes:
-    variable, step = mosaic.variable(asked.variable), mosaic.step(asked.period)
-    style, values = style_of(mosaic, variable, asked), np.full((TILE, TILE), np.nan)
-    across, down = mosaic.globe.positions(*_centres(asked.z, asked.x, asked.y))
-    if (inside := mosaic.globe.holds(across, down)).any():
-        rows, cols = down[inside].astype("i8"), across[inside].astype("i8")
-        level = _level(across, down, len(mosaic.grids) - 1)
-        while len(np.unique(chunks_of(rows >> level, cols >> level))) > MOST_CHUNKS:
+    lon, lat = _pixel_centres(query.z, query.x, query.y)
+    exact_cols, exact_rows = mosaic.geography.positions(lon, lat)
+    is_inside = mosaic.geography.contains(exact_cols, exact_rows)
+    values = np.full((TILE_SIZE, TILE_SIZE), np.nan)
+    if is_inside.any():
+        rows = exact_rows[is_inside].astype("i8")
+        cols = exact_cols[is_inside].astype("i8")
+        level = _level_for_scale(exact_cols, exact_rows, coarsest=len(mosaic.grids) - 1)
+        # Each level halves the rows and the columns.
+        while count_chunks(rows >> level, cols >> level) > MAX_CHUNKS:
             level += 1
-        values[inside] = mosaic.values(variable, step, level, rows >> level, cols >> level)
+        values[is_inside] = mosaic.read_values(variable, step, level, rows >> level, cols >> level)
+
     file = BytesIO()
     Image.fromarray(style.paint(values)).save(file, "png", compress_level=3)
     return file.getvalue()
+
+
+def _pixel_centres(z: int, x: int, y: int) -> tuple[Floats, Floats]:
+    """Return the longitude and the latitude of every pixel of a tile, in degrees."""
+    within_tile = (np.arange(TILE_SIZE) + 0.5) / TILE_SIZE
+    # As fractions of the world's map, from its north-west corner.
+    eastward = (x + within_tile) / 2**z
+    southward = (y + within_tile) / 2**z
+    longitudes = 360 * eastward - 180
+    latitudes = np.degrees(np.arctan(np.sinh(np.pi * (1 - 2 * southward))))
+    lon, lat = np.meshgrid(longitudes, latitudes)
+    return lon, lat
+
+
+def _level_for_scale(cols: Floats, rows: Floats, coarsest: int) -> int:
+    """Return the coarsest level whose pixels are no larger than the tile's.
+
+    `cols` and `rows` are the positions of the tile's pixels on the full grid, or NaN.
+    """
+    spacings = []  # between the tile's pixels, in those of the grid: down, and across
+    for axis in (0, 1):
+        distances = np.hypot(np.diff(cols, axis=axis), np.diff(rows, axis=axis))
+        distances = distances[np.isfinite(distances)]
+        if distances.size:
+            spacings.append(np.median(distances))
+    if not spacings:
+        return coarsest
+    spacing = max(min(spacings), 1)
+    return min(int(np.log2(spacing)), coarsest)

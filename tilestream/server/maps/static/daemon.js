@@ -1,52 +1,81 @@
-// Talks to the daemon.
+// Sends requests to the daemon, and listens to its events.
 
-// Without the user and password that the address may hold, which fetch refuses.
-const BASE = new URL(".", location.origin + location.pathname).href;
-const RECONNECT = 2000; // ms
-let skew = 0;
+// The page's folder, without the user and password that its address may hold: fetch refuses those.
+const BASE_URL = new URL(".", location.origin + location.pathname).href;
+const TIMEOUT_MS = 60_000;
+const RECONNECT_MS = 2000;
 
-export const address = (path, query = {}) =>
-  `${BASE}v1/${path}?${new URLSearchParams(query)}`.replace(/\?$/, "");
+let clockOffsetMs = 0; // by which the daemon's clock is ahead of the browser's
 
-/** The time by the daemon's clock, in ms. */
-export const now = () => Date.now() + skew;
-
-export async function ask(path, query = {}, method = "GET") {
-  const signal = AbortSignal.timeout(60_000);
-  const answer = await fetch(address(path, query), { method, signal });
-  skew = Date.parse(answer.headers.get("Date")) - Date.now() || 0;
-  if (answer.ok) return answer.json();
-  const { error } = await answer.json().catch(() => ({}));
-  throw Object.assign(new Error(error ?? `status ${answer.status}`), { status: answer.status });
+/** Return the URL of a path under /v1/, with an object's entries as its query. */
+export function apiUrl(path, query = {}) {
+  const search = new URLSearchParams(query).toString();
+  const url = `${BASE_URL}v1/${path}`;
+  return search ? `${url}?${search}` : url;
 }
 
-/** However often it is called, `work` runs one at a time, `pause` ms apart, and once after. */
-export function coalesced(work, pause) {
-  let busy = false;
-  let wanted = false;
+/** Return the time by the daemon's clock, in milliseconds since 1970. */
+export function daemonTime() {
+  return Date.now() + clockOffsetMs;
+}
+
+/**
+ * Send a request, and return the JSON of its response.
+ *
+ * If it is refused, the error has the daemon's message and the HTTP `status`. If nothing answers,
+ * the error has no `status`.
+ */
+export async function request(path, query = {}, method = "GET") {
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  const response = await fetch(apiUrl(path, query), { method, signal });
+
+  const sentAt = Date.parse(response.headers.get("Date"));
+  clockOffsetMs = Number.isNaN(sentAt) ? 0 : sentAt - Date.now();
+  if (response.ok) return response.json();
+
+  const body = await response.json().catch(() => ({})); // a proxy's refusal may not be JSON
+  const error = new Error(body.error ?? `status ${response.status}`);
+  error.status = response.status;
+  throw error;
+}
+
+/**
+ * Return a function that runs the async `work`, and may be called as often as is convenient.
+ *
+ * Runs never overlap, and are at least `pauseMs` apart. Any number of calls during a run or its
+ * pause lead to one more run.
+ */
+export function throttled(work, pauseMs) {
+  let isRunning = false;
+  let isRequested = false;
   return async () => {
-    wanted = true;
-    if (busy) return;
-    busy = true;
-    while (wanted) {
-      wanted = false;
+    isRequested = true;
+    if (isRunning) return;
+    isRunning = true;
+    while (isRequested) {
+      isRequested = false;
       await work().catch(reportError);
-      await new Promise((resume) => setTimeout(resume, pause));
+      await new Promise((resume) => setTimeout(resume, pauseMs));
     }
-    busy = false;
+    isRunning = false;
   };
 }
 
-/** A browser gives up on a stream that is refused, as by a proxy, so this reconnects itself. */
-export function listen(listeners, connected) {
-  const source = new EventSource(address("events"));
+/**
+ * Pass the data of each event to the listener of its kind, in the object `listeners`.
+ *
+ * `onConnection` is called with true when the stream opens, and with false when it breaks.
+ * A browser gives up on a stream that is refused, as by a proxy, so this reconnects by itself.
+ */
+export function listen(listeners, onConnection) {
+  const source = new EventSource(apiUrl("events"));
   for (const [kind, listener] of Object.entries(listeners)) {
     source.addEventListener(kind, (event) => listener(JSON.parse(event.data)));
   }
-  source.onopen = () => connected(true);
+  source.onopen = () => onConnection(true);
   source.onerror = () => {
     source.close();
-    connected(false);
-    setTimeout(() => listen(listeners, connected), RECONNECT);
+    onConnection(false);
+    setTimeout(() => listen(listeners, onConnection), RECONNECT_MS);
   };
 }

@@ -1,32 +1,54 @@
 // Builds elements. Whatever the daemon says goes in as text, never as markup.
 
-export const byId = (id) => document.getElementById(id);
+const SVG_NAMESPACE = "http://www.w3.org/2000/svg";
 
-function filled(element, attributes, content) {
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  if (Array.isArray(content)) element.append(...content);
-  else element.textContent = content;
+export function byId(id) {
+  return document.getElementById(id);
+}
+
+/** Create an HTML element. `content` is a text, or an array of elements and texts. */
+export function html(tag, attributes = {}, content = "") {
+  return fill(document.createElement(tag), attributes, content);
+}
+
+/** Create an SVG element, with the same arguments as `html`. */
+export function svg(tag, attributes = {}, content = "") {
+  return fill(document.createElementNS(SVG_NAMESPACE, tag), attributes, content);
+}
+
+function fill(element, attributes, content) {
+  for (const [name, value] of Object.entries(attributes)) {
+    element.setAttribute(name, value);
+  }
+  if (Array.isArray(content)) {
+    element.append(...content);
+  } else {
+    element.textContent = content;
+  }
   return element;
 }
 
-export const html = (tag, attributes = {}, content = "") =>
-  filled(document.createElement(tag), attributes, content);
-
-export const svg = (tag, attributes = {}, content = "") =>
-  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, content);
-
-/** Offers [value, label] pairs, and keeps the choice. An open list stays open if they are alike. */
-export function offer(select, choices) {
-  const listed = JSON.stringify(choices.map(([value]) => value));
-  if (select.offered !== listed) {
+/**
+ * Give a <select> these [value, label] pairs, and keep the user's choice if it is among them.
+ *
+ * The options are made anew only if the values have changed, because that closes an open list.
+ */
+export function setOptions(select, options) {
+  const values = options.map(([value]) => value);
+  const valuesAsText = JSON.stringify(values);
+  if (select.valuesAsText !== valuesAsText) {
     const chosen = select.value;
-    select.offered = listed;
+    select.valuesAsText = valuesAsText;
     select.replaceChildren();
-    for (const [value, label] of choices) select.append(html("option", { value }, label));
-    if (choices.some(([value]) => value === chosen)) select.value = chosen;
+    for (const [value, label] of options) {
+      select.append(html("option", { value }, label));
+    }
+    if (values.includes(chosen)) select.value = chosen;
   }
-  choices.forEach(([, label], n) => {
-    if (select.options[n].textContent !== label) select.options[n].textContent = label;
+
+  options.forEach(([, label], index) => {
+    const option = select.options[index];
+    if (option.textContent !== label) option.textContent = label;
   });
-  select.disabled = !choices.length;
+  select.disabled = options.length === 0;
 }

@@ -1,114 +1,195 @@
-// The chosen pipeline's mosaic: its variable and period, its colour bar and a pixel's series.
+// Shows the chosen pipeline's mosaic: its variable and period, its colour bar and a pixel's series.
 
-import { colourBar, series } from "./charts.js";
-import { address, ask, coalesced } from "./daemon.js";
-import { byId, html, offer } from "./elements.js";
+import { colourBar, seriesChart } from "./charts.js";
+import { apiUrl, request, throttled } from "./daemon.js";
+import { byId, html, setOptions } from "./elements.js";
 import * as map from "./map.js";
-import { counted, place, unitsOf, wrapped } from "./numbers.js";
+import { formatCount, formatPlace, withUnits, wrapLongitude } from "./numbers.js";
 
-const MOST_PERIODS = 500; // of a plot
-let pipeline = null;
-let mosaic = null;
-let picked = null;
-let outages = 0; // part of the tiles' address, so that those that failed are asked for again
-let tilesFailed = false;
+const MAX_PLOTTED_PERIODS = 500;
+const EXTRA_ZOOMS = 2; // for which tiles are still fetched, past the one that shows every pixel
 
-const path = () => `pipelines/${pipeline.name}/mosaic`;
-const variable = () => mosaic.variables.find(({ name }) => name === byId("variable").value);
-const period = () => mosaic.periods.find(({ id }) => id === byId("period").value) ?? mosaic.periods.at(-1);
-const say = (words) => byId("series").replaceChildren(html("p", {}, words));
+let pipeline = null; // the chosen one, as /v1/pipelines lists it
+let mosaic = null; // the description of its mosaic
+let pickedPlace = null; // where the map was last clicked
+let hasFailed = false; // whether a tile or the description has failed since the last description
+let recoveries = 0; // a part of the tiles' URL, so that those that failed are asked for again
 
-function notify(words) {
-  byId("notice").textContent = words;
-  byId("notice").hidden = !words;
+function mosaicPath() {
+  return `pipelines/${pipeline.name}/mosaic`;
 }
 
-const plot = coalesced(async () => {
-  if (!picked || !mosaic) return;
-  const [at, chosen, shown, all] = [picked, variable(), period(), mosaic.periods];
-  const last = Math.min(Math.max(all.indexOf(shown) + MOST_PERIODS / 2, MOST_PERIODS), all.length) - 1;
-  const span = { start: all[Math.max(last - MOST_PERIODS + 1, 0)].start, end: all[last].start };
-  const query = { lon: wrapped(at.lng), lat: at.lat, variable: chosen.name, ...span };
-  const point = await ask(`${path()}/point`, query).catch((error) => error);
-  if (at !== picked) return;
-  byId("place").textContent = place(at);
-  if (point instanceof Error) return say(point.message);
-  const { values } = point.variables[chosen.name];
-  if (!point.pixel) return say("That is outside the mosaic.");
-  if (values.every((value) => value === null)) return say("This pixel has no value in any period.");
-  byId("series").replaceChildren(series(chosen, point.periods, values, shown.id));
-}, 100);
+function chosenVariable() {
+  return mosaic.variables.find(({ name }) => name === byId("variable").value);
+}
 
-function draw() {
-  const [chosen, shown] = [variable(), period()];
-  const query = { version: `${mosaic.version}.${outages}` };
-  if (chosen.limits) [query.min, query.max] = chosen.limits;
-  const tiles = `${path()}/tiles/${encodeURIComponent(chosen.name)}/${shown.id}/{z}/{x}/{y}.png`;
-  map.showTiles(address(tiles, query), Math.min(mosaic.zooms[1] + 2, 24), () => {
-    tilesFailed = true;
-    notify("Some tiles could not be drawn.");
+/** Return the chosen period, which for "latest" is the last. */
+function chosenPeriod() {
+  return mosaic.periods.find(({ id }) => id === byId("period").value) ?? mosaic.periods.at(-1);
+}
+
+/** Show a message in place of the plot. */
+function showPlotMessage(message) {
+  byId("series").replaceChildren(html("p", {}, message));
+}
+
+/** Show a message over the map, or none if it is empty. */
+function showNotice(message) {
+  byId("notice").textContent = message;
+  byId("notice").hidden = !message;
+}
+
+/** Return the first days of the first and last periods to plot, which lie around `period`. */
+function plottedRange(period) {
+  const { periods } = mosaic;
+  const centredEnd = periods.indexOf(period) + MAX_PLOTTED_PERIODS / 2;
+  const end = Math.min(Math.max(centredEnd, MAX_PLOTTED_PERIODS), periods.length);
+  const first = Math.max(end - MAX_PLOTTED_PERIODS, 0);
+  return { start: periods[first].start, end: periods[end - 1].start };
+}
+
+/** Fetch the chosen variable at the picked place, and plot it through time. */
+async function fetchAndPlot() {
+  if (!pickedPlace || !mosaic) return;
+  const place = pickedPlace;
+  const variable = chosenVariable();
+  const period = chosenPeriod();
+  const query = {
+    lon: wrapLongitude(place.lng),
+    lat: place.lat,
+    variable: variable.name,
+    ...plottedRange(period),
+  };
+  const point = await request(`${mosaicPath()}/point`, query).catch((error) => error);
+  if (place !== pickedPlace) return; // another place or pipeline was chosen meanwhile
+
+  byId("place").textContent = formatPlace(place);
+  if (point instanceof Error) {
+    showPlotMessage(point.message);
+    return;
+  }
+  const { values } = point.variables[variable.name];
+  if (!point.pixel) {
+    showPlotMessage("That is outside the mosaic.");
+  } else if (values.every((value) => value === null)) {
+    showPlotMessage("This pixel has no value in any period.");
+  } else {
+    byId("series").replaceChildren(seriesChart(variable, point.periods, values, period.id));
+  }
+}
+
+const updatePlot = throttled(fetchAndPlot, 100);
+
+/** Return the URL template of a variable's tiles, with the limits that its colour bar shows. */
+function tileUrl(variable, period) {
+  const query = { version: `${mosaic.version}.${recoveries}` };
+  if (variable.limits) {
+    query.min = variable.limits[0];
+    query.max = variable.limits[1];
+  }
+  const layer = `${encodeURIComponent(variable.name)}/${period.id}`;
+  return apiUrl(`${mosaicPath()}/tiles/${layer}/{z}/{x}/{y}.png`, query);
+}
+
+/** Show the chosen variable and period on the map, in the legend and in the plot. */
+function drawChoice() {
+  const variable = chosenVariable();
+  const period = chosenPeriod();
+
+  const maxNativeZoom = Math.min(mosaic.zooms[1] + EXTRA_ZOOMS, map.MAX_ZOOM);
+  map.showTiles(tileUrl(variable, period), maxNativeZoom, () => {
+    hasFailed = true;
+    showNotice("Some tiles could not be drawn.");
   });
-  notify(shown.scenes ? "" : `There are no scenes in ${shown.label}.`);
-  const units = unitsOf(chosen);
-  byId("legend-title").textContent = chosen.description + (units && ` (${units})`);
-  byId("legend-body").replaceChildren(colourBar(chosen));
+  showNotice(period.scenes ? "" : `There are no scenes in ${period.label}.`);
+
+  byId("legend-title").textContent = withUnits(variable.description, variable);
+  byId("legend-body").replaceChildren(colourBar(variable));
   byId("legend").hidden = false;
-  byId("earlier").disabled = shown === mosaic.periods[0];
-  byId("later").disabled = shown === mosaic.periods.at(-1);
-  plot();
+  byId("earlier").disabled = period === mosaic.periods[0];
+  byId("later").disabled = period === mosaic.periods.at(-1);
+  updatePlot();
 }
 
-function empty(why) {
-  mosaic = picked = null;
+/** Forget the mosaic, empty everything that showed it, and say why. */
+function showNoMosaic(reason) {
+  mosaic = null;
+  pickedPlace = null;
   map.clear();
-  for (const id of ["variable", "period"]) offer(byId(id), []);
-  byId("earlier").disabled = byId("later").disabled = byId("legend").hidden = true;
-  byId("place").textContent = byId("summary").textContent = "";
-  say("There is nothing to plot.");
-  notify(why);
+  setOptions(byId("variable"), []);
+  setOptions(byId("period"), []);
+  byId("earlier").disabled = true;
+  byId("later").disabled = true;
+  byId("legend").hidden = true;
+  byId("place").textContent = "";
+  byId("summary").textContent = "";
+  showPlotMessage("There is nothing to plot.");
+  showNotice(reason);
 }
 
-function adopt(found) {
-  if (!picked) say("Click the map to plot a pixel through time.");
-  if (String(found.bounds) !== String(mosaic?.bounds)) map.frame(found);
-  mosaic = found;
-  outages += tilesFailed;
-  tilesFailed = false;
-  const periods = mosaic.periods.map(({ id, label, scenes }) => [id, `${label} · ${counted(scenes, "scene")}`]);
-  offer(byId("variable"), mosaic.variables.map(({ name }) => [name, name]));
-  offer(byId("period"), [["latest", `latest (${mosaic.periods.at(-1).label})`], ...periods.reverse()]);
-  byId("summary").textContent = `${counted(mosaic.scenes, "scene")} in the mosaic`;
-  draw();
+/** Show a new description of the mosaic. The view moves only if the mosaic's bounds are new. */
+function showMosaic(description) {
+  if (!pickedPlace) showPlotMessage("Click the map to plot a pixel through time.");
+  if (String(description.bounds) !== String(mosaic?.bounds)) map.fitToMosaic(description);
+  mosaic = description;
+  if (hasFailed) recoveries += 1;
+  hasFailed = false;
+
+  const variableOptions = mosaic.variables.map(({ name }) => [name, name]);
+  const periodOptions = mosaic.periods.map(({ id, label, scenes }) => [
+    id,
+    `${label} · ${formatCount(scenes, "scene")}`,
+  ]);
+  const latestOption = ["latest", `latest (${mosaic.periods.at(-1).label})`];
+  setOptions(byId("variable"), variableOptions);
+  setOptions(byId("period"), [latestOption, ...periodOptions.reverse()]);
+  byId("summary").textContent = `${formatCount(mosaic.scenes, "scene")} in the mosaic`;
+  drawChoice();
 }
 
-export const refresh = coalesced(async () => {
-  const asked = pipeline;
-  if (!asked?.mosaic) return;
-  const found = await ask(path()).catch((error) => error);
-  if (asked !== pipeline) return;
-  if (found.status === 404) empty("No mosaic yet. It will appear here when the first scene is done.");
-  else if (found instanceof Error) {
-    tilesFailed = true;
-    notify(found.status ? found.message : "The daemon does not answer.");
-  } else if (tilesFailed || found.version !== mosaic?.version) adopt(found);
-}, 1000);
+/** Fetch the mosaic's description, and show it if it has changed or something had failed. */
+async function fetchAndShow() {
+  const requestedPipeline = pipeline;
+  if (!requestedPipeline?.mosaic) return;
+  const result = await request(mosaicPath()).catch((error) => error);
+  if (requestedPipeline !== pipeline) return; // another was chosen meanwhile
 
-export function show(chosen) {
+  if (result.status === 404) {
+    showNoMosaic("No mosaic yet. It will appear here when the first scene is done.");
+  } else if (result instanceof Error) {
+    hasFailed = true;
+    showNotice(result.status ? result.message : "The daemon does not answer.");
+  } else if (hasFailed || result.version !== mosaic?.version) {
+    showMosaic(result);
+  }
+}
+
+export const refresh = throttled(fetchAndShow, 1000);
+
+/** Switch to the mosaic of a pipeline, unless that is the one already shown. */
+export function showPipeline(chosen) {
   if (chosen.name === pipeline?.name && chosen.mosaic === pipeline.mosaic) return;
   pipeline = chosen;
-  empty(chosen.mosaic ? "Loading the mosaic…" : "This pipeline makes products, and no mosaic.");
+  if (chosen.mosaic) {
+    showNoMosaic("Loading the mosaic…");
+  } else {
+    showNoMosaic("This pipeline makes products, and no mosaic.");
+  }
   refresh();
 }
 
-function step(by) {
-  byId("period").value = mosaic.periods[mosaic.periods.indexOf(period()) + by].id;
-  draw();
+/** Choose the period that is `offset` after the chosen one. */
+function stepPeriod(offset) {
+  const index = mosaic.periods.indexOf(chosenPeriod()) + offset;
+  byId("period").value = mosaic.periods[index].id;
+  drawChoice();
 }
 
-byId("variable").onchange = byId("period").onchange = draw;
-byId("earlier").onclick = () => step(-1);
-byId("later").onclick = () => step(1);
-map.onPick((at) => {
-  picked = at;
-  plot();
+byId("variable").onchange = drawChoice;
+byId("period").onchange = drawChoice;
+byId("earlier").onclick = () => stepPeriod(-1);
+byId("later").onclick = () => stepPeriod(1);
+map.onPick((place) => {
+  pickedPlace = place;
+  updatePlot();
 });

@@ -1,61 +1,91 @@
-// Keeps the page current: at the daemon's events, and by the clock for what has no event.
+// The page's entry point. It refreshes the page at the daemon's events, and also by the clock.
 
-import { ask, coalesced, listen } from "./daemon.js";
-import { byId, offer } from "./elements.js";
+import { listen, request, throttled } from "./daemon.js";
+import { byId, setOptions } from "./elements.js";
 import * as mosaic from "./mosaic.js";
 import * as queue from "./queue.js";
 
-const POLL = 5000; // ms; for problems, and for a mosaic that another program changes
-const choice = byId("pipeline");
-let counted = null; // the pipeline whose past throughput has been fetched
-let live = false;
+// No event tells of a problem, or of a mosaic that another program changes.
+const POLL_MS = 5000;
 
-async function update() {
-  const { pipelines } = await ask("pipelines");
-  offer(choice, pipelines.map(({ name }) => [name, name]));
-  const chosen = pipelines.find(({ name }) => name === choice.value);
-  const jobs = async (state, limit) => (await ask("jobs", { pipeline: chosen.name, state, limit })).jobs;
-  mosaic.show(chosen);
-  if (counted !== chosen.name) {
-    queue.recount(await jobs("done", 1000));
-    counted = chosen.name;
-  }
-  const lists = await Promise.all([jobs("running", 50), jobs("failed", queue.MOST_FAILURES)]);
-  if (chosen.name === choice.value) queue.show(pipelines, chosen, ...lists);
+const pipelineSelect = byId("pipeline");
+let throughputPipeline = null; // the name of the pipeline whose past throughput has been fetched
+let isLive = false; // whether the stream of events is open
+
+/** Return a pipeline's newest jobs in one state. */
+async function fetchJobs(pipeline, state, limit) {
+  const page = await request("jobs", { pipeline: pipeline.name, state, limit });
+  return page.jobs;
 }
 
-function showLink(state) {
+/** Fetch the pipelines and the chosen one's jobs, and show them. */
+async function updatePipelines() {
+  const { pipelines } = await request("pipelines");
+  setOptions(pipelineSelect, pipelines.map(({ name }) => [name, name]));
+  const chosen = pipelines.find(({ name }) => name === pipelineSelect.value);
+  mosaic.showPipeline(chosen);
+
+  if (throughputPipeline !== chosen.name) {
+    queue.resetThroughput(await fetchJobs(chosen, "done", 1000));
+    throughputPipeline = chosen.name;
+  }
+  const [running, failed] = await Promise.all([
+    fetchJobs(chosen, "running", 50),
+    fetchJobs(chosen, "failed", queue.MAX_FAILURES),
+  ]);
+  const isStillChosen = chosen.name === pipelineSelect.value;
+  if (isStillChosen) queue.show(pipelines, chosen, running, failed);
+}
+
+/** Show the state of the connection to the daemon. */
+function showConnection(state) {
   byId("link").textContent = state;
   byId("link").classList.toggle("live", state === "Live");
 }
 
-const refresh = coalesced(
-  () => update().then(() => live && showLink("Live"), () => showLink("No answer")),
-  500,
-);
+const refreshPipelines = throttled(async () => {
+  try {
+    await updatePipelines();
+    if (isLive) showConnection("Live");
+  } catch {
+    showConnection("No answer");
+  }
+}, 500);
 
 function refreshAll() {
-  refresh();
+  refreshPipelines();
   mosaic.refresh();
 }
 
-const ifChosen = (listener) => (about) => about.pipeline === choice.value && listener(about);
-const listeners = {
-  job: ifChosen((job) => {
-    queue.count(job);
-    refresh();
-  }),
-  progress: ifChosen(queue.advance),
-  mosaic: ifChosen(mosaic.refresh),
-};
+/** Wrap a listener so that it gets only the events of the chosen pipeline. */
+function forChosenPipeline(listener) {
+  return (data) => {
+    if (data.pipeline === pipelineSelect.value) listener(data);
+  };
+}
 
-listen(listeners, (connected) => {
-  live = connected;
-  showLink(live ? "Live" : "Reconnecting");
-  if (!live) return;
-  counted = null;
-  refreshAll();
-});
-choice.onchange = refresh;
-setInterval(() => document.hidden || refreshAll(), POLL);
-refresh();
+function onJob(job) {
+  queue.countIfDone(job);
+  refreshPipelines();
+}
+
+function onConnection(isOpen) {
+  isLive = isOpen;
+  showConnection(isLive ? "Live" : "Reconnecting");
+  if (isLive) {
+    throughputPipeline = null; // events may have been missed, so it is counted again
+    refreshAll();
+  }
+}
+
+const listeners = {
+  job: forChosenPipeline(onJob),
+  progress: forChosenPipeline(queue.showProgress),
+  mosaic: forChosenPipeline(mosaic.refresh),
+};
+listen(listeners, onConnection);
+pipelineSelect.onchange = refreshPipelines;
+setInterval(() => {
+  if (!document.hidden) refreshAll();
+}, POLL_MS);
+refreshPipelines();
