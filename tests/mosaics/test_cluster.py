@@ -110,7 +110,9 @@ def test_a_passing_error_on_a_worker_is_tried_again(client, season, whole, out, 
             marker.touch()
             raise TilestreamError("the store was busy")
 
-    with on_workers(client, "tilestream.mosaics.compute.cluster_tasks._Guest.flush", new=fail_once):
+    with on_workers(
+        client, "tilestream.mosaics.compute.cluster_tasks._WorkerStaging.flush", new=fail_once
+    ):
         tilestream.mosaic(season, out, cluster=client.scheduler.address, **CITY)
     assert marker.exists()
     assert_same(out, whole)
@@ -120,7 +122,9 @@ def test_a_lasting_error_on_the_workers_changes_nothing(client, begun, season, e
     down = TilestreamError("the store is down")
     with (
         on_workers(
-            client, "tilestream.mosaics.compute.cluster_tasks._Guest.flush", side_effect=down
+            client,
+            "tilestream.mosaics.compute.cluster_tasks._WorkerStaging.flush",
+            side_effect=down,
         ),
         pytest.raises(TilestreamError, match="the store is down"),
     ):

@@ -1,8 +1,14 @@
-"""Stages a mosaic's chunks as they are composited, and their overviews as those become complete."""
+"""A chunk writer stages a mosaic's chunks as they are composited, and builds their overviews.
+
+Level 0 is the mosaic itself, and each further level has half the resolution of the one before. So
+up to four chunks, the *children*, make one chunk of the next level, their *parent*. Each child
+fills one quarter of its parent.
+"""
 
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,22 +24,42 @@ from tilestream.mosaics.storage.overviews import halved, levels
 from tilestream.mosaics.storage.records import ChunkKey
 from tilestream.mosaics.storage.staging import Base, Staging
 
-Values = tuple[Window, Array] | None  # what a chunk has within a window; the rest is fill
-Changed = dict[str, Values]  # by layer, for those layers of a chunk that have changed
+QUARTER_SIDE = CHUNK // 2  # pixels that a child covers along each side of its parent
+
+
+class _ChunkValues(NamedTuple):
+    """One layer of a chunk: its values within a window of the level's grid. The rest is fill."""
+
+    window: Window
+    array: Array
+
+
+# The layers of one chunk that have changed, by name. None means that a layer is now all fill.
+_ChangedLayers = dict[str, _ChunkValues | None]
 
 
 def parent_of(key: ChunkKey, generations: int = 1) -> ChunkKey:
-    """The chunk of a coarser overview that this one is part of."""
+    """Return the chunk that this one is part of, so many levels coarser."""
     step, (row, col) = key
     return step, (row >> generations, col >> generations)
 
 
-class Chunks:
-    """Writes the chunks `changing` of the first of some `levels`, and their overviews in the rest.
+class ChunkWriter:
+    """The sink of a compositor, which stages some chunks and all the overviews above them.
 
-    Level 0 is the mosaic itself. An overview's chunk is written once the last of its changing
-    quarters has come, so nothing that was just written is read back. `finished` is told of each
-    chunk of level 0, with the keys of its files.
+    A parent is written once the last of its changing children has come, so nothing that was just
+    written is read back. Several threads may write at once.
+
+    Parameters
+    ----------
+    regions
+        The chunks that will be composited, each with the window of it that will be written.
+    staged
+        The chunks that will be given to `add_staged`.
+    levels_to_write
+        The level of those chunks, and then the levels of the overviews to make from them.
+    on_composited
+        Is called for each chunk of `regions` once it is staged, with the keys of its layers' files.
     """
 
     def __init__(
@@ -41,76 +67,96 @@ class Chunks:
         staging: Staging,
         layers: Sequence[Layer],
         zarr_format: int,
-        changing: Collection[ChunkKey],
-        of_levels: range,
-        finished: Callable[[ChunkKey, list[str]], object],
+        regions: Mapping[ChunkKey, Window],
+        staged: Collection[ChunkKey],
+        levels_to_write: range,
+        on_composited: Callable[[ChunkKey, list[str]], object],
     ) -> None:
-        self.regions: dict[ChunkKey, Window] = {}  # what will be composited of each chunk
         self._staging = staging
         self._layers = {layer.name: layer for layer in layers}
-        self._format = zarr_format
-        self._levels = of_levels
-        self._finished = finished
+        self._zarr_format = zarr_format
+        self._regions = regions
+        self._levels = levels_to_write
+        self._on_composited = on_composited
         self._grids = levels(layers[0].grid)
         self._assembler = Assembler(layers)
         self._lock = threading.Lock()
-        self._quarters: defaultdict[tuple[int, ChunkKey], dict[ChunkKey, Changed]]
+
+        # The halved children that have come so far, by their parent's level and key.
+        self._quarters: defaultdict[tuple[int, ChunkKey], dict[ChunkKey, _ChangedLayers]]
         self._quarters = defaultdict(dict)
-        self._expected: dict[int, Counter[ChunkKey]] = {}
-        for level in of_levels[1:]:
-            changing = self._expected[level] = Counter(map(parent_of, set(changing)))
+        # How many children each parent must wait for, by level.
+        self._expected_quarters: dict[int, Counter[ChunkKey]] = {}
+        children = {*regions, *staged}
+        for level in levels_to_write[1:]:
+            parents = Counter(parent_of(child) for child in children)
+            self._expected_quarters[level] = parents
+            children = set(parents)
 
     def write(self, step: int, window: Window, values: Mapping[str, Array] | None) -> None:
-        """Takes any part of a chunk's region. The call that completes the region stages it."""
-        key = step, chunk_of(window)
-        region = self.regions[key]
-        planes = self._assembler.add(key, region, window, values or {})
-        if planes is None:
-            return
-        changed: Changed = {}
-        for name, layer in self._layers.items():
-            has_data = planes and not is_filled(planes[name], layer.fill)
-            own = (region, planes[name]) if has_data else None
-            if self._stage(layer, 0, key, self._padded(layer, 0, key, own)):
-                changed[name] = own
-        self._finished(key, [self._key(layer, 0, key) for layer in self._layers.values()])
-        self._pass_up(0, key, changed)
+        """Take the composites of any part of a chunk's region, by layer. None means all fill.
 
-    def take_staged(self, key: ChunkKey) -> None:
-        """Makes the overviews of a chunk of the first level that is staged already."""
-        level = self._levels[0]
-        changed: Changed = {}
+        The call that completes the region stages the chunk, and any overviews that waited for it.
+        """
+        key = (step, chunk_of(window))
+        region = self._regions[key]
+        arrays = self._assembler.add(key, region, window, values or {})
+        if arrays is None:
+            return
+        changed: _ChangedLayers = {}
+        for name, layer in self._layers.items():
+            has_data = bool(arrays) and not is_filled(arrays[name], layer.fill)
+            new_values = _ChunkValues(region, arrays[name]) if has_data else None
+            if self._stage(layer, 0, key, self._to_chunk(layer, 0, key, new_values)):
+                changed[name] = new_values
+        self._on_composited(key, [self._file(layer, 0, key) for layer in self._layers.values()])
+        self._add_to_parent(0, key, changed)
+
+    def add_staged(self, key: ChunkKey) -> None:
+        """Make the overviews of a chunk of the first level that has been staged already."""
         if len(self._levels) == 1:
             return
+        level = self._levels[0]
+        changed: _ChangedLayers = {}
         for name, layer in self._layers.items():
-            if self._key(layer, level, key) in self._staging.sizes:
-                changed[name] = self._on_grid(level, key, self._read(layer, level, key))
-        self._pass_up(level, key, changed)
+            if self._file(layer, level, key) in self._staging.sizes:
+                changed[name] = self._from_chunk(level, key, self._read(layer, level, key))
+        self._add_to_parent(level, key, changed)
 
-    def _key(self, layer: Layer, level: int, key: ChunkKey) -> str:
-        step, index = key
-        name = f"{level}/{layer.name}" if level else layer.name
-        return chunk_key(name, (step, *index), self._format)
+    # One layer of one chunk. As an array, it has its stored shape, and is None if it is all fill.
+
+    def _file(self, layer: Layer, level: int, key: ChunkKey) -> str:
+        """Return the key in the store of one layer of a chunk."""
+        step, (row, col) = key
+        array_path = f"{level}/{layer.name}" if level else layer.name
+        return chunk_key(array_path, (step, row, col), self._zarr_format)
 
     def _window(self, level: int, key: ChunkKey) -> Window:
-        """A chunk's window, with its padding beyond the grid."""
-        row, col = key[1]
+        """Return a chunk's window, including any padding beyond the edge of the grid."""
+        _, (row, col) = key
         return Window(row * CHUNK, col * CHUNK, *chunk_shape(self._grids[level]))
 
-    def _on_grid(self, level: int, key: ChunkKey, chunk: Array | None) -> Values:
-        window = self._window(level, key).overlap(self._grids[level].window)
-        return None if chunk is None else (window, chunk[: window.height, : window.width])
-
-    def _padded(self, layer: Layer, level: int, key: ChunkKey, values: Values) -> Array | None:
-        """The whole chunk that has these values."""
+    def _to_chunk(
+        self, layer: Layer, level: int, key: ChunkKey, values: _ChunkValues | None
+    ) -> Array | None:
+        """Pad some values with fill to make a whole chunk."""
         if values is None:
             return None
-        return _extended(layer, *values, self._window(level, key))
+        return _pad(layer, values, self._window(level, key))
+
+    def _from_chunk(self, level: int, key: ChunkKey, chunk: Array | None) -> _ChunkValues | None:
+        """Return the part of a whole chunk that lies on the grid."""
+        if chunk is None:
+            return None
+        window = self._window(level, key).overlap(self._grids[level].window)
+        return _ChunkValues(window, chunk[: window.height, : window.width])
 
     def _read(self, layer: Layer, level: int, key: ChunkKey) -> Array | None:
-        file = self._key(layer, level, key)
-        is_void = self._staging.base is Base.REPLACED and file not in self._staging.sizes
-        data = None if is_void else self._staging.read(file)
+        """Read a chunk as it is staged, or else as the mosaic has it."""
+        file = self._file(layer, level, key)
+        if self._staging.base is Base.REPLACED and file not in self._staging.sizes:
+            return None  # the mosaic's own chunks are about to go
+        data = self._staging.read(file)
         if data is None:
             return None
         chunk = np.empty(self._window(level, key).shape, layer.dtype)
@@ -122,72 +168,100 @@ class Chunks:
         return chunk
 
     def _stage(self, layer: Layer, level: int, key: ChunkKey, chunk: Array | None) -> bool:
-        """Stages a chunk, unless it is as it was. Returns whether its overviews need making."""
-        file = self._key(layer, level, key)
+        """Stage a chunk, or its removal if it is all fill, unless that would change nothing.
+
+        Return whether it was staged, in which case its overviews must be made again.
+        """
+        file = self._file(layer, level, key)
         data = b"" if chunk is None else COMPRESSOR.encode(chunk)
         base = self._staging.base
         if not data and base in (Base.NOTHING, Base.REPLACED):
-            return False
-        if base is Base.SETTLED and not level and data == (self._staging.read(file) or b""):
+            return False  # there is no old chunk to remove
+        # After an update that was cut short, an equal chunk may still have outdated overviews.
+        may_be_skipped = base is Base.SETTLED and level == 0
+        if may_be_skipped and data == (self._staging.read(file) or b""):
             return False
         self._staging.put(file, data)
         return True
 
-    def _pass_up(self, level: int, key: ChunkKey, changed: Changed) -> None:
-        """Halves a chunk into its parent, and stages that if it was the last to come."""
+    # Overviews
+
+    def _add_to_parent(self, level: int, key: ChunkKey, changed: _ChangedLayers) -> None:
+        """Halve a chunk's changed layers into a quarter of its parent.
+
+        If the parent waits for no other child, stage it, and go on up to the next level.
+        """
         if level == self._levels[-1]:
             return
-        halves = {name: _halved(self._layers[name], values) for name, values in changed.items()}
-        level += 1
+        quarter = {name: _halve(self._layers[name], values) for name, values in changed.items()}
+        parent_level = level + 1
         parent = parent_of(key)
         with self._lock:
-            quarters = self._quarters[level, parent]
-            quarters[key] = halves
-            if len(quarters) < self._expected[level][parent]:
+            quarters = self._quarters[parent_level, parent]
+            quarters[key] = quarter
+            if len(quarters) < self._expected_quarters[parent_level][parent]:
                 return
-            del self._quarters[level, parent]
+            del self._quarters[parent_level, parent]
+        changed_in_parent = self._stage_parent(parent_level, parent, quarters)
+        self._add_to_parent(parent_level, parent, changed_in_parent)
 
-        patched: Changed = {}
+    def _stage_parent(
+        self, level: int, key: ChunkKey, quarters: Mapping[ChunkKey, _ChangedLayers]
+    ) -> _ChangedLayers:
+        """Stage each layer of an overview's chunk that has changed in any child. Return those."""
+        changed: _ChangedLayers = {}
         for name, layer in self._layers.items():
-            own = {child: each[name] for child, each in quarters.items() if name in each}
-            if own:
-                chunk = self._patched(layer, level, parent, own)
-                self._stage(layer, level, parent, chunk)
-                patched[name] = self._on_grid(level, parent, chunk)
-        self._pass_up(level, parent, patched)
+            new_quarters = {
+                child: layers[name] for child, layers in quarters.items() if name in layers
+            }
+            if new_quarters:
+                chunk = self._with_quarters(layer, level, key, new_quarters)
+                self._stage(layer, level, key, chunk)
+                changed[name] = self._from_chunk(level, key, chunk)
+        return changed
 
-    def _patched(
-        self, layer: Layer, level: int, key: ChunkKey, quarters: Mapping[ChunkKey, Values]
+    def _with_quarters(
+        self,
+        layer: Layer,
+        level: int,
+        key: ChunkKey,
+        quarters: Mapping[ChunkKey, _ChunkValues | None],
     ) -> Array | None:
-        """An overview's chunk with some of its quarters replaced; None if it is all fill."""
+        """Return an overview's chunk with some quarters replaced, or None if it is all fill.
+
+        `quarters` go by their children's keys. The old chunk is read only if some others stay.
+        """
         window = self._window(level, key)
-        half = CHUNK // 2
-        children = len(list(window.overlap(self._grids[level].window).tiles(half)))
-        old = self._read(layer, level, key) if len(quarters) < children else None
-        chunk = np.full(window.shape, layer.fill, layer.dtype) if old is None else old
+        on_grid = window.overlap(self._grids[level].window)
+        child_count = len(list(on_grid.tiles(QUARTER_SIDE)))  # under four at the grid's edges
+        old_chunk = self._read(layer, level, key) if len(quarters) < child_count else None
+        chunk = np.full(window.shape, layer.fill, layer.dtype) if old_chunk is None else old_chunk
         for (_, (row, col)), values in quarters.items():
-            if old is not None:
-                chunk[Window(row * half, col * half, half, half).within(window).slices] = layer.fill
-            if values:
-                chunk[values[0].within(window).slices] = values[1]
+            if old_chunk is not None:
+                quarter = Window(row * QUARTER_SIDE, col * QUARTER_SIDE, QUARTER_SIDE, QUARTER_SIDE)
+                chunk[quarter.within(window).slices] = layer.fill
+            if values is not None:
+                chunk[values.window.within(window).slices] = values.array
         return None if is_filled(chunk, layer.fill) else chunk
 
 
-def _extended(layer: Layer, window: Window, values: Array, to: Window) -> Array:
-    """The values of a window, within a larger one that is otherwise fill."""
-    if window == to:
-        return np.ascontiguousarray(values)
-    extended = np.full(to.shape, layer.fill, layer.dtype)
-    extended[window.within(to).slices] = values
-    return extended
+def _pad(layer: Layer, values: _ChunkValues, outer: Window) -> Array:
+    """Return a contiguous array for the window `outer`, with these values and otherwise fill."""
+    if values.window == outer:
+        return np.ascontiguousarray(values.array)
+    padded = np.full(outer.shape, layer.fill, layer.dtype)
+    padded[values.window.within(outer).slices] = values.array
+    return padded
 
 
-def _halved(layer: Layer, values: Values) -> Values:
+def _halve(layer: Layer, values: _ChunkValues | None) -> _ChunkValues | None:
+    """Return some values as the next level has them. Their window is first grown to even edges."""
     if values is None:
         return None
-    window, plane = values
-    rows, cols = window.slices
-    top, left = rows.start // 2, cols.start // 2
-    coarse = Window(top, left, -(-rows.stop // 2) - top, -(-cols.stop // 2) - left)
-    even = Window(*(2 * number for number in coarse))
-    return coarse, halved(layer, _extended(layer, window, plane, even))
+    rows, cols = values.window.slices
+    top = rows.start // 2
+    left = cols.start // 2
+    height = (rows.stop + 1) // 2 - top
+    width = (cols.stop + 1) // 2 - left
+    padded = _pad(layer, values, Window(2 * top, 2 * left, 2 * height, 2 * width))
+    return _ChunkValues(Window(top, left, height, width), halved(layer, padded))

@@ -1,18 +1,19 @@
-"""Does a mosaic's work on one device: warps scenes into observations, and composites those.
+"""This module does a mosaic's work on one device: it warps scenes, and composites the observations.
 
 An observation that is to be stored is made whole, in one run of its scene. One that is not is made
-for a block of chunks at a time. Where all the observations of a block fit on the device, they are
-warped straight into its stacks and never come back up.
+for a *block* of neighbouring chunks at a time. It reaches a chunk's stack in one of three ways:
+
+- Where all the stacks of a block fit on the device, scenes are warped straight into them. Their
+  values then come back to the host only if they are to be stored.
+- Otherwise an observation that is stored is read from the mosaic, or from the staged files.
+- And one that is not stored waits in *scratch* space on the host, until its chunk is done.
 """
 
-import threading
-from collections import OrderedDict, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
-
-import numpy as np
 
 from tilestream.device.host import return_freed_memory
 from tilestream.engine.compositor import Compositor
@@ -25,62 +26,100 @@ from tilestream.io.storage.spool import Spool
 from tilestream.model.grid import Index, Window, bounding
 from tilestream.model.layer import CHUNK, chunk_of
 from tilestream.model.scene import Array
-from tilestream.mosaics.compute.chunks import Chunks
-from tilestream.mosaics.compute.work import Journal, Work
+from tilestream.mosaics.compute.chunks import ChunkWriter
+from tilestream.mosaics.compute.ordering import sort_by_place, sort_in_z_order, split_in_two
+from tilestream.mosaics.compute.work import Journal, SceneWarnings, Work
 from tilestream.mosaics.open_scenes import Sources
-from tilestream.mosaics.storage.observations import Draft, StoredObservation
+from tilestream.mosaics.storage.observations import ObservationBuilder, ObservationCache
 from tilestream.mosaics.storage.records import ChunkKey, SceneRecord
 from tilestream.mosaics.storage.staging import Staging
 from tilestream.plan.mosaic.stacks import Piece, ReadPiece, Stack, StackPlanner
 from tilestream.plan.mosaic.warp import Warping
 
 HELD_IN_HOST_MEMORY = 160 << 20  # bytes of stacks, on a device that has no memory of its own
-REMOTE_AHEAD, LOCAL_AHEAD = 12, 3  # scenes that are planned before their turn
 IN_MEMORY = 32 << 20  # bytes of an observation that is being made; the rest waits in a file
-OPEN_OBSERVATIONS = 256
-READERS = 16  # threads, for a remote store
+LOCAL_AHEAD = 3  # scenes that are opened and planned before their turn
+REMOTE_AHEAD = 12  # the same, if any of them is at a URL
+OPEN_OBSERVATIONS = 256  # stored ones, whose heads are kept in memory
+REMOTE_READERS = 16  # threads that read observations from a remote store
+
+# The chunks that each scene must be warped onto, by its source.
+_ChunksBySource = Mapping[str, Sequence[Index]]
+# Where on the device a scene's values go, for each chunk whose stack is held there.
+_Places = Mapping[Index, Place]
 
 
-def perform(
+def run_on_device(
     work: Work,
     sources: Sources,
     staging: Staging,
     journal: Journal,
     progress: Callable[[Progress], object],
-) -> tuple[Stats, list[tuple[str, str]]]:
-    """Stages all that the work makes. Returns the recipe's warnings too, each with its source."""
-    with ExitStack() as stack:
-        performance = _Performance(work, sources, staging, journal, progress, stack)
-        block_on(performance.run)
-    return performance.scheduler.stats, performance.warper.warnings
+) -> tuple[Stats, SceneWarnings]:
+    """Do some work on the device of `sources`, and stage all that it makes.
+
+    The journal is told of each step that is staged. Return the stats and the recipe's warnings.
+    """
+    with ExitStack() as exit_stack:
+        device_run = _DeviceRun(work, sources, staging, journal, progress, exit_stack)
+        block_on(device_run.run)
+    return device_run.scheduler.stats, device_run.warper.warnings
 
 
-class _Sink:
-    """Collects a scene's warp in a draft, and hands that on when it is whole."""
+class _ObservationSink:
+    """The sink of one scene's warp. It builds the observation, and gives it to `on_complete`."""
 
     def __init__(
-        self, entry: SceneRecord, spool: Spool, then: Callable[[SceneRecord, Draft], None]
+        self,
+        scene: SceneRecord,
+        spool: Spool,
+        on_complete: Callable[[SceneRecord, ObservationBuilder], None],
     ) -> None:
-        self._entry = entry
+        self._scene = scene
         self._spool: Spool | None = spool
-        self._then = then
-        self._draft: Draft | None = None
+        self._on_complete = on_complete
+        self._builder: ObservationBuilder | None = None
 
     def begin(self, warping: Warping) -> None:
+        """Make ready for the warp's layers, which are known only once it has been planned."""
         assert self._spool
-        self._draft = Draft(self._entry, list(warping.warped.layers.values()), self._spool)
+        layers = list(warping.warped.layers.values())
+        self._builder = ObservationBuilder(self._scene, layers, self._spool)
 
     def write(self, window: Window, values: Mapping[str, Array] | None) -> None:
-        assert self._draft
-        self._draft.write(window, values)
+        assert self._builder
+        self._builder.write(window, values)
 
     def close(self) -> None:
-        assert self._draft
-        self._then(self._entry, self._draft)
-        self._draft = self._spool = None
+        """Hand the observation on, and let go of its bytes, since the sink may live on."""
+        assert self._builder
+        self._on_complete(self._scene, self._builder)
+        self._builder = None
+        self._spool = None
 
 
-class _Performance:
+class _WindowProgress:
+    """A counter of progress through some windows, each of which is to be warped or composited.
+
+    Windows are done in smaller parts, so how many are done is estimated from the share of pixels.
+    """
+
+    def __init__(self, windows: Sequence[Window], listener: Callable[[Progress], object]) -> None:
+        self._listener = listener
+        self._window_count = len(windows)
+        self._total_pixels = sum(window.size for window in windows)
+        self._done_pixels = 0
+
+    def advance(self, part: Window) -> None:
+        """Count a part of a window as done, and tell the listener."""
+        self._done_pixels += part.size
+        done = self._window_count * self._done_pixels // self._total_pixels
+        self._listener(Progress(done, self._window_count))
+
+
+class _DeviceRun:
+    """One run of some work on one device. Its threads last until `exit_stack` closes."""
+
     def __init__(
         self,
         work: Work,
@@ -88,253 +127,268 @@ class _Performance:
         staging: Staging,
         journal: Journal,
         progress: Callable[[Progress], object],
-        stack: ExitStack,
+        exit_stack: ExitStack,
     ) -> None:
         self._work = work
         self._sources = sources
         self._staging = staging
         self._journal = journal
-        self._progress = progress
-        self._scenes = work.scenes
-        self._windows = {
-            source: {chunk_of(window): window for window in entry.footprint}
-            for source, entry in self._scenes.items()
-        }
-        self._to_store = {entry.source for entry in work.observe}
-        self._findings = Intermediates()  # of the scenes that are warped block by block
-        self._scratch: dict[str, Draft] = {}  # for a chunk whose stack the device cannot hold
-        self._spool = _spool()
-        self._stored: OrderedDict[str, StoredObservation] = OrderedDict()
-        self._lock = threading.Lock()
 
-        setup, design = sources.setup, work.design
-        self._composite = sources.composite(design.grid)
-        self._chunks = Chunks(
+        # All of these go by source. A scene's record is replaced once its observation is staged.
+        self._scenes = work.scenes
+        self._windows: dict[str, dict[Index, Window]] = {}  # its footprint, by chunk
+        for source, scene in self._scenes.items():
+            self._windows[source] = {chunk_of(window): window for window in scene.footprint}
+        self._to_store = {scene.source for scene in work.observe}  # those that are not staged yet
+        self._scratch: dict[str, ObservationBuilder] = {}
+
+        self._scratch_spool = _new_spool()
+        self._stored = ObservationCache(staging.read, OPEN_OBSERVATIONS)
+        self._intermediates = Intermediates()  # of the scenes that are warped block by block
+        self._regions = {key: self._region(key) for key in work.chunks}
+        advance = _WindowProgress(self._windows_to_compute(), progress).advance
+
+        setup = sources.setup
+        self._composite = sources.composite(work.design.grid)
+        self._writer = ChunkWriter(
             staging,
             self._composite.layers,
-            design.zarr_format,
-            [*work.chunks, *work.staged],
+            work.design.zarr_format,
+            self._regions,
+            work.staged,
             work.levels,
             journal.composited,
         )
-        self._chunks.regions = {key: self._region(key) for key in work.chunks}
         self._planner = StackPlanner(self._composite, setup.limits, setup.context.by_rows)
-        self._room = setup.limits.budget // 2
+        self._max_held_bytes = setup.limits.budget // 2
         if setup.context.device.shares_host_memory:
-            self._room = min(self._room, HELD_IN_HOST_MEMORY)
+            self._max_held_bytes = min(self._max_held_bytes, HELD_IN_HOST_MEMORY)
 
-        is_remote = any(is_url(s) for s, entry in self._scenes.items() if not entry.observation)
-        # A patch waits for its blocks, so more jobs are admitted than can work.
-        waiting = setup.threads(remote=False) - 1
-        self.scheduler = setup.scheduler(setup.context, staging.is_remote, waiting)
-        ahead = REMOTE_AHEAD if is_remote else LOCAL_AHEAD
-        self.warper = stack.enter_context(closing(Warper(self.scheduler, ahead, self._advance)))
-        readers = stack.enter_context(ThreadPoolExecutor(READERS, "tilestream"))
+        # A patch waits for its blocks of the scene, so more jobs are admitted than can work.
+        waiting_jobs = setup.threads(remote=False) - 1
+        self.scheduler = setup.scheduler(setup.context, staging.is_remote, waiting_jobs)
+        ahead = REMOTE_AHEAD if self._warps_remote_scenes() else LOCAL_AHEAD
+        self.warper = exit_stack.enter_context(closing(Warper(self.scheduler, ahead, advance)))
+        readers = exit_stack.enter_context(ThreadPoolExecutor(REMOTE_READERS, "tilestream"))
         self._compositor = Compositor(
             self.scheduler,
             self._composite,
             setup.options.tile,
-            self._chunks,
-            self._advance,
+            self._writer,
+            advance,
             readers if staging.is_remote else None,
         )
-        self._done = 0
-        self._total = self._pixels_to_do()
 
     def _region(self, key: ChunkKey) -> Window:
-        """What the scenes cover of a chunk. Without any, one pixel of fill stands for it."""
-        row, col = key[1]
-        windows = [self._windows[entry.source][row, col] for entry in self._work.chunks[key]]
-        return bounding(windows) if windows else Window(row * CHUNK, col * CHUNK, 1, 1)
+        """Return the box around what the scenes cover of a chunk, which is what is composited.
 
-    def _pixels_to_do(self) -> int:
-        windows = list(self._chunks.regions.values())
-        windows += [window for entry in self._work.observe for window in entry.footprint]
+        Without any scene, one pixel of fill stands for the chunk, so that it is still written.
+        """
+        _, (row, col) = key
+        windows = [self._windows[scene.source][row, col] for scene in self._work.chunks[key]]
+        if not windows:
+            return Window(row * CHUNK, col * CHUNK, 1, 1)
+        return bounding(windows)
+
+    def _windows_to_compute(self) -> list[Window]:
+        """Return every window that will be composited or warped, for counting progress."""
+        windows = list(self._regions.values())
+        for scene in self._work.observe:
+            windows += scene.footprint
         for key in self._work.chunks:
-            passing = (source for source in self._unmade(key) if source not in self._to_store)
-            windows += [self._windows[source][key[1]] for source in passing]
-        self._count = len(windows)
-        return sum(window.size for window in windows)
+            _, index = key
+            for source in self._unwarped(key):
+                if source not in self._to_store:
+                    windows.append(self._windows[source][index])
+        return windows
 
-    def _advance(self, window: Window) -> None:
-        """Progress is counted in windows, and estimated from the share of their pixels."""
-        self._done += window.size
-        self._progress(Progress(self._count * self._done // self._total, self._count))
+    def _warps_remote_scenes(self) -> bool:
+        return any(is_url(scene.source) for scene in self._scenes.values() if not scene.observation)
 
-    def _unmade(self, key: ChunkKey) -> list[str]:
-        """The sources under a chunk whose observations cannot be read yet."""
-        sources = (entry.source for entry in self._work.chunks[key])
-        return [s for s in sources if not (self._scenes[s].observation or s in self._scratch)]
+    def _unwarped(self, key: ChunkKey) -> list[str]:
+        """Return the sources under a chunk whose observations cannot be read yet."""
+        sources = (scene.source for scene in self._work.chunks[key])
+        return [source for source in sources if not self._is_readable(source)]
+
+    def _is_readable(self, source: str) -> bool:
+        return self._scenes[source].observation is not None or source in self._scratch
 
     async def run(self) -> None:
-        scheduler, keys = self.scheduler, _in_order_of_overviews(self._work.chunks)
+        """Make the observations, the composites and the overviews."""
+        scheduler = self.scheduler
+        keys = sort_in_z_order(self._work.chunks)
         async with scheduler.running():
+            # Observations come first, unless they can be warped straight into their stacks.
             if self._to_store and not (keys and self._can_hold(keys)):
-                await self._warp({source: [] for source in self._to_store})
+                await self._store_observations()
+                # Compositing has no use for the warps' buffers.
                 scheduler.blocks.close()
                 scheduler.pool.trim()
                 return_freed_memory()
             for block in self._blocks(keys):
                 await self._composite_block(block)
-            await self._warp({source: [] for source in self._to_store})
-            for key in _in_order_of_overviews(self._work.staged):
+            await self._store_observations()  # any that are under none of the chunks
+            for key in sort_in_z_order(self._work.staged):
                 await scheduler.turn()
-                scheduler.start(partial(self._chunks.take_staged, key), [])
+                scheduler.start(partial(self._writer.add_staged, key), [])
+
+    # Compositing
 
     def _can_hold(self, keys: Sequence[ChunkKey]) -> bool:
-        """Whether all these chunks' stacks fit on the device while their scenes are warped."""
-        total = 0
+        """Return whether all these chunks' stacks fit on the device while scenes are warped."""
+        held_bytes = 0
         for key in keys:
             stack = self._whole_stack(key)
-            total += stack.size
-            if total + sum(stack.work_sizes) > self._room or not self._planner.fits(stack):
+            held_bytes += stack.size
+            if held_bytes + sum(stack.work_sizes) > self._max_held_bytes:
+                return False
+            if not self._planner.fits(stack):
                 return False
         return True
 
     def _blocks(self, keys: Sequence[ChunkKey]) -> Iterator[Sequence[ChunkKey]]:
-        """Halves a set of chunks until a part needs no warp, can be held, or is a single chunk."""
-        if len(keys) <= 1 or not any(map(self._unmade, keys)) or self._can_hold(keys):
+        """Halve a set of chunks until each part is one chunk, needs no warp, or can be held."""
+        if len(keys) <= 1 or not any(map(self._unwarped, keys)) or self._can_hold(keys):
             yield keys
             return
-        places = np.array([(step, *index) for step, index in keys])
-        spread = np.ptp(places, axis=0)
-        along = places[:, 0 if spread[0] else np.argmax(spread)]
-        is_first = 2 * along <= along.min() + along.max()
-        for half in (is_first, ~is_first):
-            yield from self._blocks([keys[n] for n in np.flatnonzero(half).tolist()])
+        for half in split_in_two(keys):
+            yield from self._blocks(half)
 
     async def _composite_block(self, keys: Sequence[ChunkKey]) -> None:
-        unmade: defaultdict[str, list[Index]] = defaultdict(list)
+        """Warp whatever a block of chunks lacks, and start to composite them."""
+        to_warp: defaultdict[str, list[Index]] = defaultdict(list)
         for key in keys:
-            for source in self._unmade(key):
-                unmade[source].append(key[1])
-        if unmade and self._can_hold(keys):
-            await self._composite_held(keys, unmade)
+            _, index = key
+            for source in self._unwarped(key):
+                to_warp[source].append(index)
+        if to_warp and self._can_hold(keys):
+            await self._composite_held_block(keys, to_warp)
             return
-        await self._warp(unmade)
+
+        await self._warp_to_host(to_warp)
         for key in keys:
-            for stack in self._planner.stacks(key[0], self._chunks.regions[key], self._pieces(key)):
+            step, _ = key
+            for stack in self._planner.stacks(step, self._regions[key], self._pieces(key)):
                 await self._compositor.start(stack)
         if self._scratch:
-            await self.scheduler.drain()
+            await self.scheduler.drain()  # since the stacks are read from the scratch space
             self._scratch.clear()
-            self._spool = _spool()
+            self._scratch_spool = _new_spool()
 
-    async def _composite_held(
-        self, keys: Sequence[ChunkKey], unmade: Mapping[str, Sequence[Index]]
+    async def _composite_held_block(
+        self, keys: Sequence[ChunkKey], to_warp: _ChunksBySource
     ) -> None:
-        places: dict[str, dict[Index, Place]] = {source: {} for source in unmade}
-        self._queue(unmade, places)
+        """Hold a block's stacks on the device, warp scenes into them, and start to composite."""
+        # The scenes are planned while the buffers are awaited. Their places are filled in below.
+        places: dict[str, dict[Index, Place]] = {source: {} for source in to_warp}
+        self._queue_warps(to_warp, places)
         stacks = [self._whole_stack(key) for key in keys]
         await self.scheduler.drain()  # so that the last block's buffers can be reused
-        leases = [await self.scheduler.take({}, [stack.size]) for stack in stacks]
-        for stack, lease in zip(stacks, leases, strict=True):
+        reservations = [await self.scheduler.take({}, [stack.size]) for stack in stacks]
+        for stack, reservation in zip(stacks, reservations, strict=True):
+            buffer = reservation.buffers[0]
             for piece, start in stack.starts.items():
                 if not piece.read:
-                    place = Place(lease.buffers[0], start, piece.window, self._composite.inputs)
+                    place = Place(buffer, start, piece.window, self._composite.inputs)
                     places[piece.scene][chunk_of(piece.window)] = place
         await self.warper.run()
-        for stack, lease in zip(stacks, leases, strict=True):
-            await self._compositor.start(stack, lease)
+        for stack, reservation in zip(stacks, reservations, strict=True):
+            await self._compositor.start(stack, reservation)
 
-    async def _warp(self, needed: Mapping[str, Sequence[Index]]) -> None:
-        if needed:
-            self._queue(needed, {})
+    def _whole_stack(self, key: ChunkKey) -> Stack:
+        """Return a chunk's region as a single stack, whether or not that fits on the device."""
+        step, _ = key
+        return self._planner.stack(step, self._regions[key], self._pieces(key))
+
+    def _pieces(self, key: ChunkKey) -> list[Piece]:
+        """Return each scene's piece of a chunk, in order."""
+        _, index = key
+        calendar = self._work.design.calendar
+        return [
+            Piece(
+                scene=scene.source,
+                window=self._windows[scene.source][index],
+                time=calendar.days_into_period(scene.datetime),
+                overpass=scene.overpass,
+                read=self._reader(scene.source),
+            )
+            for scene in self._work.chunks[key]
+        ]
+
+    def _reader(self, source: str) -> ReadPiece | None:
+        """Return what reads a scene's observation, or None if the scene has yet to be warped."""
+        if source in self._scratch:
+            return self._scratch[source].read
+        if self._scenes[source].observation:
+            return partial(self._read_stored, source)
+        return None
+
+    def _read_stored(self, source: str, window: Window, out: Mapping[str, Array]) -> None:
+        observation = self._stored.open(self._scenes[source])
+        observation.read(self._composite.inputs.layers, window, out)
+
+    # Warping
+
+    async def _store_observations(self) -> None:
+        """Make and stage every observation that has yet to be stored."""
+        await self._warp_to_host({source: [] for source in self._to_store})
+
+    async def _warp_to_host(self, to_warp: _ChunksBySource) -> None:
+        """Warp scenes into staged observations or into scratch space, and wait for them."""
+        if to_warp:
+            self._queue_warps(to_warp, places={})
             await self.warper.run()
 
-    def _queue(
-        self, needed: Mapping[str, Sequence[Index]], places: Mapping[str, Mapping[Index, Place]]
-    ) -> None:
-        """Scenes are warped onto the chunks that need them, or whole if they are to be stored."""
-        entries = sorted((self._scenes[source] for source in needed), key=_in_order_of_place)
+    def _queue_warps(self, to_warp: _ChunksBySource, places: Mapping[str, _Places]) -> None:
+        """Give the warper some scenes, with the places on the device of those that have any."""
+        scenes = sort_by_place(self._scenes[source] for source in to_warp)
         self.warper.queue(
-            self._warp_of(entry, needed[entry.source], places.get(entry.source))
-            for entry in entries
+            self._warp_of(scene, to_warp[scene.source], places.get(scene.source))
+            for scene in scenes
         )
 
-    def _warp_of(
-        self, entry: SceneRecord, chunks: Sequence[Index], places: Mapping[Index, Place] | None
-    ) -> Warp:
-        is_stored = entry.source in self._to_store
-        if is_stored:
-            windows = entry.footprint
-            sink: _Sink | None = _Sink(entry, _spool(), self._store)
-        else:
-            windows = [self._windows[entry.source][index] for index in sorted(chunks)]
-            sink = _Sink(entry, self._spool, self._keep_for_now) if places is None else None
-        is_last_use = windows == entry.footprint
+    def _warp_of(self, scene: SceneRecord, chunks: Sequence[Index], places: _Places | None) -> Warp:
+        """Describe the warp of a scene onto some chunks, or onto all if it is to be stored.
 
-        def plan(stack: ExitStack) -> Warping:
-            warping = self._sources.warping(self._work.design, entry, windows, is_stored, stack)
-            if is_last_use:
-                self._sources.forget(entry.source)
+        `places` is None unless the stacks of those chunks are held on the device.
+        """
+        is_stored = scene.source in self._to_store
+        sink = None
+        if is_stored:
+            windows = scene.footprint
+            sink = _ObservationSink(scene, _new_spool(), self._stage_observation)
+        else:
+            windows = [self._windows[scene.source][index] for index in sorted(chunks)]
+            if places is None:
+                sink = _ObservationSink(scene, self._scratch_spool, self._keep_in_scratch)
+        is_only_warp = windows == scene.footprint
+
+        def plan(exit_stack: ExitStack) -> Warping:
+            """Open the scene and plan its warp. The warper calls this in one of its threads."""
+            spec = self._work.design
+            warping = self._sources.warping(spec, scene, windows, is_stored, exit_stack)
+            if is_only_warp:
+                self._sources.forget(scene.source)
             if sink:
                 sink.begin(warping)
             return warping
 
-        findings = Intermediates() if is_last_use else self._findings
-        return Warp(plan, sink, {} if places is None else places, findings)
+        # A scene that is warped in parts keeps the results of its recipe's earlier passes.
+        intermediates = Intermediates() if is_only_warp else self._intermediates
+        # An empty `places` must be passed on as it is, since the caller has yet to fill it.
+        return Warp(plan, sink, {} if places is None else places, intermediates)
 
-    def _store(self, entry: SceneRecord, draft: Draft) -> None:
-        observation, parts = draft.finished()
+    def _stage_observation(self, scene: SceneRecord, builder: ObservationBuilder) -> None:
+        """Stage a complete observation, from where the chunks under it can then read it."""
+        observation, parts = builder.finish()
         self._staging.put_large(observation.key, observation.size, parts)
-        self._scenes[entry.source] = entry.changed(observation=observation)
-        self._to_store.discard(entry.source)
-        self._journal.observed(entry.source, observation)
+        self._scenes[scene.source] = scene.changed(observation=observation)
+        self._to_store.discard(scene.source)
+        self._journal.observed(scene.source, observation)
 
-    def _keep_for_now(self, entry: SceneRecord, draft: Draft) -> None:
-        self._scratch[entry.source] = draft
-
-    def _whole_stack(self, key: ChunkKey) -> Stack:
-        return self._planner.stack(key[0], self._chunks.regions[key], self._pieces(key))
-
-    def _pieces(self, key: ChunkKey) -> list[Piece]:
-        calendar = self._work.design.calendar
-        return [
-            Piece(
-                scene=entry.source,
-                window=self._windows[entry.source][key[1]],
-                time=calendar.days_into_period(entry.datetime),
-                overpass=entry.overpass,
-                read=self._reader(entry.source),
-            )
-            for entry in self._work.chunks[key]
-        ]
-
-    def _reader(self, source: str) -> ReadPiece | None:
-        if source in self._scratch:
-            return self._scratch[source].read
-        return partial(self._read_stored, source) if self._scenes[source].observation else None
-
-    def _read_stored(self, source: str, window: Window, out: Mapping[str, Array]) -> None:
-        """Keeps the heads of the observations that were read last, for the chunks beside."""
-        with self._lock:
-            stored = self._stored.pop(source, None)
-        if not stored:
-            stored = StoredObservation(self._scenes[source], self._staging.read)
-        with self._lock:
-            self._stored[source] = stored
-            if len(self._stored) > OPEN_OBSERVATIONS:
-                self._stored.popitem(last=False)
-        stored.read(self._composite.inputs.layers, window, out)
+    def _keep_in_scratch(self, scene: SceneRecord, builder: ObservationBuilder) -> None:
+        self._scratch[scene.source] = builder
 
 
-def _spool() -> Spool:
+def _new_spool() -> Spool:
     return Spool("observations", IN_MEMORY)
-
-
-def _in_order_of_place(entry: SceneRecord) -> tuple[int, int, int, str]:
-    """Neighbours follow one another, so a map or a DEM that they share is still on the device."""
-    row, col, height, width = bounding(entry.footprint)
-    middle = col + width // 2
-    return middle // (CHUNK // 2), (row + height // 2) // (CHUNK // 2), middle, entry.source
-
-
-def _in_order_of_overviews(keys: Iterable[ChunkKey]) -> list[ChunkKey]:
-    """The quarters of each overview's chunk follow one another, so few wait for the others."""
-
-    def place(key: ChunkKey) -> tuple[int, int]:
-        step, (row, col) = key
-        return step, 2 * int(f"{row:b}", 4) + int(f"{col:b}", 4)
-
-    return sorted(keys, key=place)

@@ -1,91 +1,106 @@
-"""Who does an update's work: this process's device, several of them, or a cluster's workers."""
+"""Workers do an update's work: this process's device, several of them, or those of a cluster."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
 from tilestream.engine.events import Progress, Stats, add, of_devices
 from tilestream.model.errors import SceneError
-from tilestream.mosaics.compute.on_device import perform
-from tilestream.mosaics.compute.work import Journal, Work, compositing_tasks, observing_tasks
+from tilestream.mosaics.compute.on_device import run_on_device
+from tilestream.mosaics.compute.work import (
+    Journal,
+    MemoryJournal,
+    SceneWarnings,
+    Work,
+    compositing_tasks,
+    observing_tasks,
+)
 from tilestream.mosaics.open_scenes import Sources
-from tilestream.mosaics.storage.records import ChunkKey, Observation
 from tilestream.mosaics.storage.staging import Staging
 from tilestream.mosaics.survey import Asked, Map, NewScene, survey
 
 Listener = Callable[[Progress], object]
-Said = list[tuple[str, str]]  # the recipe's warnings, each with its scene's source
 
-
-class Workers(Protocol):
-    @property
-    def device(self) -> str:
-        """The devices and drivers that they compute on."""
-
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
-        """What is found of each scene, in their order."""
-
-    def perform(self, work: Work, journal: Journal, progress: Listener) -> tuple[Stats, Said]:
-        """Stages all that the work makes."""
-
-
-@dataclass
-class Record:
-    """A journal that remembers its steps, and passes them on if it has another to tell."""
-
-    other: Journal | None = None
-    observations: dict[str, Observation] = field(default_factory=dict)
-    chunks: dict[ChunkKey, Sequence[str]] = field(default_factory=dict)
-
-    def observed(self, source: str, observation: Observation) -> None:
-        self.observations[source] = observation
-        if self.other:
-            self.other.observed(source, observation)
-
-    def composited(self, chunk: ChunkKey, files: Sequence[str]) -> None:
-        self.chunks[chunk] = files
-        if self.other:
-            self.other.composited(chunk, files)
-
-
+# Does some tasks, in any order. It takes them, the journal, and what to call as each task ends.
 RunTasks = Callable[[Sequence[Work], Journal, Callable[[], None]], None]
 
 
-def share(work: Work, workers: int, run: RunTasks, journal: Journal, progress: Listener) -> None:
-    """Cuts work into tasks, and has `run` do them in three rounds, each after the one before.
+class Workers(Protocol):
+    """Whatever surveys scenes and computes for an update: `OwnDevices`, or a `Cluster`."""
 
-    `run` takes the tasks, the journal, and what to call as each task ends.
+    @property
+    def device(self) -> str:
+        """The devices and drivers that they compute on, as an observation's provenance has them."""
+
+    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
+        """Open scenes and find where each lies. Give the result or the error of each, in order."""
+
+    def perform(
+        self, work: Work, journal: Journal, progress: Listener
+    ) -> tuple[Stats, SceneWarnings]:
+        """Do some work, and stage all that it makes. Tell the journal of each step."""
+
+
+def run_in_rounds(
+    work: Work, workers: int, run_tasks: RunTasks, journal: Journal, progress: Listener
+) -> None:
+    """Split work into tasks for so many workers, and have `run_tasks` do them in three rounds.
+
+    Each round needs the results of the one before: first observations, then blocks of chunks, and
+    then the coarser overviews. Progress is counted in tasks.
     """
     observing = observing_tasks(work, workers)
-    total = len(observing) + sum(map(len, compositing_tasks(work, workers)))
+    total = len(observing) + sum(len(tasks) for tasks in compositing_tasks(work, workers))
     done = 0
 
-    def advance() -> None:
+    def task_ended() -> None:
         nonlocal done
         done += 1
         progress(Progress(done, total))
 
-    record = Record(journal)
-    run(observing, record, advance)
-    for tasks in compositing_tasks(work.having(record.observations), workers):
-        run(tasks, journal, advance)
+    first_round = MemoryJournal(forward_to=journal)
+    run_tasks(observing, first_round, task_ended)
+    # These are made only now, since their scenes must refer to the new observations.
+    compositing = compositing_tasks(work.having(first_round.observations), workers)
+    run_tasks(compositing.blocks, journal, task_ended)
+    run_tasks(compositing.overviews, journal, task_ended)
 
 
-def device_of(makers: Sequence[str]) -> str:
-    """Like devices give the same bits, however many there are."""
-    return " + ".join(sorted(set(makers)))
+def describe_devices(devices: Sequence[str]) -> str:
+    """Join the names of some devices, with their drivers, into one text.
+
+    Each is named once, since like devices give the same bits, however many there are.
+    """
+    return " + ".join(sorted(set(devices)))
+
+
+def without_repeats(warnings: SceneWarnings) -> SceneWarnings:
+    """Return each warning once, in order. A scene that several tasks read warns in each of them."""
+    return list(dict.fromkeys(warnings))
 
 
 class _Stopped(Exception):
-    """Another device has failed, or the caller was interrupted."""
+    """A task was stopped, because another device has failed or the caller was interrupted."""
+
+
+@dataclass(frozen=True)
+class _DeviceWorker:
+    """One of several devices: the scenes as it has opened them, and the sum of its tasks' stats."""
+
+    sources: Sources
+    stats: Stats
 
 
 class OwnDevices:
-    """The devices of this process. Of several, each takes the next task when it is free."""
+    """The devices of this process, as `Workers`.
+
+    A single device does the work in one piece. If there are several, it is split into tasks, and
+    each device takes the next one when it is free.
+    """
 
     def __init__(self, sources: Sources, staging: Staging) -> None:
         self._sources = sources
@@ -93,60 +108,76 @@ class OwnDevices:
 
     @property
     def device(self) -> str:
-        return device_of(self._sources.setup.makers)
+        return describe_devices(self._sources.setup.makers)
 
     def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
         return survey(self._sources, scenes, onto)
 
-    def perform(self, work: Work, journal: Journal, progress: Listener) -> tuple[Stats, Said]:
-        sources = self._sources
-        if len(sources.setup.contexts) == 1:
-            return perform(work, sources, self._staging, journal, progress)
+    def perform(
+        self, work: Work, journal: Journal, progress: Listener
+    ) -> tuple[Stats, SceneWarnings]:
+        """Do some work, and stage all that it makes. Tell the journal of each step."""
+        if len(self._sources.setup.contexts) == 1:
+            return run_on_device(work, self._sources, self._staging, journal, progress)
+        warnings: SceneWarnings = []
         with ExitStack() as stack:
-            lanes = []
-            for context in sources.setup.contexts:
-                recipes = sources.recipes
-                options = {**recipes.options, "device": context.device, "trace": None}
-                own = Sources(replace(recipes, options=options), stack)
-                own.addresses = sources.addresses
-                own.setup.timeline = sources.setup.timeline
-                lanes.append((own, Stats(device=context.device.name)))
-            said: Said = []
-            share(work, len(lanes), partial(self._run, lanes, said), journal, progress)
-        return of_devices([stats for _, stats in lanes]), list(dict.fromkeys(said))
+            workers = self._worker_for_each_device(stack)
+            run_tasks = partial(self._run_tasks, workers, warnings)
+            run_in_rounds(work, len(workers), run_tasks, journal, progress)
+        return of_devices([worker.stats for worker in workers]), without_repeats(warnings)
 
-    def _run(
+    def _worker_for_each_device(self, stack: ExitStack) -> list[_DeviceWorker]:
+        """Give each device sources of its own. They all write to the caller's timeline."""
+        recipes = self._sources.recipes
+        workers = []
+        for context in self._sources.setup.contexts:
+            options = {**recipes.options, "device": context.device, "trace": None}
+            sources = Sources(replace(recipes, options=options), stack)
+            sources.addresses = self._sources.addresses
+            sources.setup.timeline = self._sources.setup.timeline
+            workers.append(_DeviceWorker(sources, Stats(device=context.device.name)))
+        return workers
+
+    def _run_tasks(
         self,
-        lanes: Sequence[tuple[Sources, Stats]],
-        said: Said,
+        workers: Sequence[_DeviceWorker],
+        warnings: SceneWarnings,
         tasks: Sequence[Work],
         journal: Journal,
-        advance: Callable[[], None],
+        task_ended: Callable[[], None],
     ) -> None:
-        waiting = list(reversed(tasks))
+        """Do one round of tasks, with a thread for each device, and add to `warnings`.
+
+        The first error stops the other devices, and is raised.
+        """
+        waiting = list(reversed(tasks))  # the next task is the last
         lock = threading.Lock()
         stop = threading.Event()
 
-        def go_on(_: Progress) -> None:
+        def raise_if_stopped(_: Progress) -> None:
+            """Serve as a task's listener, so that it can be stopped whenever it makes progress."""
             if stop.is_set():
                 raise _Stopped
 
-        def take() -> Work | None:
+        def next_task() -> Work | None:
             with lock:
                 return waiting.pop() if waiting and not stop.is_set() else None
 
-        def serve(sources: Sources, total: Stats) -> None:
-            for task in iter(take, None):
-                stats, warnings = perform(task, sources, self._staging, journal, go_on)
+        def take_tasks(worker: _DeviceWorker) -> None:
+            """Do tasks on one device until none is left."""
+            for task in iter(next_task, None):
+                stats, task_warnings = run_on_device(
+                    task, worker.sources, self._staging, journal, raise_if_stopped
+                )
                 with lock:
-                    add(total, stats)
-                    said.extend(warnings)
-                    advance()
+                    add(worker.stats, stats)
+                    warnings.extend(task_warnings)
+                    task_ended()
 
-        with ThreadPoolExecutor(len(lanes), "tilestream") as threads:
-            served = [threads.submit(serve, *lane) for lane in lanes]
+        with ThreadPoolExecutor(len(workers), "tilestream") as threads:
+            futures = [threads.submit(take_tasks, worker) for worker in workers]
             try:
-                for ended in wait(served, return_when=FIRST_EXCEPTION).done:
-                    ended.result()
+                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                    future.result()
             finally:
                 stop.set()

@@ -1,8 +1,9 @@
-"""A mosaic's catalog of scenes, in parts, so that an update reads and writes only its own.
+"""The catalog lists a mosaic's scenes, in parts, so that an update reads and writes only its own.
 
-Scenes are sorted into parts by period and then by place. An index leads from an id or a source to
-a scene's part. Parts are named by their checksums and never change. `catalog/scenes.json` lists
-them and is written last, so a reader sees either the old catalog or the new one.
+Scenes are sorted into parts by period and then by place. An index, which is in parts too, leads
+from an id or a source to a scene's part. Parts are named by their checksums and never change. The
+root, `catalog/scenes.json`, lists them and is written last, so a reader sees either the old catalog
+or the new one.
 """
 
 import json
@@ -21,10 +22,21 @@ from tilestream.model.errors import InputError
 from tilestream.model.grid import NOTHING, Window, bounding
 from tilestream.model.layer import chunk_of
 from tilestream.model.overpass import overpass_from_id
+from tilestream.mosaics.storage.catalog_keys import (
+    NAME_DIGITS,
+    STEP_DIGITS,
+    index_rows,
+    name_digest,
+    names_of,
+    row_from_hex,
+    row_to_hex,
+    scene_key,
+    step_of,
+)
 from tilestream.mosaics.storage.partition import Partition
 from tilestream.mosaics.storage.records import (
     ChunkKey,
-    FirstFormat,
+    Format1Root,
     Making,
     MosaicSpec,
     Part,
@@ -35,37 +47,25 @@ from tilestream.mosaics.storage.records import (
     in_order,
 )
 
-CATALOG = "catalog/scenes.json"
+CATALOG = "catalog/scenes.json"  # the key of the root
 MOST_SCENES = 256  # in a part
 MOST_ROWS = 2048  # in a part of the index
-# A scene's key is its period, its first chunk and a digest. A row of the index is the digest of a
-# name, followed by the key of a scene that goes by that name. These are their binary digits.
-STEP_DIGITS, CHUNK_DIGITS, SCENE_DIGITS, NAME_DIGITS = 16, 12, 48, 48
-ROW_DIGITS = NAME_DIGITS + STEP_DIGITS + 2 * CHUNK_DIGITS + SCENE_DIGITS
+REMOTE_READERS = 16  # threads that fetch parts
 
 ReadFile = Callable[[str], bytes | None]  # from a key in the store; None if there is no such file
 
 
 class MissingPartError(InputError):
-    """A part is not there. An update may have replaced it since the root was read."""
-
-
-@cache
-def _entries() -> TypeAdapter[list[SceneRecord]]:
-    return TypeAdapter(list[SceneRecord])
-
-
-def _binary(text: str, digits: int) -> str:
-    return f"{int(digest(text, digits // 4), 16):0{digits}b}"
-
-
-def _names(entry: SceneRecord) -> set[str]:
-    return {entry.id, entry.source, entry.lineage[0]}
+    """A part of the catalog is missing. An update may have replaced it since the root was read."""
 
 
 @dataclass(frozen=True)
 class Revised:
-    """A catalog after its changes, with the parts that it adds and those that it no longer uses."""
+    """A catalog after its changes, ready to be committed.
+
+    `added` has the content of each part that must be written, by its key in the store. `obsolete`
+    has the keys of the stored parts that the new `root` no longer lists.
+    """
 
     root: Root
     added: dict[str, bytes]
@@ -75,7 +75,18 @@ class Revised:
 class Catalog:
     """A stored catalog, and the changes that are being made to it.
 
-    `format` is the one that it is stored in. One of format 1 is cut into parts in memory.
+    Parts are read when they are first needed, with `read`. `put` and `remove` only collect changes
+    in memory, and `revised` gives the files that follow from them.
+
+    Attributes
+    ----------
+    root
+        The root as it was read, without the changes.
+    design
+        The mosaic's spec.
+    format
+        The format that the catalog is stored in. One of format 1 is cut into parts in memory, so
+        its `root` is of format 2 all the same.
     """
 
     def __init__(self, root: Root, read: ReadFile, location: str, format: int = 2) -> None:
@@ -84,35 +95,50 @@ class Catalog:
         self.format = format
         self._read = read
         self._location = location
-        self._unwritten: dict[str, bytes] = {}
-        self._parts = {part.prefix: part for part in root.parts}
-        self._index_parts = {part.prefix: part for part in root.index}
+        self._unwritten_parts: dict[str, bytes] = {}  # those made in memory from format 1
+
+        self._scene_parts = {part.prefix: part for part in root.parts}
         self._loaded_scenes: dict[str, dict[str, SceneRecord]] = {}
+        scene_counts = {part.prefix: part.count for part in root.parts}
+        self._scenes = Partition(scene_counts, self._load_scenes, MOST_SCENES, STEP_DIGITS)
+
+        self._index_parts = {part.prefix: part for part in root.index}
         self._loaded_rows: dict[str, dict[str, str]] = {}
-        counts = {part.prefix: part.count for part in root.parts}
-        self._scenes = Partition(counts, self._load_scenes, MOST_SCENES, STEP_DIGITS)
-        counts = {part.prefix: part.count for part in root.index}
-        self._index = Partition(counts, self._load_rows, MOST_ROWS)
+        row_counts = {part.prefix: part.count for part in root.index}
+        self._index = Partition(row_counts, self._load_rows, MOST_ROWS)
+
         self.discard_changes()
 
+    # Opening
+
     @classmethod
-    def empty(cls, design: MosaicSpec, location: str) -> "Catalog":
-        nothing: dict[str, Any] = {"kernels": {}, "makings": {}, "product": {}}
-        root = Root(format=2, design=design, observations="keep", parts=[], index=[], **nothing)
+    def empty(cls, spec: MosaicSpec, location: str) -> "Catalog":
+        """Return a catalog without scenes, for a new or rebuilt mosaic."""
+        root = Root(
+            format=2,
+            design=spec,
+            kernels={},
+            observations="keep",
+            makings={},
+            product={},
+            parts=[],
+            index=[],
+        )
         return cls(root, lambda key: None, location)
 
     @classmethod
     def open(cls, read: ReadFile, location: str) -> "Catalog":
+        """Open the catalog of the mosaic whose files `read` gives. Only the root is read."""
         where = redact(location)
         data = read(CATALOG)
         if data is None:
             raise InputError(f"{where} has no {CATALOG}, so it is not a mosaic")
         try:
             content = json.loads(data)
-            stated = content["format"]
-            if stated == 1:
-                return cls._from_first_format(FirstFormat.model_validate(content), location)
-            if stated == 2:
+            stored_format = content["format"]
+            if stored_format == 1:
+                return cls._from_format_1(Format1Root.model_validate(content), location)
+            if stored_format == 2:
                 return cls(Root.model_validate(content), read, location)
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(f"{where} has a damaged {CATALOG}") from error
@@ -120,6 +146,7 @@ class Catalog:
 
     @classmethod
     def at(cls, location: str) -> "Catalog":
+        """Open the catalog of the mosaic at a path or URL, without taking its lock."""
         fs, folder = filesystem(location)
 
         def read(key: str) -> bytes | None:
@@ -131,16 +158,20 @@ class Catalog:
         return cls.open(read, location)
 
     @classmethod
-    def _from_first_format(cls, record: FirstFormat, location: str) -> "Catalog":
-        building = cls.empty(record.design, location)
-        for entry in record.scenes:
-            building.put(entry.changed(overpass=overpass_from_id(entry.id)))
-        revised = building.revised(kernels=record.kernels, has_first_chunks=True)
+    def _from_format_1(cls, old_root: Format1Root, location: str) -> "Catalog":
+        """Convert a catalog of format 1 in memory. The next commit writes its parts."""
+        converted = cls.empty(old_root.design, location)
+        for scene in old_root.scenes:
+            converted.put(scene.changed(overpass=overpass_from_id(scene.id)))
+        revised = converted.revised(kernels=old_root.kernels, has_first_chunks=True)
         catalog = cls(revised.root, revised.added.get, location, format=1)
-        catalog._unwritten = revised.added
+        catalog._unwritten_parts = revised.added
         return catalog
 
-    def _content(self, part: Part) -> bytes:
+    # Reading parts
+
+    def _read_part(self, part: Part) -> bytes:
+        """Read a part's file, and verify its checksum."""
         data = self._read(part.key)
         where = f"{redact(self._location)}/{part.key}"
         if data is None:
@@ -150,185 +181,251 @@ class Catalog:
         return data
 
     def _load_scenes(self, prefix: str) -> dict[str, SceneRecord]:
+        """Return the scenes of a part by their keys. The part is read only once."""
         if prefix not in self._loaded_scenes:
-            part = self._parts[prefix]
+            part = self._scene_parts[prefix]
             try:
-                entries = _entries().validate_json(self._content(part))
+                scenes = _scene_list_adapter().validate_json(self._read_part(part))
             except ValidationError as error:
                 raise InputError(f"{redact(self._location)}/{part.key} is damaged") from error
-            self._loaded_scenes[prefix] = {self._key(entry): entry for entry in entries}
+            self._loaded_scenes[prefix] = {self._key(scene): scene for scene in scenes}
         return self._loaded_scenes[prefix]
 
     def _load_rows(self, prefix: str) -> dict[str, str]:
-        """Each row of the index by its binary digits. It is stored in hexadecimal ones."""
+        """Return the stored, hexadecimal rows of a part of the index, by their binary digits."""
         if prefix not in self._loaded_rows:
-            rows = json.loads(self._content(self._index_parts[prefix]))
-            self._loaded_rows[prefix] = {f"{int(row, 16):0{ROW_DIGITS}b}": row for row in rows}
+            stored_rows = json.loads(self._read_part(self._index_parts[prefix]))
+            self._loaded_rows[prefix] = {row_from_hex(row): row for row in stored_rows}
         return self._loaded_rows[prefix]
 
-    def _load_all(self, load: Callable[[str], object], prefixes: Iterable[str]) -> None:
-        """Asks for several remote parts at once."""
+    def _prefetch(self, load: Callable[[str], object], prefixes: Iterable[str]) -> None:
+        """Load several parts at once if they are remote, so that their requests overlap."""
         if is_url(self._location):
-            with ThreadPoolExecutor(16, "tilestream") as threads:
+            with ThreadPoolExecutor(REMOTE_READERS, "tilestream") as threads:
                 list(threads.map(load, set(prefixes)))
 
-    def _key(self, entry: SceneRecord) -> str:
-        """Interleaving a chunk's row and column keeps the scenes of a part near one another."""
-        row, col = chunk_of(entry.footprint[0]) if entry.footprint else (0, 0)
-        digits = zip(f"{row:0{CHUNK_DIGITS}b}", f"{col:0{CHUNK_DIGITS}b}", strict=True)
-        place = "".join(down + across for down, across in digits)
-        step = self.design.calendar.step(entry.datetime)
-        return f"{step:0{STEP_DIGITS}b}{place}{_binary(entry.source, SCENE_DIGITS)}"
+    def _key(self, scene: SceneRecord) -> str:
+        return scene_key(scene, self.design.calendar)
+
+    # Finding scenes
 
     def named(self, names: Collection[str]) -> list[SceneRecord]:
-        """The stored scenes that have one of these as their id, their source or their lineage."""
-        starts = {_binary(name, NAME_DIGITS) for name in names}
-        prefixes = {prefix for start in starts for prefix in self._index.meeting(start)}
-        self._load_all(self._load_rows, prefixes)
-        rows = (row for prefix in prefixes for row in self._load_rows(prefix))
-        keys = {row[NAME_DIGITS:] for row in rows if row[:NAME_DIGITS] in starts}
-        holders = {key: self._scenes.holder(key) or "" for key in keys}
-        self._load_all(self._load_scenes, holders.values())
-        found = (self._load_scenes(holder)[key] for key, holder in holders.items())
-        wanted = set(names)
-        return in_order(entry for entry in found if _names(entry) & wanted)
+        """Return the stored scenes whose id, source or acquisition is one of these, in order.
+
+        Changes that have not been committed are not seen.
+        """
+        part_of_key = {key: self._scenes.part_of(key) or "" for key in self._indexed_keys(names)}
+        self._prefetch(self._load_scenes, part_of_key.values())
+        candidates = (self._load_scenes(prefix)[key] for key, prefix in part_of_key.items())
+        # The index holds only digests, and two names may have the same one.
+        name_set = set(names)
+        return in_order(scene for scene in candidates if names_of(scene) & name_set)
+
+    def _indexed_keys(self, names: Collection[str]) -> set[str]:
+        """Return the keys of the scenes that the index lists under the digests of these names."""
+        digests = {name_digest(name) for name in names}
+        prefixes: set[str] = set()
+        for digits in digests:
+            prefixes.update(self._index.parts_matching(digits))
+        self._prefetch(self._load_rows, prefixes)
+        keys = set()
+        for prefix in prefixes:
+            for row in self._load_rows(prefix):
+                if row[:NAME_DIGITS] in digests:
+                    keys.add(row[NAME_DIGITS:])
+        return keys
 
     def scenes(self, parts: Sequence[ScenePart] | None = None) -> list[SceneRecord]:
-        """The scenes of some parts or of all, and those that were put in since, in order."""
-        prefixes = [part.prefix for part in (self.root.parts if parts is None else parts)]
-        self._load_all(self._load_scenes, prefixes)
-        found: dict[str, SceneRecord | None] = {}
+        """Return the scenes of some parts, or else of all, in order.
+
+        The changes so far count: scenes that were removed are left out, and every scene that was
+        put in is included, whichever part it belongs in.
+        """
+        if parts is None:
+            parts = self.root.parts
+        prefixes = [part.prefix for part in parts]
+        self._prefetch(self._load_scenes, prefixes)
+        by_key: dict[str, SceneRecord | None] = {}
         for prefix in prefixes:
-            found.update(self._load_scenes(prefix))
-        found.update(self._scene_changes)
-        return in_order(filter(None, found.values()))
+            by_key.update(self._load_scenes(prefix))
+        by_key.update(self._scene_changes)
+        return in_order(scene for scene in by_key.values() if scene is not None)
 
     def under(self, chunks: Collection[ChunkKey]) -> dict[ChunkKey, list[SceneRecord]]:
-        """The scenes that touch each of these chunks, in order, with the changes made so far."""
-        by_step: defaultdict[int, list[Window]] = defaultdict(list)
-        for step, index in chunks:
-            by_step[step].append(Window(*index, 1, 1))
-        parts = [
-            part
-            for part in self.root.parts
-            if part.step in by_step and any(map(part.chunks.meets, by_step[part.step]))
-        ]
-        found: dict[ChunkKey, list[SceneRecord]] = {key: [] for key in sorted(chunks)}
-        for entry in self.scenes(parts):
-            for key in self.chunks_of(entry):
-                if key in found:
-                    found[key].append(entry)
-        return found
+        """Return the scenes that touch each of these chunks, in order, with the changes so far."""
+        places_by_step: defaultdict[int, list[Window]] = defaultdict(list)  # counted in chunks
+        for step, (row, col) in chunks:
+            places_by_step[step].append(Window(row, col, 1, 1))
+        nearby_parts = []
+        for part in self.root.parts:
+            if part.step in places_by_step and any(
+                map(part.chunks.meets, places_by_step[part.step])
+            ):
+                nearby_parts.append(part)
 
-    def chunks_of(self, entry: SceneRecord) -> list[ChunkKey]:
-        step = self.design.calendar.step(entry.datetime)
-        return [(step, chunk_of(window)) for window in entry.footprint]
+        scenes_by_chunk: dict[ChunkKey, list[SceneRecord]] = {key: [] for key in sorted(chunks)}
+        for scene in self.scenes(nearby_parts):
+            for key in self.chunks_of(scene):
+                if key in scenes_by_chunk:
+                    scenes_by_chunk[key].append(scene)
+        return scenes_by_chunk
+
+    def chunks_of(self, scene: SceneRecord) -> list[ChunkKey]:
+        """Return the chunks that a scene touches, in its period."""
+        step = self.design.calendar.step(scene.datetime)
+        return [(step, chunk_of(window)) for window in scene.footprint]
+
+    # Changing the catalog
 
     def discard_changes(self) -> None:
+        """Forget every scene that was put in or removed, and every provenance that was added."""
+        # Both are by key, with None for a removal, as a Partition takes them.
         self._scene_changes: dict[str, SceneRecord | None] = {}
         self._row_changes: dict[str, str | None] = {}
-        self._makings = dict(self.root.makings)
+        self._provenances = dict(self.root.makings)
 
-    def put(self, entry: SceneRecord) -> None:
-        """Adds a scene, or changes one that keeps its source, time and footprint."""
-        key = self._key(entry)
-        self._scene_changes[key] = entry
-        for name in _names(entry):
-            row = _binary(name, NAME_DIGITS) + key
-            self._row_changes[row] = f"{int(row, 2):0{ROW_DIGITS // 4}x}"
+    def put(self, scene: SceneRecord) -> None:
+        """Add a scene, or replace the record of one that keeps its source, time and footprint."""
+        key = self._key(scene)
+        self._scene_changes[key] = scene
+        for row in index_rows(scene, key):
+            self._row_changes[row] = row_to_hex(row)
 
-    def remove(self, entry: SceneRecord) -> None:
-        key = self._key(entry)
+    def remove(self, scene: SceneRecord) -> None:
+        """Take a scene out of the catalog and its index."""
+        key = self._key(scene)
         self._scene_changes[key] = None
-        for name in _names(entry):
-            self._row_changes[_binary(name, NAME_DIGITS) + key] = None
+        for row in index_rows(scene, key):
+            self._row_changes[row] = None
 
     @property
     def is_changed(self) -> bool:
+        """Whether any scene has been put in or removed."""
         return bool(self._scene_changes)
 
-    def note(self, making: Making) -> str:
-        """Records a making, and returns the name that scenes refer to it by."""
-        self._makings[making.name] = making
-        return making.name
+    def note(self, provenance: Making) -> str:
+        """Add a provenance, and return the name by which the records of scenes refer to it."""
+        self._provenances[provenance.name] = provenance
+        return provenance.name
 
     def making(self, name: str) -> Making | None:
-        """None stands for a scene from format 1, of which no making was recorded."""
-        return self._makings.get(name)
+        """Return the provenance with a name, or None for a scene of format 1, which has none."""
+        return self._provenances.get(name)
 
     def revised(self, **fields: Any) -> Revised:
-        """The catalog with its changes made, and with these fields of its root replaced."""
-        files = dict(self._unwritten)
-        gone, new_scenes = self._scenes.revised(self._scene_changes)
-        parts = [part for part in self.root.parts if part.prefix not in gone]
-        for prefix, entries in new_scenes.items():
-            listed = in_order(entries.values())
-            data = _entries().dump_json(listed, exclude_defaults=True)
-            parts.append(_summary(prefix, digest(data), listed))
-            files[parts[-1].key] = data
+        """Return the catalog with its changes made, and with these fields of its root replaced.
 
-        gone, new_rows = self._index.revised(self._row_changes)
-        index = [part for part in self.root.index if part.prefix not in gone]
-        for prefix, rows in new_rows.items():
+        Nothing is written, and this catalog stays as it is. Provenances that no scene refers to
+        any more are left out.
+        """
+        scene_parts, scene_files = self._revised_scene_parts()
+        index_parts, index_files = self._revised_index_parts()
+        files = self._unwritten_parts | scene_files | index_files
+
+        used_names = {name for part in scene_parts for name in part.makings if name}
+        fields["makings"] = {name: self._provenances[name] for name in sorted(used_names)}
+        fields["parts"] = sorted(scene_parts, key=lambda part: part.prefix)
+        fields["index"] = sorted(index_parts, key=lambda part: part.prefix)
+        fields["scenes"] = []
+        root = self.root.model_copy(update=fields)
+
+        stored_keys = part_keys(self.root) - self._unwritten_parts.keys()
+        needed_keys = part_keys(root)
+        added = {key: files[key] for key in needed_keys - stored_keys}
+        return Revised(root, added, obsolete=stored_keys - needed_keys)
+
+    def _revised_scene_parts(self) -> tuple[list[ScenePart], dict[str, bytes]]:
+        """Return all the parts of scenes after the changes, and the files of the new ones."""
+        changes = self._scenes.revised(self._scene_changes)
+        parts = [part for part in self.root.parts if part.prefix not in changes.removed]
+        files = {}
+        for prefix, scenes_by_key in changes.added.items():
+            scenes = in_order(scenes_by_key.values())
+            data = _scene_list_adapter().dump_json(scenes, exclude_defaults=True)
+            part = _summarise(prefix, digest(data), scenes)
+            parts.append(part)
+            files[part.key] = data
+        return parts, files
+
+    def _revised_index_parts(self) -> tuple[list[Part], dict[str, bytes]]:
+        """Return all the parts of the index after the changes, and the files of the new ones."""
+        changes = self._index.revised(self._row_changes)
+        parts = [part for part in self.root.index if part.prefix not in changes.removed]
+        files = {}
+        for prefix, rows in changes.added.items():
             data = json.dumps(list(rows.values()), separators=(",", ":")).encode()
-            index.append(Part(prefix=prefix, checksum=digest(data), count=len(rows)))
-            files[index[-1].key] = data
-
-        used = sorted({name for part in parts for name in part.makings if name})
-        fields["makings"] = {name: self._makings[name] for name in used}
-        fields["parts"] = sorted(parts, key=lambda part: part.prefix)
-        fields["index"] = sorted(index, key=lambda part: part.prefix)
-        root = self.root.model_copy(update=fields | {"scenes": []})
-        stored = part_keys(self.root) - self._unwritten.keys()
-        needed = part_keys(root)
-        return Revised(root, {key: files[key] for key in needed - stored}, stored - needed)
+            part = Part(prefix=prefix, checksum=digest(data), count=len(rows))
+            parts.append(part)
+            files[part.key] = data
+        return parts, files
 
 
-def _summary(prefix: str, checksum: str, entries: Sequence[SceneRecord]) -> ScenePart:
-    chunks = [Window(*chunk_of(window), 1, 1) for entry in entries for window in entry.footprint]
-    stored = [entry.observation for entry in entries if entry.observation]
+@cache
+def _scene_list_adapter() -> TypeAdapter[list[SceneRecord]]:
+    """Return what reads and writes a part of scenes. It is built late, to keep imports short."""
+    return TypeAdapter(list[SceneRecord])
+
+
+def _summarise(prefix: str, checksum: str, scenes: Sequence[SceneRecord]) -> ScenePart:
+    """Return the root's reference to a part that holds these scenes, which must be in order."""
+    places = []  # counted in chunks
+    for scene in scenes:
+        places += [Window(*chunk_of(window), 1, 1) for window in scene.footprint]
+    observations = [scene.observation for scene in scenes if scene.observation]
     return ScenePart(
         prefix=prefix,
         checksum=checksum,
-        count=len(entries),
-        step=int(prefix[:STEP_DIGITS], 2),
-        first=entries[0].datetime,
-        last=entries[-1].datetime,
-        chunks=bounding(chunks) if chunks else NOTHING,
-        makings=sorted({entry.making for entry in entries if entry.footprint}),
-        observations=len(stored),
-        observation_bytes=sum(observation.size for observation in stored),
+        count=len(scenes),
+        step=step_of(prefix),
+        first=scenes[0].datetime,
+        last=scenes[-1].datetime,
+        chunks=bounding(places) if places else NOTHING,
+        makings=sorted({scene.making for scene in scenes if scene.footprint}),
+        observations=len(observations),
+        observation_bytes=sum(observation.size for observation in observations),
     )
 
 
 def part_keys(root: Root) -> set[str]:
+    """Return the keys in the store of all the parts that a root lists, with those of the index."""
     return {part.key for part in (*root.parts, *root.index)}
 
 
 def span(root: Root) -> tuple[datetime, datetime] | None:
-    """The times of the first scene and of the last."""
+    """Return the times of a mosaic's first scene and of its last, or None if it has no scene."""
     if not root.parts:
         return None
-    return min(part.first for part in root.parts), max(part.last for part in root.parts)
+    first = min(part.first for part in root.parts)
+    last = max(part.last for part in root.parts)
+    return first, last
 
 
 def period_starts(root: Root) -> list[date]:
-    """The time axis. If the calendar has no start, its one period begins with the first scene."""
+    """Return a mosaic's time axis: the first day of each period, up to that of its last scene.
+
+    If the calendar has no start, its one period begins with the first scene.
+    """
     times = span(root)
     if times and root.design.start is None:
-        return [times[0].date()]
-    steps = 1 + max((part.step for part in root.parts), default=0)
-    return list(map(root.design.calendar.begins, range(steps)))
+        first, _ = times
+        return [first.date()]
+    last_step = max((part.step for part in root.parts), default=0)
+    calendar = root.design.calendar
+    return [calendar.begins(step) for step in range(last_step + 1)]
 
 
 def read_whole(open_catalog: Callable[[], Catalog]) -> tuple[Catalog, list[SceneRecord]]:
-    """A catalog with all its scenes, for a reader that an update may overtake."""
+    """Open a catalog and read all its scenes, without holding the mosaic's lock.
+
+    An update may replace parts meanwhile, and the reading then starts again from the new root. A
+    part that is missing although the root is unchanged raises MissingPartError.
+    """
     catalog = open_catalog()
     while True:
         try:
             return catalog, catalog.scenes()
         except MissingPartError:
-            earlier = catalog
+            earlier_root = catalog.root
             catalog = open_catalog()
-            if catalog.root == earlier.root:
+            if catalog.root == earlier_root:
                 raise

@@ -1,10 +1,14 @@
-"""What a mosaic records: its design, its scenes, and how each scene's observation was made."""
+"""These models define what a mosaic records of itself, its scenes and their observations.
+
+They are stored as JSON, and some are hashed. So the names and the order of their fields are part of
+the mosaic's format. Their docstrings and descriptions go into `schemas/mosaic.schema.json`.
+"""
 
 from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from functools import cached_property
 from hashlib import sha256
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -14,33 +18,35 @@ from tilestream.model.text import Strict
 from tilestream.model.variable import Variable
 from tilestream.mosaics.storage.calendar import Calendar
 
-SAME_PASS = timedelta(seconds=60)
+SIMULTANEOUS_WITHIN = timedelta(seconds=60)  # scenes no further apart count as taken at one time
 DATASET = "dataset:"  # begins the source of a scene that was given in memory
 
 ChunkKey = tuple[int, Index]  # a period's number, and a chunk's row and column
-Policy = Literal["keep", "drop"]
+Policy = Literal["keep", "drop"]  # whether the observations of new scenes are stored
 
 
 def digest(data: str | bytes, digits: int = 24) -> str:
-    """The first hexadecimal digits of the SHA-256."""
-    return sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:digits]
+    """Return the first `digits` hexadecimal digits of the SHA-256 of some text or bytes."""
+    if isinstance(data, str):
+        data = data.encode()
+    return sha256(data).hexdigest()[:digits]
 
 
 class ProcessingSpec(Strict):
-    """How scenes become values. Settings that name files are absolute."""
+    """The options that turn scenes into a mosaic's values, wherever its grid lies."""
 
-    recipe: dict[str, Any]
-    settings: dict[str, Any]
+    recipe: dict[str, Any] = Field(description="A whole copy of the recipe")
+    settings: dict[str, Any] = Field(description="Those that name files have absolute paths")
     dtype: Literal["packed", "float32"]
-    resampling: str | None
-    reduce: list[str]
-    period: str
+    resampling: str | None = Field(description="Null if it is chosen by each scene's pixel size")
+    reduce: list[str] = Field(description="The names of the reducers")
+    period: str = Field(description="all, day, month, year, or a number of days such as 8d")
 
 
 class MosaicSpec(ProcessingSpec):
-    """All that decides a mosaic's arrays, apart from its scenes."""
+    """Everything that decides a mosaic's arrays, apart from its scenes."""
 
-    start: date | None
+    start: date | None = Field(description="The first day. Only the period `all` may have none")
     crs: str
     transform: tuple[float, float, float, float, float, float]
     shape: tuple[int, int]
@@ -63,125 +69,166 @@ class MosaicSpec(ProcessingSpec):
 
 
 class Making(Strict):
-    """How an observation is made. The same scene and the same making give the same bits."""
+    """The provenance of an observation: how it was made from its scene.
+
+    The same scene and the same provenance give the same bits.
+    """
 
     method: str = Field(description="A digest of the recipe, settings, dtype and resampling")
-    variables: list[str]
+    variables: list[str] = Field(description="The names of the mosaic's variables at the time")
     kernels: dict[str, int] = Field(description="The version of each kernel")
-    device: str
+    device: str = Field(description="The devices and drivers that it was computed on")
 
     @cached_property
     def name(self) -> str:
+        """The digest by which the records of scenes refer to this provenance."""
         return digest(self.model_dump_json(), 12)
 
 
 class Observation(Strict):
-    """A stored observation. Its first `head` bytes have this checksum, and hold the others'."""
+    """A reference to a stored observation.
 
-    checksum: str = Field(pattern=r"^[0-9a-f]{32}$")
-    head: int
-    size: int
+    The object begins with a head, which holds the checksums of all the rest.
+    """
+
+    checksum: str = Field(pattern=r"^[0-9a-f]{32}$", description="That of the head")
+    head: int = Field(description="The size of the head, in bytes")
+    size: int = Field(description="The size of the whole object, in bytes")
 
     @property
     def key(self) -> str:
+        """The object's path within the mosaic."""
         return f"observations/{self.checksum[:2]}/{self.checksum}"
 
 
+class Lineage(NamedTuple):
+    """A scene's place among the processings of one acquisition.
+
+    `acquisition` is shared by all versions of the scene. `processing` sorts them, the latest last.
+    """
+
+    acquisition: str
+    processing: str
+
+
 class SceneRecord(Strict):
-    """A scene of a mosaic. `identity` changes when any of its inputs does."""
+    """What a mosaic records of one of its scenes."""
 
     id: str
     datetime: datetime
-    source: str
-    identity: str
-    footprint: list[Window] = Field(description="Row, column, height and width, within one chunk")
+    source: str = Field(description="Its path or URL, or a name for a scene given in memory")
+    identity: str = Field(description="A digest that changes when any of its inputs does")
+    footprint: list[Window] = Field(
+        description="Row, column, height and width of what it covers in each chunk that it touches"
+    )
     reading: dict[str, Any] = Field(default={}, description="The sensor and bands, if given")
     processing: str = Field(default="", description="Sorts versions that have the same id")
     version: tuple[str, str] | None = Field(
         default=None, description="Its acquisition and processing, if a plugin tells them by the id"
     )
-    overpass: str | None = Field(default=None, description="Equal for the scenes of one pass")
-    making: str = Field(default="", description="A name in `makings`; none if from format 1")
+    overpass: str | None = Field(default=None, description="Equal for the scenes of one overpass")
+    making: str = Field(
+        default="", description="The name of its provenance in `makings`; empty if from format 1"
+    )
     product: dict[str, Any] = Field(default={}, description="A product's own settings and kernels")
-    observation: Observation | None = None
+    observation: Observation | None = Field(default=None, description="Null if it is not stored")
 
     @property
     def order(self) -> tuple[Any, ...]:
+        """The key that sorts scenes by time, then by id, and then by source."""
         return self.datetime, self.id, self.source
 
     @property
     def is_dataset(self) -> bool:
-        """Whether it was given in memory, so that its observation is all there is of it."""
+        """Whether the scene was given in memory, so that its observation is all there is of it."""
         return self.source.startswith(DATASET)
 
     @property
-    def lineage(self) -> tuple[str, str]:
-        """What all versions of the scene share, and what sorts them."""
+    def lineage(self) -> Lineage:
+        """The scene's acquisition and processing.
+
+        They come from the id if a reader knows its form. Otherwise the id is the acquisition.
+        """
         version = self.version or version_of(installed_readers().built_in, self.id)
         if version is None:
-            return self.id, self.processing
+            return Lineage(self.id, self.processing)
         acquisition, processing = version
-        return f"{acquisition} {self.datetime.date()}", processing
+        return Lineage(f"{acquisition} {self.datetime.date()}", processing)
 
     def is_simultaneous_with(self, other: "SceneRecord") -> bool:
-        return abs(self.datetime - other.datetime) <= SAME_PASS
+        """Return whether two scenes were taken within a minute of one another."""
+        return abs(self.datetime - other.datetime) <= SIMULTANEOUS_WITHIN
 
     def is_version_of(self, other: "SceneRecord") -> bool:
-        """Stores without an id go by their folders' names, which may well be alike."""
-        near = self.is_simultaneous_with(other) or self.lineage[0] != self.id
-        return self.lineage[0] == other.lineage[0] and (near or self.source == other.source)
+        """Return whether two records are versions of one scene, so that a mosaic keeps only one."""
+        acquisition = self.lineage.acquisition
+        if acquisition != other.lineage.acquisition:
+            return False
+        is_known_product_name = acquisition != self.id
+        if is_known_product_name:
+            return True
+        # An equal id is not enough. Stores without one go by their folders' names, which may
+        # well be alike.
+        return self.is_simultaneous_with(other) or self.source == other.source
 
     def is_same_scene_as(self, other: "SceneRecord") -> bool:
-        """Whether it is a version of the other that also has its time."""
+        """Return whether this is a version of the other scene that also has its time."""
         return self.is_version_of(other) and self.is_simultaneous_with(other)
 
     def changed(self, **fields: Any) -> "SceneRecord":
+        """Return a copy with these fields replaced. They are not validated."""
         return self.model_copy(update=fields)
 
 
 class Part(Strict):
-    """The file catalog/parts/CHECKSUM.json, with the `count` items whose keys have this prefix."""
+    """A reference to one part of the catalog: the file catalog/parts/CHECKSUM.json."""
 
-    prefix: str
+    prefix: str = Field(description="The binary digits with which the keys of its items begin")
     checksum: str = Field(pattern=r"^[0-9a-f]{24}$")
-    count: int
+    count: int = Field(description="How many items it holds")
 
     @property
     def key(self) -> str:
+        """The file's path within the mosaic."""
         return f"catalog/parts/{self.checksum}.json"
 
 
 class ScenePart(Part):
-    """A list of scenes of one period, with what must be known of them without reading it."""
+    """A reference to a part that lists scenes of one period.
+
+    It sums those scenes up, so that most uses of the catalog need not read the part.
+    """
 
     step: int = Field(description="The period's number")
-    first: datetime
-    last: datetime
-    chunks: Window = Field(description="Around their footprints, counted in chunks")
-    makings: list[str]
-    observations: int = Field(description="How many are stored")
-    observation_bytes: int
+    first: datetime = Field(description="The time of the earliest scene")
+    last: datetime = Field(description="The time of the latest scene")
+    chunks: Window = Field(description="The box around their footprints, counted in chunks")
+    makings: list[str] = Field(description="The provenances of the scenes that are on the grid")
+    observations: int = Field(description="How many of their observations are stored")
+    observation_bytes: int = Field(description="The size of those observations")
 
 
 class Root(Strict):
-    """The record of a tilestream mosaic: the file catalog/scenes.json."""
+    """The root of a tilestream mosaic's catalog: the file catalog/scenes.json."""
 
     format: Literal[2]
     design: MosaicSpec
     kernels: dict[str, int] = Field(description="The version of each kernel that was used")
-    observations: Policy = Field(description="What is done with those of new scenes")
-    makings: dict[str, Making]
+    observations: Policy = Field(description="Whether the observations of new scenes are stored")
+    makings: dict[str, Making] = Field(description="The provenances that scenes refer to, by name")
     product: dict[str, Any] = Field(description="The settings of the product that came last")
     has_first_chunks: bool = Field(
         default=False, description="Whether any chunk may still be as format 1 made it"
     )
-    parts: list[ScenePart]
-    index: list[Part] = Field(description="Lists that lead from an id or a source to a part")
-    scenes: list[SceneRecord] = Field(default=[], description="All of them, but only over HTTP")
+    parts: list[ScenePart] = Field(description="The parts that list the scenes")
+    index: list[Part] = Field(description="The parts that lead from an id or a source to a scene")
+    scenes: list[SceneRecord] = Field(
+        default=[], description="Every scene. It is filled in over HTTP, and is not stored"
+    )
 
 
-class FirstFormat(Strict):
-    """The file catalog/scenes.json of format 1, which held every scene."""
+class Format1Root(Strict):
+    """The file catalog/scenes.json of format 1, which held every scene itself."""
 
     format: Literal[1]
     design: MosaicSpec
@@ -189,6 +236,6 @@ class FirstFormat(Strict):
     scenes: list[SceneRecord]
 
 
-def in_order(entries: Iterable[SceneRecord]) -> list[SceneRecord]:
-    """By time, and then by id: the order in which reducers see them."""
-    return sorted(entries, key=lambda entry: entry.order)
+def in_order(scenes: Iterable[SceneRecord]) -> list[SceneRecord]:
+    """Sort scenes by time and then by id, which is the order in which reducers see them."""
+    return sorted(scenes, key=lambda scene: scene.order)

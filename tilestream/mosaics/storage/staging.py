@@ -1,4 +1,4 @@
-"""The files that an update has written so far, laid over those of the mosaic.
+"""Staging collects the files that an update has written so far, laid over those of the mosaic.
 
 The caller and each worker of a cluster have their own view of them. Only `Store` moves them in.
 """
@@ -11,11 +11,14 @@ from enum import Enum
 from tilestream.io.storage.destination import Destination, write_errors
 from tilestream.io.storage.locations import is_url
 
-UPLOADS = 32  # small files that may be on their way to a remote store at once
+MAX_UPLOADS = 32  # small files that may be on their way to a remote store at once
 
 
 class Base(Enum):
-    """What an update is laid over."""
+    """The state of the mosaic that an update's files are laid over.
+
+    The members' names go into the fingerprints in the journal, so they must not change.
+    """
 
     NOTHING = "no mosaic"
     SETTLED = "a mosaic whose overviews are those of its chunks"
@@ -24,9 +27,18 @@ class Base(Enum):
 
 
 class Staging:
-    """`sizes` has each staged file's bytes, and zero for a file that is to be removed.
+    """A view of a mosaic as it will be once the staged files have been moved in.
 
-    `base` says what lies underneath.
+    Files go by their keys, which are their paths within the mosaic.
+
+    Attributes
+    ----------
+    place
+        The destination, which has the folders of the mosaic and of the staged files.
+    base
+        What lies under the staged files.
+    sizes
+        The size of each staged file in bytes, and zero for a file that is to be removed.
     """
 
     def __init__(self, place: Destination, base: Base) -> None:
@@ -34,14 +46,17 @@ class Staging:
         self.base = base
         self.is_remote = is_url(place.location)
         self.sizes: dict[str, int] = {}
-        self._uploader = ThreadPoolExecutor(UPLOADS, "tilestream")
-        self._slots = threading.BoundedSemaphore(UPLOADS)
-        self._uploads: dict[str, Future[None]] = {}
-        self._failure: BaseException | None = None
+        self._uploader = ThreadPoolExecutor(MAX_UPLOADS, "tilestream")
+        self._upload_slots = threading.BoundedSemaphore(MAX_UPLOADS)
+        self._uploads: dict[str, Future[None]] = {}  # those that are under way, by key
+        self._upload_error: BaseException | None = None  # the first
 
     def read(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
-        """A file as it will be, or a range of it. None if there will be no such file."""
-        if not self.sizes.get(key, self.base is not Base.NOTHING):
+        """Return a file as it will be, or a range of it. None means that there will be none."""
+        staged_size = self.sizes.get(key)
+        if staged_size == 0:
+            return None
+        if staged_size is None and self.base is Base.NOTHING:
             return None
         upload = self._uploads.get(key)
         if upload:
@@ -51,18 +66,21 @@ class Staging:
             return self.place.read(f"{folder}/{key}", start, end)
 
     def put(self, key: str, data: bytes) -> None:
-        """Stages a file, or with no data its removal. A remote one is sent in the background."""
-        self._raise_failure()
+        """Stage a file, or with no data its removal.
+
+        A remote file is sent in the background. If that fails, a later `put` or `flush` raises.
+        """
+        self._raise_upload_error()
         self.sizes[key] = len(data)
-        if data and self.is_remote:
-            self._slots.acquire()
-            upload = self._uploads[key] = self._uploader.submit(self._write, key, [data])
-            upload.add_done_callback(lambda _: self._sent(key, upload))
-        elif data:
+        if not data:
+            return
+        if self.is_remote:
+            self._start_upload(key, data)
+        else:
             self._write(key, [data])
 
     def put_large(self, key: str, size: int, parts: Iterable[bytes]) -> None:
-        """Stages a file that need not fit in memory."""
+        """Stage a file of `size` bytes that need not fit in memory, and wait until it is there."""
         self._write(key, parts)
         self.sizes[key] = size
 
@@ -70,25 +88,36 @@ class Staging:
         with write_errors(self.place.location):
             self.place.put_parts(key, parts)
 
-    def _sent(self, key: str, upload: Future[None]) -> None:
-        self._failure = self._failure or upload.exception()
-        self._uploads.pop(key, None)
-        self._slots.release()
+    def _start_upload(self, key: str, data: bytes) -> None:
+        """Send a file in another thread. Wait first if too many are under way already."""
+        self._upload_slots.acquire()
+        upload = self._uploader.submit(self._write, key, [data])
+        self._uploads[key] = upload
+        upload.add_done_callback(lambda _: self._end_upload(key, upload))
 
-    def _raise_failure(self) -> None:
-        if self._failure:
-            raise self._failure
+    def _end_upload(self, key: str, upload: Future[None]) -> None:
+        self._upload_error = self._upload_error or upload.exception()
+        self._uploads.pop(key, None)
+        self._upload_slots.release()
+
+    def _raise_upload_error(self) -> None:
+        if self._upload_error:
+            raise self._upload_error
 
     def wait(self) -> None:
-        """Returns once nothing is being sent, whether or not all has arrived."""
-        for _ in range(UPLOADS):
-            self._slots.acquire()
-        self._slots.release(UPLOADS)
+        """Wait until nothing is being sent, whether or not every upload has succeeded."""
+        for _ in range(MAX_UPLOADS):  # all slots are free only when no upload holds one
+            self._upload_slots.acquire()
+        self._upload_slots.release(MAX_UPLOADS)
 
     def flush(self) -> None:
-        """Returns once every staged file is in the store. No other thread may be staging."""
+        """Wait until every staged file is written, or raise the error of one that was not.
+
+        No other thread may be staging meanwhile.
+        """
         self.wait()
-        self._raise_failure()
+        self._raise_upload_error()
 
     def close(self) -> None:
+        """Let the uploads that are under way end, and stop their threads."""
         self._uploader.shutdown()
