@@ -134,7 +134,9 @@ def test_a_lasting_error_on_the_workers_changes_nothing(client, begun, season, e
 
 def test_workers_that_cannot_reach_the_store_send_their_observations(client, season, whole, out):
     with (
-        on_workers(client, "tilestream.io.storage.destination.Folder.read", return_value=None),
+        on_workers(
+            client, "tilestream.io.storage.destination.FolderDestination.read", return_value=None
+        ),
         pytest.warns(TilestreamWarning, match="not every worker can reach"),
     ):
         tilestream.mosaic(season, out, cluster=client.scheduler.address, **CITY)
