@@ -5,7 +5,8 @@ program already, or the example shows only wiring. Examples that are tested else
 
 - python.md, and the first of kernels.md and of recipes.md: test_project.py
 - the stack kernels of kernels.md: mosaics/test_reducers.py
-- the configuration of daily.md: indicators/test_daily_chain.py
+- the configuration of daily.md: recipes/test_daily_chain.py
+- readers.md: io/readers/test_plugins.py
 
 Those of `demo`, `bench` and `pip` are not run here; the first two are parsed.
 """

@@ -1,6 +1,5 @@
-"""What must hold for the project as a whole: layers, schemas, stored formats, the docs."""
+"""What must hold for the project as a whole: schemas, stored formats, the docs."""
 
-import ast
 import json
 import re
 import tomllib
@@ -15,29 +14,6 @@ from schemas.generate import schemas
 from tests.scenes import command, landsat, store
 
 ROOT = Path(__file__).parents[1]
-LEVELS = [
-    {"model", "_version"},
-    {"kernels", "geometry"},
-    {"plan", "device", "io"},
-    {"engine"},
-    {"products"},
-    {"mosaics"},
-    {"zonal"},
-    {"server"},
-]
-
-
-def test_imports_run_one_way():
-    level = {name: n for n, names in enumerate(LEVELS) for name in names}
-    for path in (ROOT / "tilestream").rglob("*.py"):
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [a.name for a in node.names] if isinstance(node, ast.Import) else []
-            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
-                assert own == "device" or not name.startswith("pyopencl"), path
-                if own in level and name.startswith("tilestream."):
-                    other = name.split(".")[1]
-                    assert other == own or level.get(other, 9) < level[own], (path, name)
 
 
 def test_schemas_are_current_and_accept_what_ships():

@@ -13,6 +13,7 @@ import xarray as xr
 import tilestream
 from tests.server.daemons import Daemon, configure
 from tests.server.sources.test_watch import Watched
+from tests.test_project import blocks
 from tilestream import InputError
 from tilestream.io.readers.registry import installed_readers
 
@@ -171,3 +172,14 @@ def test_finding_scenes_imports_no_heavy_library():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == ""
+
+
+def test_the_manuals_reader_runs(install, tmp_path):
+    install(blocks("readers.md", "python")[0] + "reader = NpzReader")
+    red, nir = np.full((2, 4, 5), [[[1000]], [[3000]]], "u2")
+    red[0] = 0
+    transform = (30, 0, 400020, 0, -30, 5599980)
+    np.savez(tmp_path / "a.npz", red=red, nir=nir, transform=transform, time="2024-07-01")
+    tilestream.mosaic([tmp_path / "a.npz"], tmp_path / "m.zarr", outputs="ndvi", **GRID)
+    ndvi = xr.open_zarr(tmp_path / "m.zarr")["ndvi_mean"]
+    assert int(ndvi.count()) == 15 and float(ndvi.mean()) == pytest.approx(0.5, abs=1e-3)

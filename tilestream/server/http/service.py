@@ -89,7 +89,9 @@ class Service:
             location = str(Path(self.config.folder, location))
         roots = Roots(config.scene_roots)
         async with self._lookups:
-            source, signature = await asyncio.to_thread(identify, location, roots, config.only_reader())
+            source, signature = await asyncio.to_thread(
+                identify, location, roots, config.only_reader()
+            )
 
         max_queue = self.config.max_queue
         job, is_new = await asyncio.to_thread(
