@@ -1,4 +1,4 @@
-"""Gives bands their roles, and what the sensor knows of each."""
+"""Gives the bands of a scene their roles, and adds what the sensor's file knows of each."""
 
 import math
 import os
@@ -22,27 +22,35 @@ from tilestream.model.recipe import NAME
 from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
 from tilestream.model.sensor import Sensor, planck_constants
 
+BandOpener = Callable[[], Band]  # opens one band, or raises an InputError that says why it cannot
+
 
 @dataclass
 class OpenedScene:
-    """A scene, and the bands in it that a mapping may name.
-
-    `calibrate` gives mapped counts the meaning that the scene's own metadata has for their role.
-    """
+    """A scene as its reader found it, with what is needed to apply the user's mapping of roles."""
 
     scene: Scene
-    named: Mapping[str, Callable[[], Band]] = field(default_factory=dict)
+    # The bands that a mapping may name, in lower case, whether or not they have a role.
+    named: Mapping[str, BandOpener] = field(default_factory=dict)
+    # Where a file that a mapping names is looked for first.
     folder: PathOrUrl | None = None
+    # Takes a role and a band of counts, and applies what the scene's metadata has for that role.
     calibrate: Callable[[str, Band], Band] | None = None
 
 
 def is_role(name: str) -> bool:
-    return name in (*OPTICAL, "qa") or is_thermal(name.removesuffix("_oblique"))
+    """Return whether a name is a standard role, such as `red`, `tir1`, `tir1_oblique` or `qa`."""
+    return name in OPTICAL or name == "qa" or is_thermal(name.removesuffix("_oblique"))
 
 
-def gather(openers: Mapping[str, Callable[[], Band]]) -> tuple[dict[str, Band], dict[str, str]]:
-    """The bands that open, and why the others do not, which only matters if they are needed."""
-    bands, unusable = {}, {}
+def open_bands(openers: Mapping[str, BandOpener]) -> tuple[dict[str, Band], dict[str, str]]:
+    """Open the band of each role. Return those that open, and the reason why each other does not.
+
+    A band that cannot be opened only matters if a recipe needs it, so it is no error here, unless
+    it lies outside the allowed roots.
+    """
+    bands = {}
+    unusable = {}
     for role, opener in openers.items():
         try:
             bands[role] = opener()
@@ -61,98 +69,167 @@ def map_role(
     sensor: Sensor | None,
     stack: ExitStack,
 ) -> Scene:
+    """Return the scene with one role given to the band that the user chose for it.
+
+    `choice` is the name or number of a band of the scene, a file, or an xarray object. A text may
+    end with options, as in `B4.tif,scale=1e-4`. None, or "none", removes the role.
+    """
     if not re.fullmatch(NAME, role):
         raise InputError(f"{role!r} cannot be a band's role; use names such as red, nir, tir1, qa")
-    bands = {name: band for name, band in scene.bands.items() if name != role}
-    unusable = {name: why for name, why in scene.unusable.items() if name != role}
-    choice = str(choice) if isinstance(choice, int | os.PathLike | None) else choice
-    name, options = split_options(role, choice)
-    key = name.lower() if isinstance(name, str) else None
-    warnings = scene.warnings
-    if key == "none":
-        if role not in (*scene.bands, *scene.unusable) and not is_role(role):
-            raise unknown("band", role, (*scene.bands, *scene.unusable))
+    bands = {other: band for other, band in scene.bands.items() if other != role}
+    unusable = {other: reason for other, reason in scene.unusable.items() if other != role}
+
+    if isinstance(choice, int | os.PathLike | None):
+        choice = str(choice)
+    source, options = split_options(role, choice)
+    if isinstance(source, str) and source.lower() == "none":
+        scene_roles = (*scene.bands, *scene.unusable)
+        if role not in scene_roles and not is_role(role):
+            raise unknown("band", role, scene_roles)
         return replace(scene, bands=bands, unusable=unusable)
-    ending = [n for n in opened.named if key and (n == key or n.endswith(f"_{key}"))]
-    if key and (key in opened.named or len(ending) == 1):
-        band = with_options(opened.named[key if key in opened.named else ending[0]](), options)
-    elif key and (beside := _beside(opened.folder, name)):
-        band = open_raster(role, beside + choice[len(name) :], stack)
-    elif key and opened.named and not is_url(name) and not Path(name).exists():
-        raise unknown(f"band or file for {role}", name, filter(None, opened.named))
-    else:
-        band = open_raster(role, choice, stack)
 
-    if "scale" not in options and opened.calibrate and _is_bare(band) and not band.flag_scheme:
-        known = opened.calibrate(role, band)
-        band = replace(known, constants={**known.constants, **band.constants})
-    elif "scale" not in options:
-        band, notes = with_standard_gains(role, band, sensor)
-        warnings += notes
-    if not is_role(role) and (close := get_close_matches(role, (*OPTICAL, "tir1", "qa"), 1)):
-        warnings += (f"{role} is not a standard role; did you mean {close[0]}?",)
-    return replace(scene, bands={**bands, role: band}, unusable=unusable, warnings=warnings)
+    band = _open_choice(role, choice, source, options, opened, stack)
+    warnings = scene.warnings
+    if "scale" not in options:
+        if opened.calibrate and _is_uncalibrated(band) and not band.flag_scheme:
+            calibrated = opened.calibrate(role, band)
+            band = replace(calibrated, constants={**calibrated.constants, **band.constants})
+        else:
+            band, gain_warnings = with_standard_gains(role, band, sensor)
+            warnings += gain_warnings
+    bands[role] = band
+
+    if not is_role(role):
+        nearest = get_close_matches(role, (*OPTICAL, "tir1", "qa"), n=1)
+        if nearest:
+            warnings += (f"{role} is not a standard role; did you mean {nearest[0]}?",)
+    return replace(scene, bands=bands, unusable=unusable, warnings=warnings)
 
 
-def _beside(folder: PathOrUrl | None, name: str) -> str | None:
-    if not folder or is_url(name) or (name.startswith("/") and not isinstance(folder, Path)):
+def _open_choice(
+    role: str,
+    choice: Any,
+    source: Any,
+    options: Mapping[str, str],
+    opened: OpenedScene,
+    stack: ExitStack,
+) -> Band:
+    """Open a band of the scene, or else a file in the scene's folder, or else any other raster.
+
+    `source` and `options` are the two parts of `choice`.
+    """
+    if not isinstance(source, str) or not source:
+        return open_raster(role, choice, stack)
+
+    opener = _find_named(opened.named, source.lower())
+    if opener is not None:
+        return with_options(opener(), options)
+
+    location = _find_in_folder(opened.folder, source)
+    if location:
+        options_text = choice[len(source) :]
+        return open_raster(role, location + options_text, stack)
+
+    if opened.named and not is_url(source) and not Path(source).exists():
+        band_names = [name for name in opened.named if name]
+        raise unknown(f"band or file for {role}", source, band_names)
+    return open_raster(role, choice, stack)
+
+
+def _find_named(named: Mapping[str, BandOpener], name: str) -> BandOpener | None:
+    """Find the band with a name, or else the only one whose name ends with it: `b4`, `..._b4`."""
+    if name in named:
+        return named[name]
+    longer_names = [other for other in named if other.endswith(f"_{name}")]
+    return named[longer_names[0]] if len(longer_names) == 1 else None
+
+
+def _find_in_folder(folder: PathOrUrl | None, name: str) -> str | None:
+    """Return the location of a file that is named from the scene's folder, if it is there."""
+    if not folder or is_url(name):
         return None
-    with suppress(DeniedError):  # a server may answer so for what it lacks
-        return location_of(folder / name) if (folder / name).exists() else None
+    if name.startswith("/") and not isinstance(folder, Path):
+        return None
+    with suppress(DeniedError):  # a server may deny access to a file that it does not have
+        place = folder / name
+        if place.exists():
+            return location_of(place)
     return None
 
 
-def _is_bare(band: Band) -> bool:
-    return (band.scale, band.offset, band.units) == (1, 0, None)
+def _is_uncalibrated(band: Band) -> bool:
+    """Return whether a band states no scale, offset or units."""
+    return band.scale == 1 and band.offset == 0 and band.units is None
 
 
 def with_standard_gains(
     role: str, band: Band, sensor: Sensor | None
 ) -> tuple[Band, tuple[str, ...]]:
-    """Counts that state no scale take the sensor's, with a warning."""
-    standard = sensor.bands.get(role) if sensor else None
-    counts = _is_bare(band) and band.raster.dtype.kind in "iu"
-    if not (counts and sensor and standard and standard.scale):
+    """Give the sensor's standard gains to a band of counts that states none of its own.
+
+    Returns the band and the warnings: one if the gains were assumed, and otherwise none.
+    """
+    if sensor is None or role not in sensor.bands:
         return band, ()
+    standard = sensor.bands[role]
+    is_counts = _is_uncalibrated(band) and band.raster.dtype.kind in "iu"
+    if not is_counts or not standard.scale:
+        return band, ()
+
+    # A Landsat file's name tells if the standard gains are not its own: ST_TRAD is the thermal
+    # radiance of Level 2, VCID_2 the high gain of ETM+, and SR_B4 a surface reflectance.
     if re.search(r"(ST_TRAD|VCID_2)[^/]*$", band.raster.name, re.I):
         raise InputError(f"{band.raster.name} has gains of its own; add ,scale=...,offset=...")
-    level_2 = re.search(r"SR_B\d[^/]*$", band.raster.name, re.I)
-    scale, offset = SURFACE_REFLECTANCE if level_2 else (standard.scale, standard.offset)
-    return replace(band, scale=scale, offset=offset, nodata=band.nodata or (0,)), (
+    if re.search(r"SR_B\d[^/]*$", band.raster.name, re.I):
+        scale, offset = SURFACE_REFLECTANCE
+    else:
+        scale = standard.scale
+        offset = standard.offset
+
+    band = replace(band, scale=scale, offset=offset, nodata=band.nodata or (0,))
+    warning = (
         f"{role} states no scale, so it is taken as {sensor.name} counts, with the standard "
-        "gains and no correction for the sun's elevation",
+        "gains and no correction for the sun's elevation"
     )
+    return band, (warning,)
 
 
-def complete(scene: Scene, sensor: Sensor | None) -> Scene:
-    """Adds the overpass and what the sensor knows of each band; sets aside unusable bands."""
-    bands, unusable, wavelengths, warnings = {}, dict(scene.unusable), {}, list(scene.warnings)
+def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:
+    """Make a scene ready for planning, once all its bands have their roles.
+
+    This adds the sensor's constants to each band, and the overpass to the scene. A surface
+    temperature in the role of a thermal band is set aside as unusable.
+    """
+    bands = {}
+    unusable = dict(scene.unusable)
+    wavelengths = {}
     for role in (*scene.bands, *scene.unusable):
+        constants = _band_constants(scene, role, sensor)
+        if "wavelength" in constants:
+            wavelengths[role] = constants["wavelength"]
         band = scene.bands.get(role)
-        standard = sensor.bands.get(role) if sensor else None
-        constants = standard.model_dump(include={"wavelength", "k1", "k2"}) if standard else {}
-        constants = {k: v for k, v in constants.items() if v} | dict(band.constants if band else {})
-        if any(not 0 < value < math.inf for value in constants.values()):
-            raise InputError(
-                f"{role} of {scene.id} has constants that are not positive: {constants}"
-            )
-        if wavelength := constants.get("wavelength"):
-            wavelengths[role] = wavelength
-            constants = (planck_constants(wavelength) if is_thermal(role) else {}) | constants
-        if band and is_thermal(role) and is_surface_temperature(band):
+        if band is None:
+            continue
+        if is_thermal(role) and is_surface_temperature(band):
             unusable[role] = (
                 f"{band.raster.name} is a surface temperature, corrected already, and cannot be "
                 f"{role}; use the thermal radiance (ST_TRAD) or the Level-1 band"
             )
-        elif band:
+        else:
             bands[role] = replace(band, constants=constants)
+
+    warnings = list(scene.warnings)
     if bands and all(band.grid.crs is None for band in bands.values()):
         warnings.append(f"{scene.id} has no CRS, so the result has none")
-    # Landsat's Level-2 gains say so too, in an item or a store that is otherwise silent.
-    corrected = any((band.scale, band.offset) == SURFACE_REFLECTANCE for band in bands.values())
+
+    # Landsat's Level-2 gains imply surface reflectance, even if an item or a store does not say so.
+    scene_constants = dict(scene.constants)
+    if any((band.scale, band.offset) == SURFACE_REFLECTANCE for band in bands.values()):
+        scene_constants["surface_reflectance"] = 1.0
+
     return replace(
         scene,
-        constants={**scene.constants, **({"surface_reflectance": 1.0} if corrected else {})},
+        constants=scene_constants,
         sensor=sensor.name if sensor else scene.sensor,
         bands=bands,
         unusable=unusable,
@@ -160,3 +237,19 @@ def complete(scene: Scene, sensor: Sensor | None) -> Scene:
         overpass=scene.overpass or overpass_from_id(scene.id),
         warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def _band_constants(scene: Scene, role: str, sensor: Sensor | None) -> dict[str, float]:
+    """Return a band's constants: its own, or else the sensor's, or else its wavelength's."""
+    constants: dict[str, float] = {}
+    if sensor and role in sensor.bands:
+        standard = sensor.bands[role]
+        constants |= standard.model_dump(include={"wavelength", "k1", "k2"}, exclude_none=True)
+    if role in scene.bands:
+        constants |= scene.bands[role].constants
+    if not all(0 < value < math.inf for value in constants.values()):
+        raise InputError(f"{role} of {scene.id} has constants that are not positive: {constants}")
+
+    if is_thermal(role) and "wavelength" in constants:
+        return planck_constants(constants["wavelength"]) | constants
+    return constants

@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.readers.band_roles import OpenedScene, complete, is_role, map_role
+from tilestream.io.readers.band_roles import OpenedScene, finish_scene, is_role, map_role
 from tilestream.io.readers.open_raster import existing_location, is_xarray, is_zarr
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.readers.scene_files import SceneFiles
@@ -57,7 +57,7 @@ def open_scene(
             f"no band of {scene.id} has a known role; give one scene's own folder, MTL file or "
             "archive, or name the roles with --sensor and --band ROLE=..."
         )
-    return complete(scene, known_sensor)
+    return finish_scene(scene, known_sensor)
 
 
 def _open(source: Any, stack: ExitStack, mapping: dict[str, Any]) -> OpenedScene:

@@ -8,7 +8,9 @@ from pathlib import Path
 
 from tilestream.io.readers.band_roles import OpenedScene
 from tilestream.io.readers.geotiff import images_by_name, without_roles
-from tilestream.io.readers.landsat.bands import is_mtl, is_relevant, open_landsat
+from tilestream.io.readers.landsat.band_files import is_relevant
+from tilestream.io.readers.landsat.bands import open_landsat
+from tilestream.io.readers.landsat.filenames import is_mtl
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import File, in_archive, in_folder, is_archive

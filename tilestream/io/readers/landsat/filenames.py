@@ -4,10 +4,23 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from tilestream.io.readers.landsat.mtl import MTL_NAME, PRODUCT_ID
 from tilestream.io.storage.file_names import is_tiff
 
 MTL_FORMATS = ("txt", "xml", "json")  # in the order in which they are preferred
+# SCENE_MTL.txt, or a browser's second copy of it, SCENE_MTL (1).txt.
+MTL_NAME = re.compile(r"(?P<stem>.*?)[_.]?MTL(?: ?\(\d+\))?\.(?P<format>txt|xml|json)", re.I)
+# The id of a product, wherever it stands in a name.
+PRODUCT_ID = re.compile(
+    r"""
+    # LC08_L2SP_047027_20201204_20210313_02_T1, where the last three parts may be left out.
+    L[CEOTM]0(?P<satellite>\d) _(?P<level>L\w{3}) _\d{6} _(?P<date>\d{8})
+    (?: _\d{8} _(?P<collection>\d\d) _[A-Z0-9]{2} )?
+    |
+    # LC80470272020339LGN00, from before the collections.
+    L[CEOTM](?P<old_satellite>\d) \d{6} (?P<year_and_day>\d{7}) [A-Z]{3} \d\d
+    """,
+    re.I | re.VERBOSE,
+)
 
 # Where the band begins in a file's name: _SR_B4, _QA_PIXEL, _GM_B1, _BQA, _B10, _SZA.
 _BAND = r"(?:^|[_. -])(?:S[RT]_[A-Z]|QA_[A-Z]|GM_B|BQA|B\d{1,2}(?![A-Za-z\d])|[SV][AZ]A\.)"
@@ -56,7 +69,7 @@ def scene_of_mtl(name: str) -> str | None:
     mtl = MTL_NAME.fullmatch(name) if "mtl" in name.lower() else None
     if mtl is None:
         return None
-    return product_of(name) or mtl[1].upper()
+    return product_of(name) or mtl["stem"].upper()
 
 
 def scene_of_band(name: str) -> str | None:

@@ -1,67 +1,100 @@
-"""What the name of a MODIS file says, and where the other file of a daily pair may lie."""
+"""What the name of a MODIS file says, and where the other file of a daily pair may lie.
+
+The daily reflectance of a tile comes as a pair of files, each of which is the other's sibling: GA,
+at 500 m and 1 km, and GQ, at 250 m.
+"""
 
 import re
 from datetime import date, timedelta
 from typing import NamedTuple
 
+# A product is a platform, MOD for Terra or MYD for Aqua, and one of these kinds.
 KINDS = ("09GA", "09GQ", "09A1", "09Q1", "11A1", "11A2", "11B1", "11B2", "11B3", "11_L2")
 PRODUCTS = tuple(platform + kind for platform in ("MOD", "MYD") for kind in KINDS)
-PAIR = "pair"  # among mapped bands: the other file of a daily pair, or none
-TILE = r"h(?:[0-2]\d|3[0-5])v(?:0\d|1[0-7])"
-_SCENE = rf"(M[OY]D\w+)\.A([12]\d{{3}})([0-3]\d\d)\.({TILE}|\d{{4}})"
-_FILE = re.compile(rf"{_SCENE}\.(\d{{3}})(?:\.(\d{{13}}))?(\.NRT)?\.(?i:hdf)")
-_OTHER = {"09GA": "09GQ", "09GQ": "09GA"}
+_SIBLING_KINDS = {"09GA": "09GQ", "09GQ": "09GA"}
+
+PAIR = "pair"  # the key by which a mapping of bands names the other file of a pair, or "none"
+TILE = r"h(?:[0-2]\d|3[0-5])v(?:0\d|1[0-7])"  # h00v00 to h35v17
+
+# MOD09GQ.A2007216.h17v04, or MOD11_L2.A2020048.1035.
+_SCENE_ID = (
+    r"(?P<product>M[OY]D\w+)"
+    r"\.A(?P<year>[12]\d{3})(?P<day_of_year>[0-3]\d\d)"
+    rf"\.(?P<place>{TILE}|\d{{4}})"
+)
+# The same, and then .005.2007221234428.hdf or .061.NRT.hdf.
+_FILE_NAME = re.compile(
+    _SCENE_ID + r"\.(?P<collection>\d{3})(?:\.(?P<produced>\d{13}))?(?P<nrt>\.NRT)?\.(?i:hdf)"
+)
 
 
 class Name(NamedTuple):
-    """As in MOD09GQ.A2007216.h17v04.005.2007221234428.hdf."""
+    """The parts of a granule's name, as in MOD09GQ.A2007216.h17v04.005.2007221234428.hdf."""
 
     product: str
     day: date
     place: str  # a tile, or a swath's hour and minute
     collection: int  # in tenths: 50, 60, 61
-    standard: bool  # not near-real-time
-    produced: str = ""
+    is_standard: bool  # False if it is near-real-time
+    produced: str = ""  # when, as digits that sort by time
 
     @property
-    def scene(self) -> str:
-        """The same for every processing, and for both files of a pair."""
-        product = self.product[:-1] if self.sibling else self.product
+    def scene_id(self) -> str:
+        """The id of its scene, which is the same for every processing and both files of a pair."""
+        product = self.product[:-1] if self.sibling else self.product  # MOD09G for GA and GQ
         return f"{product}.A{self.day:%Y%j}.{self.place}"
 
     @property
     def series(self) -> "Name":
-        """What a file shares with those that were produced again in its place."""
+        """The name without its time of production, which files that replace one another share."""
         return self._replace(produced="")
 
     @property
     def sibling(self) -> "Name | None":
-        """The series of the other file of a daily pair."""
-        other = _OTHER.get(self.product[3:])
-        return self.series._replace(product=self.product[:3] + other) if other else None
+        """The series of the other file of a daily pair, or None if the product has no pairs."""
+        platform = self.product[:3]
+        kind = self.product[3:]
+        if kind not in _SIBLING_KINDS:
+            return None
+        return self.series._replace(product=platform + _SIBLING_KINDS[kind])
 
     def sibling_folders(self, folder: str) -> list[str]:
-        """Its own, and then its counterpart in an archive with a folder for each product."""
+        """Return the folders in which to look for the sibling of a file that is in `folder`.
+
+        The first is that folder. An archive may have a folder for each product, so if the path
+        names this product, the second is the same path with the sibling's product in its place.
+        """
         assert self.sibling
-        base, mark, query = folder.partition("?") if folder.startswith("http") else (folder, "", "")
-        before, product, after = base.rpartition(self.product)
-        in_host = re.fullmatch(r"\w+://[^/]*", before)
-        swapped = before + self.sibling.product + after + mark + query
-        return [folder, swapped] if product and not in_host else [folder]
+        path = folder.partition("?")[0] if folder.startswith("http") else folder
+        query = folder[len(path) :]
+        before, product, after = path.rpartition(self.product)
+        is_in_host_name = re.fullmatch(r"\w+://[^/]*", before)
+        if not product or is_in_host_name:
+            return [folder]
+        return [folder, before + self.sibling.product + after + query]
 
 
 def in_tenths(collection: int) -> int:
-    """Collection 6 is written 006, and 6.1 is 061."""
+    """Return a collection in tenths: 60 for 6, which is written 006, and 61 for 6.1, or 061."""
     return collection * 10 if collection < 10 else collection
 
 
 def parse(name: str) -> Name | None:
-    if not (found := _FILE.fullmatch(name)):
+    """Split the name of a MODIS file into its parts. Return None for any other name."""
+    match = _FILE_NAME.fullmatch(name)
+    if match is None:
         return None
-    product, year, day, place, collection, produced, hurried = found.groups("")
-    when = date(int(year), 1, 1) + timedelta(int(day) - 1)
-    return Name(product, when, place, in_tenths(int(collection)), not hurried, produced)
+    new_year = date(int(match["year"]), 1, 1)
+    return Name(
+        product=match["product"],
+        day=new_year + timedelta(days=int(match["day_of_year"]) - 1),
+        place=match["place"],
+        collection=in_tenths(int(match["collection"])),
+        is_standard=not match["nrt"],
+        produced=match["produced"] or "",
+    )
 
 
 def is_scene_id(text: str) -> bool:
-    return re.fullmatch(_SCENE, text) is not None
+    """Return whether a text is the id of a MODIS scene."""
+    return re.fullmatch(_SCENE_ID, text) is not None

@@ -1,17 +1,37 @@
-"""Opens a STAC item as a scene."""
+"""Opens a STAC item as a scene: as a Landsat download, as one Zarr store, or asset by asset."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 
-from tilestream.io.formats.tiff.geotiff import open_geotiff, request_header
-from tilestream.io.readers.band_roles import OpenedScene, gather, with_standard_gains
-from tilestream.io.readers.landsat import bands as landsat
+from tilestream.io.formats.cf import CfGroup
+from tilestream.io.formats.tiff.geotiff import GeoTiff, open_geotiff, request_header
+from tilestream.io.readers.band_roles import (
+    BandOpener,
+    OpenedScene,
+    open_bands,
+    with_standard_gains,
+)
+from tilestream.io.readers.landsat.band_files import is_relevant
+from tilestream.io.readers.landsat.bands import open_landsat
+from tilestream.io.readers.landsat.filenames import is_mtl
 from tilestream.io.readers.open_raster import as_group
-from tilestream.io.readers.stac.bands import SURFACE, describe, roles_of, sensor_of
-from tilestream.io.readers.stac.item import Item, Source, moment_of, parse, resolve, sources_of
+from tilestream.io.readers.stac.bands import (
+    SURFACE_TEMPERATURE,
+    assign_roles,
+    is_landsat,
+    sensor_of,
+    with_item_metadata,
+)
+from tilestream.io.readers.stac.item import (
+    AssetBand,
+    ItemDocument,
+    datetime_of,
+    parse,
+    resolve_href,
+    sources_of,
+)
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError
@@ -20,136 +40,203 @@ from tilestream.model.scene import Band, Scene
 from tilestream.model.sensor import Sensor
 
 
-def is_stac(text: str) -> bool:
-    return re.search(r'"(stac_version|assets)"\s*:', text) is not None
+class _ItemAssets:
+    """The assets of an item, each of which is opened when it is first needed."""
+
+    def __init__(self, item: ItemDocument, item_file: File, stack: ExitStack) -> None:
+        self.item = item
+        self.label = item_file.label
+        self.sensor = sensor_of(item.properties)
+        self._item_place = item_file.place
+        self._stack = stack
+        self._files: dict[str, File] = {}
+        self._tiffs: dict[str, GeoTiff] = {}
+
+    def file(self, key: str) -> File:
+        """Return an asset's file, the same object each time, so that nothing is asked twice."""
+        if key not in self._files:
+            self._files[key] = File.at(path_or_url(self._location(key)))
+        return self._files[key]
+
+    def group(self, key: str) -> tuple[CfGroup, str | None]:
+        """Open a Zarr asset. Return its group, and the array that its href names, if it does."""
+        location = self._location(key)
+        group_and_array = as_group(location, self._stack)
+        if group_and_array is None:
+            raise InputError(f"{redact(location)} is not a Zarr store")
+        return group_and_array
+
+    def band(self, source: AssetBand, role: str = "") -> Band:
+        """Open one band of an asset, with what the item states about it."""
+        band = self._zarr_band(source, role) if source.asset.is_zarr else self._tiff_band(source)
+        return with_item_metadata(band, source, role, self.item, self.sensor)
+
+    def _location(self, key: str) -> str:
+        return resolve_href(self.item.assets[key].href, self._item_place)
+
+    def _tiff_band(self, source: AssetBand) -> Band:
+        """Open a band of a GeoTIFF. Its other bands share the opened file."""
+        if source.key not in self._tiffs:
+            self._tiffs[source.key] = open_geotiff(self.file(source.key))
+        bands = self._tiffs[source.key].bands
+        if source.index >= len(bands):
+            raise InputError(f"{self.label} lists more bands for {source.key} than its file has")
+        return bands[source.index]
+
+    def _zarr_band(self, source: AssetBand, role: str) -> Band:
+        """Open the array that the href, the band, the key or the role names, or the only one."""
+        group, array_in_href = self.group(source.key)
+        images = group.images
+        names = [array_in_href, source.about.name, source.key, role]
+        if len(images) == 1:
+            names.append(images[0])
+        name = next((name for name in names if name in images), None)
+        if not name:
+            raise InputError(f"{group.name} has no array for the asset {source.key}")
+        return group.band(name, role)
 
 
 def open_item(file: File, text: str, stack: ExitStack) -> OpenedScene:
+    """Open the item that `file` holds as `text`. Its scene is readable until `stack` closes."""
     item = parse(text, file.label)
-    about = item.properties
-    sensor, when = sensor_of(about), moment_of(about, file.label)
-    sources = [source for key in item.assets for source in sources_of(item, key)]
-    roles = roles_of(sources, sensor)
+    assets = _ItemAssets(item, file, stack)
+    item_time = datetime_of(item.properties, file.label)
+    bands: list[AssetBand] = []
+    for key in item.assets:
+        bands.extend(sources_of(item, key))
+    roles = assign_roles(bands, assets.sensor)
 
-    @cache
-    def file_of(key: str) -> File:
-        return File.at(path_or_url(resolve(item.assets[key].href, file.place)))
+    named: Mapping[str, BandOpener] = _openers_by_name(assets, bands)
+    opened = _open_as_landsat(assets, roles)
+    if opened is None:
+        zarr_assets = [band for band in bands if band.asset.is_zarr and band.index == 0]
+        if zarr_assets and not any(_is_separate_band(band, roles) for band in roles.values()):
+            opened = _open_as_store(assets, zarr_assets)
+            named = opened.named
+        else:
+            opened = _open_each_asset(assets, roles)
 
-    tiff_of = cache(lambda key: open_geotiff(file_of(key)))
-
-    def stored(source: Source, role: str = "") -> Band:
-        if source.asset.is_zarr:
-            return _array(resolve(source.asset.href, file.place), source, role, stack)
-        bands: list[Band] = tiff_of(source.key).bands
-        if source.index >= len(bands):
-            raise InputError(f"{file.label} lists more bands for {source.key} than its file has")
-        return bands[source.index]
-
-    def described(source: Source, role: str = "") -> Band:
-        return describe(stored(source, role), source, role, item, sensor)
-
-    names = [(s.about.name, s) for s in sources] + [(s.key, s) for s in sources if not s.index]
-    named: Mapping[str, Callable[[], Band]]
-    named = {name.lower(): partial(described, source) for name, source in names if name}
-    opened = _landsat(item, sensor, roles, file_of, file.label)
-    stores = [s for s in sources if s.asset.is_zarr and not s.index]
-    if opened is None and stores and not any(_is_array(s, roles) for s in roles.values()):
-        opened = _store(stores, file, stack)
-        named = opened.named
-    elif opened is None:
-        _request_headers(roles.values(), file_of)
-        opened = _assets({r: partial(described, s, r) for r, s in roles.items()}, sensor, item.id)
-    scene = opened.scene
-    if scene.datetime and scene.datetime[:10] == about.datetime:
-        when = scene.datetime  # early items give the day alone
-    sun = about.model_dump(include={"sun_elevation", "sun_azimuth"}, exclude_none=True)
-    name = sensor.name if sensor else scene.sensor or about.platform
-    overpass = scene.overpass or overpass_from_id(about.product_name or "")
-    scene = replace(scene, id=item.id, sensor=name, datetime=when, overpass=overpass)
-    return replace(opened, scene=replace(scene, constants=sun | {**scene.constants}), named=named)
+    scene = _with_item_properties(opened.scene, item, assets.sensor, item_time)
+    return replace(opened, scene=scene, named=named)
 
 
-def _request_headers(sources: Iterable[Source], file_of: Callable[[str], File]) -> None:
-    """Asks for the headers of all these GeoTIFFs at once."""
-    for source in sources:
-        if not source.asset.is_zarr:
-            with suppress(InputError):  # it is raised again when the band is opened
-                request_header(file_of(source.key))
+def _openers_by_name(assets: _ItemAssets, bands: Sequence[AssetBand]) -> dict[str, BandOpener]:
+    """Return what opens each band by its name, and each asset's first band by the asset's key."""
+    openers: dict[str, BandOpener] = {}
+    for band in bands:
+        if band.about.name:
+            openers[band.about.name.lower()] = partial(assets.band, band)
+    for band in bands:  # afterwards, so that a key overrides a name
+        if band.key and band.index == 0:
+            openers[band.key.lower()] = partial(assets.band, band)
+    return openers
 
 
-def _assets(
-    openers: Mapping[str, Callable[[], Band]], sensor: Sensor | None, name: str
-) -> OpenedScene:
-    warnings: list[str] = []
+def _with_item_properties(
+    scene: Scene, item: ItemDocument, sensor: Sensor | None, item_time: str
+) -> Scene:
+    """Give a scene the item's id, sensor and time, and its sun and overpass if it has none."""
+    properties = item.properties
+    time = item_time
+    if scene.datetime and scene.datetime[:10] == properties.datetime:
+        time = scene.datetime  # early items give the day alone
 
-    def calibrated(role: str) -> Band:
-        band, notes = with_standard_gains(role, openers[role](), sensor)
-        warnings.extend(notes)
-        return band
-
-    bands, unusable = gather({role: partial(calibrated, role) for role in openers})
-    return OpenedScene(Scene(name, None, None, bands, unusable, warnings=tuple(warnings)))
-
-
-def _landsat(
-    item: Item,
-    sensor: Sensor | None,
-    roles: Mapping[str, Source],
-    file_of: Callable[[str], File],
-    label: str,
-) -> OpenedScene | None:
-    """As a download is read, if the item has the MTL, or else states no gains of its own."""
-    if not (sensor and sensor.name.startswith("landsat")):
-        return None
-    mtls = [
-        key
-        for key, asset in item.assets.items()
-        if landsat.is_mtl(asset.file_name) or landsat.is_mtl(key) or key.lower() == "mtl"
-    ]
-    if any(s.index or s.asset.is_zarr for s in roles.values()) or not (
-        mtls or all(source.about.scale is None for source in roles.values())
-    ):
-        return None
-    mtl = min(mtls, key=lambda key: "txt" not in item.assets[key].file_name, default=None)
-    keys = [k for k, a in item.assets.items() if a.is_data and landsat.is_relevant(a.file_name)]
-
-    def by_role(role: str, listed: str | None) -> File | None:
-        if role not in roles or (role == "tir1" and SURFACE.search(roles[role].asset.file_name)):
-            return None
-        return file_of(roles[role].key)
-
-    return landsat.open_landsat(
-        [file_of(key) for key in keys],
-        label,
-        file_of(mtl) if mtl else None,
-        by_role,
-        item.properties.sun_elevation,
+    constants = properties.model_dump(include={"sun_elevation", "sun_azimuth"}, exclude_none=True)
+    constants.update(scene.constants)
+    stated_sensor = scene.sensor or properties.platform
+    return replace(
+        scene,
+        id=item.id,
+        sensor=sensor.name if sensor else stated_sensor,
+        datetime=time,
+        constants=constants,
+        overpass=scene.overpass or overpass_from_id(properties.product_name or ""),
     )
 
 
-def _is_array(source: Source, roles: Mapping[str, Source]) -> bool:
-    """Whether an asset is one band, and not a store that lists its bands."""
-    alone = sum(other.key == source.key for other in roles.values()) == 1
-    return not source.asset.is_zarr or (alone and not source.index)
+def _open_as_landsat(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> OpenedScene | None:
+    """Open a Landsat item as a download is opened, or return None if it cannot be.
+
+    It can if each band is a GeoTIFF of its own, and if the item has the MTL or else states no
+    gains of its own.
+    """
+    if not is_landsat(assets.sensor):
+        return None
+    if any(band.index > 0 or band.asset.is_zarr for band in roles.values()):
+        return None
+    item = assets.item
+    mtl_key = _mtl_key(item)
+    states_gains = any(band.about.scale is not None for band in roles.values())
+    if mtl_key is None and states_gains:
+        return None
+
+    def find_by_role(role: str, listed_name: str | None) -> File | None:
+        """Find a band whose file is not named as the USGS names it."""
+        if role not in roles:
+            return None
+        band = roles[role]
+        if role == "tir1" and SURFACE_TEMPERATURE.search(band.asset.file_name):
+            return None
+        return assets.file(band.key)
+
+    files = []
+    for key, asset in item.assets.items():
+        if asset.is_data and is_relevant(asset.file_name):
+            files.append(assets.file(key))
+    mtl = assets.file(mtl_key) if mtl_key else None
+    return open_landsat(files, assets.label, mtl, find_by_role, item.properties.sun_elevation)
 
 
-def _array(location: str, source: Source, role: str, stack: ExitStack) -> Band:
-    if not (found := as_group(location, stack)):
-        raise InputError(f"{redact(location)} is not a Zarr store")
-    group, images = found[0], found[0].images
-    names = (found[1], source.about.name, source.key, role, *images[: len(images) == 1])
-    if not (name := next((name for name in names if name in images), None)):
-        raise InputError(f"{group.name} has no array for the asset {source.key}")
-    return group.band(name, role)
+def _mtl_key(item: ItemDocument) -> str | None:
+    """Return the key of the asset that is the MTL, if there is one. Its text form is preferred."""
+    keys = []
+    for key, asset in item.assets.items():
+        if is_mtl(asset.file_name) or is_mtl(key) or key.lower() == "mtl":
+            keys.append(key)
+    for key in keys:
+        if "txt" in item.assets[key].file_name:
+            return key
+    return keys[0] if keys else None
 
 
-def _store(stores: list[Source], file: File, stack: ExitStack) -> OpenedScene:
-    data = [source for source in stores if "data" in (source.asset.roles or ())] or stores
-    if len(data) > 1:
-        keys = ", ".join(source.key for source in data)
-        raise InputError(f"{file.label} has several Zarr assets ({keys}); give the URL of one")
-    location = resolve(data[0].asset.href, file.place)
-    if not (found := as_group(location, stack)):
-        raise InputError(f"{redact(location)} is not a Zarr store")
-    group = found[0]
-    return OpenedScene(group.scene(""), {n.lower(): partial(group.band, n) for n in group.images})
+def _is_separate_band(band: AssetBand, roles: Mapping[str, AssetBand]) -> bool:
+    """Return whether a band is a GeoTIFF's or a lone array, and not one that a store lists."""
+    if not band.asset.is_zarr:
+        return True
+    roles_in_asset = [role for role, other in roles.items() if other.key == band.key]
+    return len(roles_in_asset) == 1 and band.index == 0
+
+
+def _open_as_store(assets: _ItemAssets, zarr_assets: Sequence[AssetBand]) -> OpenedScene:
+    """Open an item's one Zarr store as the scene. Among several, one may be marked as the data."""
+    marked_as_data = [store for store in zarr_assets if "data" in (store.asset.roles or ())]
+    stores = marked_as_data or zarr_assets
+    if len(stores) > 1:
+        keys = ", ".join(store.key for store in stores)
+        raise InputError(f"{assets.label} has several Zarr assets ({keys}); give the URL of one")
+    group, _ = assets.group(stores[0].key)
+    scene = group.scene("")
+    arrays = {name.lower(): partial(group.band, name) for name in group.images}
+    return OpenedScene(scene, named=arrays)
+
+
+def _open_each_asset(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> OpenedScene:
+    """Open the band of each role. Counts that have no scale get the sensor's standard gains."""
+    # All the headers are requested first, so that they take the time of one.
+    for source in roles.values():
+        if not source.asset.is_zarr:
+            with suppress(InputError):  # it is raised again when the band is opened
+                request_header(assets.file(source.key))
+
+    warnings: list[str] = []
+
+    def open_band(role: str) -> Band:
+        """Open one band, and note what was assumed."""
+        band = assets.band(roles[role], role)
+        band, gain_warnings = with_standard_gains(role, band, assets.sensor)
+        warnings.extend(gain_warnings)
+        return band
+
+    bands, unusable = open_bands({role: partial(open_band, role) for role in roles})
+    scene = Scene(assets.item.id, None, None, bands, unusable=unusable, warnings=tuple(warnings))
+    return OpenedScene(scene)
