@@ -1,1 +1,1 @@
-"""Plain typed data: no device, no rasters opened."""
+"""The plain, typed data that all other packages share. Nothing here opens a device or a raster."""

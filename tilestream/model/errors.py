@@ -6,38 +6,86 @@ from difflib import get_close_matches
 
 
 class TilestreamError(Exception):
-    """A failure whose message names its cause. Commands exit with status 1."""
+    """The base class of the errors that tilestream raises.
+
+    The message names the cause, and is meant to be shown as it is. An error that is not also an
+    `InputError` is a failure of the machine or its surroundings, such as a full disk or a server
+    that refuses a request. A command that ends with one exits with status 1.
+
+    Examples
+    --------
+    >>> import tilestream
+    >>> try:  # doctest: +SKIP
+    ...     tilestream.run("scene.zarr", "lst.zarr")
+    ... except tilestream.TilestreamError as error:
+    ...     print(f"no product: {error}")
+    """
 
 
 class DeviceError(TilestreamError):
-    """The driver has failed, and may be of no more use to this process."""
+    """A failure of the OpenCL driver, which may then be of no more use to this process."""
 
 
 class InputError(TilestreamError):
-    """A fault in what the user supplied. Commands exit with status 2."""
+    """A fault in what the user supplied: a scene, a recipe, a setting or an option.
+
+    The message names the file or the field, says what is wrong with it and, where it can, what to
+    do. A command that ends with one exits with status 2. A `Reader` raises it for a scene that it
+    cannot read.
+
+    Examples
+    --------
+    >>> import tilestream
+    >>> try:
+    ...     tilestream.info("/no/such/scene.tif")
+    ... except tilestream.InputError as error:
+    ...     print(error)
+    /no/such/scene.tif does not exist
+    """
 
 
 class SceneError(InputError):
-    """A fault of one scene among several."""
+    """A fault of one scene among several. Its message always names the scene."""
 
     def __init__(self, scene: str, reason: str) -> None:
         super().__init__(scene, reason)
-        self.scene, self.reason = scene, reason
+        self.scene = scene
+        self.reason = reason
 
     def __str__(self) -> str:
-        return self.reason if self.scene in self.reason else f"{self.scene}: {self.reason}"
+        if self.scene in self.reason:
+            return self.reason
+        return f"{self.scene}: {self.reason}"
 
 
 class BusyError(InputError):
-    """Another run is writing the store."""
+    """The error for a store that another run is writing."""
 
 
 class TilestreamWarning(UserWarning):
-    """The result rests on an assumption that the user should know of."""
+    """A warning that a result rests on an assumption which the user should know of.
+
+    One is given, for example, when a Landsat scene has no metadata file, so that its sensor's
+    standard constants are used.
+
+    Examples
+    --------
+    To stop at any such assumption, turn the warning into an error:
+
+    >>> import warnings
+    >>> import tilestream
+    >>> with warnings.catch_warnings():  # doctest: +SKIP
+    ...     warnings.simplefilter("error", tilestream.TilestreamWarning)
+    ...     tilestream.run("scene.zarr", "lst.zarr")
+    """
 
 
 @contextmanager
 def blaming(scene: str | None) -> Iterator[None]:
+    """Turn an input error within the block into a `SceneError` of this scene.
+
+    An error that is another scene's already is left as it is, and so is any if `scene` is None.
+    """
     try:
         yield
     except InputError as error:
@@ -47,8 +95,14 @@ def blaming(scene: str | None) -> Iterator[None]:
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
-    """The error for a name that is not one of `known`, with the nearest spelling."""
+    """Return the error for a name that is not one of `known`.
+
+    `what` is the kind of thing that was named, such as "sensor". The message suggests the nearest
+    spelling, or lists all the names if none is near.
+    """
     names = sorted(set(known))
-    if close := get_close_matches(name.lower(), names, 1):
-        return InputError(f"unknown {what} {name!r}; did you mean {close[0]!r}?")
-    return InputError(f"unknown {what} {name!r}; choose from: {', '.join(names) or 'none'}")
+    nearest = get_close_matches(name.lower(), names, n=1)
+    if nearest:
+        return InputError(f"unknown {what} {name!r}; did you mean {nearest[0]!r}?")
+    choices = ", ".join(names) or "none"
+    return InputError(f"unknown {what} {name!r}; choose from: {choices}")

@@ -13,8 +13,9 @@ _DATE = r"(?P<date>\d{8})"
 _TIME = r"\d{8}T\d{6}"
 
 
-def _landsat(found: re.Match[str]) -> str | None:
-    parts = found.groupdict()
+def _landsat(match: re.Match[str]) -> str | None:
+    """Return the key of a satellite, a path and a day; None if there is no such day."""
+    parts = match.groupdict()
     try:
         if "date" in parts:
             day = date.fromisoformat(parts["date"])
@@ -26,26 +27,28 @@ def _landsat(found: re.Match[str]) -> str | None:
 
 
 def _day_of_year(year: int, number: int) -> date:
+    """Return the date of a day of the year, counted from 1."""
     day = date(year, 1, 1) + timedelta(days=number - 1)
     if day.year != year:
         raise ValueError(f"{year} has no day {number}")
     return day
 
 
-def _sentinel_2(found: re.Match[str]) -> str:
-    return f"sentinel-2{found['unit'].lower()}/{found['datatake']}"
+def _sentinel_2(match: re.Match[str]) -> str:
+    return f"sentinel-2{match['unit'].lower()}/{match['datatake']}"
 
 
-def _sentinel_3(found: re.Match[str]) -> str:
-    """The name has no absolute orbit, but the cycle and the orbit within it say as much."""
-    return f"sentinel-3{found['unit'].lower()}/{found['cycle']}/{found['orbit']}"
+def _sentinel_3(match: re.Match[str]) -> str:
+    """Return the key of a cycle and an orbit within it, since the name has no absolute orbit."""
+    return f"sentinel-3{match['unit'].lower()}/{match['cycle']}/{match['orbit']}"
 
 
-def _envisat(found: re.Match[str]) -> str:
-    return f"envisat/{found['orbit']}"
+def _envisat(match: re.Match[str]) -> str:
+    return f"envisat/{match['orbit']}"
 
 
-_SPELLINGS: dict[str, Callable[[re.Match[str]], str | None]] = {
+# Each form that an id may have, with the function that makes its key.
+_ID_PATTERNS: dict[str, Callable[[re.Match[str]], str | None]] = {
     # Collections: LC08_L2SP_047027_20201204_20210313_02_T1. Catalogues drop the level or the date
     # of processing, or add _SR. An ARD tile has its region in place of the level, and no path.
     rf"L[COTEM]0(?P<number>[1-9])_(?:L[12][A-Z]{{2}}_)?{_PATH_AND_ROW}_{_DATE}(?!\d)": _landsat,
@@ -68,14 +71,13 @@ _SPELLINGS: dict[str, Callable[[re.Match[str]], str | None]] = {
 
 
 def overpass_from_id(scene_id: str) -> str | None:
-    """The key of the pass that a scene's id names, or None if the id does not tell it.
+    """Return the key of the pass that a scene's id names, or None if the id does not tell it.
 
     The id may be part of a longer name, such as `subset_of_ID_B10`. A name that holds the ids of
     different passes has no key.
     """
-    keys = {
-        key_of(found)
-        for pattern, key_of in _SPELLINGS.items()
-        for found in re.finditer(rf"(?<![A-Z0-9]){pattern}", scene_id.upper(), re.ASCII)
-    }
+    keys = set()
+    for pattern, key_of in _ID_PATTERNS.items():
+        for match in re.finditer(rf"(?<![A-Z0-9]){pattern}", scene_id.upper(), re.ASCII):
+            keys.add(key_of(match))
     return keys.pop() if len(keys) == 1 else None

@@ -12,7 +12,10 @@ from tilestream.model.recipe import Name
 from tilestream.model.text import Strict, read_toml
 
 FOLDER = Path(__file__).with_name("sensors")
-C1, C2 = 1.19104e8, 14387.7  # radiation constants, W um4 m-2 sr-1 and um K
+
+# The first and second radiation constants of Planck's law.
+C1 = 1.19104e8  # W um4 m-2 sr-1
+C2 = 14387.7  # um K
 
 
 class SensorBand(Strict):
@@ -41,17 +44,18 @@ class Sensor(Strict):
 
 
 @cache
-def _builtin(path: Path) -> Sensor:
+def _read_installed(path: Path) -> Sensor:
+    """Read the file of a sensor that comes with tilestream or with a plugin."""
     return read_toml(path, Sensor)
 
 
 @lru_cache(maxsize=64)
 def find_sensor(name: str, folders: tuple[Path, ...] = (FOLDER,)) -> Sensor | None:
-    """Return the sensor of that name, in any spelling: `LANDSAT_8`, `Landsat8`."""
-    plain = re.sub(r"[\W_]", "", name.lower())
+    """Return the sensor of that name in any spelling (`LANDSAT_8`, `Landsat8`), or else None."""
+    letters_and_digits = re.sub(r"[\W_]", "", name.lower())
     for path in _files_in(folders):
-        if path.stem.replace("-", "") == plain:
-            return _builtin(path)
+        if path.stem.replace("-", "") == letters_and_digits:
+            return _read_installed(path)
     return None
 
 
@@ -66,9 +70,13 @@ def load_sensor(name: str | Path, folders: tuple[Path, ...] = (FOLDER,)) -> Sens
 
 
 def _files_in(folders: tuple[Path, ...]) -> list[Path]:
-    return [path for folder in folders for path in folder.glob("*.toml")]
+    """List the sensor files of some folders, in the order of the folders."""
+    paths: list[Path] = []
+    for folder in folders:
+        paths.extend(folder.glob("*.toml"))
+    return paths
 
 
 def planck_constants(wavelength: float) -> dict[str, float]:
-    """K1 and K2 of a band that is taken to be a single wavelength."""
+    """Return K1 and K2 of a band that is taken to be a single wavelength, in um."""
     return {"k1": C1 / wavelength**5, "k2": C2 / wavelength}
