@@ -23,6 +23,7 @@ from tilestream.model.errors import InputError, SceneError, blaming
 from tilestream.model.grid import Grid, Tiling, Window
 from tilestream.model.recipe import Recipe, with_expressions
 from tilestream.model.scene import Band, Scene
+from tilestream.model.setting import FileRef, Settings
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.text import MAX_TEXT, validate
 from tilestream.model.variable import Variable
@@ -370,8 +371,14 @@ def _landmarks(grid: Geometry) -> list[str]:
     return [f"{value:.6f}" for value in np.ravel(grid.locate(cols, rows))]
 
 
-def _digests(settings: Mapping[str, Any]) -> list[str]:
-    """Of the legends and tables among them, whose changes no raster's identity shows."""
-    paths = (Path(value) for _, value in sorted(settings.items()) if isinstance(value, str))
+def _digests(settings: Settings) -> list[str]:
+    """Return digests of the small files that settings name, such as legends and tables.
+
+    No raster's identity shows a change to those.
+    """
+    # A file with options, such as `file.csv,units=x`, is left out, and must stay so: the digests
+    # are part of each stored scene's identity, and one more would make them all look changed.
+    files = (setting for _, setting in sorted(settings.items()) if isinstance(setting, FileRef))
+    paths = (Path(file.location) for file in files if not file.options)
     small = (p for p in paths if p.is_absolute() and p.is_file() and p.stat().st_size <= MAX_TEXT)
     return [sha256(path.read_bytes()).hexdigest() for path in small]

@@ -1,8 +1,10 @@
 """What a call asks for, and whether an existing mosaic agrees with it."""
 
 import json
+import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from numbers import Real
@@ -10,12 +12,14 @@ from pathlib import Path
 from typing import Any, cast, get_args
 
 from tilestream.geometry import grids
-from tilestream.io.readers.open_raster import split_options
+from tilestream.io.readers.open_raster import exists
+from tilestream.io.settings import parse_setting
 from tilestream.io.storage.locations import is_url, normalise, redact
-from tilestream.model.dates import DATE_FIELD, parse_time
+from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
 from tilestream.model.recipe import FOLDER, Recipe, load_recipe, recipe_path
+from tilestream.model.setting import FileRef
 from tilestream.mosaics.storage.calendar import Calendar, parse_period
 from tilestream.mosaics.storage.records import MosaicSpec, Policy, ProcessingSpec
 from tilestream.products.run import names
@@ -45,13 +49,16 @@ def portable(name: str, value: Any) -> Any:
         return [portable(name, item) for item in value]
     if isinstance(value, Real):
         return float(value)
-    path, options = split_options(name, value if isinstance(value, str) else absolute(value))
-    try:
-        return float(path) if not options and abs(float(path)) < float("inf") else value
-    except ValueError:
-        is_local = not is_url(path) and bool({".", "/"} & set(path))
-        is_file = is_local and (DATE_FIELD.search(path) or Path(normalise(path)).exists())
-        return ",".join([absolute(path) if is_file else path, *map("=".join, options.items())])
+    setting = parse_setting(name, value if isinstance(value, str) else absolute(value))
+    if isinstance(setting, FileRef):
+        anchored = setting.absolute(Path.cwd())
+        # What is not there is recorded as it was written: it may be a CRS that names a grid file.
+        is_there = setting.is_dated or exists(anchored.location)
+        return str(anchored if is_there else setting.at(setting.location))
+    with suppress(ValueError):
+        if math.isfinite(float(value)):
+            return float(value)
+    return value
 
 
 def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from tilestream.engine.tiles import Sink
 from tilestream.engine.timeline import MARK, Timeline
 from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import import_reader, open_scene
+from tilestream.io.settings import parse_setting
 from tilestream.io.storage.locations import Location, is_url, report_file
 from tilestream.io.writers.zarr_metadata import Description, describe_input
 from tilestream.kernels.registry import Plugins, Registry
@@ -89,7 +90,10 @@ class Setup:
         self._trace = None if options.trace is None else report_file("trace", options.trace, MARK)
         self.timeline = Timeline(keep=bool(self._trace))
         self.outputs = None if options.outputs is None else names("outputs", options.outputs)
-        self.settings = {name.strip().lower(): value for name, value in options.settings.items()}
+        self.settings = {
+            name.strip().lower(): parse_setting(name, value, strict=False)
+            for name, value in options.settings.items()
+        }
 
     def _limits(self, memory: int | None, scenes_at_once: int) -> Limits:
         """Every device follows the one plan, so the least of them sets its limits."""

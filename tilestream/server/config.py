@@ -21,10 +21,11 @@ from pydantic import (
 
 from tilestream.io.readers.modis.filenames import KINDS, PRODUCTS, TILE, Name
 from tilestream.io.readers.modis.reader import ModisReader
-from tilestream.io.readers.open_raster import split_options
+from tilestream.io.settings import parse_setting
 from tilestream.io.storage.allowed_roots import Roots
 from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.model.errors import InputError
+from tilestream.model.setting import FileRef
 from tilestream.model.text import Strict, read_text, read_toml
 
 SHORTEST_TOKEN = 16
@@ -45,15 +46,10 @@ def _local(location: str) -> str:
 
 
 def _maybe_file(value: Any, info: ValidationInfo) -> Any:
-    """A recipe, a sensor or a setting is a name or a number, unless it has a suffix or exists."""
-    if not isinstance(value, str):
-        return value
-    path = split_options("a setting", value)[0]
-    if is_url(path) or not {".", "/"} & set(path) or "\0" in path:
-        return value
-    whole = _absolute(path, info)
-    is_file = re.search(r"\.[A-Za-z]\w*(/.*)?$", path) or Path(whole).exists()
-    return whole + value[len(path) :] if is_file else value
+    """Make a recipe, a sensor or a setting absolute, if it names a local file."""
+    folder = Path(info.context or "")
+    setting = parse_setting("a setting", value, folder)
+    return str(setting.absolute(folder)) if isinstance(setting, FileRef) else value
 
 
 def _name(name: str) -> str:

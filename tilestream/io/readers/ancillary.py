@@ -1,95 +1,139 @@
 """Opens what a recipe's settings name: rasters, other scenes, and tables of points."""
 
-import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from datetime import date
-from functools import partial
 from typing import Any, TypeVar
 
 from tilestream.geometry.control_points import ControlPoints
 from tilestream.geometry.nearest_station import candidates
 from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.point_tables import read_control_points, read_stations
-from tilestream.io.readers.open_raster import TABLE, as_group, open_raster, split_options
+from tilestream.io.readers.open_raster import (
+    TABLE,
+    as_group,
+    check_options,
+    open_with_options,
+    split_options,
+)
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.kernels.declarations import Span
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.model.scene import Band, Scene
+from tilestream.model.setting import FileRef, InMemory, Setting, unwrap
 from tilestream.model.swath import Geometry
 
-Found = TypeVar("Found")
+RasterOrScene = TypeVar("RasterOrScene", Band, Scene)
 
 
 class AncillaryFiles:
-    """What it opens stays readable until `stack` closes, and is opened once."""
+    """The ancillary data of a run or a mosaic, as the planner's `AncillaryData` describes it.
+
+    Each raster or scene is opened once, however many scenes and threads ask for it, and stays
+    readable until `stack` closes.
+    """
 
     def __init__(self, stack: ExitStack) -> None:
-        self._stack, self._lock = stack, threading.RLock()
-        self._open: dict[tuple[str, object], Any] = {}
+        self._stack = stack
+        self._lock = threading.RLock()
+        self._opened: dict[tuple[str, str | int], Any] = {}
 
-    def _once(self, opener: Callable[[str, Any], Found], name: str, given: object) -> Found:
-        key = name, given if isinstance(given, str | os.PathLike) else id(given)
+    def raster(self, name: str, setting: Setting) -> Band:
+        """Open the raster that a setting names."""
+        if isinstance(setting, InMemory) and isinstance(setting.value, Band):
+            return setting.value
+        return self._open_once(self._open_raster, name, setting)
+
+    def scene(self, name: str, setting: Setting) -> Scene:
+        """Open the scene that a setting names. A single raster is one whose band has no role."""
+        return self._open_once(self._open_scene, f"the scene {name}", setting)
+
+    def _open_once(
+        self, opener: Callable[[str, Setting], RasterOrScene], name: str, setting: Setting
+    ) -> RasterOrScene:
+        """Call `opener`, unless this setting has been opened under this name already."""
+        source = id(setting.value) if isinstance(setting, InMemory) else str(setting)
         with self._lock:
-            if key not in self._open:
-                self._open[key] = opener(name, given)
-            found: Found = self._open[key]
-            return found
+            if (name, source) not in self._opened:
+                self._opened[name, source] = opener(name, setting)
+            opened: RasterOrScene = self._opened[name, source]
+            return opened
 
-    def raster(self, name: str, given: object) -> Band:
-        if isinstance(given, Band):
-            return given
-        return self._once(partial(open_raster, stack=self._stack), name, given)
+    def _open_raster(self, name: str, setting: Setting) -> Band:
+        source, options = _source_and_options(name, setting)
+        return open_with_options(name, source, options, self._stack)
 
-    def scene(self, name: str, given: object) -> Scene:
-        """A single raster is a scene whose one band has no role."""
-        return self._once(self._scene, f"the scene {name}", given)
-
-    def _scene(self, name: str, given: Any) -> Scene:
-        source, options = split_options(name, given)
-        found = as_group(source, self._stack)
-        is_tiff = not found and path_or_url(source).suffix.lower() in (".tif", ".tiff")
-        is_array = bool(found and found[1]) or type(source).__name__ == "DataArray"
+    def _open_scene(self, name: str, setting: Setting) -> Scene:
+        """Open a scene, or else a single raster: an array, a file with options, or a plain TIFF."""
+        source, options = _source_and_options(name, setting)
+        opened = as_group(source, self._stack)
+        if opened:
+            _, array = opened
+            is_array = bool(array) or type(source).__name__ == "DataArray"
+            is_tiff = False
+        else:
+            is_array = False
+            is_tiff = path_or_url(source).suffix.lower() in (".tif", ".tiff")
         if not (options or is_array):
             try:
                 return open_scene(source, self._stack)
             except InputError:
                 if not is_tiff:
                     raise
-        band = open_raster(name, given, self._stack)
+        band = open_with_options(name, source, options, self._stack)
         return Scene(band.raster.name, None, None, {"": band})
 
-    def control_points(self, given: Any) -> ControlPoints:
-        if not isinstance(given, str | os.PathLike):
+    def control_points(self, setting: Setting) -> ControlPoints:
+        """Read the table of control points that a setting names."""
+        if isinstance(setting, InMemory):
             raise InputError("control_points must be the path of a CSV file")
-        return read_control_points(File.at(path_or_url(given)))
+        return read_control_points(File.at(path_or_url(str(setting))))
 
-    def names_stations(self, given: object) -> bool:
-        is_path = isinstance(given, str | os.PathLike)
-        return is_path and bool(TABLE.search(split_options("a setting", str(given))[0]))
+    def names_stations(self, setting: Setting) -> bool:
+        """Return whether a setting names a table of weather stations, going by its suffix."""
+        if not isinstance(setting, FileRef):
+            return False
+        location, _ = _source_and_options("a setting", setting)
+        return TABLE.search(location) is not None
 
     def stations(
         self,
         name: str,
-        given: object,
+        setting: Setting,
         units: str | None,
         valid: Span | None,
         grid: Geometry,
         day: date | None,
     ) -> tuple[Band, Floats]:
-        """A raster and a table, as the kernel `nearest_station` takes them."""
-        source, options = split_options(name, str(given))
-        file = File.at(path_or_url(source))
-        found = candidates(read_stations(name, file, options, units, valid, day), grid)
-        files = (
-            file,
-            *(File.at(file.place.parent / options[k]) for k in options.keys() & {"places"}),
+        """Read stations, as the raster and the table that the kernel `nearest_station` takes."""
+        location, options = _source_and_options(name, setting)
+        file = File.at(path_or_url(location))
+        nearest = candidates(read_stations(name, file, options, units, valid, day), grid)
+
+        files = [file]
+        if "places" in options:
+            files.append(File.at(file.place.parent / options["places"]))
+        label = ",".join([file.label, *(f"{key}={value}" for key, value in options.items())])
+        starts = nearest.starts
+        raster = LibraryRaster(
+            label,
+            starts.dtype,
+            nearest.grid.shape,
+            tuple(files),
+            lambda window: starts[window.slices],
         )
-        starts, label = found.starts, ",".join([file.label, *map("=".join, options.items())])
-        plane = LibraryRaster(
-            label, starts.dtype, found.grid.shape, files, lambda w: starts[w.slices]
-        )
-        return Band(plane, found.grid), found.table
+        return Band(raster, nearest.grid), nearest.table
+
+
+def _source_and_options(name: str, setting: Setting) -> tuple[Any, Mapping[str, str]]:
+    """Return the path, URL or object to open for a setting, and its checked options."""
+    if not isinstance(setting, FileRef):
+        return unwrap(setting), {}
+    if setting.is_dated:
+        # Only the disk tells where a name ends and options begin, and it needed the date for that.
+        return split_options(name, setting.text)
+    check_options(name, setting.location, setting.options)
+    return setting.location, setting.options

@@ -23,15 +23,18 @@ from tilestream.model.scene import Band
 GIS_NODATA = 3e38  # beyond it are the ends of float32, which tags often round or leave out
 _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
 _OF_TABLES = ("units", "column", "crs", "places")
+_OF_RASTERS = (*_NUMERIC, "units", "flag_scheme", "band")
+# The name of a table of text, such as stations.csv.gz. Landsat's metadata file is not one.
 TABLE = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
+# An item of a STAC API, which has no suffix: https://host/collections/landsat/items/LC08_...
 _API_ITEM = re.compile(r"https?://[^?]*/collections/[^/?]+/items/[^/?]+(?<!\.zarr)($|\?)")
-_OPTION = re.compile(r",\s*(\w+)\s*=")
+_OPTION = re.compile(r",\s*(\w+)\s*=")  # the start of one, such as `,units=`
 
 
 def is_xarray(source: object) -> bool:
     """Return whether something is a Dataset or a DataArray, without importing xarray."""
     xarray = sys.modules.get("xarray")
-    return bool(xarray and isinstance(source, xarray.Dataset | xarray.DataArray))
+    return xarray is not None and isinstance(source, xarray.Dataset | xarray.DataArray)
 
 
 def names_file(remote: Remote) -> bool:
@@ -87,58 +90,123 @@ def as_group(source: Any, stack: ExitStack) -> tuple[CfGroup, str | None] | None
 
 
 def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
-    """One raster: a GeoTIFF, a Zarr array, a group with one or one of this name, a DataArray.
+    """Open one raster, which is readable until `stack` closes.
 
-    Options may follow a path: `tcwv.tif,units=kg/m2`.
+    `source` is a GeoTIFF, a Zarr array, a DataArray, or a group that has only one array or one
+    called `name`. Options may follow a path: `tcwv.tif,units=kg/m2`.
     """
     source, options = split_options(name, source)
-    if found := as_group(source, stack):
-        group, chosen = found
-        images = group.images
-        chosen = chosen or (name if name in images else images[0] if len(images) == 1 else None)
-        if chosen not in images:
-            raise InputError(
-                f"{name}: name one array of {group.name}: {', '.join(images) or 'none'}"
-            )
-        return with_options(group.band(chosen, name), options)
+    return open_with_options(name, source, options, stack)
+
+
+def open_with_options(name: str, source: Any, options: Mapping[str, str], stack: ExitStack) -> Band:
+    """Open one raster as `open_raster` does, where its options are split off already."""
+    opened = as_group(source, stack)
+    if opened:
+        group, array = opened
+        band = _array_of_group(name, group, array)
+    else:
+        band = _band_of_geotiff(name, source, options.get("band"))
+    return with_options(band, options)
+
+
+def _array_of_group(name: str, group: CfGroup, array: str | None) -> Band:
+    """Return the array that the path names, or else the one called `name`, or else the only one."""
+    images = group.images
+    if not array and name in images:
+        array = name
+    elif not array and len(images) == 1:
+        array = images[0]
+    if array not in images:
+        raise InputError(f"{name}: name one array of {group.name}: {', '.join(images) or 'none'}")
+    return group.band(array, name)
+
+
+def _band_of_geotiff(name: str, source: Any, number: str | None) -> Band:
+    """Return a GeoTIFF's band by its number from 1, which a file of one band does not need."""
     from tilestream.io.formats.tiff.geotiff import open_geotiff
 
     bands = open_geotiff(File.at(path_or_url(source))).bands
-    number = options.pop("band", "1" if len(bands) == 1 else "")
-    if not (number.isdecimal() and 1 <= int(number) <= len(bands)):
-        given = redact(normalise(source))
-        raise InputError(f"{name}: {given} has {len(bands)} bands; choose one with {given},band=N")
-    return with_options(bands[int(number) - 1], options)
+    if number is None and len(bands) == 1:
+        return bands[0]
+    if not (number and number.isdecimal() and 1 <= int(number) <= len(bands)):
+        path = redact(normalise(source))
+        raise InputError(f"{name}: {path} has {len(bands)} bands; choose one with {path},band=N")
+    return bands[int(number) - 1]
 
 
 def split_options(name: str, source: Any) -> tuple[Any, dict[str, str]]:
+    """Split `tcwv.tif,units=kg/m2` into its path and its options, refusing any that are faulty.
+
+    Only text has options. `name` is what messages call the source.
+    """
     if not isinstance(source, str):
         return source, {}
-    # A file's own name may hold what looks like an option. Path.exists can raise.
-    ends = [found.start() for found in _OPTION.finditer(source)]
-    whole = (n for n in (len(source), *ends[:0:-1]) if ends and os.path.exists(source[:n]))  # noqa: PTH110
-    end = next(whole, ends[0] if ends else len(source))
-    path, pairs = source[:end], _OPTION.split(source[end:])[1:]
-    options = {k.lower(): v.strip() for k, v in zip(pairs[::2], pairs[1::2], strict=True)}
-    known = _OF_TABLES if TABLE.search(path) else (*_NUMERIC, "units", "flag_scheme", "band")
-    for key, value in options.items():
-        if key not in known:
-            raise unknown(f"option of {name}", key, known)
-        try:
-            if key in _NUMERIC and not math.isfinite(float(value)) and key != "nodata":
-                raise ValueError
-        except ValueError:
-            raise InputError(f"{name}: {key}={value} is not a number") from None
+    path, options = find_options(source)
+    check_options(name, path, options)
     return path, options
 
 
+def find_options(text: str, folder: Path | None = None) -> tuple[str, dict[str, str]]:
+    """Split a text into a path and the options after it, without checking them.
+
+    A file's own name may hold what looks like an option, so the longest path that exists is taken.
+    If none does, the options begin at the first `,KEY=`.
+    """
+    starts = [match.start() for match in _OPTION.finditer(text)]
+    if not starts:
+        return text, {}
+    path_length = starts[0]
+    for length in [len(text), *reversed(starts[1:])]:
+        if exists(text[:length], folder):
+            path_length = length
+            break
+    _, *keys_and_values = _OPTION.split(text[path_length:])
+    pairs = zip(keys_and_values[::2], keys_and_values[1::2], strict=True)
+    return text[:path_length], {key.lower(): value.strip() for key, value in pairs}
+
+
+def exists(text: str, folder: Path | None = None) -> bool:
+    """Return whether a text is the path of something, from `folder` or else the current one.
+
+    Unlike `Path.exists`, this does not raise for text that cannot be a path, such as a long WKT.
+    """
+    if "\0" in text:
+        return False
+    path = os.path.expanduser(text)  # noqa: PTH111
+    return os.path.exists(folder / path if folder else path)  # noqa: PTH110
+
+
+def check_options(name: str, path: str, options: Mapping[str, str]) -> None:
+    """Refuse an option that this kind of file does not take, or that should be a number."""
+    known = _OF_TABLES if TABLE.search(path) else _OF_RASTERS
+    for key, value in options.items():
+        if key not in known:
+            raise unknown(f"option of {name}", key, known)
+        if key in _NUMERIC and not _is_number(value, must_be_finite=key != "nodata"):
+            raise InputError(f"{name}: {key}={value} is not a number")
+
+
+def _is_number(text: str, must_be_finite: bool) -> bool:
+    """Return whether a text reads as a number."""
+    try:
+        number = float(text)
+    except ValueError:
+        return False
+    return math.isfinite(number) or not must_be_finite
+
+
 def with_options(band: Band, options: Mapping[str, str]) -> Band:
+    """Return a band with the user's options in place of what its file states."""
     numbers = {key: float(value) for key, value in options.items() if key in _NUMERIC}
+    scale = numbers.pop("scale", band.scale)
+    offset = numbers.pop("offset", band.offset)
+    nodata = (numbers.pop("nodata"),) if "nodata" in numbers else band.nodata
     return replace(
         band,
-        scale=numbers.pop("scale", band.scale),
-        offset=numbers.pop("offset", band.offset),
-        nodata=(numbers.pop("nodata"),) if "nodata" in numbers else band.nodata,
+        scale=scale,
+        offset=offset,
+        nodata=nodata,
         units=options.get("units", band.units),
         flag_scheme=options.get("flag_scheme", band.flag_scheme),
         constants={**band.constants, **numbers},

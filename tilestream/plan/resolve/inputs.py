@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from os import PathLike
 
 from tilestream.geometry import grid_metrics as bearings
 from tilestream.kernels.declarations import Parameter, Table
@@ -14,6 +13,7 @@ from tilestream.model.errors import InputError, unknown
 from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layout
 from tilestream.model.recipe import RecipeInput
 from tilestream.model.scene import OPTICAL, Band, Scene, Sunlit
+from tilestream.model.setting import InMemory, Setting, unwrap
 from tilestream.model.swath import Geometry
 from tilestream.plan.graph import (
     Call,
@@ -27,7 +27,14 @@ from tilestream.plan.graph import (
 )
 from tilestream.plan.resampling import resamplers
 from tilestream.plan.resolve.arguments import Taker
-from tilestream.plan.resolve.settings import AncillaryData, as_number, check_range, convert
+from tilestream.plan.resolve.settings import (
+    AncillaryData,
+    as_number,
+    check_range,
+    convert,
+    is_dated,
+    role_named,
+)
 from tilestream.plan.resolve.steps import Wiring
 
 DAY = "scene_day"
@@ -45,10 +52,9 @@ class Inputs:
         registry: Registry,
         supplier: AncillaryData,
         grid: Geometry,
-        dated: set[str],
     ) -> None:
         self.scene, self.settings, self.wiring = wiring.scene, wiring.settings, wiring
-        self.registry, self.supplier, self.grid, self.dated = registry, supplier, grid, dated
+        self.registry, self.supplier, self.grid = registry, supplier, grid
         self.rely_on_grid, self.own, self.used = False, list[Band](), set[str]()
         self.relief: ReliefDisplacement | None = None
         self.resampling: str | None = None
@@ -58,10 +64,10 @@ class Inputs:
     def setting(self, name: str, about: RecipeInput, taker: Taker | None) -> Node:
         given, called = self.settings[name], self.wiring.called(name)
         self.used.add(name)
-        if isinstance(taker, Table) and taker.load and isinstance(given, str | PathLike):
+        if isinstance(taker, Table) and taker.load and not isinstance(given, InMemory):
             return Constant.of(taker.load(str(given)))
         if isinstance(taker, Table):
-            cells = given.split(",") if isinstance(given, str) else given
+            cells = given.value if isinstance(given, InMemory) else str(given).split(",")
             listed = cells if isinstance(cells, Sequence) else ()
             numbers = [as_number(name, cell, None) for cell in listed]
             if not numbers or None in numbers:
@@ -72,12 +78,12 @@ class Inputs:
             return Constant(check_range(name, number, about.range, about.units), about.units)
         if isinstance(taker, Parameter):
             raise InputError(f"{name}={given} is not a number")
-        if isinstance(given, str) and given.lower() in self.scene.bands:
-            return replace(self.band(given.lower(), given.lower(), about), name=name)
+        if role := role_named(given, self.scene):
+            return replace(self.band(role, role, about), name=name)
         if self.supplier.names_stations(given):
             return self._stations(name, given, about)
         read = self._read(name, self.supplier.raster(called, given), about)
-        return replace(read, shared=name not in self.dated)
+        return replace(read, shared=not is_dated(given))
 
     def _read(self, name: str, band: Band, about: RecipeInput, role: str = "") -> Read:
         band = convert(name, band, about.units, about.range, (role or name) in OPTICAL)
@@ -99,13 +105,13 @@ class Inputs:
             return None
         elevation = band.raster.elevation
         name = f"the sun over {other or 'the scene'}, from {elevation.name}"
-        shared = other is not None and other not in self.dated
+        shared = other is not None and not is_dated(self.settings[other])
         read = Read(name, Band(elevation, band.grid), None, shared=shared)
         return self._suns.setdefault((name, band.grid), read)
 
     def _layout(self, role: str, band: Band, own: bool = True) -> QualityLayout:
         chosen = self.settings.get("flag_scheme") if own and role == "qa" else None
-        if not (scheme := chosen or band.flag_scheme):
+        if not (scheme := (chosen and unwrap(chosen)) or band.flag_scheme):
             raise InputError(
                 f"the QA band {band.raster.name} needs a flag_scheme, as an attribute or as in "
                 "--band qa=FILE,flag_scheme=landsat-c2"
@@ -174,7 +180,7 @@ class Inputs:
         self.used |= set() if found else {f"{other} alone"}
         about = RecipeInput(units="1" if role in OPTICAL else None)
         read = self._read(name, _usable(scene, found), about, role)
-        shared, screen = other not in self.dated, None
+        shared, screen = not is_dated(given), None
         own = scene.bands.get("quality") if scene.kind == "product" else None
         if qa := own or scene.bands.get("qa"):
             words = replace(self._words(f"{other}_qa", qa), shared=shared)
@@ -202,7 +208,7 @@ class Inputs:
             )
         return found[0]
 
-    def _stations(self, name: str, given: object, about: RecipeInput) -> Result:
+    def _stations(self, name: str, given: Setting, about: RecipeInput) -> Result:
         self.rely_on_grid, day = True, self.fact(DAY)
         date = (
             day_of(day.value)

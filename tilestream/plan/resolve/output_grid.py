@@ -1,7 +1,7 @@
 """Which grid a product has, and where the scene lies if control points say so."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +15,10 @@ from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats, Grid, Window, same_crs
 from tilestream.model.recipe import Recipe
 from tilestream.model.scene import Band, Scene
+from tilestream.model.setting import InMemory, Setting, Settings, literal, unwrap
 from tilestream.model.swath import Geometry
 from tilestream.plan.graph import Read, ReliefDisplacement
-from tilestream.plan.resolve.settings import AncillaryData, as_number
+from tilestream.plan.resolve.settings import AncillaryData, as_number, role_named
 
 SETTINGS = ("grid", "crs", "resolution", "bounds", "resampling", "control_points")
 HEIGHTS = (-500, 9000)  # metres, unless the recipe gives `dem` a range
@@ -35,15 +36,15 @@ class Placement:
     """`grid` is None unless the user or the recipe chooses one outright."""
 
     def __init__(
-        self, recipe: Recipe, scene: Scene, settings: Mapping[str, Any], supplier: AncillaryData
+        self, recipe: Recipe, scene: Scene, settings: Settings, supplier: AncillaryData
     ) -> None:
         self.scene, self._recipe, self._settings = scene, recipe, settings
         self.record: dict[str, Any] = {}
         self.warnings: list[str] = []
         self._fit: control.Fit | None = None
         self._supplier, self._grids = supplier, dict[Geometry, Geometry]()
-        self._crs = grids.checked_crs(settings["crs"]) if "crs" in settings else None
-        self._like = self._named(settings.get("grid", recipe.grid))
+        self._crs = grids.checked_crs(unwrap(settings["crs"])) if "crs" in settings else None
+        self._like = self._named(settings.get("grid", literal(recipe.grid)))
         if "grid" in settings and (both := settings.keys() & {"crs", "resolution", "bounds"}):
             raise InputError(f"grid and {min(both)} both choose the product's grid; give one")
 
@@ -53,11 +54,12 @@ class Placement:
         usual = "cubic" if self._fit else ""
         return str(self._settings.get("resampling", usual)).strip().lower() or None
 
-    def _named(self, given: Any) -> Geometry | None:
-        if given is None:
+    def _named(self, given: Setting) -> Geometry | None:
+        if unwrap(given) is None:
             return None
-        if (name := given.lower() if isinstance(given, str) else "") in self.scene.bands:
-            return self.scene.bands[name].grid
+        if role := role_named(given, self.scene):
+            return self.scene.bands[role].grid
+        name = "" if isinstance(given, InMemory) else str(given).lower()
         if name in self._recipe.scenes:
             if name not in self._settings:
                 raise InputError(f"give {name} with --set ({self._recipe.scenes[name]})")
@@ -85,7 +87,7 @@ class Placement:
             size = as_number("resolution", settings["resolution"], None) or 0.0
         grids.check_scale(crs, size := grids.checked_resolution(size, crs), like.pixel_size)
         if "bounds" in settings:
-            edges = settings["bounds"]
+            edges = unwrap(settings["bounds"])
             edges = edges.split(",") if isinstance(edges, str) else np.ravel(edges)
             return grids.within(crs, size, [as_number("bounds", e, None) or 0.0 for e in edges])
         if isinstance(like, Grid) and not (turned or self._crs):  # blocks start at its corner

@@ -4,25 +4,25 @@ A name is looked for in this order: the user's setting, an expression or a step 
 the scene, any other step, the default. A step may then amend what was found.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
 from tilestream.kernels.declarations import Output, Table
 from tilestream.kernels.registry import Registry
-from tilestream.model.dates import DATE_FIELD, dated, parse_time
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.expression import parse, pointing
 from tilestream.model.quality import CORE_FLAGS, MAX_FLAGS, QA_FLAGS
 from tilestream.model.recipe import PLACEHOLDER, Recipe, RecipeInput, Step
 from tilestream.model.scene import OPTICAL, Scene
+from tilestream.model.setting import Settings, unwrap
 from tilestream.model.swath import Geometry
 from tilestream.plan.graph import Call, Constant, FlagTest, Graph, Node, Read, Result, number_of
 from tilestream.plan.resolve import output_grid as placement
 from tilestream.plan.resolve.arguments import Taker, bind
 from tilestream.plan.resolve.inputs import FACTS, Inputs
 from tilestream.plan.resolve.output_grid import Placement, coarsest
-from tilestream.plan.resolve.settings import AncillaryData, as_number
+from tilestream.plan.resolve.settings import AncillaryData, as_number, with_scene_date
 from tilestream.plan.resolve.steps import ORIGINAL, Use, Wiring
 
 MAX_DEPTH = 64
@@ -34,17 +34,14 @@ def resolve(
     recipe: Recipe,
     scene: Scene,
     outputs: Sequence[str] | None,
-    settings: Mapping[str, Any],
+    settings: Settings,
     registry: Registry,
     supplier: AncillaryData,
 ) -> Graph:
     """Steps may depend on the grid, which depends on the bands that they use: so at most twice."""
     if not scene.bands:
         raise InputError(next(iter(scene.unusable.values()), f"{scene.id} has no bands"))
-    templates = {n: v for n, v in settings.items() if isinstance(v, str) and DATE_FIELD.search(v)}
-    for name, template in templates.items():
-        moment = parse_time(f"{name} needs the scene's date, but", scene.datetime or "")
-        settings = {**settings, name: dated(template, moment)}
+    settings = with_scene_date(settings, scene)
     placed = Placement(recipe, scene, settings, supplier)
     if "control_points" in settings:
         has_dem = "dem" in settings and as_number("dem", settings["dem"], "m") is None
@@ -52,7 +49,7 @@ def resolve(
         placed.rectify(dem)
     grid = placed.grid(next(iter(placed.scene.bands.values())).grid)
     for _ in range(2):
-        resolver = _Resolver(recipe, placed, grid, settings, {*templates}, registry, supplier)
+        resolver = _Resolver(recipe, placed, grid, settings, registry, supplier)
         graph = resolver.graph(outputs)
         if graph.grid == grid or not resolver.inputs.rely_on_grid:
             break
@@ -66,8 +63,7 @@ class _Resolver:
         recipe: Recipe,
         placed: Placement,
         grid: Geometry,
-        settings: Mapping[str, Any],
-        templates: set[str],
+        settings: Settings,
         registry: Registry,
         supplier: AncillaryData,
     ) -> None:
@@ -77,7 +73,7 @@ class _Resolver:
         self.wiring = wiring = Wiring(recipe, placed.scene, settings, registry, is_finer)
         self.recipe, self.scene, self.settings = recipe, wiring.scene, wiring.settings
         self.registry, self.placed = registry, placed
-        self.inputs = inputs = Inputs(wiring, registry, supplier, grid, templates)
+        self.inputs = inputs = Inputs(wiring, registry, supplier, grid)
         self.values: dict[str, Node] = {}
         self.calls: dict[Use, Call] = {}
         self.pending: list[str] = []
@@ -222,7 +218,7 @@ class _Resolver:
         ]
 
     def _masked(self, flags: tuple[str, ...]) -> list[str]:
-        given = self.settings.get("mask", self.recipe.mask)
+        given = unwrap(self.settings["mask"]) if "mask" in self.settings else self.recipe.mask
         listed = given if isinstance(given, list | tuple) else str(given).replace(",", " ").split()
         names = {str(name).lower() for name in listed} - {"none"}
         for name in names - set(flags):

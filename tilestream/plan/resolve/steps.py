@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -14,8 +14,9 @@ from tilestream.model.errors import InputError, unknown
 from tilestream.model.expression import parse
 from tilestream.model.recipe import NAME, PLACEHOLDER, BandGroup, Recipe, Step
 from tilestream.model.scene import Scene, is_thermal
+from tilestream.model.setting import Settings
 from tilestream.plan.resolve.expressions import parts
-from tilestream.plan.resolve.settings import as_number, scene_values
+from tilestream.plan.resolve.settings import as_number, scene_variables
 
 ORIGINAL = "original_"  # before a name: its value without the step that amends it
 
@@ -43,14 +44,14 @@ class Wiring:
         self,
         recipe: Recipe,
         scene: Scene,
-        settings: Mapping[str, object],
+        settings: Settings,
         registry: Registry,
         is_finer: Callable[[str], bool],
     ) -> None:
         self.recipe, self.scene, self._is_finer = recipe, scene, is_finer
         renamed = {spec.alias: name for name, spec in recipe.inputs.items() if spec.alias}
         self.settings = {renamed.get(name, name): value for name, value in settings.items()}
-        self.offered = {renamed.get(n, n): role for n, role in scene_values(scene).items()}
+        self.offered = {renamed.get(n, n): role for n, role in scene_variables(scene).items()}
         self._sets = cache(read_sets)
         self.groups = {name: self._group(name, group) for name, group in recipe.bands.items()}
         self.inputs = {n: spec for name, spec in recipe.inputs.items() for n in self.expand(name)}

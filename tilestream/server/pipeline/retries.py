@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from tilestream._version import __version__
+from tilestream.io.settings import parse_setting
+from tilestream.model.setting import FileRef
 from tilestream.server.config import Pipeline
 from tilestream.server.pipeline.ledger import CLEAN, Fault, Job, Ledger
 
@@ -42,9 +44,12 @@ def afresh(job: Job, ledger: Ledger) -> dict[str, Any]:
 
 
 def method(config: Pipeline) -> str:
-    """Changes with the configuration, the release, and the files of the recipe and the plugins."""
-    named = [*config.plugins, config.recipe, config.sensor, *config.set.values()]
-    paths = [Path(name) for name in named if isinstance(name, str) and name.startswith("/")]
+    """Return a digest of the release, the configuration and the local files that it names."""
+    paths = [Path(folder) for folder in config.plugins]
+    for name, value in [("recipe", config.recipe), ("sensor", config.sensor), *config.set.items()]:
+        setting = parse_setting(name, value, strict=False)
+        if isinstance(setting, FileRef) and setting.is_absolute and not setting.is_url:
+            paths.append(Path(setting.location))
     paths += [file for folder in config.plugins for file in sorted(Path(folder).glob("*.*"))]
     stamps = []
     for path in paths:

@@ -10,12 +10,14 @@ from tilestream.device.host import return_freed_memory
 from tilestream.engine.events import Progress
 from tilestream.io.readers.open_raster import split_options
 from tilestream.io.readers.registry import folders_of_scene, installed_readers
+from tilestream.io.settings import parse_setting
 from tilestream.io.storage.allowed_roots import confined
 from tilestream.io.storage.destination import destination, write_errors
 from tilestream.io.storage.files import path_or_url
-from tilestream.io.storage.locations import is_url, redact
+from tilestream.io.storage.locations import redact
 from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
+from tilestream.model.setting import FileRef
 from tilestream.mosaics.request import ConflictError, Request
 from tilestream.mosaics.storage.calendar import parse_period
 from tilestream.mosaics.storage.catalog import Catalog
@@ -118,10 +120,11 @@ class Tasks:
     def _readable(self) -> Iterator[str]:
         yield from self._pipeline.scene_roots
         for name, value in (*self._pipeline.set.items(), *self._pipeline.bands.items()):
-            path, options = split_options(name, value)
-            if isinstance(path, str) and (is_url(path) or path.startswith("/")):
+            setting = parse_setting(name, value)
+            if isinstance(setting, FileRef) and setting.is_absolute:
+                path = setting.location
                 # Any day's file may be wanted; the places of stations lie beside their values.
-                if (day := DATE_FIELD.search(path)) or "places" in options:
+                if (day := DATE_FIELD.search(path)) or "places" in setting.options:
                     path = path[: day.start() if day else None].rpartition("/")[0]
                 elif name in self._scenes and folders_of_scene(installed_readers(), path):
                     path = path.rpartition("/")[0]
