@@ -64,6 +64,12 @@ def test_water_vapour_in_kg_per_m2_is_converted_only_if_it_says_so(tmp_path):
         lst(water_vapour=silent)
 
 
+def test_a_constant_with_units_does_not_suit_an_option_that_needs_a_raster():
+    options = {"recipe": "landsat-standard", "outputs": "water_vapour"}
+    text = tilestream.explain(landsat(), settings={"water_vapour": "20 kg/m2"}, **options)
+    assert "vapour_gaps=left" in text
+
+
 def test_thermal_bands_say_what_they_hold():
     with pytest.raises(InputError, match="a brightness temperature needs the units K"):
         tilestream.compute(scene(tir1=[300]), outputs="bt_tir1")

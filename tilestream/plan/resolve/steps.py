@@ -14,7 +14,7 @@ from tilestream.model.errors import InputError, unknown
 from tilestream.model.expression import parse
 from tilestream.model.recipe import NAME, PLACEHOLDER, BandGroup, Expression, Recipe, Step
 from tilestream.model.scene import Scene, is_thermal
-from tilestream.model.setting import Settings
+from tilestream.model.setting import Number, Settings
 from tilestream.plan.resolve.expressions import parts
 from tilestream.plan.resolve.settings import as_number, scene_variables
 
@@ -313,7 +313,11 @@ class BoundRecipe:
         return all(map(self._is_finer, option.finer)) and self._has_coefficients(choice, name)
 
     def _is_set_to_constant(self, name: str) -> bool:
-        return name in self.settings and as_number(name, self.settings[name], None) is not None
+        """Return whether the user sets a name to a number, whatever its units."""
+        setting = self.settings.get(name)
+        if setting is None:
+            return False
+        return isinstance(setting, Number) or as_number(name, setting, None) is not None
 
     def _has_coefficients(self, choice: str, option: str) -> bool:
         """Return whether the steps that only this option uses have all their coefficients."""
