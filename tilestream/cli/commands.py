@@ -11,6 +11,7 @@ import tilestream
 from tilestream.cli.display import progress_bar, stats_file, table
 from tilestream.model.errors import InputError, TilestreamWarning
 from tilestream.model.units import format_size
+from tilestream.products.options import ENGINE_OPTIONS
 
 FAR_OUTWEIGHS = 4  # the size of observations over that of composites, from which it is remarked on
 
@@ -28,7 +29,7 @@ def _scene(given: Namespace) -> dict[str, Any]:
 
 
 def _plan(given: Namespace) -> dict[str, Any]:
-    names = "recipe outputs dtype plugins device tile memory transfer threads".split()  # noqa: SIM905
+    names = ["recipe", "outputs", "dtype", "plugins", *ENGINE_OPTIONS]
     values = {"settings": _once(given.set), "expressions": _once(given.expr)}
     return _scene(given) | values | {n: getattr(given, n) for n in names}
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import tilestream
 from tilestream.cli.display import progress_bar, stats_file, table
+from tilestream.products.options import ENGINE_OPTIONS
 
 
 def _engine(given: Namespace) -> dict[str, Any]:
-    return {n: getattr(given, n) for n in ("device", "tile", "memory", "transfer", "threads")}
+    return {name: getattr(given, name) for name in ENGINE_OPTIONS}
 
 
 def zones(given: Namespace) -> None:

@@ -14,7 +14,8 @@ from tilestream.mosaics.prune import Pruned, prune_store
 from tilestream.mosaics.request import Request
 from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.update import Update
-from tilestream.products.api import Product, _Options, warn
+from tilestream.products.api import Product, warn
+from tilestream.products.options import RunKeywords
 
 __all__ = ["Pruned", "mosaic", "prune"]
 
@@ -43,7 +44,7 @@ def mosaic(
     overwrite: bool = False,
     zarr_format: Literal[2, 3] | None = None,
     progress: Callable[[Progress], object] | None = None,
-    **options: Unpack[_Options],
+    **options: Unpack[RunKeywords],
 ) -> Product:
     """Composite scenes or products into a (time, y, x) store, or add them to an existing one.
 

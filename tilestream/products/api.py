@@ -4,45 +4,27 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
-from tilestream.device.discovery import Devices
 from tilestream.engine.events import Progress, Stats
 from tilestream.engine.threads import block_on, offload
 from tilestream.io.storage.locations import Location, is_url, normalise
 from tilestream.io.writers.zarr_metadata import Description
 from tilestream.io.writers.zarr_writer import Writer
-from tilestream.kernels.registry import Plugins
 from tilestream.model.errors import TilestreamWarning
 from tilestream.model.layer import is_filled
 from tilestream.plan.planner import describe
-from tilestream.products.run import Options, PlannedRun, prepare
+from tilestream.products.options import Options, RunKeywords
+from tilestream.products.run import PlannedRun, prepare
 
 if TYPE_CHECKING:
     import xarray as xr
 
 NOTHING_VALID = "no pixel has a value in {}; quality says why"
-
-
-class _Options(TypedDict, total=False):
-    recipe: Location
-    outputs: Sequence[str] | str | None
-    settings: Mapping[str, Any]
-    expressions: Mapping[str, str]
-    sensor: Location | None
-    bands: Mapping[str, Any]
-    plugins: Plugins
-    dtype: Literal["packed", "float32"]
-    device: Devices
-    tile: int | None
-    memory: str | int | None
-    transfer: Literal["auto", "copy", "shared"]
-    threads: int | None
-    trace: Location | None
 
 
 @dataclass(frozen=True)
@@ -72,7 +54,7 @@ async def run_async(
     overwrite: bool = False,
     zarr_format: Literal[2, 3] = 3,
     progress: Callable[[Progress], object] | None = None,
-    **options: Unpack[_Options],
+    **options: Unpack[RunKeywords],
 ) -> Product:
     """`run`, as a coroutine. Cancelling it stops cleanly, and the same call later resumes."""
     location = normalise(output)
@@ -112,7 +94,7 @@ def run(
     overwrite: bool = False,
     zarr_format: Literal[2, 3] = 3,
     progress: Callable[[Progress], object] | None = None,
-    **options: Unpack[_Options],
+    **options: Unpack[RunKeywords],
 ) -> Product:
     """Runs a recipe on a scene and writes a Zarr product. It may be called inside an event loop."""
     return block_on(
@@ -131,7 +113,7 @@ def compute(
     scene: Location | xr.Dataset,
     *,
     progress: Callable[[Progress], object] | None = None,
-    **options: Unpack[_Options],
+    **options: Unpack[RunKeywords],
 ) -> xr.Dataset:
     """Runs a recipe and returns the result in memory, as float32 unless `dtype` says otherwise."""
     options.setdefault("dtype", "float32")
@@ -158,7 +140,7 @@ def in_memory(
 
 
 def explain(
-    scene: Location | xr.Dataset, *, source: bool = False, **options: Unpack[_Options]
+    scene: Location | xr.Dataset, *, source: bool = False, **options: Unpack[RunKeywords]
 ) -> str:
     """What a run would do, as text for people; with `source`, its whole OpenCL program."""
     with ExitStack() as stack:

@@ -27,6 +27,7 @@ from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.model.errors import InputError
 from tilestream.model.setting import FileRef
 from tilestream.model.text import Strict, read_text, read_toml
+from tilestream.products.options import OutputType, TransferMode
 
 SHORTEST_TOKEN = 16
 
@@ -196,12 +197,12 @@ class Pipeline(Strict):
     sensor: Named | None = None
     bands: dict[str, Text] = {}
     plugins: Annotated[list[Folder], BeforeValidator(_several)] = []
-    dtype: Literal["packed", "float32"] = "packed"
+    dtype: OutputType = "packed"
     zarr_format: Literal[2, 3] = 3
     device: Text | None = None
     tile: int | None = None
     memory: Text | None = None
-    transfer: Literal["auto", "copy", "shared"] = "auto"
+    transfer: TransferMode = "auto"
     threads: int | None = None
 
     attempts: int = Field(4, ge=1, le=100, description="Failures after which a scene is set aside")

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, cast
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
-from tilestream.device.discovery import Devices
 from tilestream.engine.events import Progress, Stats
 from tilestream.io.formats.time_axis import TimeStep, meeting
 from tilestream.io.readers.open_raster import open_raster
@@ -19,20 +18,13 @@ from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.locations import Location, is_url, normalise
 from tilestream.model.errors import InputError
 from tilestream.products.api import run
+from tilestream.products.options import EngineKeywords
 from tilestream.zonal.codes import classes_of, discover, numbered
 from tilestream.zonal.statistics import MOST_CLASSES, Classes, Subject, ZonalStatistics, job_of
 from tilestream.zonal.table import START, TableSpec, ZoneTable, as_csv
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class _Engine(TypedDict, total=False):
-    device: Devices
-    tile: int | None
-    memory: str | int | None
-    transfer: Literal["auto", "copy", "shared"]
-    threads: int | None
 
 
 def table_path(output: Location, overwrite: bool) -> Path:
@@ -107,7 +99,7 @@ def zone_statistics(
     paint: Location | None = None,
     overwrite: bool = False,
     progress: Callable[[Progress], object] | None = None,
-    **options: Unpack[_Engine],
+    **options: Unpack[EngineKeywords],
 ) -> pd.DataFrame:
     """The figures of each zone of a raster or of GeoJSON, which are also written to `output`."""
     import pandas as pd
@@ -120,7 +112,11 @@ def zone_statistics(
 
 
 def agreement(
-    classified: Any, reference: Any, *, ignore: Sequence[int] = (), **options: Unpack[_Engine]
+    classified: Any,
+    reference: Any,
+    *,
+    ignore: Sequence[int] = (),
+    **options: Unpack[EngineKeywords],
 ) -> dict[str, Any]:
     """The confusion matrix of two maps of classes, a row for each class of the first, and its
     accuracies (Palomo Arroyo 2012, equations 1.45-1.47). A figure without pixels is None."""

@@ -26,7 +26,8 @@ from tilestream.mosaics.update import Update
 from tilestream.plan.mosaic.layers import reducer
 from tilestream.plan.resampling import resamplers
 from tilestream.products.api import run
-from tilestream.products.run import Options, Setup
+from tilestream.products.options import ENGINE_OPTIONS, Options
+from tilestream.products.run import Setup
 from tilestream.server.config import Pipeline
 from tilestream.server.pipeline import products
 from tilestream.zonal.api import table_path
@@ -34,7 +35,7 @@ from tilestream.zonal.incremental import keep_current
 from tilestream.zonal.statistics import ZonalStatistics, checked_classes
 from tilestream.zonal.table import TableSpec
 
-_BOTH = {"recipe", "plugins", "dtype", "device", "tile", "memory", "transfer", "threads"}
+_BOTH = {"recipe", "plugins", "dtype", *ENGINE_OPTIONS}
 _LAYOUT = {"crs", "resolution", "bounds", "start", "period", "reduce", "resampling", "observations"}
 
 
@@ -110,9 +111,7 @@ class Tasks:
             self._tabulate(output)
 
     def _tabulate(self, mosaic: str) -> None:
-        engine = self._pipeline.model_dump(
-            include={"device", "tile", "memory", "transfer", "threads"}
-        )
+        engine = self._pipeline.model_dump(include=set(ENGINE_OPTIONS))
         for each in self._pipeline.zones:
             design = TableSpec(**each.model_dump(exclude={"output"}))
             keep_current(mosaic, design, each.output, ZonalStatistics(engine, self._progress))
