@@ -130,8 +130,9 @@ def mosaic(
     if progress:
         update.progress = progress
     update.run(_several(scenes), Store(location, overwrite, durable=False))
-    warn(update.warnings)
-    return Product(location, update.stats, tuple(update.warnings), not update.changed)
+    warnings = (*update.warnings, *(f"skipped {reason}" for reason in update.skipped.values()))
+    warn(warnings)
+    return Product(location, update.stats, warnings, not update.changed)
 
 
 def prune(

@@ -12,7 +12,7 @@ from tilestream.model.layer import chunk_of
 from tilestream.mosaics.compute.work import Work
 from tilestream.mosaics.compute.workers import Listener, Workers
 from tilestream.mosaics.designs import is_stale, newer_kernels
-from tilestream.mosaics.notes import Note
+from tilestream.mosaics.notes import Note, NoteKind
 from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.revision import Revision
 from tilestream.mosaics.storage.catalog import CATALOG, Revised, part_keys, period_starts
@@ -72,7 +72,10 @@ class Commit:
         stats.resumed_tiles = len(left.staged)
         stats.tiles += len(left.staged)
         scenes = work.scenes
-        self.said = [Note(scenes[source], f"{scenes[source].id}: {text}") for source, text in said]
+        self.said = [
+            Note(scenes[source], NoteKind.FREE_TEXT, f"{scenes[source].id}: {text}")
+            for source, text in said
+        ]
 
         for source, observation in self._observations.items():
             revision.stored(source, observation)

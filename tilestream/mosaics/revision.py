@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tilestream.model.errors import SceneError
 from tilestream.mosaics.designs import lacks_variables
-from tilestream.mosaics.notes import Note, listed
+from tilestream.mosaics.notes import Note, NoteKind, listed
 from tilestream.mosaics.open_scenes import Sources, UnopenedError
 from tilestream.mosaics.storage.calendar import MAX_STEPS
 from tilestream.mosaics.storage.catalog import Catalog
@@ -97,9 +97,11 @@ class Revision:
     def _tell_of(self, arrival: NewScene) -> None:
         entry = arrival.entry
         if not entry.footprint:
-            self.notes.append(Note(entry, f"{entry.id} lies outside the mosaic's grid"))
+            text = f"{entry.id} lies outside the mosaic's grid"
+            self.notes.append(Note(entry, NoteKind.OUTSIDE, text))
         elif arrival.is_clipped:
-            self.notes.append(Note(entry, f"{entry.id} is clipped to the mosaic's grid"))
+            text = f"{entry.id} is clipped to the mosaic's grid"
+            self.notes.append(Note(entry, NoteKind.CLIPPED, text))
 
     def _check_period(self, entry: SceneRecord) -> None:
         design = self.catalog.design
@@ -141,7 +143,7 @@ class Revision:
             else:
                 self.remove(entry)
                 self._add(found, self._is_stored_again(entry))
-                self.notes += [Note(entry, text) for text in found.warnings]
+                self.notes += [Note(entry, NoteKind.FREE_TEXT, text) for text in found.warnings]
         if kept:
             self.warnings.append(
                 f"the observations of {listed(kept)} are kept as they were made, since their "
@@ -194,7 +196,7 @@ class Revision:
             raise needed_error(entry, changed, damaged)
         if entry.source in damaged:
             text = f"the observation of {entry.id} was damaged, and is made again from its source"
-            self.notes.append(Note(entry, text))
+            self.notes.append(Note(entry, NoteKind.REPAIRED, text))
         if entry.observation:
             self._released.add(entry.observation.key)
         making = self._sources.making(found.kernels, self._device)

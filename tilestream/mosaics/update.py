@@ -14,7 +14,7 @@ from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics import designs, versions
 from tilestream.mosaics.commit import Commit
 from tilestream.mosaics.compute.workers import Listener, OwnDevices, Workers
-from tilestream.mosaics.notes import Note, condensed
+from tilestream.mosaics.notes import Note, NoteKind, condensed
 from tilestream.mosaics.open_scenes import Recipes, Sources, UnopenedError
 from tilestream.mosaics.request import (
     COMPOSITING,
@@ -37,7 +37,8 @@ from tilestream.mosaics.survey import Map, NewScene
 class Update:
     """With `skip`, a new scene that is at fault goes to `skipped`, and the rest go on.
 
-    `notes` are the warnings that concern one scene's place in the mosaic. `warnings` has those too.
+    `notes` are the warnings that concern one scene's place in the mosaic. `warnings` has those too,
+    but says nothing of the scenes in `skipped`.
     """
 
     request: Request
@@ -67,7 +68,6 @@ class Update:
             while not self._attempt([a for a in arrivals if a.entry.source not in self.skipped]):
                 pass
         self.warnings += self._cautions
-        self.warnings += [f"skipped {reason}" for reason in self.skipped.values()]
         self._sources.setup.stop_clock(self.stats, began)
 
     def _addresses(self, scenes: Iterable[Any]) -> dict[str, Any]:
@@ -293,7 +293,9 @@ class Update:
         regains = self.request.policy == "keep"
         revision = Revision(catalog, self._sources, self._workers.device, keeps, regains)
         revision.notes += notes
-        self._said = [Note(a.entry, text) for a in joining for text in a.warnings]
+        self._said = [
+            Note(a.entry, NoteKind.FREE_TEXT, text) for a in joining for text in a.warnings
+        ]
         if before and self._is_whole:
             self._rebuild(revision, before, {e.source for e in (*removed, *replaced)}, joining)
         else:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, SceneError, unknown
-from tilestream.mosaics.notes import MOST_NAMED, Note
+from tilestream.mosaics.notes import MOST_NAMED, Note, NoteKind
 from tilestream.mosaics.request import absolute
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.records import SceneRecord
@@ -49,7 +49,8 @@ def latest_versions(
         newer = [other for other in others if other.lineage[1] > new.lineage[1]]
         if newer:
             later = newer[0].source if newer[0].id == new.id else newer[0].id
-            notes.append(Note(new, f"{new.id} is left out, since the mosaic has the later {later}"))
+            text = f"{new.id} is left out, since the mosaic has the later {later}"
+            notes.append(Note(new, NoteKind.SUPERSEDED, text, other=later))
             continue
         for old in versions:
             differs = old.identity != new.identity
@@ -73,7 +74,8 @@ def latest_versions(
 def _on_replacing(old: SceneRecord, new: SceneRecord) -> list[Note]:
     """A source that was only processed again needs no remark. Any other may be another scene."""
     if old.source != new.source:
-        return [Note(new, f"{new.source} replaces {old.source}")]
+        text = f"{new.source} replaces {old.source}"
+        return [Note(new, NoteKind.REPLACES_OTHER_SOURCE, text, other=old.source)]
     if old.is_dataset and old.footprint != new.footprint:
         raise SceneError(
             new.source,
@@ -85,7 +87,7 @@ def _on_replacing(old: SceneRecord, new: SceneRecord) -> list[Note]:
             f"{new.source} replaces the scene of {old.datetime:%Y-%m-%d %H:%M} that came from "
             "there; to keep both, give each scene an id and a path of its own"
         )
-        return [Note(new, text)]
+        return [Note(new, NoteKind.REPLACES_SAME_SOURCE, text)]
     return []
 
 

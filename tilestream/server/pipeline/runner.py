@@ -265,7 +265,7 @@ class Runner:
         gone = {"state": "done", "product": None, "warnings": '["replaced by a later version"]'}
         for job in (job for job in rivals if self.location(job) in result["displaced"]):
             changes[job.id] = job, CLEAN | gone
-        for text in (text for text in result["warnings"] if not text.startswith("skipped ")):
+        for text in result["warnings"]:
             log.warning("%s: %s", self.name, text)
         self._count([job for job in await self._change([*changes.values()]) if job.product])
         self._succeed("mosaic")
