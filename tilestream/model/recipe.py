@@ -1,7 +1,8 @@
 """Recipes: which kernels run, and how their inputs and outputs are wired."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -21,8 +22,8 @@ from tilestream.model.text import Strict, read_toml, validate
 
 FOLDER = Path(__file__).parent.parent / "recipes"
 NAME = r"[a-z][a-z0-9_]{0,62}"
-PLACEHOLDER = re.compile(rf"\{{({NAME})\}}")
-MASK = ["cloud", "shadow"]
+PLACEHOLDER = re.compile(rf"\{{({NAME})\}}")  # such as {thermal} in "bt_{thermal}"
+MASK = ["cloud", "shadow"]  # unless a recipe says otherwise
 
 Name = Annotated[str, Field(pattern=rf"^{NAME}$")]
 Template = Annotated[
@@ -76,6 +77,7 @@ class BandGroup(Strict):
 
     @property
     def wording(self) -> str:
+        """Which bands it takes, in words that can follow "no band" in a message."""
         if self.between:
             return "between {:g} and {:g} um".format(*self.between)
         return f"among {', '.join(self.roles)}" if self.roles else "but its QA"
@@ -109,12 +111,12 @@ class Step(Strict):
     warning: str | None = Field(default=None, description="Shown when the step runs")
 
     def options(self, choice: str) -> list[str]:
-        wanted = self.when.get(choice, [])
-        return [wanted] if isinstance(wanted, str) else wanted
+        """Return the options of a choice under which it applies; none if `when` leaves it out."""
+        return _as_list(self.when.get(choice, []))
 
 
 class Expression(Strict):
-    """A value as a formula of others."""
+    """A value that a formula computes from other values."""
 
     formula: str | dict[str, str] = Field(
         description="Or one for each sensor; a key may name several, between commas"
@@ -127,14 +129,17 @@ class Expression(Strict):
     warning: str | None = Field(default=None, description="Shown when it is computed")
 
     def for_sensor(self, sensor: str | None) -> str | None:
+        """Return the formula for a sensor; None if there are only formulas for others."""
         if isinstance(self.formula, str):
             return self.formula
-        fits = (key for key in self.formula if sensor in key.replace(",", " ").split())
-        return next(map(self.formula.__getitem__, fits), None)
+        for sensors, formula in self.formula.items():
+            if sensor in sensors.replace(",", " ").split():
+                return formula
+        return None
 
 
 class Recipe(Strict):
-    """A tilestream recipe."""
+    """A tilestream recipe: the steps and expressions that turn a scene into outputs."""
 
     format: Literal[1] = Field(description="Version of the recipe format")
     name: Annotated[str, Field(pattern=r"^[\w.-]{1,63}$")]
@@ -161,88 +166,131 @@ class Recipe(Strict):
     expressions: dict[Template, str | Expression] = Field(default={}, max_length=200)
 
     def expression(self, name: str) -> Expression:
-        found = self.expressions[name]
-        return Expression(formula=found) if isinstance(found, str) else found
+        """Return an expression as a table, even if it is written as its formula alone."""
+        expression = self.expressions[name]
+        return Expression(formula=expression) if isinstance(expression, str) else expression
 
     @model_validator(mode="after")
     def _references_resolve(self) -> Self:
-        needs = [n for c in self.choices.values() for option in c.values() for n in option.needs]
-        self._check_groups("", [*self.outputs, *self.inputs, *needs], set(self.bands))
+        """Refuse a band group or a choice that is not declared, and a formula that is faulty."""
+        templates = [*self.outputs, *self.inputs]
+        for options in self.choices.values():
+            for option in options.values():
+                templates += option.needs
+        _check_groups("", templates, self.bands)
         for number, step in enumerate(self.steps):
-            at = f"steps.{number} ({step.kernel}): "
-            if step.each and step.each not in self.bands:
-                raise ValueError(f"{at}{unknown('band group', step.each, self.bands)}")
-            self._check_choices(at, step.when)
-            names = [v for v in step.takes.values() if isinstance(v, str)]
-            groups = {*self.bands, "band"} if step.each else set(self.bands)
-            self._check_groups(at, [*names, *step.gives.values(), step.band or ""], groups)
+            self._check_step(f"steps.{number} ({step.kernel}): ", step)
         for name in self.expressions:
-            at, about = f"the expression {name} ", self.expression(name)
-            self._check_groups(at, [name], set(self.bands))
-            self._check_choices(at, about.when)
-            texts = [about.formula] if isinstance(about.formula, str) else about.formula.values()
-            try:
-                for text in texts:  # as long a name, so that columns stay
-                    parse(text.replace("{band}", "a_band") if "{" in name else text)
-            except InputError as error:
-                raise ValueError(
-                    f"{at}is refused: {error}".replace("is refused: at", "at")
-                ) from None
+            self._check_expression(f"the expression {name} ", name)
         return self
 
-    def _check_choices(self, at: str, when: Mapping[str, str | list[str]]) -> None:
-        for choice, wanted in when.items():
-            if choice not in self.choices:
-                raise ValueError(f"{at}{unknown('choice', choice, self.choices)}")
-            for option in {*([wanted] if isinstance(wanted, str) else wanted)}:
-                if option not in self.choices[choice]:
-                    raise ValueError(f"{at}{unknown(choice, option, self.choices[choice])}")
+    # Each check begins its message with `place`, which says where in the recipe the fault is.
 
-    @staticmethod
-    def _check_groups(at: str, templates: list[str], groups: set[str]) -> None:
-        for group in set(re.findall(r"\{(\w+)\}", " ".join(templates))) - groups:
-            raise ValueError(f"{at}{unknown('band group', group, groups)}")
+    def _check_step(self, place: str, step: Step) -> None:
+        """Check the band groups and choices that a step refers to."""
+        if step.each and step.each not in self.bands:
+            raise ValueError(f"{place}{unknown('band group', step.each, self.bands)}")
+        self._check_choices(place, step.when)
+        taken = [value for value in step.takes.values() if isinstance(value, str)]
+        groups = [*self.bands, "band"] if step.each else list(self.bands)
+        _check_groups(place, [*taken, *step.gives.values(), step.band or ""], groups)
+
+    def _check_expression(self, place: str, name: str) -> None:
+        """Check an expression's band group and choices, and parse each of its formulas."""
+        expression = self.expression(name)
+        _check_groups(place, [name], self.bands)
+        self._check_choices(place, expression.when)
+        formula = expression.formula
+        for text in [formula] if isinstance(formula, str) else formula.values():
+            try:
+                # The stand-in is as long as `{band}`, so that an error points at the right column.
+                parse(text.replace("{band}", "a_band") if "{" in name else text)
+            except InputError as error:
+                has_column = str(error).startswith("at ")
+                reason = str(error) if has_column else f"is refused: {error}"
+                raise ValueError(f"{place}{reason}") from None
+
+    def _check_choices(self, place: str, when: Mapping[str, str | list[str]]) -> None:
+        """Check that the choices in a `when`, and their options, are declared."""
+        for choice, options in when.items():
+            if choice not in self.choices:
+                raise ValueError(f"{place}{unknown('choice', choice, self.choices)}")
+            for option in _as_list(options):
+                if option not in self.choices[choice]:
+                    raise ValueError(f"{place}{unknown(choice, option, self.choices[choice])}")
+
+
+def _as_list(names: str | list[str]) -> list[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def _check_groups(place: str, templates: Iterable[str], groups: Collection[str]) -> None:
+    """Refuse a template that has something other than one of `groups` in braces."""
+    for template in templates:
+        for group in re.findall(r"\{(\w+)\}", template):
+            if group not in groups:
+                raise ValueError(f"{place}{unknown('band group', group, groups)}")
 
 
 def formulas(expressions: Mapping[str, Any], names: Iterable[str]) -> dict[str, object]:
-    """Those among `names` of a recorded recipe's `expressions`, and of all that these use."""
-    found: dict[str, object] = {}
-    for name in (pending := list(names)):
-        if (about := expressions.get(name)) and name not in found:
-            found[name] = about.get("formula") if isinstance(about, dict) else about
-            pending += re.findall(NAME, str(found[name]).lower())
-    return found
+    """Return the formulas behind some names, and those behind every name that they use.
+
+    `expressions` is that table of a recorded recipe. Names that are not in it are left out.
+    """
+    formula_of: dict[str, object] = {}
+    pending = deque(names)
+    while pending:
+        name = pending.popleft()
+        expression = expressions.get(name)
+        if expression and name not in formula_of:
+            formula = expression.get("formula") if isinstance(expression, dict) else expression
+            formula_of[name] = formula
+            pending.extend(re.findall(NAME, str(formula).lower()))
+    return formula_of
+
+
+def _built_in_recipes() -> dict[str, Path]:
+    return {path.stem: path for path in FOLDER.glob("*.toml")}
 
 
 def recipe_path(name: str | Path) -> Path:
-    """The file of a built-in recipe, or else `name` as a path."""
-    builtin = {path.stem: path for path in FOLDER.glob("*.toml")}
-    if str(name).lower() in builtin:
-        return builtin[str(name).lower()]
+    """Return the file of a built-in recipe, or else `name` as a path."""
+    built_in = _built_in_recipes()
+    if str(name).lower() in built_in:
+        return built_in[str(name).lower()]
     if Path(name).suffix or Path(name).is_file():
         return Path(name)
-    raise unknown("recipe", str(name), builtin)
+    raise unknown("recipe", str(name), built_in)
 
 
 def load_recipe(name: str | Path, expressions: Mapping[str, str] | None = None) -> Recipe:
-    """With what it includes: its own tables and steps come first."""
+    """Read and check a recipe, with all that it includes and with the user's `expressions`."""
     path = recipe_path(name)
-    content = with_expressions(_merged(path), expressions or {})
+    content = with_expressions(_read_with_includes(path), expressions or {})
     return validate(Recipe, content, path.stem if path.parent == FOLDER else path)
 
 
 def with_expressions(content: Mapping[str, Any], given: Mapping[str, str]) -> dict[str, Any]:
-    """They join a recipe, and become its outputs, but for the flags that it masks by."""
-    own, masks = {n.strip().lower(): text for n, text in given.items()}, content.get("mask", MASK)
-    for bad in (name for name in own if re.search(r"[^a-z0-9_{}]", name)):
-        raise InputError(f"the expression {bad!r} needs a name of only a-z, 0-9 and _")
-    shown = [name for name in own if not isinstance(masks, list) or name not in masks]
-    joined = {**content, "expressions": {**content.get("expressions", {}), **own}}
-    return joined | ({"outputs": [*shown, "quality"]} if shown else {})
+    """Return a recipe's content with the user's expressions added.
+
+    They become its outputs, other than those named after a flag that it masks by.
+    """
+    added = {name.strip().lower(): formula for name, formula in given.items()}
+    for name in added:
+        if re.search(r"[^a-z0-9_{}]", name):
+            raise InputError(f"the expression {name!r} needs a name of only a-z, 0-9 and _")
+    mask = content.get("mask", MASK)
+    masked = mask if isinstance(mask, list) else []  # validation will refuse anything else
+    outputs = [name for name in added if name not in masked]
+
+    extended = {**content, "expressions": {**content.get("expressions", {}), **added}}
+    if outputs:
+        extended["outputs"] = [*outputs, "quality"]
+    return extended
 
 
-class _Included(BaseModel):
-    """What must be right for recipes to be merged. The rest is checked on the whole."""
+class _Mergeable(BaseModel):
+    """The keys that must be right for recipes to be merged. The rest is checked afterwards."""
 
     model_config = ConfigDict(extra="allow", defer_build=True)
 
@@ -256,20 +304,33 @@ class _Included(BaseModel):
     expressions: dict[str, Any] = {}
 
 
-def _merged(path: Path) -> dict[str, Any]:
-    def identity(step: dict[str, Any]) -> list[Any]:
-        return [step.get(key) or None for key in ("kernel", "gives", "when")]
-
-    content = read_toml(path, _Included).model_dump()
+def _read_with_includes(path: Path) -> dict[str, Any]:
+    """Return the content of a recipe's file, merged with that of the recipes that it includes."""
+    content = read_toml(path, _Mergeable).model_dump()
+    included = []
     for name in content.pop("include"):
-        if name not in (known := [each.stem for each in FOLDER.glob("*.toml")]):
-            raise InputError(f"{path}: include: {unknown('built-in recipe', name, known)}")
-        other, own = _merged(recipe_path(name)), list(map(identity, content["steps"]))
-        for key in ("bands", "scenes", "inputs", "choices", "expressions"):
-            content[key] = {**content[key], **other[key], **content[key]}
-        content["flags"] = list(dict.fromkeys([*content["flags"], *other["flags"]]))
-        content["steps"] += [step for step in other["steps"] if identity(step) not in own]
-        content = {
-            k: v for k, v in other.items() if k in ("grid", "rectified_resolution")
-        } | content
+        built_in = _built_in_recipes()
+        if name not in built_in:
+            raise InputError(f"{path}: include: {unknown('built-in recipe', name, built_in)}")
+        included.append(_read_with_includes(built_in[name]))
+    for other in included:
+        _include(content, other)
     return content
+
+
+def _include(content: dict[str, Any], other: Mapping[str, Any]) -> None:
+    """Add to a recipe's content whatever `other` has and it lacks. Its own entries stay first."""
+    for table in ("bands", "scenes", "inputs", "choices", "expressions"):
+        for name, entry in other[table].items():
+            content[table].setdefault(name, entry)
+    content["flags"] = list(dict.fromkeys([*content["flags"], *other["flags"]]))
+    own_steps = [_identity(step) for step in content["steps"]]
+    content["steps"] += [step for step in other["steps"] if _identity(step) not in own_steps]
+    for key in ("grid", "rectified_resolution"):
+        if key in other:
+            content.setdefault(key, other[key])
+
+
+def _identity(step: Mapping[str, Any]) -> list[Any]:
+    """Return what a step must share with an included one to replace it."""
+    return [step.get(key) or None for key in ("kernel", "gives", "when")]
