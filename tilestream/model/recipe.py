@@ -36,6 +36,7 @@ Template = Annotated[
     ),
 ]
 Number = StrictInt | StrictFloat
+RawStep = dict[str, Any]  # a step as its file has it, before validation
 
 
 class RecipeInput(Strict):
@@ -95,6 +96,11 @@ class Step(Strict):
     """One use of a kernel. It runs only if a requested output needs it."""
 
     kernel: Name
+    like: Name | None = Field(
+        default=None,
+        exclude=True,  # `load_recipe` spells it out, so no recorded recipe has it
+        description="The kernel of another step, whose takes, when, band and each are the defaults",
+    )
     each: Name | None = Field(
         default=None, description="Repeat for every band of this group, as {band}"
     )
@@ -188,6 +194,8 @@ class Recipe(Strict):
 
     def _check_step(self, place: str, step: Step) -> None:
         """Check the band groups and choices that a step refers to."""
+        if step.like:
+            raise ValueError(f"{place}like works only in a recipe's file")
         if step.each and step.each not in self.bands:
             raise ValueError(f"{place}{unknown('band group', step.each, self.bands)}")
         self._check_choices(place, step.when)
@@ -296,7 +304,7 @@ class _Mergeable(BaseModel):
 
     include: list[str] = []
     flags: list[Name] = []
-    steps: list[dict[str, Any]] = []
+    steps: list[RawStep] = []
     bands: dict[str, Any] = {}
     scenes: dict[str, Any] = {}
     inputs: dict[str, Any] = {}
@@ -313,9 +321,50 @@ def _read_with_includes(path: Path) -> dict[str, Any]:
         if name not in built_in:
             raise InputError(f"{path}: include: {unknown('built-in recipe', name, built_in)}")
         included.append(_read_with_includes(built_in[name]))
+    included_steps = [step for other in included for step in other["steps"]]
+    content["steps"] = _expand_likes(path, content["steps"], included_steps)
     for other in included:
         _include(content, other)
     return content
+
+
+def _expand_likes(path: Path, steps: list[RawStep], included: list[RawStep]) -> list[RawStep]:
+    """Return a file's steps, with each `like` replaced by the defaults that it stands for."""
+    expanded = []
+    for number, step in enumerate(steps):
+        if isinstance(step.get("like"), str):  # validation will refuse anything else
+            place = f"{path}: steps.{number} ({step.get('kernel')}): like: "
+            others = steps[:number] + steps[number + 1 :]
+            step = _with_defaults(step, _step_named(place, step["like"], others, included))
+        expanded.append(step)
+    return expanded
+
+
+def _step_named(place: str, kernel: str, own: list[RawStep], included: list[RawStep]) -> RawStep:
+    """Return the one step with a kernel, among a file's `own` or else among the `included`."""
+    matches = [step for step in own if step.get("kernel") == kernel]
+    matches = matches or [step for step in included if step.get("kernel") == kernel]
+    if not matches:
+        kernels = [str(step["kernel"]) for step in (*own, *included) if "kernel" in step]
+        raise InputError(f"{place}{unknown('step', kernel, kernels)}")
+    if len(matches) > 1:
+        raise InputError(
+            f"{place}{len(matches)} steps have the kernel {kernel}; write this one out in full"
+        )
+    if "like" in matches[0]:
+        raise InputError(f"{place}the step {kernel} has a like itself; name one that has none")
+    return matches[0]
+
+
+def _with_defaults(step: RawStep, model: RawStep) -> RawStep:
+    """Return a step without its `like`, and with what it leaves out taken from `model`."""
+    filled = {key: value for key, value in step.items() if key != "like"}
+    for key in ("takes", "when", "band", "each"):
+        if isinstance(model.get(key), dict) and isinstance(filled.get(key), dict):
+            filled[key] = model[key] | filled[key]
+        elif key in model:
+            filled.setdefault(key, model[key])
+    return filled
 
 
 def _include(content: dict[str, Any], other: Mapping[str, Any]) -> None:
@@ -331,6 +380,6 @@ def _include(content: dict[str, Any], other: Mapping[str, Any]) -> None:
             content.setdefault(key, other[key])
 
 
-def _identity(step: Mapping[str, Any]) -> list[Any]:
+def _identity(step: RawStep) -> list[Any]:
     """Return what a step must share with an included one to replace it."""
     return [step.get(key) or None for key in ("kernel", "gives", "when")]
