@@ -1,7 +1,7 @@
-"""Copies a scene's counts, unchanged and with their meaning, into a scene store."""
+"""Copies a scene's counts, unchanged and with their calibration, into a scene store."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, Literal
@@ -17,26 +17,8 @@ from tilestream.io.writers.zarr_writer import Writer
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Tiling, Window
 from tilestream.model.layer import Layer
-from tilestream.model.scene import Band
+from tilestream.model.scene import Array, Band, Scene
 from tilestream.products.api import Product, warn
-
-
-def _layer(role: str, band: Band) -> Layer:
-    dtype, markers = band.raster.dtype, band.stored_nodata
-    low, high = band.stored_range
-    about = {
-        "scale_factor": band.scale if (band.scale, band.offset) != (1, 0) else None,
-        "add_offset": band.offset or None,
-        "units": band.units,
-        "saturation": band.saturation,
-        "flag_scheme": band.flag_scheme,
-        "valid_min": low if np.isfinite(low) else None,
-        "valid_max": high if np.isfinite(high) else None,
-        **band.constants,
-    }
-    attributes = {key: value for key, value in about.items() if value is not None}
-    fill = np.nan if dtype.kind == "f" else markers[0].item() if markers else None
-    return Layer(role, band.grid, dtype, fill or 0, attributes, masks=fill is not None)
 
 
 def ingest(
@@ -49,37 +31,123 @@ def ingest(
     zarr_format: Literal[2, 3] = 3,
     progress: Callable[[Progress], object] | None = None,
 ) -> Product:
-    """Writes a scene as a Zarr scene store, which later runs read fastest."""
-    location, start = normalise(output), time.perf_counter()
+    """Copy a scene into a Zarr scene store, which later runs read fastest.
+
+    The store has an array of counts for each band, with its scale, units and constants.
+
+    Parameters
+    ----------
+    scene : path, URL or xarray.Dataset
+        A scene in any format that tilestream reads.
+    output : path or URL
+        The store to write.
+    sensor : str or path, optional
+        The sensor's name or its TOML file, for a scene that does not state it.
+    bands : mapping, optional
+        For each role, a band number, an array's name or a file, as in `run`. ``"none"`` leaves a
+        band out.
+    overwrite : bool, default False
+        Replace another store that tilestream wrote there.
+    zarr_format : {2, 3}, default 3
+        The version of Zarr.
+    progress : callable, optional
+        Called with a `Progress` as chunks are written.
+
+    Returns
+    -------
+    Product
+        Its `location` can be given as a scene.
+
+    Raises
+    ------
+    InputError
+        If the scene or one of its bands cannot be read, or `output` holds something else.
+
+    Examples
+    --------
+    >>> store = tilestream.ingest("landsat.tar", "scene.zarr")  # doctest: +SKIP
+    >>> tilestream.run(store.location, "lst.zarr")  # doctest: +SKIP
+    """
+    location = normalise(output)
+    began = time.perf_counter()
     with ExitStack() as stack:
         opened = open_scene(scene, stack, sensor, bands)
-        for role, why in opened.unusable.items():
-            remedy = "; leave it out with" + "".join(f" --band {r}=none" for r in opened.unusable)
-            raise InputError(why if f"{role}=none" in why else why + remedy)
+        _check_all_usable(opened)
         warn(opened.warnings)
+
         layers = [_layer(role, band) for role, band in opened.bands.items()]
         origin = {"inputs": {role: describe_input(band) for role, band in opened.bands.items()}}
         description = Description("scene", opened, layers, origin, {"warnings": opened.warnings})
-        writer = stack.enter_context(Writer(location, description, zarr_format, overwrite, ""))
+        any_device = ""  # a copy is the same whatever makes it
+        writer = stack.enter_context(
+            Writer(location, description, zarr_format, overwrite, any_device)
+        )
         if writer.up_to_date:
             return Product(location, Stats(), opened.warnings, up_to_date=True)
 
-        def copy(task: tuple[Layer, Window]) -> None:
-            layer, window = task
-            band, values = opened.bands[layer.name], np.empty(window.shape, layer.dtype)
-            band.raster.read(window, values)
-            for marker in band.stored_nodata:  # a store has room for one
-                if marker != layer.fill:
-                    values[values == marker] = layer.fill
-            writer.write(layer.name, window, values)
+        def copy(chunk: tuple[Layer, Window]) -> None:
+            layer, window = chunk
+            writer.write(layer.name, window, _counts(opened.bands[layer.name], layer, window))
 
-        chunks = ((x, Tiling.regular(x.grid.shape, chunk_shape(x.grid))) for x in layers)
-        tasks = [(x, of[i]) for x, of in chunks for i in of if writer.lacks(x.name, of[i])]
+        chunks = _unwritten_chunks(layers, writer)
         threads = ThreadPoolExecutor(cores())
         stack.callback(threads.shutdown, cancel_futures=True)
-        for done, _ in enumerate(threads.map(copy, tasks), 1):
+        for done, _ in enumerate(threads.map(copy, chunks), 1):
             if progress:
-                progress(Progress(done, len(tasks)))
+                progress(Progress(done, len(chunks)))
         writer.publish(description)
-        stats = Stats(time.perf_counter() - start, pixels=layers[0].grid.window.size)
+        stats = Stats(time.perf_counter() - began, pixels=layers[0].grid.window.size)
         return Product(location, stats, opened.warnings, up_to_date=False)
+
+
+def _check_all_usable(scene: Scene) -> None:
+    """Refuse a scene with a band that cannot be read, and say how to go on without it."""
+    if not scene.unusable:
+        return
+    first_role, reason = next(iter(scene.unusable.items()))
+    if f"{first_role}=none" in reason:  # the reader has said how
+        raise InputError(reason)
+    flags = " ".join(f"--band {role}=none" for role in scene.unusable)
+    raise InputError(f"{reason}; leave it out with {flags}")
+
+
+def _layer(role: str, band: Band) -> Layer:
+    """Describe the array for a band, with the attributes that give its counts their meaning."""
+    lowest, highest = band.stored_range
+    attributes = {
+        "scale_factor": band.scale if (band.scale, band.offset) != (1, 0) else None,
+        "add_offset": band.offset or None,
+        "units": band.units,
+        "saturation": band.saturation,
+        "flag_scheme": band.flag_scheme,
+        "valid_min": lowest if np.isfinite(lowest) else None,
+        "valid_max": highest if np.isfinite(highest) else None,
+        **band.constants,
+    }
+    stated = {key: value for key, value in attributes.items() if value is not None}
+    dtype = band.raster.dtype
+    if dtype.kind == "f":
+        return Layer(role, band.grid, dtype, np.nan, stated, masks=True)
+    if band.stored_nodata:
+        return Layer(role, band.grid, dtype, band.stored_nodata[0].item(), stated, masks=True)
+    return Layer(role, band.grid, dtype, 0, stated, masks=False)
+
+
+def _unwritten_chunks(layers: Sequence[Layer], writer: Writer) -> list[tuple[Layer, Window]]:
+    """List the chunks to copy. An interrupted call may have written some."""
+    chunks = []
+    for layer in layers:
+        tiling = Tiling.regular(layer.grid.shape, chunk_shape(layer.grid))
+        windows = (tiling[index] for index in tiling)
+        chunks += [(layer, window) for window in windows if writer.lacks(layer.name, window)]
+    return chunks
+
+
+def _counts(band: Band, layer: Layer, window: Window) -> Array:
+    """Read a window of a band, with all its no-data values as the one that a store has room for."""
+    values = np.empty(window.shape, layer.dtype)
+    band.raster.read(window, values)
+    for nodata in band.stored_nodata:
+        if nodata != layer.fill:
+            values[values == nodata] = layer.fill
+    return values

@@ -134,7 +134,7 @@ class Setup:
         return self.context.tuning.threads or min(cores() + 1, MAX_LOCAL_THREADS)
 
     def scheduler(self, context: Context, remote: bool, waiting: int = 0) -> Scheduler:
-        """Make the scheduler of one device. `waiting` is passed on to it."""
+        """Make the scheduler of one device, which admits `waiting` more tasks than threads."""
         shared = self.is_shared(context)
         threads = self.threads(remote)
         return Scheduler(context, self.limits.budget, shared, threads, waiting, self.timeline)

@@ -225,7 +225,7 @@ class _Resolver:
     ) -> dict[str, Any]:
         """Return what a product's attributes say of how it was made."""
         is_grid_chosen = any(name in self._bound.settings for name in GRID_SETTINGS)
-        record = {
+        record: dict[str, Any] = {
             "recipe": self._recipe.model_dump(mode="json", exclude_defaults=True),
             "choices": self._bound.choices,
             "mask": masked,
