@@ -121,10 +121,11 @@ def test_a_number_is_read_in_the_units_that_are_needed(folder, value, units, exp
         ("2020_clear", "2020_clear"),
         ("absent.tif", "absent.tif"),
         ("{DDD}", "{DDD}"),
-        ("maps/cover, Units=mm", "HERE/maps/cover,units=mm"),
+        ("maps/cover", "HERE/maps/cover"),
+        ("maps/cover, Units=mm", "maps/cover, Units=mm"),
         ("{DD}.csv", "HERE/{DD}.csv"),
         (Path("cloud"), "HERE/cloud"),
-        ("s3://bucket/a.tif, band=2", "s3://bucket/a.tif,band=2"),
+        ("s3://bucket/a.tif", "s3://bucket/a.tif"),
     ],
 )
 def test_what_a_mosaic_records_of_a_setting(folder, value, expected):

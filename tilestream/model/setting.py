@@ -89,11 +89,6 @@ class FileRef:
             options={key: dated(value, moment) for key, value in self.options.items()},
         )
 
-    def at(self, location: str) -> Self:
-        """Return the file at `location`, with these options written in their standard form."""
-        options = [f"{key}={value}" for key, value in self.options.items()]
-        return replace(self, text=",".join([location, *options]), location=location)
-
     def absolute(self, folder: Path) -> Self:
         """Return the file with a relative path taken to start from `folder`.
 
@@ -101,8 +96,10 @@ class FileRef:
         `{DDD}` for a number.
         """
         if self.is_url or not has_path_marks(self.location):
-            return self.at(self.location)
-        return self.at(os.path.normpath(folder / Path(self.location).expanduser()))
+            return self
+        location = os.path.normpath(folder / Path(self.location).expanduser())
+        options = [f"{key}={value}" for key, value in self.options.items()]
+        return replace(self, text=",".join([location, *options]), location=location)
 
 
 @dataclass(frozen=True, eq=False)

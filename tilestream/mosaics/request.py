@@ -51,10 +51,10 @@ def portable(name: str, value: Any) -> Any:
         return float(value)
     setting = parse_setting(name, value if isinstance(value, str) else absolute(value))
     if isinstance(setting, FileRef):
-        anchored = setting.absolute(Path.cwd())
-        # What is not there is recorded as it was written: it may be a CRS that names a grid file.
-        is_there = setting.is_dated or exists(anchored.location)
-        return str(anchored if is_there else setting.at(setting.location))
+        # A file with options stays as it was written, since stored mosaics have it so and the same
+        # call must still match them. So does one that is not there: it may be a part of a CRS.
+        is_there = setting.is_dated or exists(setting.location)
+        return str(setting.absolute(Path.cwd()) if is_there and not setting.options else setting)
     with suppress(ValueError):
         if math.isfinite(float(value)):
             return float(value)
