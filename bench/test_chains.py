@@ -22,7 +22,7 @@ from simulated import image
 
 import tilestream
 from tilestream.checks.synthetic import stream
-from tilestream.products.run import Options
+from tilestream.products.options import Options
 
 SHAPE, WEST, NORTH = (4096, 4096), 400_000, 5_600_000
 

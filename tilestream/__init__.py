@@ -35,7 +35,8 @@ if TYPE_CHECKING:
     from tilestream.model.grid import Grid, Window
     from tilestream.model.scene import Band, Raster, Scene
     from tilestream.model.swath import Swath
-    from tilestream.mosaics.api import Pruned, mosaic, prune
+    from tilestream.mosaics.api import mosaic, prune
+    from tilestream.mosaics.prune import Pruned
     from tilestream.products.api import Product, compute, explain, run, run_async
     from tilestream.products.ingest import ingest
     from tilestream.zonal.api import agreement, zone_statistics

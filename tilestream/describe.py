@@ -7,8 +7,8 @@ from typing import Any
 
 from tilestream.io.readers.open_raster import as_group
 from tilestream.io.readers.open_scene import open_scene
-from tilestream.io.storage.destination import is_chunk
 from tilestream.io.storage.locations import Location, filesystem, normalise
+from tilestream.io.storage.store_keys import is_chunk
 from tilestream.model.grid import Grid, parse_crs
 from tilestream.model.scene import Band
 

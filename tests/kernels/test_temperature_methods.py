@@ -8,9 +8,8 @@ import pytest
 import tilestream
 from tests.scenes import flagged, image, kelvin, kernel, scene
 from tilestream import InputError
-from tilestream.kernels.coefficient_sets import read_sets
+from tilestream.kernels.coefficient_sets import COEFFICIENTS, read_sets
 from tilestream.kernels.temperature.single_channel import at_wavelength
-from tilestream.kernels.temperature.thermal import COEFFICIENTS
 
 ROLES = {"aster": ("tir4", "tir5"), "dais": ("tir4", "tir5")}
 THESIS = {"t": (300, 298.5), "e": (0.97, 0.98), "water_vapour": 1.5}

@@ -27,7 +27,7 @@ from tilestream.model.grid import Grid, Margin, Shape
 from tilestream.model.recipe import BandGroup, Recipe, Step
 from tilestream.model.sensor import load_sensor
 from tilestream.products.api import in_memory
-from tilestream.products.run import Options
+from tilestream.products.options import Options
 
 DEFAULT_BAND_COUNT = 3  # of a `many` input or output, unless a parameter's length sets it
 

@@ -18,7 +18,7 @@ from tilestream.model.grid import Shape
 from tilestream.model.sensor import C1, C2, load_sensor
 from tilestream.model.units import RADIANCE
 from tilestream.products.api import in_memory
-from tilestream.products.run import Options
+from tilestream.products.options import Options
 
 # The settings may also hold the options `outputs` and `expressions`.
 SceneAndSettings = tuple[xr.Dataset, dict[str, Any]]

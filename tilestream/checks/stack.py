@@ -19,7 +19,8 @@ from tilestream.model.scene import Array
 from tilestream.model.variable import Variable
 from tilestream.plan.mosaic.layers import GIVEN, Composite, Reducer
 from tilestream.plan.mosaic.stacks import Piece, StackPlanner
-from tilestream.products.run import Options, Setup
+from tilestream.products.options import Options
+from tilestream.products.run import Setup
 
 DATES = 7
 GAP_SHARE = 0.3  # of the values, which are no-data as if under cloud

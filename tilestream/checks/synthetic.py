@@ -14,7 +14,8 @@ from tilestream.engine.threads import block_on
 from tilestream.model.grid import Shape, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
-from tilestream.products.run import Options, prepare
+from tilestream.products.options import Options
+from tilestream.products.run import prepare
 
 TIMED_SHAPE = (6 * CHUNK, CHUNK)  # a tile to warm up on, and five to time
 _LINE_LENGTH = 1 << 16  # about how many distinct values a large plane has

@@ -13,8 +13,7 @@ import numpy as np
 import xarray as xr
 from pyproj import CRS, Transformer
 
-from tilestream.kernels.coefficient_sets import read_sets
-from tilestream.kernels.surface.vegetation import COEFFICIENTS
+from tilestream.kernels.coefficient_sets import COEFFICIENTS, read_sets
 from tilestream.model.scene import Array
 from tilestream.model.sensor import Sensor, load_sensor
 from tilestream.model.units import RADIANCE

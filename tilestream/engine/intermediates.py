@@ -3,8 +3,8 @@
 from collections.abc import Hashable
 from typing import Any
 
+from tilestream.io.formats.zarr_chunks import COMPRESSOR
 from tilestream.io.storage.spool import Spool
-from tilestream.io.writers.zarr_metadata import COMPRESSOR
 from tilestream.model.grid import Window
 from tilestream.model.scene import Array
 

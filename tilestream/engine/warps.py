@@ -20,8 +20,7 @@ from tilestream.engine.panels import DevicePanel, PanelBlock
 from tilestream.engine.passes import SceneRun, prefetch_tile, run_earlier_passes
 from tilestream.engine.scheduler import Reservation, Scheduler, Task
 from tilestream.engine.tiles import PassState
-from tilestream.engine.warp_tasks import Place as Place
-from tilestream.engine.warp_tasks import WarpSink, WarpTasks
+from tilestream.engine.warp_tasks import Place, WarpSink, WarpTasks
 from tilestream.model.grid import Index, Window
 from tilestream.model.scene import prefetch
 from tilestream.plan.mosaic.warp import Panel, Patch, Warping

@@ -7,7 +7,7 @@ from typing import Any
 
 from tilestream._version import __version__
 from tilestream.engine.events import Stats
-from tilestream.io.storage.destination import is_chunk
+from tilestream.io.storage.store_keys import is_chunk
 from tilestream.model.layer import chunk_of
 from tilestream.mosaics.compute.work import Work
 from tilestream.mosaics.compute.workers import Listener, Workers

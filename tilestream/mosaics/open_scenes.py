@@ -46,7 +46,8 @@ from tilestream.plan.mosaic.warp import Target, Warping, WarpSource, block_side,
 from tilestream.plan.mosaic.warp_code import Resampled
 from tilestream.plan.planner import make_plan
 from tilestream.plan.resampling import resamplers
-from tilestream.products.run import Options, Setup
+from tilestream.products.options import Options
+from tilestream.products.run import Setup
 
 # Scenes that will be wanted again stay open, up to so many bytes of host memory. One that may hold
 # files open counts as more than it takes, which bounds their number too.

@@ -33,8 +33,6 @@ from tilestream.plan.planner import Plan, make_plan
 from tilestream.plan.resolve.resolver import resolve
 from tilestream.products.options import Options
 
-__all__ = ["Listener", "Options", "PlannedRun", "Setup", "names", "prepare"]
-
 MAX_LOCAL_THREADS = 16  # by default, however many cores there are
 REMOTE_THREADS = 16  # by default, where a run reads or writes over a network
 Listener = Callable[[Progress], object]

@@ -13,7 +13,8 @@ from tilestream.engine.threads import block_on
 from tilestream.model.errors import InputError
 from tilestream.model.recipe import Expression, Recipe, RecipeInput, Step
 from tilestream.model.scene import Array, Band, Scene
-from tilestream.products.run import Options, prepare
+from tilestream.products.options import Options
+from tilestream.products.run import prepare
 from tilestream.zonal.codes import Codes, classes_of, discover, numbered
 
 MOST_CLASSES = 256

@@ -23,7 +23,6 @@ from tilestream.io.formats.chunked_raster import Chunked, Decode, assign
 from tilestream.io.formats.prefetch import Answers, Prefetching
 from tilestream.io.formats.quiet import ignoring
 from tilestream.io.formats.zarr_chunks import ZarrPlane, scratch_bytes
-from tilestream.io.formats.zarr_chunks import decode_blosc as decode_blosc
 from tilestream.io.formats.zarr_remote import RemoteStore
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check, check_tree

@@ -20,7 +20,6 @@ from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band
 
-GIS_NODATA = 3e38  # beyond it are the ends of float32, which tags often round or leave out
 _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
 _OF_TABLES = ("units", "column", "crs", "places")
 _OF_RASTERS = (*_NUMERIC, "units", "flag_scheme", "band")

@@ -17,8 +17,13 @@ from typing import Any, TypeVar
 
 from tilestream.io.storage.lease import Lease
 from tilestream.io.storage.locations import UNFINISHED, filesystem, is_url, redact
-from tilestream.io.storage.store_keys import REPLACED, ROOT_NAMES, is_own_key, is_zarr_metadata
-from tilestream.io.storage.store_keys import is_chunk as is_chunk
+from tilestream.io.storage.store_keys import (
+    REPLACED,
+    ROOT_NAMES,
+    is_chunk,
+    is_own_key,
+    is_zarr_metadata,
+)
 from tilestream.model.errors import BusyError, InputError, TilestreamError
 
 LARGEST_REQUEST = 8 << 20  # bytes; a larger file is sent in parts

@@ -11,7 +11,7 @@ The cover, `pv`, can be had in three ways, all from Jiménez-Muñoz 2004:
 
 from pathlib import Path
 
-from tilestream.kernels.coefficient_sets import COEFFICIENTS as COEFFICIENTS
+from tilestream.kernels.coefficient_sets import COEFFICIENTS
 from tilestream.kernels.declarations import Flag, Input, Output, Parameter, PixelKernel
 from tilestream.kernels.surface.quantities import EMISSIVITY_OUTPUT, NDVI, NIR, RED
 

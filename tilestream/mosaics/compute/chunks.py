@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.io.formats.zarr_reader import decode_blosc
+from tilestream.io.formats.zarr_chunks import COMPRESSOR, decode_blosc
 from tilestream.io.storage.locations import redact
-from tilestream.io.writers.zarr_metadata import COMPRESSOR, chunk_key, chunk_shape
+from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 from tilestream.model.layer import CHUNK, Layer, chunk_of, is_filled

@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 from tilestream._version import __version__
 from tilestream.engine.events import Stats, add
-from tilestream.io.storage.destination import is_chunk
 from tilestream.io.storage.locations import redact
+from tilestream.io.storage.store_keys import is_chunk
 from tilestream.model.errors import InputError, SceneError, TilestreamError, TilestreamWarning
 from tilestream.mosaics.compute import cluster_tasks
 from tilestream.mosaics.compute.cluster_tasks import (

@@ -20,7 +20,8 @@ from tilestream.engine.compositor import Compositor
 from tilestream.engine.events import Progress, Stats
 from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.threads import block_on
-from tilestream.engine.warps import Place, Warp, Warper
+from tilestream.engine.warp_tasks import Place
+from tilestream.engine.warps import Warp, Warper
 from tilestream.io.storage.locations import is_url
 from tilestream.io.storage.spool import Spool
 from tilestream.model.grid import Index, Window, bounding

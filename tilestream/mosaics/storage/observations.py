@@ -23,9 +23,8 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from tilestream.io.formats.zarr_reader import decode_blosc
+from tilestream.io.formats.zarr_chunks import COMPRESSOR, decode_blosc
 from tilestream.io.storage.spool import Spool
-from tilestream.io.writers.zarr_metadata import COMPRESSOR
 from tilestream.model.errors import SceneError
 from tilestream.model.grid import Window
 from tilestream.model.layer import Layer, chunk_of, is_filled

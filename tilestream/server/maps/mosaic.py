@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 from tilestream.exports.palettes import FlagLegend
 from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.time_axis import TimeStep, listed, meeting, steps_of
-from tilestream.io.formats.zarr_reader import decode_blosc, open_group
+from tilestream.io.formats.zarr_chunks import decode_blosc
+from tilestream.io.formats.zarr_reader import open_group
 from tilestream.io.storage.store_files import StoreFiles, store_files
 from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError, TilestreamError, unknown

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from tilestream.io.readers.scene_files import SceneFiles, as_object
-from tilestream.io.storage.destination import is_chunk
 from tilestream.io.storage.file_names import ZARR_DOCUMENTS
 from tilestream.io.storage.locations import UNFINISHED
+from tilestream.io.storage.store_keys import is_chunk
 
 MAX_NODES = 256  # groups and arrays, whose metadata is read
 MAX_DIMENSIONS = 32
