@@ -144,7 +144,9 @@ TARGETS = {
     "expression": ("x", grown, expression),
     "recipe": (
         "r.toml",
-        lambda: of(recipe.FOLDER, random.choice(["masks.toml", "indices.toml", "blocks.toml"]))(),
+        lambda: of(
+            recipe.RECIPE_FOLDER, random.choice(["masks.toml", "indices.toml", "blocks.toml"])
+        )(),
         lambda path: tilestream.explain(SCENE, recipe=path),
     ),
     "layout": (

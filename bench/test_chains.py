@@ -21,7 +21,7 @@ from rasterio.warp import Resampling, reproject
 from simulated import image
 
 import tilestream
-from tilestream.checks.synthetic import stream
+from tilestream.checks.synthetic import run_and_discard
 from tilestream.products.options import Options
 
 SHAPE, WEST, NORTH = (4096, 4096), 400_000, 5_600_000
@@ -126,7 +126,7 @@ def test_chain(benchmark, name, who):
     expected = ours()
 
     def kernels():
-        on_device.append(stream(scene, Options(threads=1, **options))[0].device_seconds)
+        on_device.append(run_and_discard(scene, Options(threads=1, **options))[0].device_seconds)
 
     run = {"kernels": kernels, "compute": ours, **peers}[who]
     if who in peers and who != "pylandtemp":

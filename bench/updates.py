@@ -94,7 +94,7 @@ def list_earlier_scenes(mosaic, count):
             earlier = timedelta(days=31 + EARLIER_DAYS * number / count)
             name = f"listed-{number:06}"
             fields = {"id": name, "source": f"/{name}.zarr", "datetime": model.datetime - earlier}
-            store.catalog.put(model.changed(**fields))
+            store.catalog.put(model.replaced(**fields))
         store.resume(())
         revised = store.catalog.revised()
         store.commit(revised, {}, (), revised.obsolete)

@@ -8,7 +8,7 @@ from tilestream.kernels.coefficient_sets import Sets
 from tilestream.model.quality import QualityLayout
 from tilestream.model.recipe import Recipe
 from tilestream.model.sensor import Sensor
-from tilestream.mosaics.storage.records import Root
+from tilestream.mosaics.storage.records import CatalogRoot
 from tilestream.server.config import Config
 from tilestream.server.http.app import ROUTES
 from tilestream.server.http.routing import openapi
@@ -18,13 +18,18 @@ MODELS = {
     "recipe": Recipe,
     "sensor": Sensor,
     "coefficients": Sets,
-    "mosaic": Root,
+    "mosaic": CatalogRoot,
     "daemon": Config,
     "bench": Results,
     "layout": QualityLayout,
 }
 # Others may refer to a definition by its name, so it stays when the class is renamed.
-PUBLISHED_NAMES = {"MosaicSpec": "Design", "SceneRecord": "Entry"}
+PUBLISHED_NAMES = {
+    "CatalogRoot": "Root",
+    "MosaicSpec": "Design",
+    "ObservationProvenance": "Making",
+    "SceneRecord": "Entry",
+}
 
 
 def with_published_names(schema):

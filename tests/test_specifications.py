@@ -12,7 +12,7 @@ from pyproj import CRS, Transformer
 from tests.server.sources.stac_api import item, stac_api
 from tests.servers import s3
 from tilestream.device import discovery
-from tilestream.io.readers.stac.item import parse, sources_of
+from tilestream.io.readers.stac.item import bands_of_asset, parse
 from tilestream.io.storage.destination import Destination
 from tilestream.io.storage.lease import Lease
 from tilestream.io.writers.xarray_dataset import group_of
@@ -94,7 +94,7 @@ def test_an_items_properties_are_defaults_for_its_assets():
     content = item("a", nodata=0, unit="K", **{"raster:scale": 0.02})
     content["assets"] = {"a": {"href": "a.tif"}, "b": {"href": "b.tif", "raster:scale": 1}}
     parsed = parse(json.dumps(content), "it")
-    bands = [source.about for key in "ab" for source in sources_of(parsed, key)]
+    bands = [source.fields for key in "ab" for source in bands_of_asset(parsed, key)]
     assert [(b.scale, b.nodata, b.unit) for b in bands] == [(0.02, 0, "K"), (1, 0, "K")]
 
 
@@ -147,7 +147,7 @@ def test_a_chunk_that_cannot_be_deleted_is_an_error(bucket, monkeypatch):
 def test_a_folder_made_in_a_console_is_empty(bucket):
     bucket.fs.call_s3("put_object", Bucket=bucket.url.removeprefix("s3://"), Key="made.zarr/")
     place = Destination(f"{bucket.url}/made.zarr")
-    assert place.existing() is None and place.own_chunks(place.final) == {}
+    assert place.existing_provenance() is None and place.own_chunks(place.final) == {}
 
 
 @pytest.mark.parametrize("status", [409, 412])

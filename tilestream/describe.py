@@ -137,7 +137,7 @@ def _describe_mosaic(store: Any, provenance: Mapping[str, Any]) -> dict[str, Any
 
 def _describe_catalog(location: str) -> dict[str, Any]:
     """Return what a mosaic's catalog says of its periods, its scenes and their observations."""
-    from tilestream.mosaics.storage.catalog import Catalog, period_starts, read_whole, span
+    from tilestream.mosaics.storage.catalog import Catalog, period_starts, read_whole, time_span
 
     catalog, entries = read_whole(lambda: Catalog.at(location))
     scenes = []
@@ -147,7 +147,7 @@ def _describe_catalog(location: str) -> dict[str, Any]:
         scenes.append(scene)
 
     root = catalog.root
-    first_and_last = span(root)
+    first_and_last = time_span(root)
     return {
         "periods": [str(start) for start in period_starts(root)],
         "span": [moment.isoformat() for moment in first_and_last] if first_and_last else None,

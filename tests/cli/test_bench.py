@@ -8,12 +8,12 @@ from PIL import Image
 from tests.scenes import command
 from tilestream.checks import golden
 from tilestream.checks.benchmark import measure, tune
-from tilestream.checks.catalog import Subjects
+from tilestream.checks.catalog import CheckCatalog
 from tilestream.checks.recipes import EXPRESSIONS
 from tilestream.cli import main
 from tilestream.device.tuning import read_tuning
 from tilestream.model.expression import FUNCTIONS, parse
-from tilestream.model.recipe import FOLDER
+from tilestream.model.recipe import RECIPE_FOLDER
 from tilestream.plan.resolve import expressions
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "schemas/bench.schema.json").read_text())
@@ -28,20 +28,23 @@ crash, needy = declare("crash"), declare("needy", parameters=[Parameter("gain")]
 
 
 def test_every_kernel_and_recipe_has_golden_values():
-    catalog = Subjects()
+    catalog = CheckCatalog()
     tried = {name.partition("+")[0] for name in catalog.recipes}
     # landsat-standard includes the first, and the second only adds to its outputs.
-    assert {path.stem for path in FOLDER.glob("*.toml")} - tried == {"masks", "landsat-delivery"}
+    assert {path.stem for path in RECIPE_FOLDER.glob("*.toml")} - tried == {
+        "masks",
+        "landsat-delivery",
+    }
     assert sorted(golden.recorded_values()) == sorted(
         [*catalog.recipes, *catalog.registry.built_in]
     )
-    results = catalog.trial("tes", "cpu").results(golden.SHAPE)
+    results = catalog.case("tes", "cpu").results(golden.SHAPE)
     assert "is known" in golden.discrepancy("tes", {n: 1.01 * v for n, v in results.items()})
 
 
 @pytest.mark.parametrize("name", golden.recorded_values())
 def test_the_golden_values_are_current(name):
-    results = Subjects().trial(name, "cpu").results(golden.shape_for(name))
+    results = CheckCatalog().case(name, "cpu").results(golden.shape_for(name))
     assert golden.discrepancy(name, results) is None, "python -m tilestream.checks.golden"
     assert all(
         each.count(None) <= golden.PIXELS // 2 for each in golden.recorded_values()[name].values()

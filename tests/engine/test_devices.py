@@ -30,7 +30,7 @@ folder, two = Path(sys.argv[1]), tilestream.devices()
 scenes = [arrive(folder, number) for number in (0, 4, 8, 9)]
 launch = Tile._launch
 def slow_on_the_second(tile):
-    time.sleep(0.05 * (tile.of.scheduler.context.device == two[1]))
+    time.sleep(0.05 * (tile.pass_state.scheduler.context.device == two[1]))
     launch(tile)
 Tile._launch, found = slow_on_the_second, {}
 for device in ("0", "all"):
@@ -72,9 +72,9 @@ def test_two_devices_share_the_tiles_by_their_speed_and_change_no_bit(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "owner", "step"),
     [
-        ("reading", zarr_store._LocalRaster, "decode"),
+        ("reading", zarr_store._LocalZarrRaster, "decode"),
         ("device", Tile, "_launch"),
-        ("writing", writer.Writer, "write"),
+        ("writing", writer.ZarrWriter, "write"),
     ],
 )
 def test_the_limit_is_the_step_that_is_held_up(tmp_path, monkeypatch, limit, owner, step):

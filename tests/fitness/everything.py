@@ -16,7 +16,7 @@ import xarray as xr
 import tilestream
 from tests.fitness import oclgrind
 from tests.scenes import VAPOUR, image, landsat, store
-from tilestream.checks.catalog import Subjects
+from tilestream.checks.catalog import CheckCatalog
 from tilestream.device import compute
 from tilestream.zonal.statistics import STATISTICS
 
@@ -74,13 +74,13 @@ def control_points():
 
 
 def runs(plugins=()):
-    subjects = Subjects(plugins)
+    subjects = CheckCatalog(plugins)
     found = {
-        name: partial(subjects.trial(name, None).results, SHAPE, **SMALL)
-        for name in subjects.named([])
+        name: partial(subjects.case(name, None).results, SHAPE, **SMALL)
+        for name in subjects.select_names([])
     }
     for name, side in ((WIDE, 9), (f"{WIDE}+values", 17)):
-        found[name] = partial(subjects.trial(WIDE, None).results, (side, side), **SMALL)
+        found[name] = partial(subjects.case(WIDE, None).results, (side, side), **SMALL)
     found |= {"zones": zones, "control_points": control_points}
     return found | {f"mosaic+{name}": partial(mosaic, name) for name in MOSAICS}
 

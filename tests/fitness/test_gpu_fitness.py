@@ -18,9 +18,9 @@ from tilestream.device import pace
 from tilestream.device.compute import Compute
 from tilestream.device.pace import Pace
 from tilestream.device.programs import build
-from tilestream.kernels.declarations import SELF_CONTAINED
+from tilestream.kernels.declarations import BUILT_IN_ONLY_MARKER
 from tilestream.kernels.registry import Registry
-from tilestream.plan.codegen.program import joined
+from tilestream.plan.codegen.program import assemble_source
 
 pytestmark = pytest.mark.slow
 
@@ -152,7 +152,7 @@ def test_clang_compiles_them_for_gpus(target):
     formulas = {f for text in programs().values() for f in re.findall(FORMULA, text)}
     parts = [*(f"INLINE {formula}" for formula in sorted(formulas)), *parts]
     frames = ["warp.cl", "packs.cl", "average.cl", "codes.cl", "stack.cl", "reductions.cl"]
-    source = joined(Registry().built_in.values(), parts, frames)
+    source = assemble_source(Registry().built_in.values(), parts, frames)
     options = (
         "-x cl -cl-std=CL1.2 -cl-single-precision-constant -Xclang -cl-ext=-cl_khr_fp64 -O1 -w"
     )
@@ -213,7 +213,7 @@ def is_scalar(rows):
 def test_built_in_kernels_are_vectorised_on_pocl(context, tmp_path):
     if not context.by_rows or os.uname().machine != "x86_64":
         pytest.skip("it reads PoCL's code for x86-64")
-    assert all(source.startswith(SELF_CONTAINED) for source in programs().values())
+    assert all(source.startswith(BUILT_IN_ONLY_MARKER) for source in programs().values())
     codes = {
         name: machine_code(build(context, source).binaries[0], tmp_path)
         for name, source in programs().items()

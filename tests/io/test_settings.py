@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tilestream import InputError
 from tilestream.io.settings import parse_setting
-from tilestream.model.dates import DAYS
+from tilestream.model.dates import DATE_UNITS
 from tilestream.model.setting import FileRef, InMemory, Number, Word
 from tilestream.mosaics.request import portable
 from tilestream.plan.resolve.settings import as_number
@@ -101,8 +101,8 @@ def test_a_file_takes_a_date_and_a_folder(folder):
         ("2,units=K", "K", None),
         (Path("2020"), "1", None),
         ("{DDD}", None, 153),
-        ("{YYYY}-01-02", DAYS, 18263),
-        (date(1970, 1, 3), DAYS, 2),
+        ("{YYYY}-01-02", DATE_UNITS, 18263),
+        (date(1970, 1, 3), DATE_UNITS, 2),
     ],
 )
 def test_a_number_is_read_in_the_units_that_are_needed(folder, value, units, expected):

@@ -81,20 +81,22 @@ def test_an_update_reads_and_writes_only_its_own_parts(period):
     catalog = stored.open()
     for number in range(4000):
         catalog.put(entry(number))
-    assert max(part.count for part in stored.save(catalog).root.parts) <= catalogs.MOST_SCENES
+    assert (
+        max(part.count for part in stored.save(catalog).root.parts) <= catalogs.MAX_SCENES_PER_PART
+    )
     before, catalog = dict(stored.files), stored.open()
     assert len(before) > 20
 
     stored.reads.clear()
-    assert catalog.named(["s1700"]) == [entry(1700)]
-    (under,) = catalog.under(catalog.chunks_of(entry(1700))).values()
+    assert catalog.scenes_named(["s1700"]) == [entry(1700)]
+    (under,) = catalog.scenes_under(catalog.chunks_of(entry(1700))).values()
     assert under == [entry(n) for n in ((100, 1700, 3300) if period == "all" else (1700,))]
     catalog.remove(entry(1700))
     revised = stored.save(catalog)
     assert len(stored.reads) <= 3 and len(revised.added) <= 3 and len(revised.obsolete) <= 3
 
     catalog = stored.open()
-    assert not catalog.named(["s1700", "/1700"]) and len(catalog.scenes()) == 3999
+    assert not catalog.scenes_named(["s1700", "/1700"]) and len(catalog.scenes()) == 3999
     catalog.put(entry(1700))
     stored.save(catalog)
     assert stored.files == before
@@ -116,8 +118,8 @@ def test_a_reader_that_an_update_overtakes_starts_again():
 
 
 def test_a_mosaic_in_many_parts_is_that_of_one_call(tmp_path, out, monkeypatch):
-    monkeypatch.setattr(catalogs, "MOST_SCENES", 2)
-    monkeypatch.setattr(catalogs, "MOST_ROWS", 3)
+    monkeypatch.setattr(catalogs, "MAX_SCENES_PER_PART", 2)
+    monkeypatch.setattr(catalogs, "MAX_ROWS_PER_PART", 3)
     places = [{"west": 400000 + 20000 * (n % 3)} for n in range(7)]
     scenes = [field(tmp_path / f"s{n}", np.full((4, 4), n), **at) for n, at in enumerate(places)]
     grid = UTM | {"bounds": (400000, 5599880, 441000, 5600000)}

@@ -89,8 +89,8 @@ def test_dropped_observations_give_the_same_bits(season, whole, out, way):
 def test_stacks_that_the_device_cannot_hold_give_the_same_bits(
     season, whole, out, policy, monkeypatch
 ):
-    monkeypatch.setattr(computing, "HELD_IN_HOST_MEMORY", 0)
-    monkeypatch.setattr(computing, "IN_MEMORY", 1000)
+    monkeypatch.setattr(computing, "MAX_HELD_HOST_BYTES", 0)
+    monkeypatch.setattr(computing, "SPOOL_MEMORY_BYTES", 1000)
     tilestream.mosaic(season, out, observations=policy, **CITY)
     assert_same(arrays(out), arrays(whole))
     assert len(observations(out)) == (5 if policy == "keep" else 0)

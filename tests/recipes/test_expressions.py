@@ -11,7 +11,7 @@ from tests.scenes import CLEAR, CLOUD, command, flagged, image, landsat, scene, 
 from tilestream import InputError
 from tilestream.kernels.declarations import Output
 from tilestream.model.expression import FUNCTIONS, parse
-from tilestream.plan.resolve.expressions import parts
+from tilestream.plan.resolve.expressions import expression_steps
 
 RANDOM = np.random.default_rng(0)
 A, B = RANDOM.uniform(-1, 1, (2, 30, 40)).astype("f4")
@@ -144,7 +144,7 @@ def test_any_text_parses_or_is_refused(text):
     except InputError as error:
         assert str(error).startswith("at column")
     else:
-        assert list(parts("x", term, Output("value")))[-1][2] == {"value": "x"}
+        assert list(expression_steps("x", term, Output("value")))[-1][2] == {"value": "x"}
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def case_for_kernel(
 
 
 @dataclass
-class Subjects:
+class CheckCatalog:
     """The catalog of test cases: those of the built-in recipes, and one for each kernel.
 
     Attributes
@@ -49,7 +49,7 @@ class Subjects:
         """The built-in kernels and the plugins."""
         return Registry(self.plugins)
 
-    def named(self, names: Sequence[str]) -> list[str]:
+    def select_names(self, names: Sequence[str]) -> list[str]:
         """Return the names without repeats or, if there are none, the names of all cases.
 
         Raises InputError for an unknown name, and for a parameter that no plugin takes.
@@ -72,7 +72,7 @@ class Subjects:
         """Return whether a case is one of tilestream's own, which have golden values."""
         return name in self.recipes or name in self.registry.built_in
 
-    def trial(self, name: str, device: Devices) -> Case:
+    def case(self, name: str, device: Devices) -> Case:
         """Return the test case of this name, set up to run on `device`."""
         if name in self.recipes:
             return RecipeCase(name, device)

@@ -73,12 +73,12 @@ def _as_golden_values(results: Arrays) -> GoldenValues:
 
 def _record() -> None:
     """Run every built-in test case on the CPU, and write the golden values, a line for each."""
-    from tilestream.checks.catalog import Subjects
+    from tilestream.checks.catalog import CheckCatalog
 
-    catalog = Subjects()
+    catalog = CheckCatalog()
     lines = []
     for name in [*catalog.registry.built_in, *catalog.recipes]:
-        results = catalog.trial(name, "cpu").results(shape_for(name))
+        results = catalog.case(name, "cpu").results(shape_for(name))
         lines.append(f'"{name}": {json.dumps(_as_golden_values(results))}')
     PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

@@ -17,7 +17,7 @@ from tilestream.model.grid import Grid, Shape, Window
 from tilestream.model.layer import CHUNK, Layer
 from tilestream.model.scene import Array
 from tilestream.model.variable import Variable
-from tilestream.plan.mosaic.layers import GIVEN, Composite, Reducer
+from tilestream.plan.mosaic.layers import STANDARD_INPUTS, Composite, Reducer
 from tilestream.plan.mosaic.stacks import Piece, StackPlanner
 from tilestream.products.options import Options
 from tilestream.products.run import Setup
@@ -56,7 +56,7 @@ class StackCase:
 
         arrays = {}
         for item in self.kernel.inputs:
-            if item.name in GIVEN and item.name != "value":
+            if item.name in STANDARD_INPUTS and item.name != "value":
                 continue  # the compositor supplies `count` and `time`
             lines = noise.line(*item.typical, DATES).astype("f4")
             if item.whole:

@@ -76,7 +76,7 @@ class _DiscardingSink:
         pass
 
 
-def stream(scene: xr.Dataset, options: Options) -> tuple[Stats, Array]:
+def run_and_discard(scene: xr.Dataset, options: Options) -> tuple[Stats, Array]:
     """Run a recipe and discard its results.
 
     Returns the run's statistics, and the seconds that the kernels took for each tile, in order
@@ -100,7 +100,7 @@ def time_run(scene: xr.Dataset, options: Options) -> Timing:
 
     The tiles run one at a time, so that nothing else competes with a CPU device.
     """
-    stats, tile_seconds = stream(scene, replace(options, threads=1, tile=CHUNK))
+    stats, tile_seconds = run_and_discard(scene, replace(options, threads=1, tile=CHUNK))
     pixels_per_tile = stats.pixels / stats.tiles
     transferred = stats.bytes_to_device + stats.bytes_from_device
     return Timing(list(pixels_per_tile / tile_seconds[1:]), transferred / stats.pixels)

@@ -11,7 +11,7 @@ from pathlib import Path
 from tilestream._version import __version__
 from tilestream.checks.benchmark import compare as comparison
 from tilestream.checks.benchmark.results import (
-    MARK,
+    FILE_MARKER,
     DeviceResults,
     Measurement,
     Results,
@@ -80,11 +80,11 @@ def _show(device: DeviceResults) -> None:
 
 def _measure(given: Namespace, devices: Sequence[Device], settings: dict[str, str]) -> Results:
     from tilestream.checks.benchmark.measure import measure
-    from tilestream.checks.catalog import Subjects
+    from tilestream.checks.catalog import CheckCatalog
 
-    subjects = Subjects(given.plugins)
+    subjects = CheckCatalog(given.plugins)
     subjects.parameters = parameters_of(subjects.registry.plugins.values(), settings)
-    names, found = subjects.named(given.names), []
+    names, found = subjects.select_names(given.names), []
     for problem in subjects.registry.problems:
         warnings.warn(problem, TilestreamWarning, stacklevel=1)
     for device in devices:
@@ -112,7 +112,7 @@ def _tune(device: Device) -> None:
 def _compare(columns: Sequence[comparison.Column]) -> None:
     table((n, column.label, column.device.driver) for n, column in enumerate(columns, 1))
     rows = [("Mpx/s", *map(str, range(1, len(columns) + 1)))]
-    for name in comparison.names_in(columns):
+    for name in comparison.case_names(columns):
         found = [column.measured.get(name) for column in columns]
         first = found[0].mpx_per_s if found[0] else None
         cells = [
@@ -133,9 +133,9 @@ def bench(given: Namespace, settings: dict[str, str]) -> int:
         raise InputError("--compare and --tune measure no kernels; leave out names and reports")
     if not 0 <= given.tolerance < 1:
         raise InputError(f"--tolerance {given.tolerance:g} is not a share, such as 0.2")
-    report = given.json and report_file("--json", given.json, MARK)
+    report = given.json and report_file("--json", given.json, FILE_MARKER)
     if given.chart:
-        comparison.check_chart(Path(given.chart))
+        comparison.check_chart_path(Path(given.chart))
     if given.compare:
         columns = comparison.columns([(path, read_results(Path(path))) for path in given.compare])
         _compare(columns)
@@ -149,7 +149,7 @@ def bench(given: Namespace, settings: dict[str, str]) -> int:
         if report:
             report.write_text(results.model_dump_json(indent=1) + "\n")
     if given.chart:
-        comparison.draw(columns, Path(given.chart))
+        comparison.draw_chart(columns, Path(given.chart))
     faults = list(comparison.regressions(columns, given.tolerance))
     for text in faults:
         print(text)

@@ -194,13 +194,16 @@ def devices(given: Namespace) -> None:
 
 
 def recipes(given: Namespace) -> None:
-    from tilestream.model.recipe import FOLDER, load_recipe, recipe_path
+    from tilestream.model.recipe import RECIPE_FOLDER, load_recipe, recipe_path
     from tilestream.model.text import read_text
 
     if given.name:
         print(read_text(recipe_path(given.name)), end="")
     else:
-        table((path.stem, load_recipe(path).description) for path in sorted(FOLDER.glob("*.toml")))
+        table(
+            (path.stem, load_recipe(path).description)
+            for path in sorted(RECIPE_FOLDER.glob("*.toml"))
+        )
 
 
 def kernels(given: Namespace) -> int:

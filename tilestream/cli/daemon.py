@@ -33,12 +33,12 @@ def submit(given: Namespace) -> int:
         for scene in given.scene:
             where = scene if "://" in scene else str(Path(scene).absolute())
             jobs.append(
-                client.ask("POST", "/v1/jobs", {"scene": where, "pipeline": given.pipeline})
+                client.request("POST", "/v1/jobs", {"scene": where, "pipeline": given.pipeline})
             )
         for n in range(len(jobs) * given.wait):
             while jobs[n]["state"] in ("queued", "running"):
                 time.sleep(0.2)
-                jobs[n] = client.ask("GET", f"/v1/jobs/{jobs[n]['id']}")
+                jobs[n] = client.request("GET", f"/v1/jobs/{jobs[n]['id']}")
     finally:
         if jobs:
             _show(jobs, given.json)
@@ -50,6 +50,6 @@ def jobs(given: Namespace) -> None:
     if given.limit < 1:
         raise InputError(f"--limit {given.limit} is not a positive number")
     asked = [(n, action) for action in ("cancel", "retry") for n in getattr(given, action)]
-    found = [client.ask("POST", f"/v1/jobs/{number}/{action}") for number, action in asked]
+    found = [client.request("POST", f"/v1/jobs/{number}/{action}") for number, action in asked]
     listed = client.jobs(pipeline=given.pipeline, state=given.state, limit=min(given.limit, 1000))
     _show(found or list(islice(listed, given.limit)), given.json)

@@ -11,7 +11,7 @@ from tilestream.device.compute import Compute
 from tilestream.device.context import Context, driver_errors
 from tilestream.device.pool import Pool
 from tilestream.device.transfer import CopyTransfer
-from tilestream.model.grid import NOTHING, Window
+from tilestream.model.grid import EMPTY_WINDOW, Window
 from tilestream.model.scene import Array
 
 BUFFER_BYTES = 256 << 20  # to be well beyond any cache
@@ -48,7 +48,7 @@ def probe(context: Context) -> dict[str, float]:
         stack.callback(pool.release, [source, target])
         transfer = stack.enter_context(closing(CopyTransfer(context)))
         compute = stack.enter_context(closing(Compute(context, SOURCE)))
-        compute.prepare("copy", [NOTHING, None, None])
+        compute.prepare("copy", [EMPTY_WINDOW, None, None])
         with transfer.writing(source, (size,), BYTE) as values:
             values[...] = 0
 

@@ -15,7 +15,7 @@ import pyopencl as cl
 from tilestream.device.cache import cache_folder, write_atomically
 from tilestream.device.context import Context
 from tilestream.device.discovery import is_pocl
-from tilestream.kernels.declarations import SELF_CONTAINED
+from tilestream.kernels.declarations import BUILT_IN_ONLY_MARKER
 from tilestream.model.errors import InputError, TilestreamError
 
 # No relaxed-math option may join these: NaN is how no-data travels.
@@ -71,7 +71,7 @@ def _compile(context: Context, source: str, options: list[str]) -> cl.Program:
         program.build(all_options, cache_dir=False)  # type: ignore[arg-type]
         return program
 
-    if context.by_rows and source.startswith(SELF_CONTAINED):
+    if context.by_rows and source.startswith(BUILT_IN_ONLY_MARKER):
         with suppress(cl.RuntimeError):
             return compile_with([*options, *LEAN_OPTIONS])
     try:

@@ -11,7 +11,7 @@ from tilestream.device.compute import Compute
 from tilestream.device.pool import Buffer
 from tilestream.engine.launches import launch, prepare_kernels
 from tilestream.engine.scheduler import Reservation, Scheduler
-from tilestream.model.grid import NOTHING, Window
+from tilestream.model.grid import EMPTY_WINDOW, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array
 from tilestream.plan.mosaic.composite_code import PIECES, RESULTS, SERIES, STACK, write_composite
@@ -81,7 +81,7 @@ class Compositor:
 
         if not stack.starts:  # no observation reaches the window
             scheduler.stats.empty_tiles += len(tiles)
-            await scheduler.turn()
+            await scheduler.wait_for_turn()
             write_fill = partial(self._sink.write, stack.step, stack.window, None)
             scheduler.start(write_fill, [held] if held else [], on_done=on_done)
             return
@@ -92,8 +92,8 @@ class Compositor:
         sizes = [code.constants.nbytes, *stack.work_sizes]
         if not held:
             sizes.append(stack.size)
-        await scheduler.turn(needs_free_thread=True)
-        reservations = [await scheduler.take({}, sizes)]
+        await scheduler.wait_for_turn(needs_free_thread=True)
+        reservations = [await scheduler.reserve({}, sizes)]
         if held:
             reservations.append(held)
         buffers = [buffer for reservation in reservations for buffer in reservation.buffers]
@@ -147,9 +147,9 @@ class Compositor:
         transfer.upload(piece_table, stack.table())
 
         arrays = {
-            STACK: (observations, NOTHING),
+            STACK: (observations, EMPTY_WINDOW),
             PIECES: (piece_table, Window(0, 0, len(stack.starts), 0)),  # a row for each piece
-            SERIES: (series, NOTHING),
+            SERIES: (series, EMPTY_WINDOW),
             RESULTS: (results, stack.window),
         }
         copies = stack.copies if self._composite.series else 0

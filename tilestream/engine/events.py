@@ -128,7 +128,7 @@ class Stats:
         return max(seconds, key=lambda activity: seconds[activity])
 
 
-def add(total: Stats, part: Stats) -> None:
+def add_stats(total: Stats, part: Stats) -> None:
     """Add the statistics of one part of a run to `total`, in place.
 
     Counts and times are summed. Of the peak, and of text and lists, the greater is kept, so that
@@ -147,13 +147,13 @@ def add(total: Stats, part: Stats) -> None:
             setattr(total, name, so_far + value)
 
 
-def of_devices(parts: Sequence[Stats]) -> Stats:
+def combine_device_stats(parts: Sequence[Stats]) -> Stats:
     """Return the statistics of a whole run, from those of each device that took part."""
     if len(parts) == 1:
         return parts[0]
     total = Stats()
     for part in parts:
-        add(total, part)
+        add_stats(total, part)
     total.device = " + ".join(part.device for part in parts)
     total.tiles_by_device = [part.tiles for part in parts]
     return total

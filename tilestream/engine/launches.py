@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 from tilestream.device.compute import Argument, Compute, QueuedLaunch
 from tilestream.device.pool import Buffer
-from tilestream.model.grid import NOTHING, Window
+from tilestream.model.grid import EMPTY_WINDOW, Window
 from tilestream.plan.codegen.builder import EntryPoint
 from tilestream.plan.schedule.launches import DeviceArray
 
@@ -18,8 +18,8 @@ PlacedBuffer = tuple[Buffer, Window]  # a buffer, and the window of a grid that 
 def prepare_kernels(entries: Iterable[EntryPoint], compute: Compute) -> None:
     """Make a program's kernels ready, so that no later launch has to compile."""
     for entry in entries:
-        idle_arguments: list[Argument] = [None, NOTHING]  # no constants, and an empty region
-        idle_arguments += [None, NOTHING] * len(entry.planes)
+        idle_arguments: list[Argument] = [None, EMPTY_WINDOW]  # no constants, and an empty region
+        idle_arguments += [None, EMPTY_WINDOW] * len(entry.arrays)
         compute.prepare(entry.name, idle_arguments)
 
 
@@ -36,6 +36,6 @@ def launch(
     `arrays` says where each of the kernel's arrays is. `copies` is as in `Compute.over_pixels`.
     """
     arguments: list[Argument] = [constants, region]
-    for array in entry.planes:
+    for array in entry.arrays:
         arguments += arrays[array]
     return compute.over_pixels(entry.name, region, arguments, copies)

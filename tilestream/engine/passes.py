@@ -14,30 +14,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilestream.engine.block_cache import BlockNeeds
-from tilestream.engine.events import Progress, Stats, of_devices
+from tilestream.engine.events import Progress, Stats, combine_device_stats
 from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.launches import PlacedBuffer, prepare_kernels
 from tilestream.engine.scheduler import Reservation, Scheduler, Task
 from tilestream.engine.threads import offload
-from tilestream.engine.tiles import PassState, Sink, Tile, block_key
-from tilestream.model.errors import blaming
+from tilestream.engine.tiles import PassState, Tile, TileSink, block_key
+from tilestream.model.errors import attributed_to_scene
 from tilestream.model.grid import Index
 from tilestream.model.scene import prefetch
-from tilestream.plan.codegen.reductions import finish, joined
+from tilestream.plan.codegen.reductions import finish_reduction, join_copies
 from tilestream.plan.graph import Read, Result, Statistics
 from tilestream.plan.memory import Layout
 from tilestream.plan.planner import Plan
-from tilestream.plan.schedule.launches import DeviceArray, Phase, Reduction
+from tilestream.plan.schedule.launches import DeviceArray, Pass, Reduction
 
 
-def _blocks_of_tile(layout: Layout, pass_: Phase, tile: Index) -> Iterator[tuple[Read, Index]]:
+def _blocks_of_tile(layout: Layout, pass_: Pass, tile: Index) -> Iterator[tuple[Read, Index]]:
     """Yield the blocks that a tile reads in a pass, each as its raster and its index there."""
-    for tile_input in pass_.feeds.values():
-        for piece in layout.pieces(tile_input, tile):
+    for tile_input in pass_.tile_inputs.values():
+        for piece in layout.parts(tile_input, tile):
             yield tile_input.read, piece.block
 
 
-def prefetch_tile(layout: Layout, pass_: Phase, tile: Index) -> None:
+def prefetch_tile(layout: Layout, pass_: Pass, tile: Index) -> None:
     """Start to fetch what a tile will read of the scene's own rasters, where they are remote.
 
     Rasters that all scenes share are left out, since those may be on the device already.
@@ -47,7 +47,7 @@ def prefetch_tile(layout: Layout, pass_: Phase, tile: Index) -> None:
             prefetch(read.band.raster, layout.block(read, block))
 
 
-def _statistic_nodes(passes: Iterable[Phase]) -> list[Result]:
+def _statistic_nodes(passes: Iterable[Pass]) -> list[Result]:
     """Return the graph's node of every statistic that these passes find, in a fixed order."""
     nodes = []
     for pass_ in passes:
@@ -86,45 +86,45 @@ class SceneRun:
         self.layout = plan.layout
         self.intermediates = intermediates
         self.scene_name = scene_name
-        *self.earlier_passes, self.last_pass = plan.program.phases
+        *self.earlier_passes, self.last_pass = plan.program.passes
         self.statistic_nodes = _statistic_nodes(self.earlier_passes)
         self.statistics: Statistics = {}
         self.warnings: list[str] = []
 
-    def expect(self, pass_: Phase, tiles: Iterable[Index]) -> None:
+    def expect(self, pass_: Pass, tiles: Iterable[Index]) -> None:
         """Announce tiles to the block cache, which then retains the blocks that they will read."""
         for tile in tiles:
             self.scheduler.blocks.expect(self._block_needs(pass_, tile))
 
-    def forget(self, pass_: Phase, tile: Index) -> None:
+    def forget(self, pass_: Pass, tile: Index) -> None:
         """Undo `expect` for a tile that another device has taken."""
         self.scheduler.blocks.forget(self._block_needs(pass_, tile))
 
-    def _block_needs(self, pass_: Phase, tile: Index) -> BlockNeeds:
+    def _block_needs(self, pass_: Pass, tile: Index) -> BlockNeeds:
         """Return the keys and sizes of the blocks that a tile reads in a pass."""
         return {
             block_key(self.plan, self.scene_name, read, block): [self.layout.block_size(read)]
             for read, block in _blocks_of_tile(self.layout, pass_, tile)
         }
 
-    async def begin_pass(self, pass_: Phase) -> tuple[PassState, Reservation]:
+    async def begin_pass(self, pass_: Pass) -> tuple[PassState, Reservation]:
         """Compile the program if need be, upload a pass's constants, and zero its totals.
 
         Return what the pass's tiles share, and the reservation of its buffers. The caller
         releases that when the pass is over.
         """
         program = self.plan.program
-        entries = [entry for code in program.phases.values() for entry in code.entries]
+        entries = [entry for code in program.passes.values() for entry in code.entries]
         compute = await self.scheduler.compile(program.source, partial(prepare_kernels, entries))
         reservation = await self.scheduler.upload_constants(
-            program.phases[pass_].constants.filled(self.statistics),
+            program.passes[pass_].constants.filled(self.statistics),
             self.layout.totals_sizes(pass_),
         )
         constants, *totals_buffers = reservation.buffers
         totals = {}
         for reduction, buffer in zip(pass_.reductions, totals_buffers, strict=True):
             compute.fill(buffer, np.int64(0))
-            totals[reduction.plane] = buffer
+            totals[reduction.array] = buffer
         state = PassState(
             plan=self.plan,
             pass_=pass_,
@@ -154,9 +154,9 @@ class SceneRun:
         """
         targets = targets or {}
         pass_ = state.pass_
-        arrays = [array for array in self.layout.planes(pass_) if array not in targets]
+        arrays = [array for array in self.layout.tile_arrays(pass_) if array not in targets]
         sizes = [self.layout.sizes[array] for array in arrays]
-        reservation = await self.scheduler.take(self._block_needs(pass_, index), sizes)
+        reservation = await self.scheduler.reserve(self._block_needs(pass_, index), sizes)
         for read, block in _blocks_of_tile(self.layout, pass_, index):
             if self.scheduler.blocks.is_new(block_key(self.plan, self.scene_name, read, block)):
                 prefetch(read.band.raster, self.layout.block(read, block))
@@ -165,19 +165,21 @@ class SceneRun:
         for array, (buffer, window) in targets.items():
             tile.buffers[array] = buffer
             tile.windows[array] = window
-        blamed_work = blaming(self.scene_name)(work)  # whose input errors name the scene
+        blamed_work = attributed_to_scene(self.scene_name)(
+            work
+        )  # whose input errors name the scene
         return self.scheduler.start(partial(blamed_work, tile), [reservation], after, on_done)
 
     def download_totals(self, state: PassState, reduction: Reduction) -> NDArray[np.int64]:
         """Download this device's copies of a reduction's totals, and combine them into one."""
         copies = self.layout.copies(state.pass_)
-        buffer = state.totals[reduction.plane]
+        buffer = state.totals[reduction.array]
         shape = (copies, reduction.slots)
         with self.scheduler.transfer.reading(buffer, shape, np.dtype("i8")) as totals:
             if self.scheduler.context.by_rows:
-                return joined(reduction, totals)
+                return join_copies(reduction, totals)
             # With a work-item for each pixel, the copies of one slot lie next to one another.
-            return joined(reduction, totals.reshape(reduction.slots, copies).T)
+            return join_copies(reduction, totals.reshape(reduction.slots, copies).T)
 
 
 class _DevicePass(NamedTuple):
@@ -190,7 +192,7 @@ class _DevicePass(NamedTuple):
 
 async def _sweep(
     runs: Sequence[SceneRun],
-    pass_: Phase,
+    pass_: Pass,
     tiles: Iterable[Index],
     work: Callable[[Tile], Any],
     on_tile_done: Callable[[SceneRun, Any], object],
@@ -208,13 +210,13 @@ async def _sweep(
 
     async def take_tiles(run: SceneRun, state: PassState) -> None:
         """Give one device tiles until none is left, and wait for them."""
-        await run.scheduler.turn()
+        await run.scheduler.wait_for_turn()
         for index in remaining_tiles:
             for other in runs:
                 if other is not run:
                     other.forget(pass_, index)
             await run.start_tile(state, index, work, partial(on_tile_done, run))
-            await run.scheduler.turn()
+            await run.scheduler.wait_for_turn()
         await run.scheduler.drain()
 
     async with asyncio.TaskGroup() as group:
@@ -230,9 +232,9 @@ async def _finish_reduction(reduction: Reduction, device_passes: Sequence[_Devic
         for run, state, _ in device_passes
     ]
     first = device_passes[0].run
-    with blaming(first.scene_name):
+    with attributed_to_scene(first.scene_name):
         statistics, warning = await offload(
-            first.scheduler.workers, finish, reduction, device_totals, first.statistics
+            first.scheduler.workers, finish_reduction, reduction, device_totals, first.statistics
         )
     if warning:
         first.warnings.append(warning)
@@ -266,7 +268,7 @@ async def run_earlier_passes(
 
 
 async def run_scene(
-    runs: Sequence[SceneRun], sink: Sink | None, progress: Callable[[Progress], object]
+    runs: Sequence[SceneRun], sink: TileSink | None, progress: Callable[[Progress], object]
 ) -> Stats:
     """Run the whole of one plan, with a run for each device, and return its `Stats`.
 
@@ -303,7 +305,7 @@ async def run_scene(
                 runs, last_pass, pending_tiles, lambda tile: tile.write(sink), on_tile_written
             )
 
-    stats = of_devices([run.scheduler.stats for run in runs])
+    stats = combine_device_stats([run.scheduler.stats for run in runs])
     # The devices compile one after another while no tile runs, so here those times do add up.
     stats.compile_seconds = sum(run.scheduler.stats.compile_seconds for run in runs)
     stats.pixels = layout.grid.window.size

@@ -2,7 +2,7 @@
 
 A task is a blocking function that runs in a worker thread, such as the computing of one tile. One
 coroutine admits the tasks in order: it reserves all the memory that a task will need with
-`Scheduler.take`, and then calls `Scheduler.start`. A task takes no more memory and waits only for
+`Scheduler.reserve`, and calls `Scheduler.start`. A task takes no more memory and waits only for
 earlier tasks, so they all finish.
 """
 
@@ -161,7 +161,7 @@ class Scheduler:
                 read(window, values)
             yield values
 
-    async def turn(self, needs_free_thread: bool = False) -> None:
+    async def wait_for_turn(self, needs_free_thread: bool = False) -> None:
         """Wait until another task may be admitted.
 
         `needs_free_thread` is for a task that depends on no other. Admitted before a thread is
@@ -171,9 +171,9 @@ class Scheduler:
         while len(self._tasks) >= limit:
             await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
-    async def take(self, blocks: BlockNeeds, sizes: Sequence[int]) -> Reservation:
+    async def reserve(self, blocks: BlockNeeds, sizes: Sequence[int]) -> Reservation:
         """Wait for a task's turn and memory, and reserve its blocks and buffers of `sizes`."""
-        await self.turn()
+        await self.wait_for_turn()
         # Retained blocks give way only when too little would be running otherwise.
         buffers = await self.blocks.acquire(blocks, sizes, may_drop_retained=self._is_starved)
         reservation = Reservation(blocks, buffers)
@@ -182,7 +182,7 @@ class Scheduler:
 
     async def upload_constants(self, constants: Array, sizes: Sequence[int] = ()) -> Reservation:
         """Reserve a constant buffer with these values in it, followed by buffers of `sizes`."""
-        reservation = await self.take({}, [constants.nbytes or MIN_BUFFER_BYTES, *sizes])
+        reservation = await self.reserve({}, [constants.nbytes or MIN_BUFFER_BYTES, *sizes])
         if constants.size:
             await offload(self.workers, self.transfer.upload, reservation.buffers[0], constants)
         return reservation

@@ -17,17 +17,17 @@ from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.launches import launch
 from tilestream.engine.scheduler import Scheduler
 from tilestream.model.grid import Index, Window
-from tilestream.model.layer import is_filled
+from tilestream.model.layer import is_all_fill
 from tilestream.model.quality import BIT, Rule
 from tilestream.model.scene import Array
 from tilestream.plan.graph import QaMask, Read
 from tilestream.plan.planner import Plan
-from tilestream.plan.schedule.launches import DeviceArray, Phase, TileInput
+from tilestream.plan.schedule.launches import DeviceArray, Pass, TileInput
 
 _QA_SAMPLE_STEPS = (97, 7, 1)  # pixels between the samples of a QA block, from sparse to all
 
 
-class Sink(Protocol):
+class TileSink(Protocol):
     """The destination of a run's output tiles."""
 
     def pending(self, window: Window) -> bool:
@@ -97,7 +97,7 @@ class PassState:
     """
 
     plan: Plan
-    pass_: Phase
+    pass_: Pass
     scene_name: str | None
     scheduler: Scheduler
     compute: Compute
@@ -120,7 +120,7 @@ class Tile:
     """
 
     def __init__(self, state: PassState, index: Index, buffers: dict[DeviceArray, Buffer]) -> None:
-        self.of = state
+        self.pass_state = state
         self._pass = state.pass_
         self._layout = state.plan.layout
         self._transfer = state.scheduler.transfer
@@ -128,7 +128,9 @@ class Tile:
         self.index = index
         self.window = self._layout.tiles[index]
         self.buffers = buffers
-        self.windows = {array: self.window.grown(array.margin) for array in self._pass.scratch}
+        self.windows = {
+            array: self.window.grown(array.margin) for array in self._pass.written_arrays
+        }
         self._block_buffers: dict[DeviceArray, Buffer] = {}  # of inputs that are just one block
 
     def compute(self) -> bool:
@@ -143,12 +145,12 @@ class Tile:
         is_masked = may_skip and self._is_masked()
 
         qa = self._pass.qa
-        for tile_input in self._pass.feeds.values():
+        for tile_input in self._pass.tile_inputs.values():
             if is_masked and qa and tile_input.read is not qa.read:
                 # No value of this input reaches a result, so its block is passed unread.
                 block = self._block(tile_input.read, self.index)
-                self.windows[tile_input.plane] = self.window
-                self._block_buffers[tile_input.plane] = block.buffers[0]
+                self.windows[tile_input.array] = self.window
+                self._block_buffers[tile_input.array] = block.buffers[0]
             else:
                 self._load_input(tile_input)
         with self._span("device", "a tile"):
@@ -164,9 +166,11 @@ class Tile:
                 self._span("transfer", array.name),
                 self._transfer.reading(self.buffers[array], shape, array.dtype) as values,
             ):
-                self.of.intermediates.put(self.of.scene_name, array.name, self.window, values)
+                self.pass_state.intermediates.put(
+                    self.pass_state.scene_name, array.name, self.window, values
+                )
 
-    def write(self, sink: Sink) -> bool:
+    def write(self, sink: TileSink) -> bool:
         """Compute a tile of the last pass, give it to the sink, and return whether it had data."""
         has_data = self.compute()
         shape = self.window.shape
@@ -184,8 +188,8 @@ class Tile:
 
     def _block(self, read: Read, index: Index) -> CachedBlock:
         """Return one of the blocks that the tile holds, whether or not it is loaded."""
-        key = block_key(self.of.plan, self.of.scene_name, read, index)
-        return self.of.scheduler.blocks[key]
+        key = block_key(self.pass_state.plan, self.pass_state.scene_name, read, index)
+        return self.pass_state.scheduler.blocks[key]
 
     def _is_empty(self) -> bool:
         """Return whether every pixel is known to be fill.
@@ -198,8 +202,8 @@ class Tile:
             qa_word = self._load_block(qa.read, self.index).uniform_value
             if qa_word is not None and qa.flags(qa_word) & BIT["fill"]:
                 return True
-        bands = self._pass.own_bands
-        if self.of.plan.graph.qa or not bands or bands[0].ties:
+        bands = self._pass.fill_bands
+        if self.pass_state.plan.graph.qa or not bands or bands[0].ties:
             return False
         return all(
             self._load_block(band.read, self.index).uniform_value is not None for band in bands
@@ -207,7 +211,7 @@ class Tile:
 
     def _is_gathered(self, read: Read) -> bool:
         """Return whether the pass reads a raster only by gathering, and not on the tile's grid."""
-        return (read, False) not in self._pass.feeds
+        return (read, False) not in self._pass.tile_inputs
 
     def _is_masked(self) -> bool:
         """Return whether QA masks every pixel, as under a cloud, so that no band need be read.
@@ -216,16 +220,16 @@ class Tile:
         run's flags. `_is_empty` must have loaded the QA block.
         """
         qa = self._pass.qa
-        if not qa or self._pass.mask != self.of.plan.graph.mask:
+        if not qa or self._pass.mask != self.pass_state.plan.graph.mask:
             return False
-        for tile_input in self._pass.feeds.values():
-            if tile_input.ties or tile_input.plane.margin:
+        for tile_input in self._pass.tile_inputs.values():
+            if tile_input.ties or tile_input.array.margin:
                 return False
         return self._block(qa.read, self.index).all_masked
 
     def _load_block(self, read: Read, index: Index) -> CachedBlock:
         """Return a block with its values on the device, reading them unless another tile has."""
-        state = self.of
+        state = self.pass_state
         block = self._block(read, index)
         with block.load_lock:
             if block.loaded:
@@ -249,11 +253,11 @@ class Tile:
         first = values[0, 0]
         # A band that has one valid value throughout must be computed anyway, so is not tested.
         is_worth_testing = is_qa or np.isnan(first) or first in read.band.stored_nodata
-        is_uniform = is_worth_testing and is_filled(values, first)
+        is_uniform = is_worth_testing and is_all_fill(values, first)
         block.uniform_value = float(first) if is_uniform else None
         if qa and is_qa:
             qa_words = values[:1, :1] if is_uniform else values
-            block.all_masked = _masks_every_pixel(qa_words, qa, self.of.plan.graph.mask)
+            block.all_masked = _masks_every_pixel(qa_words, qa, self.pass_state.plan.graph.mask)
 
     def _load_input(self, tile_input: TileInput) -> None:
         """Put on the device what the tile needs of one raster.
@@ -262,17 +266,17 @@ class Tile:
         the blocks are copied, on the device, into a buffer of the tile's own.
         """
         read = tile_input.read
-        array = tile_input.plane
+        array = tile_input.array
         window = self._layout.window(tile_input, self.index)
         self.windows[array] = window
-        for piece in self._layout.pieces(tile_input, self.index):
+        for piece in self._layout.parts(tile_input, self.index):
             block_buffer = self._load_block(read, piece.block).buffers[0]
             if array not in self.buffers:
                 self._block_buffers[array] = block_buffer
                 continue
             # Past the seam of a raster that circles the globe, the block lies a turn further on.
             shifted_window = window.moved(right=-piece.shift)
-            self.of.compute.copy(
+            self.pass_state.compute.copy(
                 block_buffer,
                 self._layout.block(read, piece.block),
                 self.buffers[array],
@@ -289,22 +293,22 @@ class Tile:
 
     def _launch(self) -> None:
         """Launch the pass's kernels on the tile, in order, and wait for them."""
-        state = self.of
+        state = self.pass_state
         compute = state.compute
         buffers = {**self.buffers, **self._block_buffers, **state.totals}
         copies = self._layout.copies(self._pass)
         for reduction in self._pass.reductions:
-            self.windows[reduction.plane] = Window(0, 0, copies, reduction.slots)
+            self.windows[reduction.array] = Window(0, 0, copies, reduction.slots)
         for array in self._pass.kept.values():
             # No launch writes the part of a margin that lies beyond the scene.
             if self.windows[array] != self._layout.region(self.index, array.margin):
                 compute.fill(buffers[array], np.float32("nan"))
 
         launches = []
-        for entry in state.plan.program.phases[self._pass].entries:
+        for entry in state.plan.program.passes[self._pass].entries:
             region = self._layout.region(self.index, entry.margin)
-            arrays = {array: (buffers[array], self.windows[array]) for array in entry.planes}
-            adds_to_totals = any(array in state.totals for array in entry.planes)
+            arrays = {array: (buffers[array], self.windows[array]) for array in entry.arrays}
+            adds_to_totals = any(array in state.totals for array in entry.arrays)
             entry_copies = copies if adds_to_totals else 0
             launches.append(launch(compute, entry, state.constants, region, arrays, entry_copies))
         # Waiting here keeps a download from holding up its queue until the kernels are done.

@@ -14,7 +14,9 @@ from tilestream.engine.events import Stats
 # "device" is a thread's wait for its launches, and "kernel" is a launch by the device's own clock.
 Activity = Literal["read", "transfer", "device", "write", "compile", "kernel"]
 MAX_SPANS = 1 << 20
-MARK = b'"by": "tilestream"'  # in every trace, to tell it from a file that must not be overwritten
+TRACE_SIGNATURE = (
+    b'"by": "tilestream"'  # in every trace, to tell it from a file that must not be overwritten
+)
 
 # Turns `perf_counter` into Unix time, so that the spans of a cluster's workers line up.
 _CLOCK_OFFSET = time.time() - time.perf_counter()
@@ -85,14 +87,14 @@ class Timeline:
             self.add(activity, name, start, end, track, exclusive_seconds)
             _thread_state.nested_seconds = sibling_seconds + end - start
 
-    def absorb(self, other: "Timeline") -> None:
+    def merge(self, other: "Timeline") -> None:
         """Add the spans and totals of another timeline, such as that of a cluster's worker."""
         room = MAX_SPANS - len(self.spans)
         self.spans += other.spans[:room]
         for activity, seconds in other.seconds.items():
             self.seconds[activity] = self.seconds.get(activity, 0) + seconds
 
-    def sum_up(self, stats: Stats) -> None:
+    def fill_stats(self, stats: Stats) -> None:
         """Set the times of reading, waiting and writing in `stats`."""
         stats.read_seconds = self.seconds.get("read", 0)
         stats.wait_seconds = self.seconds.get("device", 0) + self.seconds.get("transfer", 0)

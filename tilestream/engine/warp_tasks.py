@@ -16,12 +16,12 @@ from tilestream.engine.panels import DevicePanel, PanelBlock
 from tilestream.engine.scheduler import Scheduler
 from tilestream.engine.tiles import Tile
 from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE
-from tilestream.model.errors import blaming
-from tilestream.model.grid import NOTHING, Index, Window
-from tilestream.model.layer import chunk_of, is_filled
+from tilestream.model.errors import attributed_to_scene
+from tilestream.model.grid import EMPTY_WINDOW, Index, Window
+from tilestream.model.layer import chunk_of, is_all_fill
 from tilestream.model.scene import Array
 from tilestream.plan.bundle import Bundle
-from tilestream.plan.mosaic.warp import Patch, Warping
+from tilestream.plan.mosaic.warp import Patch, WarpPlan
 from tilestream.plan.mosaic.warp_code import START, TIES, WARPED
 
 
@@ -39,7 +39,7 @@ class WarpSink(Protocol):
         """Finish, once every window has been written."""
 
 
-class Place(NamedTuple):
+class WarpDestination(NamedTuple):
     """A destination on the device for warped values, such as a piece of a stack.
 
     The layers of `bundle` lie one after another from `start` bytes into `buffer`. Each covers
@@ -67,11 +67,11 @@ class WarpTasks:
     """
 
     scheduler: Scheduler
-    warping: Warping
+    warping: WarpPlan
     compute: Compute
     constants: Buffer
     sink: WarpSink | None
-    destinations: Mapping[Index, Place]
+    destinations: Mapping[Index, WarpDestination]
 
     def read_block(
         self,
@@ -88,13 +88,13 @@ class WarpTasks:
         block.is_empty = True
         for (name, band), buffer in zip(source.bands.items(), upload_buffers, strict=True):
             with (
-                blaming(source.name),
+                attributed_to_scene(source.name),
                 self.scheduler.reading_into(buffer, name, band, window) as values,
             ):
                 if block.is_empty:
                     first = values[0, 0]
                     is_nodata = np.isnan(first) or first in band.stored_nodata
-                    block.is_empty = is_nodata and is_filled(values, first)
+                    block.is_empty = is_nodata and is_all_fill(values, first)
             target, target_window = targets[name]
             itemsize = band.raster.dtype.itemsize
             self.compute.copy(buffer, window, target, target_window, window, itemsize)
@@ -111,7 +111,7 @@ class WarpTasks:
         block.is_empty = not has_data
         if block.is_empty:
             code = self.warping.code
-            arrays = {code.planes[name]: target for name, target in targets.items()}
+            arrays = {code.arrays[name]: target for name, target in targets.items()}
             launch(self.compute, code.blank, self.constants, tile.window, arrays)
 
     def warp_patch(
@@ -138,7 +138,7 @@ class WarpTasks:
             # Nothing else needs the values, and the kernel writes just the layout that is wanted.
             self._launch(panel, patch, tie_buffer, destination)
         elif destination or not is_empty:
-            self._launch(panel, patch, tie_buffer, Place(results, 0, region, bundle))
+            self._launch(panel, patch, tie_buffer, WarpDestination(results, 0, region, bundle))
             if destination:
                 _copy_bundle(self.compute, results, bundle, region, destination)
 
@@ -157,7 +157,11 @@ class WarpTasks:
             self.sink.write(region, bundle.split(data, region.shape))
 
     def _launch(
-        self, panel: DevicePanel | None, patch: Patch, tie_buffer: Buffer, destination: Place
+        self,
+        panel: DevicePanel | None,
+        patch: Patch,
+        tie_buffer: Buffer,
+        destination: WarpDestination,
     ) -> None:
         """Upload a patch's tie points, launch the warp into a destination, and wait for it.
 
@@ -172,12 +176,12 @@ class WarpTasks:
             START: (tie_buffer, Window(destination.start, 0, 0, 0)),  # only the row is used
         }
         if panel:
-            for number, array in enumerate(code.planes.values()):
-                arrays[array] = (panel.buffers[number], panel.panel.covers)
+            for number, array in enumerate(code.arrays.values()):
+                arrays[array] = (panel.buffers[number], panel.panel.kernel_window)
             table = self.warping.table(patch, panel.panel)
         else:
-            for array in code.planes.values():
-                arrays[array] = (tie_buffer, NOTHING)
+            for array in code.arrays.values():
+                arrays[array] = (tie_buffer, EMPTY_WINDOW)
             table = np.full((*lattice.shape, CELL_WORDS), NOWHERE, "i4")
 
         self.scheduler.transfer.upload(tie_buffer, table)
@@ -187,7 +191,7 @@ class WarpTasks:
 
 
 def _copy_bundle(
-    compute: Compute, source: Buffer, bundle: Bundle, region: Window, destination: Place
+    compute: Compute, source: Buffer, bundle: Bundle, region: Window, destination: WarpDestination
 ) -> None:
     """Copy the layers that a destination has, from a buffer that holds `bundle` over `region`.
 

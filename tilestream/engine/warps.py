@@ -20,10 +20,10 @@ from tilestream.engine.panels import DevicePanel, PanelBlock
 from tilestream.engine.passes import SceneRun, prefetch_tile, run_earlier_passes
 from tilestream.engine.scheduler import Reservation, Scheduler, Task
 from tilestream.engine.tiles import PassState
-from tilestream.engine.warp_tasks import Place, WarpSink, WarpTasks
+from tilestream.engine.warp_tasks import WarpDestination, WarpSink, WarpTasks
 from tilestream.model.grid import Index, Window
 from tilestream.model.scene import prefetch
-from tilestream.plan.mosaic.warp import Panel, Patch, Warping
+from tilestream.plan.mosaic.warp import Panel, Patch, WarpPlan
 
 MAX_PANEL_BYTES = 96 << 20  # of all the panels on the device at once, unless one alone is larger
 PLANNING_THREADS = 2  # with more, the first scene would wait for those after it
@@ -41,16 +41,16 @@ class Warp:
         exit stack that the function is given closes.
     sink
         Where the results go on the host, if they are needed there.
-    places
+    destinations
         Where the results go on the device, for those chunks that have such a destination.
     intermediates
         What the recipe's earlier passes leave. A later warp of the scene that is given the same
         object does not make those passes again.
     """
 
-    plan: Callable[[ExitStack], Warping]
+    plan: Callable[[ExitStack], WarpPlan]
     sink: WarpSink | None
-    places: Mapping[Index, Place]
+    destinations: Mapping[Index, WarpDestination]
     intermediates: Intermediates
 
 
@@ -95,7 +95,7 @@ class Warper:
         self._span = scheduler.timeline.span
         self._planners = ThreadPoolExecutor(min(ahead, PLANNING_THREADS), "tilestream")
         self._unplanned: deque[Warp] = deque()
-        self._planned: deque[tuple[Warp, Future[tuple[Warping, ExitStack]]]] = deque()
+        self._planned: deque[tuple[Warp, Future[tuple[WarpPlan, ExitStack]]]] = deque()
         self._open_scenes: set[ExitStack] = set()
         self._panels: deque[_AdmittedPanel] = deque()
         self.warnings: list[tuple[str, str]] = []
@@ -110,7 +110,7 @@ class Warper:
             self._open_scenes.pop().close()
 
     def queue(self, warps: Iterable[Warp]) -> None:
-        """Queue warps, and begin to plan them. Their `places` may be filled in until `run`."""
+        """Queue warps, and begin to plan them. Their `destinations` may be set until `run`."""
         self._unplanned.extend(warps)
         self._plan_ahead()
 
@@ -129,7 +129,7 @@ class Warper:
             warp = self._unplanned.popleft()
             self._planned.append((warp, self._planners.submit(self._plan, warp)))
 
-    def _plan(self, warp: Warp) -> tuple[Warping, ExitStack]:
+    def _plan(self, warp: Warp) -> tuple[WarpPlan, ExitStack]:
         """Open a scene, and return its warp's plan and the exit stack that closes the scene."""
         open_scene = ExitStack()
         self._open_scenes.add(open_scene)
@@ -138,7 +138,7 @@ class Warper:
             _prefetch_first_blocks(warping)
         return warping, open_scene
 
-    async def _admit_scene(self, warp: Warp, warping: Warping, open_scene: ExitStack) -> None:
+    async def _admit_scene(self, warp: Warp, warping: WarpPlan, open_scene: ExitStack) -> None:
         """Start all of a scene's tasks, in order, as memory comes free."""
         scheduler = self._scheduler
         recipe = await self._begin_recipe(warping, warp.intermediates)
@@ -146,10 +146,12 @@ class Warper:
         prepare = partial(prepare_kernels, [code.entry, code.blank])
         compute = await scheduler.compile(code.source, prepare)
         constants = await scheduler.upload_constants(code.constants.filled({}))
-        work = WarpTasks(scheduler, warping, compute, constants.buffers[0], warp.sink, warp.places)
+        work = WarpTasks(
+            scheduler, warping, compute, constants.buffers[0], warp.sink, warp.destinations
+        )
 
         tasks = []
-        for patch in warping.beside:  # those that the scene does not reach
+        for patch in warping.patches_off_scene:  # those that the scene does not reach
             tasks.append(await self._admit_patch(work, None, patch, []))
         for panel in warping.panels:
             tasks.append(await self._admit_panel(work, recipe, panel))
@@ -163,11 +165,11 @@ class Warper:
                     warp.sink.close()
 
         reservations = [recipe.reservation, constants] if recipe else [constants]
-        await scheduler.turn()
+        await scheduler.wait_for_turn()
         scheduler.start(close_scene, reservations, after=tasks)
 
     async def _begin_recipe(
-        self, warping: Warping, intermediates: Intermediates
+        self, warping: WarpPlan, intermediates: Intermediates
     ) -> _RecipePass | None:
         """Begin the last pass of a scene's recipe. Return None if there is nothing to compute.
 
@@ -201,7 +203,7 @@ class Warper:
         while self._panels and nbytes + self._panel_bytes() > MAX_PANEL_BYTES:
             oldest = self._panels.popleft()
             await asyncio.wait([oldest.release])
-        reservation = await self._scheduler.take({}, plan.sizes)
+        reservation = await self._scheduler.reserve({}, plan.sizes)
         panel = DevicePanel(plan, reservation.buffers)
         if recipe:
             recipe.run.expect(recipe.run.last_pass, _blocks_in_order(work.warping, plan))
@@ -227,7 +229,7 @@ class Warper:
         self, work: WarpTasks, panel: DevicePanel | None, patch: Patch, blocks: list[PanelBlock]
     ) -> Task:
         """Start the task that warps a patch, once the `blocks` under it are in the panel."""
-        reservation = await self._scheduler.take({}, work.warping.sizes(patch))
+        reservation = await self._scheduler.reserve({}, work.warping.sizes(patch))
         tie_buffer, results = reservation.buffers
         task = self._scheduler.start(
             partial(work.warp_patch, panel, patch, blocks, tie_buffer, results),
@@ -260,7 +262,7 @@ class Warper:
         # Past the seam of a raster that circles the globe, a block lies a turn further on in the
         # panel than in the scene. The panel's window is moved back by as much.
         scene_window = source.blocks[index]
-        panel_window = panel.panel.around(window).moved(right=scene_window.col - window.col)
+        panel_window = panel.panel.window_holding(window).moved(right=scene_window.col - window.col)
         targets = {
             name: (panel.buffers[number], panel_window) for number, name in enumerate(source.bands)
         }
@@ -277,14 +279,14 @@ class Warper:
         else:
             pixels = source.blocks.largest.size
             sizes = [pixels * band.raster.dtype.itemsize for band in source.bands.values()]
-            reservation = await self._scheduler.take({}, sizes)
+            reservation = await self._scheduler.reserve({}, sizes)
             _prefetch_block(work.warping, index)
             read = partial(work.read_block, block, scene_window, reservation.buffers, targets)
             task = self._scheduler.start(read, [reservation], after=earlier_tasks)
         block.tasks.append(task)
 
 
-def _blocks_in_order(warping: Warping, panel: Panel) -> list[Index]:
+def _blocks_in_order(warping: WarpPlan, panel: Panel) -> list[Index]:
     """Return the blocks of a panel, in the order in which they are made."""
     blocks: dict[Window, Index] = {}
     for patch in panel.patches:
@@ -292,7 +294,7 @@ def _blocks_in_order(warping: Warping, panel: Panel) -> list[Index]:
     return list(blocks.values())
 
 
-def _prefetch_first_blocks(warping: Warping) -> None:
+def _prefetch_first_blocks(warping: WarpPlan) -> None:
     """Start to fetch the blocks that a warp needs first, up to about `PREFETCHED_PIXELS`."""
     if not warping.panels:
         return
@@ -304,11 +306,11 @@ def _prefetch_first_blocks(warping: Warping) -> None:
         pixels += warping.source.blocks[index].size
 
 
-def _prefetch_block(warping: Warping, index: Index) -> None:
+def _prefetch_block(warping: WarpPlan, index: Index) -> None:
     """Start to fetch what one block is made from, where that is remote."""
     source = warping.source
     if source.plan:
-        first_pass = next(iter(source.plan.program.phases))
+        first_pass = next(iter(source.plan.program.passes))
         prefetch_tile(source.plan.layout, first_pass, index)
         return
     for band in source.bands.values():

@@ -15,8 +15,8 @@ from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats, Grid, Shape
 
 MIN_POINTS = 3
-LEAST_FOR_HEIGHT = 7  # points, for the terms in z to be fitted
-LEAST_RELIEF = 50  # metres between the lowest and the highest point, for those terms to be fitted
+MIN_POINTS_FOR_HEIGHT = 7  # points, for the terms in z to be fitted
+MIN_RELIEF = 50  # metres between the lowest and the highest point, for those terms to be fitted
 RANK_TOLERANCE = 1e-4  # a smaller singular value counts as zero
 MAX_CONDITION = 1e3  # of the transform from the map to the scene; beyond it, it is degenerate
 
@@ -52,7 +52,7 @@ class ControlPoints:
 
 
 @dataclass(frozen=True)
-class Fit:
+class ControlPointFit:
     """Where a scene lies according to its control points.
 
     Attributes
@@ -61,7 +61,7 @@ class Fit:
         The place of the scene's pixels, for ground at the height `base`.
     base
         The mean height of the points in metres, or 0 if height was not fitted.
-    lean
+    relief_terms
         The terms a, b, c and d of the relief displacement, or None if height was not fitted.
         Ground that is one metre higher appears `a + b x + c y` columns and `d` rows further.
     residuals
@@ -70,11 +70,11 @@ class Fit:
 
     grid: Grid
     base: float
-    lean: Floats | None
+    relief_terms: Floats | None
     residuals: Floats
 
 
-def fit(points: ControlPoints, crs: str | None, shape: Shape, with_height: bool) -> Fit:
+def fit(points: ControlPoints, crs: str | None, shape: Shape, with_height: bool) -> ControlPointFit:
     """Fit a scene of `shape` pixels to control points whose coordinates are in `crs`.
 
     Without `with_height`, the terms in z are left out and the fit is affine. Raises `InputError`
@@ -113,10 +113,10 @@ def fit(points: ControlPoints, crs: str | None, shape: Shape, with_height: bool)
         slopes = column_coefficients[4:] / map_scale
         at_origin = column_coefficients[3] - slopes @ centre[:2]
         relief_terms = np.array([at_origin, *slopes, row_coefficients[3]]) / height_scale
-    return Fit(
+    return ControlPointFit(
         grid=Grid(crs, (a, b, c, d, e, f), shape),
         base=centre[2],
-        lean=relief_terms,
+        relief_terms=relief_terms,
         residuals=np.array([column_residuals, row_residuals]),
     )
 

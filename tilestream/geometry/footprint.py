@@ -15,7 +15,7 @@ from tilestream.model.grid import (
     Grid,
     Index,
     Window,
-    bounding,
+    bounding_window,
     is_geographic,
     same_crs,
 )
@@ -32,7 +32,9 @@ _WEST, _SOUTH, _EAST, _NORTH = range(4)  # the columns of an array of boxes
 _CHUNK_INDEX_BITS = 15  # enough for a chunk's row or column
 
 
-def boxes(source: Geometry, crs: str, window: Window | None = None, cells: int = 64) -> Floats:
+def lattice_boxes(
+    source: Geometry, crs: str, window: Window | None = None, cells: int = 64
+) -> Floats:
     """Return the boxes in `crs` around the cells of a lattice on `source`, or on a window of it.
 
     The lattice has at least `cells` cells a side. A cell that has no corner with a place in `crs`
@@ -90,7 +92,7 @@ def _sizes(cell_boxes: Floats) -> Floats:
     return cell_boxes[:, 2:] - cell_boxes[:, :2]
 
 
-def union(box_arrays: Iterable[Floats], crs: str) -> tuple[float, float, float, float]:
+def enclosing_box(box_arrays: Iterable[Floats], crs: str) -> tuple[float, float, float, float]:
     """Return the west, south, east and north of the box around all the boxes of some arrays.
 
     In degrees, it leaves out the widest gap in longitude. Its west is then from -180 to under
@@ -150,7 +152,7 @@ def footprint(cell_boxes: Floats, grid: Grid, curvature: float = CURVATURE) -> l
             for col in range(first_col, last_col + 1):
                 chunk = Window(row * CHUNK, col * CHUNK, CHUNK, CHUNK)
                 parts_by_chunk.setdefault((row, col), []).append(merged.overlap(chunk))
-    return [bounding(parts_by_chunk[index]) for index in sorted(parts_by_chunk)]
+    return [bounding_window(parts_by_chunk[index]) for index in sorted(parts_by_chunk)]
 
 
 def _pixel_edges(cell_boxes: Floats, grid: Grid, curvature: float) -> NDArray[np.int64]:

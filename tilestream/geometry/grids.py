@@ -51,7 +51,7 @@ def checked_resolution(resolution: float, crs: str) -> float:
     return float(resolution)
 
 
-def within(crs: str, resolution: float, bounds: Sequence[float]) -> Grid:
+def grid_from_bounds(crs: str, resolution: float, bounds: Sequence[float]) -> Grid:
     """Return the grid that starts at the north-west corner of the user's bounds and covers them.
 
     `bounds` are west, south, east and north. In degrees, an east that is less than the west
@@ -76,7 +76,7 @@ def within(crs: str, resolution: float, bounds: Sequence[float]) -> Grid:
     return _covering(crs, resolution, (west, south, east, north))
 
 
-def around(crs: str, resolution: float, bounds: Bounds) -> Grid:
+def snapped_grid(crs: str, resolution: float, bounds: Bounds) -> Grid:
     """Return the grid that covers some bounds, snapped outwards to multiples of the resolution."""
     west, south, east, north = bounds
     west_in_pixels = west / resolution + ROUNDING

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.footprint import boxes, union
+from tilestream.geometry.footprint import enclosing_box, lattice_boxes
 from tilestream.geometry.grid_metrics import centre
 from tilestream.geometry.projection import transformer
 from tilestream.model.errors import InputError
@@ -62,7 +62,7 @@ def candidates(stations: Stations, grid: Geometry) -> Candidates:
     if grid.crs is None:
         raise InputError(f"{stations.name} cannot be placed on the scene, which has no CRS")
     crs = _crs_for_distances(grid)
-    west, south, east, north = union([boxes(grid, crs, cells=8)], crs)
+    west, south, east, north = enclosing_box([lattice_boxes(grid, crs, cells=8)], crs)
     side = max(east - west, north - south) / CELLS  # of a cell, in metres
     # There is a border of one cell all round.
     height = math.ceil((north - south) / side) + 2

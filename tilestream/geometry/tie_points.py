@@ -26,7 +26,7 @@ from tilestream.geometry.inverse_geolocation import InverseGeolocation
 from tilestream.geometry.projection import Projection, transformer
 from tilestream.model.errors import InputError
 from tilestream.model.grid import (
-    NOTHING,
+    EMPTY_WINDOW,
     Floats,
     Grid,
     Window,
@@ -250,7 +250,7 @@ class TiePoints:
         table = np.zeros((*cells.shape, CELL_WORDS), "i4")
         if not is_used.any():
             table[..., :2] = NOWHERE
-            return NOTHING, table
+            return EMPTY_WINDOW, table
 
         source_height, source_width = self._source.shape
         col, width = _extent(low[0], high[0], is_used)
@@ -356,7 +356,7 @@ def _extent(low: Floats, high: Floats, is_used: NDArray[np.bool_]) -> tuple[int,
     return int(start), int(stop - start)
 
 
-def steps_of(table: NDArray[np.int32]) -> list[float]:
+def median_steps(table: NDArray[np.int32]) -> list[float]:
     """Return how many source pixels one target pixel usually spans, as the medians of a table.
 
     The four numbers are x per column, x per row, y per column and y per row, without their signs.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydantic import ConfigDict, Field, RootModel
 
-from tilestream.model.recipe import Name, Number
+from tilestream.model.recipe import Name, TomlNumber
 from tilestream.model.text import Strict, parse_toml, read_text
 
 # The folder with the coefficient files of the built-in kernels.
@@ -15,7 +15,7 @@ COEFFICIENTS = Path(__file__).with_name("coefficients")
 FIT_ERROR = "fit_error"
 
 # Values by the name of their parameter. A list is the value of a `Table`.
-Values = dict[Name, Number | list[Number]]
+Values = dict[Name, TomlNumber | list[TomlNumber]]
 
 
 class CoefficientSet(Strict):

@@ -27,7 +27,7 @@ PACKED_STEPS = 65532
 MAX_BINS = 1 << 20
 # The first line of a program without plugins. On a CPU, such a program is compiled without the
 # declarations of OpenCL's own functions, which take half the time of a build.
-SELF_CONTAINED = "// Only built-in kernels, which need no function that math.cl lacks."
+BUILT_IN_ONLY_MARKER = "// Only built-in kernels, which need no function that math.cl lacks."
 
 
 @dataclass(frozen=True)
@@ -466,7 +466,7 @@ class PixelKernel(Kernel):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Generated(PixelKernel):
+class GeneratedKernel(PixelKernel):
     """A pixel kernel whose function tilestream writes itself, for an expression.
 
     `code` is the text of the function. `source` only gives that text a name; it is not a file.

@@ -10,7 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from tilestream.kernels.declarations import (
-    Generated,
+    GeneratedKernel,
     Kernel,
     Output,
     Parameter,
@@ -23,7 +23,7 @@ from tilestream.model.errors import InputError
 from tilestream.model.text import read_text
 
 # The name of the argument that receives the length of a kernel's `many` arrays.
-COUNT = "bands"
+BAND_COUNT_ARGUMENT = "bands"
 
 # The C type, besides `float`, in which a kind of kernel may take an input.
 _OTHER_INPUT_TYPES = {"window": ("window",), "gather": ("raster",)}
@@ -61,7 +61,7 @@ class Signature:
 
 def read_signature(kernel: Kernel) -> Signature:
     """Return the signature of a kernel's function; raise InputError if it is not as declared."""
-    text = kernel.code if isinstance(kernel, Generated) else read_text(Path(kernel.source))
+    text = kernel.code if isinstance(kernel, GeneratedKernel) else read_text(Path(kernel.source))
     return _parse_signature(kernel, text)
 
 
@@ -128,7 +128,7 @@ def _parse_arguments(
         name, ctype = _name_and_type(argument)
         if name in allowed_types:
             allowed = allowed_types[name]
-        elif name == COUNT:
+        elif name == BAND_COUNT_ARGUMENT:
             allowed = ("int",)
         else:
             declared = ", ".join(allowed_types)

@@ -46,7 +46,7 @@ _TO_ASCII = str.maketrans("\u2212\u2013\u202f", "-- ")
 _NOT_DATA = re.compile(r"#.*|```\w*|(grand )?totals?|average|mean", re.I | re.S)
 
 
-def plain(text: str) -> str:
+def plain_label(text: str) -> str:
     """Return a label without its case, accents, spacing or punctuation.
 
     For example, `Précipitation (mm)` becomes `precipitation_mm`.
@@ -101,7 +101,7 @@ class _Cells(dict[str, str]):
 class Row:
     """One line of data in a table."""
 
-    place: str  # for messages: "stations.csv, line 7"
+    location: str  # for messages: "stations.csv, line 7"
     cells: dict[str, str]  # by the name of their column
     sheet: Sheet
 
@@ -118,10 +118,10 @@ class Row:
         if large:
             text = self._without_thousands_signs(text, column)
         if not _NUMBER.fullmatch(text):
-            raise InputError(f"{self.place}: {column} is {text[:30]!r}, which is not a number")
+            raise InputError(f"{self.location}: {column} is {text[:30]!r}, which is not a number")
         number = float(text.replace(",", "."))
         if abs(number) >= MAX_NUMBER:
-            raise InputError(f"{self.place}: {column} is too large")
+            raise InputError(f"{self.location}: {column} is too large")
         return number
 
     def _without_thousands_signs(self, text: str, column: str) -> str:
@@ -138,7 +138,7 @@ class Row:
         marks_thousands = sign in self.sheet.thousands_signs
         if marks_decimals == marks_thousands:
             raise InputError(
-                f"{self.place}: {column} {text} may have thousands or decimals; write it as "
+                f"{self.location}: {column} {text} may have thousands or decimals; write it as "
                 f"{joined} or {text}0"
             )
         return joined if marks_thousands else text
@@ -186,7 +186,7 @@ def parse_rows(
 
 def _column_name(title: str, spellings: Mapping[str, str]) -> str:
     """Return the name of the column with this title; an empty one if it is to be ignored."""
-    label = plain(title[:MAX_TITLE])
+    label = plain_label(title[:MAX_TITLE])
     for column, pattern in spellings.items():
         if re.fullmatch(pattern, label):
             return column

@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 
 from tilestream.model.errors import InputError
 
-DAYS = "days since 1970-01-01"  # the units in which kernels get a date
+DATE_UNITS = "days since 1970-01-01"  # the units in which kernels get a date
 _EPOCH = datetime(1970, 1, 1)
 
 # The fields that a file's name may have, with their formats. DDD is the day of the year.
@@ -50,6 +50,6 @@ def day_of(number: float) -> date:
     return (_EPOCH + timedelta(days=number)).date()
 
 
-def dated(template: str, moment: datetime) -> str:
+def fill_date_fields(template: str, moment: datetime) -> str:
     """Return a file's name with its `{YYYY}`, `{MM}`, `{DD}` and `{DDD}` filled in."""
     return DATE_FIELD.sub(lambda field: moment.strftime(_FIELD_FORMATS[field[0]]), template)

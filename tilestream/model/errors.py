@@ -81,7 +81,7 @@ class TilestreamWarning(UserWarning):
 
 
 @contextmanager
-def blaming(scene: str | None) -> Iterator[None]:
+def attributed_to_scene(scene: str | None) -> Iterator[None]:
     """Turn an input error within the block into a `SceneError` of this scene.
 
     An error that is another scene's already is left as it is, and so is any if `scene` is None.

@@ -97,7 +97,7 @@ class Term:
     value: str | float = 0.0
 
     @property
-    def of_scene(self) -> bool:
+    def is_scene_function(self) -> bool:
         """Whether it is a function that looks at its argument in every pixel of the scene."""
         return self.operation in SCENE_FUNCTIONS and len(self.arguments) == 1
 
@@ -115,7 +115,7 @@ class Term:
         return f"{self.operation}({', '.join(map(str, self.arguments))})"
 
 
-def pointing(text: str, column: int, why: object) -> InputError:
+def error_at_column(text: str, column: int, why: object) -> InputError:
     """Return an error that quotes an expression, with a caret under a column (counted from 1)."""
     start = max(column - 41, 0)  # 80 characters are quoted, of which up to 40 are before the caret
     excerpt = "".join(char if char.isprintable() else " " for char in text[start : start + 80])
@@ -132,10 +132,10 @@ def parse(text: str) -> Term:
     tree = parser.expression(depth=0)
     parser.expect(_END)
 
-    scene_functions = [term for term in tree if term.of_scene]
+    scene_functions = [term for term in tree if term.is_scene_function]
     if len(scene_functions) > MAX_SCENE_FUNCTIONS:
         reason = f"over {MAX_SCENE_FUNCTIONS} functions of the whole scene"
-        raise pointing(text, scene_functions[-1].column, reason)
+        raise error_at_column(text, scene_functions[-1].column, reason)
     return tree
 
 
@@ -203,7 +203,7 @@ class _Parser:
 
             column = self.expect(operator)
             if follows_comparison and operator in COMPARISONS:
-                raise pointing(self._text, column, "join two comparisons with `and`")
+                raise error_at_column(self._text, column, "join two comparisons with `and`")
             follows_comparison = operator in COMPARISONS
             if operator == "**":
                 precedence = _SIGN_PRECEDENCE  # so that a ** b ** c groups from the right
@@ -214,7 +214,7 @@ class _Parser:
         """Parse a number, a name, a call, a part in brackets, or what follows a sign or `not`."""
         kind, text, column = self._next
         if depth > MAX_DEPTH:
-            raise pointing(self._text, column, f"it is nested over {MAX_DEPTH} deep")
+            raise error_at_column(self._text, column, f"it is nested over {MAX_DEPTH} deep")
         if text in ("-", "+", "not"):
             return self._unary(text, depth)
         if text == "(":
@@ -228,7 +228,7 @@ class _Parser:
         self.expect(text)
         if kind == "number":
             if float(text) > MAX_NUMBER:
-                raise pointing(self._text, column, "this number is too large for float32")
+                raise error_at_column(self._text, column, "this number is too large for float32")
             return self._term("number", column, value=float(text))
         if text in CONSTANTS:
             return self._term("number", column, value=CONSTANTS[text])
@@ -249,7 +249,7 @@ class _Parser:
     def _call(self, name: str, column: int, depth: int) -> Term:
         """Parse the arguments of a function whose name, at `column`, has just been taken."""
         if name not in FUNCTIONS:
-            raise pointing(self._text, column, unknown("function", name[:63], FUNCTIONS))
+            raise error_at_column(self._text, column, unknown("function", name[:63], FUNCTIONS))
         self.expect("(")
         arguments = [self.expression(depth + 1)]
         while self._next.text == ",":
@@ -260,7 +260,9 @@ class _Parser:
         counts = FUNCTIONS[name]
         if len(arguments) not in counts:
             allowed = f"up to {counts[-1]}" if len(counts) > 1 else str(counts[0])
-            raise pointing(self._text, column, f"{name} takes {allowed}, not {len(arguments)}")
+            raise error_at_column(
+                self._text, column, f"{name} takes {allowed}, not {len(arguments)}"
+            )
         return self._term(name, column, arguments)
 
     @property
@@ -273,7 +275,9 @@ class _Parser:
         """Make a term, and refuse it if the expression has too many."""
         self._term_count += 1
         if self._term_count > MAX_TERMS:
-            raise pointing(self._text, column, f"over {MAX_TERMS} terms; split it into named parts")
+            raise error_at_column(
+                self._text, column, f"over {MAX_TERMS} terms; split it into named parts"
+            )
         return Term(operation, column, tuple(arguments), value)
 
     def _unexpected(self, expected: str) -> InputError:
@@ -284,4 +288,4 @@ class _Parser:
             reason += f", not {token.text[:20]!r}"
         if token.text == "=":
             reason += "; compare with =="
-        return pointing(self._text, token.column, reason)
+        return error_at_column(self._text, token.column, reason)

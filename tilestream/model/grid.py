@@ -146,10 +146,10 @@ class Window(NamedTuple):
         return Window(self.row - outer.row, self.col - outer.col, self.height, self.width)
 
 
-NOTHING = Window(0, 0, 0, 0)
+EMPTY_WINDOW = Window(0, 0, 0, 0)
 
 
-def bounding(windows: Iterable[Window]) -> Window:
+def bounding_window(windows: Iterable[Window]) -> Window:
     """Return the smallest window that holds all of these. There must be at least one."""
     edges = ((row, col, row + height, col + width) for row, col, height, width in windows)
     tops, lefts, bottoms, rights = zip(*edges, strict=True)

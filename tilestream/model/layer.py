@@ -37,7 +37,7 @@ def chunk_of(window: Window) -> Index:
     return window.row // CHUNK, window.col // CHUNK
 
 
-def is_filled(values: np.ndarray[Any, Any], fill: float) -> bool:
+def is_all_fill(values: np.ndarray[Any, Any], fill: float) -> bool:
     """Return whether every value of an image is `fill`, which may be NaN.
 
     Most images hold data, which a sparse sample shows quickly, so the sample is tried first.

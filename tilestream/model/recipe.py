@@ -20,10 +20,10 @@ from tilestream.model.errors import InputError, unknown
 from tilestream.model.expression import parse
 from tilestream.model.text import Strict, read_toml, validate
 
-FOLDER = Path(__file__).parent.parent / "recipes"
+RECIPE_FOLDER = Path(__file__).parent.parent / "recipes"
 NAME = r"[a-z][a-z0-9_]{0,62}"
 PLACEHOLDER = re.compile(rf"\{{({NAME})\}}")  # such as {thermal} in "bt_{thermal}"
-MASK = ["cloud", "shadow"]  # unless a recipe says otherwise
+DEFAULT_MASK = ["cloud", "shadow"]  # unless a recipe says otherwise
 
 Name = Annotated[str, Field(pattern=rf"^{NAME}$")]
 Template = Annotated[
@@ -35,7 +35,7 @@ Template = Annotated[
         description="A name, in which {band} or the name of a band group in braces is replaced",
     ),
 ]
-Number = StrictInt | StrictFloat
+TomlNumber = StrictInt | StrictFloat
 RawStep = dict[str, Any]  # a step as its file has it, before validation
 
 
@@ -47,8 +47,8 @@ class RecipeInput(Strict):
         default=None, description="Its name to users and scenes, where an output has that name too"
     )
     units: str | None = None
-    range: tuple[Number, Number] | None = None
-    default: Number | Name | None = Field(
+    range: tuple[TomlNumber, TomlNumber] | None = None
+    default: TomlNumber | Name | None = Field(
         default=None, description="A number, or another value's name"
     )
     warning: str | None = Field(default=None, description="Shown when the default stands in for it")
@@ -67,10 +67,10 @@ class RecipeInput(Strict):
 class BandGroup(Strict):
     """The scene's bands within a span of wavelengths, or of some roles, or else all but its QA."""
 
-    between: tuple[Number, Number] | None = Field(
+    between: tuple[TomlNumber, TomlNumber] | None = Field(
         default=None, description="Shortest and longest wavelength, um"
     )
-    nearest: Number | None = Field(
+    nearest: TomlNumber | None = Field(
         default=None, description="Keep only the band nearest to this one"
     )
     roles: list[Name] = []
@@ -108,7 +108,7 @@ class Step(Strict):
         default=None, description="Whose constants and coefficients apply"
     )
     when: dict[Name, Name | list[Name]] = Field(default={}, description="Choices that must hold")
-    takes: dict[Name, Template | Number | list[Number]] = Field(
+    takes: dict[Name, Template | TomlNumber | list[TomlNumber]] = Field(
         default={}, description="The kernel's inputs and parameters; the rest go by their own names"
     )
     gives: dict[Name, Template] = Field(
@@ -129,7 +129,9 @@ class Expression(Strict):
     )
     description: str = ""
     units: str | None = None
-    range: tuple[Number, Number] | None = Field(default=None, description="With it, it is packed")
+    range: tuple[TomlNumber, TomlNumber] | None = Field(
+        default=None, description="With it, it is packed"
+    )
     step: PositiveFloat | None = None
     when: dict[Name, Name | list[Name]] = Field(default={}, description="Choices that must hold")
     warning: str | None = Field(default=None, description="Shown when it is computed")
@@ -154,7 +156,7 @@ class Recipe(Strict):
         default=[], description="Built-in recipes that give whatever this one does not"
     )
     outputs: list[Template] = Field(min_length=1, description="Written unless the user says")
-    mask: list[Name] = Field(default=MASK, description="Flags that make a pixel no-data")
+    mask: list[Name] = Field(default=DEFAULT_MASK, description="Flags that make a pixel no-data")
     flags: list[Name] = Field(
         default=[], description="Bits of quality after the core ones, in order"
     )
@@ -258,7 +260,7 @@ def formulas(expressions: Mapping[str, Any], names: Iterable[str]) -> dict[str, 
 
 
 def _built_in_recipes() -> dict[str, Path]:
-    return {path.stem: path for path in FOLDER.glob("*.toml")}
+    return {path.stem: path for path in RECIPE_FOLDER.glob("*.toml")}
 
 
 def recipe_path(name: str | Path) -> Path:
@@ -275,7 +277,7 @@ def load_recipe(name: str | Path, expressions: Mapping[str, str] | None = None) 
     """Read and check a recipe, with all that it includes and with the user's `expressions`."""
     path = recipe_path(name)
     content = with_expressions(_read_with_includes(path), expressions or {})
-    return validate(Recipe, content, path.stem if path.parent == FOLDER else path)
+    return validate(Recipe, content, path.stem if path.parent == RECIPE_FOLDER else path)
 
 
 def with_expressions(content: Mapping[str, Any], given: Mapping[str, str]) -> dict[str, Any]:
@@ -287,7 +289,7 @@ def with_expressions(content: Mapping[str, Any], given: Mapping[str, str]) -> di
     for name in added:
         if re.search(r"[^a-z0-9_{}]", name):
             raise InputError(f"the expression {name!r} needs a name of only a-z, 0-9 and _")
-    mask = content.get("mask", MASK)
+    mask = content.get("mask", DEFAULT_MASK)
     masked = mask if isinstance(mask, list) else []  # validation will refuse anything else
     outputs = [name for name in added if name not in masked]
 

@@ -126,7 +126,7 @@ def prefetch(raster: Raster, window: Window) -> None:
 
 
 @dataclass(eq=False)
-class Computed:
+class ComputedRaster:
     """A placeholder for a raster that the engine computes and keeps itself. It cannot be read."""
 
     name: str
@@ -254,7 +254,7 @@ class Band:
 
 
 @dataclass(eq=False)
-class Sunlit:
+class SunCorrectedRaster:
     """A raster of `counts` divided by the sine of the sun's `elevation` (degrees) at each pixel.
 
     A run sends the two to the device, and divides there with `ts_under_sun`. `read` gives the same

@@ -16,7 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tilestream.model.dates import dated
+from tilestream.model.dates import fill_date_fields
 from tilestream.model.units import RADIANCE, conversion
 
 _NUMBER_AND_REST = re.compile(
@@ -84,9 +84,9 @@ class FileRef:
         """Return the file of one day, with the date fields filled in."""
         return replace(
             self,
-            text=dated(self.text, moment),
-            location=dated(self.location, moment),
-            options={key: dated(value, moment) for key, value in self.options.items()},
+            text=fill_date_fields(self.text, moment),
+            location=fill_date_fields(self.location, moment),
+            options={key: fill_date_fields(value, moment) for key, value in self.options.items()},
         )
 
     def absolute(self, folder: Path) -> Self:

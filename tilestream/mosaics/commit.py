@@ -10,23 +10,23 @@ from tilestream.engine.events import Stats
 from tilestream.io.storage.store_keys import is_chunk
 from tilestream.model.layer import chunk_of
 from tilestream.mosaics.compute.work import Work
-from tilestream.mosaics.compute.workers import Listener, Workers
+from tilestream.mosaics.compute.workers import ProgressListener, Workers
 from tilestream.mosaics.designs import is_stale, newer_kernels
 from tilestream.mosaics.notes import Note, NoteKind
 from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.revision import Revision
-from tilestream.mosaics.storage.catalog import CATALOG, Revised, part_keys, period_starts
-from tilestream.mosaics.storage.metadata import STAC, metadata, stac_item
+from tilestream.mosaics.storage.catalog import CATALOG, RevisedCatalog, part_keys, period_starts
+from tilestream.mosaics.storage.metadata import STAC, stac_item, zarr_metadata_files
 from tilestream.mosaics.storage.overviews import levels
 from tilestream.mosaics.storage.records import (
+    CatalogRoot,
     ChunkKey,
     Observation,
-    Policy,
-    Root,
+    ObservationPolicy,
     SceneRecord,
     digest,
 )
-from tilestream.mosaics.storage.staging import Base
+from tilestream.mosaics.storage.staging import StagingBase
 from tilestream.mosaics.storage.store import Store
 
 Under = Mapping[ChunkKey, Sequence[SceneRecord]]
@@ -39,7 +39,12 @@ class Commit:
     """
 
     def __init__(
-        self, store: Store, sources: Sources, revision: Revision, policy: Policy, is_whole: bool
+        self,
+        store: Store,
+        sources: Sources,
+        revision: Revision,
+        policy: ObservationPolicy,
+        is_whole: bool,
     ) -> None:
         self.said: list[Note] = []  # what the recipe said while it ran
         self._store = store
@@ -47,7 +52,7 @@ class Commit:
         self._revision = revision
         self._policy = policy
         self._is_whole = is_whole
-        self._design = revision.catalog.design
+        self._design = revision.catalog.spec
         self._before = store.catalog.root if store.catalog else None
         self._after = self._before
         self._fingerprints: dict[str | ChunkKey, str] = {}
@@ -55,11 +60,11 @@ class Commit:
 
     @property
     def is_needed(self) -> bool:
-        if not self._before or self._is_whole or self._store.unsettled is not None:
+        if not self._before or self._is_whole or self._store.dirty_chunks is not None:
             return True
         return self._revision.catalog.is_changed or self._policy != self._before.observations
 
-    def run(self, under: Under, workers: Workers, progress: Listener) -> Stats:
+    def run(self, under: Under, workers: Workers, progress: ProgressListener) -> Stats:
         revision, span = self._revision, self._sources.setup.timeline.span
         of_levels = range(len(levels(self._design.grid)))
         work = Work(self._design, of_levels, list(revision.to_store.values()), under)
@@ -85,14 +90,14 @@ class Commit:
             self._store.commit(revised, documents, None if self._is_whole else under, obsolete)
         self._after = revised.root
         stats.observation_bytes = sum(part.observation_bytes for part in revised.root.parts)
-        stats.observations_over_composites = self._weigh(work.having(self._observations))
+        stats.observations_over_composites = self._weigh(work.with_observations(self._observations))
         return stats
 
     def _take_fingerprints(self, work: Work, device: str) -> None:
         """A step's fingerprint is equal wherever it would stage the same files."""
         versions = [(each.kernel.name, each.kernel.version) for each in self._sources.reducers]
-        common = digest(repr((__version__, device, versions)) + work.design.model_dump_json())
-        for entry in work.observe:
+        common = digest(repr((__version__, device, versions)) + work.spec.model_dump_json())
+        for entry in work.to_observe:
             facts = common, entry.id, entry.identity, entry.making, entry.footprint
             self._fingerprints[entry.source] = digest(repr(facts))
         base = self._store.staging.base.name
@@ -103,22 +108,22 @@ class Commit:
     def _resumed(self, work: Work) -> Work:
         """What is left of the work, after that which an earlier attempt has staged."""
         done = self._store.resume(set(self._fingerprints.values()))
-        for entry in work.observe:
+        for entry in work.to_observe:
             record = done.get(self._fingerprints[entry.source])
             if record:
                 self._observations[entry.source] = Observation.model_validate(record)
         staged = {key for key in work.chunks if self._fingerprints[key] in done}
         chunks = {key: entries for key, entries in work.chunks.items() if key not in staged}
-        return replace(work, chunks=chunks, staged=staged).having(self._observations)
+        return replace(work, chunks=chunks, staged=staged).with_observations(self._observations)
 
     def observed(self, source: str, observation: Observation) -> None:
         self._observations[source] = observation
-        self._store.finished(self._fingerprints[source], [observation.key], dict(observation))
+        self._store.record_step(self._fingerprints[source], [observation.key], dict(observation))
 
     def composited(self, chunk: ChunkKey, files: Sequence[str]) -> None:
-        self._store.finished(self._fingerprints[chunk], files)
+        self._store.record_step(self._fingerprints[chunk], files)
 
-    def _revised(self) -> Revised:
+    def _revised(self) -> RevisedCatalog:
         before, revision = self._before, self._revision
         fields: dict[str, Any] = {"observations": self._policy}
         if revision.products:
@@ -140,21 +145,25 @@ class Commit:
         kernels = dict(sorted(kernels.items()))
         return replace(revised, root=root.model_copy(update={"kernels": kernels}))
 
-    def _documents(self, root: Root) -> dict[str, bytes]:
+    def _documents(self, root: CatalogRoot) -> dict[str, bytes]:
         """The STAC item, and the Zarr metadata unless that stays as it is."""
         layers = self._sources.composite(self._design.grid).layers
         documents = {STAC: stac_item(root, layers)}
         catalog = self._store.catalog
-        if catalog and catalog.format == root.format and self._store.staging.base is Base.SETTLED:
+        if (
+            catalog
+            and catalog.format == root.format
+            and self._store.staging.base is StagingBase.SETTLED
+        ):
             before = catalog.root
             if (period_starts(before), before.kernels) == (period_starts(root), root.kernels):
                 return documents
-        return metadata(root, layers) | documents
+        return zarr_metadata_files(root, layers) | documents
 
-    def _obsolete(self, revised: Revised, documents: Mapping[str, bytes]) -> set[str]:
+    def _obsolete(self, revised: RevisedCatalog, documents: Mapping[str, bytes]) -> set[str]:
         """The files to remove. After a rebuild or a crash, the store is searched for them."""
         store = self._store
-        if not store.catalog or store.staging.base is Base.SETTLED:
+        if not store.catalog or store.staging.base is StagingBase.SETTLED:
             return revised.obsolete | self._revision.obsolete
         scenes = self._revision.catalog.scenes()
         needed = {CATALOG, *documents, *store.staging.sizes, *part_keys(revised.root)}

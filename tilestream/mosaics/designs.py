@@ -7,20 +7,25 @@ from datetime import date
 from typing import Any
 
 from tilestream.geometry import grids
-from tilestream.geometry.footprint import union
+from tilestream.geometry.footprint import enclosing_box
 from tilestream.kernels.registry import Plugins, Registry
 from tilestream.model.errors import InputError, SceneError
 from tilestream.model.grid import Grid
-from tilestream.model.recipe import FOLDER, Recipe, load_recipe, with_expressions
+from tilestream.model.recipe import RECIPE_FOLDER, Recipe, load_recipe, with_expressions
 from tilestream.model.text import validate
 from tilestream.model.variable import Variable
 from tilestream.mosaics import variables
 from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.request import Request, dump
 from tilestream.mosaics.storage.calendar import Calendar
-from tilestream.mosaics.storage.records import Making, MosaicSpec, ProcessingSpec, digest
+from tilestream.mosaics.storage.records import (
+    MosaicSpec,
+    ObservationProvenance,
+    ProcessingSpec,
+    digest,
+)
 from tilestream.mosaics.survey import NewScene
-from tilestream.plan.mosaic.layers import reducer
+from tilestream.plan.mosaic.layers import find_reducer
 
 # The built-in recipes as they were in format 1, which does not say whether its recipe is one.
 _FIRST_RECIPES = {
@@ -47,7 +52,7 @@ def _is_built_in(recipe: Mapping[str, Any]) -> bool:
     name, found = recipe["name"], _recipe_digest(recipe)
     if found == _FIRST_RECIPES.get(name):
         return True
-    is_known = name in (path.stem for path in FOLDER.glob("*.toml"))
+    is_known = name in (path.stem for path in RECIPE_FOLDER.glob("*.toml"))
     return is_known and found == _recipe_digest(dump(load_recipe(name)))
 
 
@@ -87,7 +92,7 @@ def new_design(request: Request, sources: Sources, arrivals: Sequence[NewScene])
             if arrival.boxes is None or not len(arrival.boxes):
                 raise SceneError(arrival.entry.source, "no part of it has a place in that CRS")
             boxes.append(arrival.boxes)
-        grid = grids.around(crs, resolution, union(boxes, crs))
+        grid = grids.snapped_grid(crs, resolution, enclosing_box(boxes, crs))
     earliest = min(arrival.entry.datetime for arrival in arrivals).date()
     start = _calendar(request, sources.method.period, earliest).start
     return _design(sources, grid, start, request.zarr_format or 3)
@@ -103,7 +108,7 @@ def rebuilt_design(
     """
     period, start = sources.method.period, old.start
     if request.start is not None or period != old.period:
-        earliest = earliest or old.calendar.begins(0)
+        earliest = earliest or old.calendar.first_day(0)
         was_chosen = old.start and old.calendar != _calendar(Request(), old.period, earliest)
         if request.start is None and old.start and was_chosen:
             start = Calendar.around(period, old.start).start
@@ -155,9 +160,9 @@ def without_unused_settings(
     unused: set[str] = set()
     for name in old.reduce:
         with suppress(InputError):  # its plugin need not be at hand any more
-            unused |= reducer(name, registry, old.settings).parameters.keys()
+            unused |= find_reducer(name, registry, old.settings).parameters.keys()
     for name in method.reduce:
-        unused -= reducer(name, registry, old.settings).parameters.keys()
+        unused -= find_reducer(name, registry, old.settings).parameters.keys()
     settings = {name: value for name, value in method.settings.items() if name not in unused}
     return method.model_copy(update={"settings": settings})
 
@@ -192,13 +197,13 @@ def newer_kernels(versions: Mapping[str, int], sources: Sources) -> list[str]:
     return newer
 
 
-def lacks_variables(making: Making | None, sources: Sources) -> bool:
+def lacks_variables(making: ObservationProvenance | None, sources: Sources) -> bool:
     """Whether an observation lacks a variable that the reducers take, other than its flags."""
     needed = {variable.name for variable in sources.variables if variable.kind != "flags"}
     return making is not None and not needed <= set(making.variables)
 
 
-def is_stale(making: Making | None, sources: Sources) -> bool:
+def is_stale(making: ObservationProvenance | None, sources: Sources) -> bool:
     """Whether a scene's observation would be made otherwise today."""
     if making is None or making.method != sources.method_digest:
         return True

@@ -19,7 +19,7 @@ from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.readers.registry import installed_readers, version_of
 from tilestream.model.dates import parse_time
-from tilestream.model.errors import InputError, SceneError, blaming
+from tilestream.model.errors import InputError, SceneError, attributed_to_scene
 from tilestream.model.grid import Grid, Tiling, Window
 from tilestream.model.recipe import Recipe, with_expressions
 from tilestream.model.scene import Band, Scene
@@ -30,9 +30,9 @@ from tilestream.model.variable import Variable
 from tilestream.mosaics import variables
 from tilestream.mosaics.request import READING, dump
 from tilestream.mosaics.storage.records import (
-    DATASET,
-    Making,
+    DATASET_PREFIX,
     MosaicSpec,
+    ObservationProvenance,
     ProcessingSpec,
     SceneRecord,
     digest,
@@ -41,11 +41,11 @@ from tilestream.mosaics.variables import QUALITY, is_product
 from tilestream.plan.bundle import Bundle
 from tilestream.plan.codegen.pack import band_of, variable_layer
 from tilestream.plan.graph import Graph
-from tilestream.plan.mosaic.layers import Composite, reducer
-from tilestream.plan.mosaic.warp import Target, Warping, WarpSource, block_side, share
-from tilestream.plan.mosaic.warp_code import Resampled
+from tilestream.plan.mosaic.layers import Composite, find_reducer
+from tilestream.plan.mosaic.warp import WarpPlan, WarpSource, WarpTarget, block_side, share_of
+from tilestream.plan.mosaic.warp_code import ResampledVariable
 from tilestream.plan.planner import make_plan
-from tilestream.plan.resampling import resamplers
+from tilestream.plan.resampling import find_resamplers
 from tilestream.products.options import Options
 from tilestream.products.run import Setup
 
@@ -114,8 +114,10 @@ class Sources:
         options["dtype"] = method.dtype
         self.setup = Setup(Options.of(options), scenes_at_once=4, with_devices=with_devices)
         registry = self.setup.registry
-        self.reducers = [reducer(name, registry, self.setup.settings) for name in method.reduce]
-        self.resampling = resamplers(registry, method.resampling)
+        self.reducers = [
+            find_reducer(name, registry, self.setup.settings) for name in method.reduce
+        ]
+        self.resampling = find_resamplers(registry, method.resampling)
         for name in self.reducer_settings:
             self.setup.settings.pop(name, None)
 
@@ -147,7 +149,7 @@ class Sources:
             self._discovered.popitem()[1][1].close()
 
     def composite(self, grid: Grid) -> Composite:
-        mode = reducer("mode", self.setup.registry, {})
+        mode = find_reducer("mode", self.setup.registry, {})
         return Composite(grid, self.variables, self.reducers, mode, self.is_packed)
 
     @cached_property
@@ -158,10 +160,10 @@ class Sources:
         facts = dump(self.setup.recipe), settings, method.dtype, method.resampling
         return digest(json.dumps(facts, sort_keys=True), 16)
 
-    def making(self, kernels: Mapping[str, int], device: str) -> Making:
+    def making(self, kernels: Mapping[str, int], device: str) -> ObservationProvenance:
         """How a scene is observed whose recipe calls these kernels."""
         used = {**kernels, **{kernel.name: kernel.version for kernel in self.resampling}}
-        return Making(
+        return ObservationProvenance(
             method=self.method_digest,
             variables=[variable.name for variable in self.variables],
             kernels=dict(sorted(used.items())),
@@ -174,7 +176,7 @@ class Sources:
         if discovered:
             stack.enter_context(discovered[1])
             return discovered[0]
-        if source.startswith(DATASET) and source not in self.addresses:
+        if source.startswith(DATASET_PREFIX) and source not in self.addresses:
             raise UnopenedError(source, "it was given in memory")
         try:
             address = self.addresses.get(source, source)
@@ -187,7 +189,7 @@ class Sources:
 
     def discover(self, source: str, reading: Mapping[str, Any], keep_recipe: bool) -> None:
         """Takes the variables from one scene; and from a product, its recipe too."""
-        with blaming(source), ExitStack() as stack:
+        with attributed_to_scene(source), ExitStack() as stack:
             scene = self._scene(source, reading, stack)
             if is_product(scene) and not keep_recipe:
                 own = with_expressions(scene.provenance["recipe"], self.setup.options.expressions)
@@ -219,7 +221,7 @@ class Sources:
             if opened:
                 opened.users += 1
         if not opened:
-            with blaming(source), ExitStack() as own:
+            with attributed_to_scene(source), ExitStack() as own:
                 opened = self._opened(source, reading, self._scene(source, reading, own))
                 opened.stack = own.pop_all()
                 opened.users = 1
@@ -296,7 +298,7 @@ class Sources:
         self, source: str, scene: Scene, grid: Geometry, inputs: Mapping[str, Band]
     ) -> str:
         """What changes when any input does. Mosaics record it, so its make-up must not change."""
-        if source.startswith(DATASET):  # nothing tells whether its values have changed
+        if source.startswith(DATASET_PREFIX):  # nothing tells whether its values have changed
             return uuid.uuid4().hex[:24]
         marks = sorted((name, band.raster.identity()) for name, band in inputs.items())
         files = () if is_product(scene) else _digests(self.setup.settings)
@@ -311,30 +313,30 @@ class Sources:
         windows: Sequence[Window],
         is_stored: bool,
         stack: ExitStack,
-    ) -> Warping:
+    ) -> WarpPlan:
         """Plans the warp of a scene onto some windows of its footprint.
 
         Flags that no reducer takes are warped only for an observation that `is_stored`.
         """
         opened = self.open(entry.source, entry.reading, stack)
         setup = self.setup
-        with blaming(entry.source):
+        with attributed_to_scene(entry.source):
             if opened.entry.identity != entry.identity and not entry.is_dataset:
                 raise InputError("it, or an input of its recipe, has changed")
             observed = opened.variables if is_stored else self.variables
             source = self._source(opened, observed)
-            picking = resamplers(setup.registry, "nearest")
+            picking = find_resamplers(setup.registry, "nearest")
             resampled = {}
             for variable in observed:
                 kernels = self.resampling if variable.kind == "values" else picking
                 kernel = kernels.between(source.grid, design.grid)
                 band = source.bands[variable.name]
-                resampled[variable.name] = Resampled(band, kernel, variable.range)
+                resampled[variable.name] = ResampledVariable(band, kernel, variable.range)
             warped = Bundle([variable_layer(design.grid, v, self.is_packed) for v in observed])
-            target = Target(design.grid, warped, entry.footprint, windows)
+            target = WarpTarget(design.grid, warped, entry.footprint, windows)
             memo = _memo_of(source.grid, design.grid) if isinstance(source.grid, Grid) else None
             memo = opened.memo.setdefault(design.grid, {}) if memo is None else memo
-            return Warping(source, resampled, target, setup.options.tile, setup.limits, memo)
+            return WarpPlan(source, resampled, target, setup.options.tile, setup.limits, memo)
 
     def _source(self, opened: OpenedSource, observed: Sequence[Variable]) -> WarpSource:
         name, grid, limits = opened.entry.source, opened.grid, self.setup.limits
@@ -342,7 +344,7 @@ class Sources:
         if not opened.graph:
             bands = {variable.name: opened.bands[variable.name] for variable in observed}
             return WarpSource(name, grid, bands, Tiling.regular(grid.shape, (side, side)), side)
-        plan = make_plan(opened.graph, self.is_packed, side, share(limits), opened.memo)
+        plan = make_plan(opened.graph, self.is_packed, side, share_of(limits), opened.memo)
         layers = {layer.name: layer for layer in plan.layers}
         bands = {variable.name: band_of(layers[variable.name]) for variable in observed}
         return WarpSource(name, grid, bands, plan.layout.tiles, plan.layout.side, plan)

@@ -47,7 +47,7 @@ def prune_store(store: Store, before: date, force: bool, options: Mapping[str, A
         catalog = store.catalog
         if not catalog:
             raise InputError(f"{where} is being replaced, or was removed")
-        if store.unsettled is not None:
+        if store.dirty_chunks is not None:
             raise InputError(
                 f"the last update of {where} was cut short; finish it first with "
                 f"`tilestream mosaic -o {where}`"
@@ -61,7 +61,7 @@ def prune_store(store: Store, before: date, force: bool, options: Mapping[str, A
         observations = [entry.observation for entry in removed if entry.observation]
         if removed:
             for entry in removed:
-                catalog.put(entry.changed(observation=None))
+                catalog.put(entry.replaced(observation=None))
             revised = catalog.revised()
             store.resume(())
             obsolete = revised.obsolete | {observation.key for observation in observations}
@@ -93,7 +93,7 @@ def _is_mosaic(location: str) -> bool:
 
 def _has_ended(catalog: Catalog, part: ScenePart, day: date) -> bool:
     """Whether a part's period is over when the day begins. `all` ends with its last scene."""
-    calendar = catalog.design.calendar
+    calendar = catalog.spec.calendar
     if calendar.period == "all":
         return max(each.last for each in catalog.root.parts).date() < day
     return part.step < calendar.step(datetime.combine(day, time()))
@@ -103,7 +103,7 @@ def _only_copies(
     catalog: Catalog, entries: list[SceneRecord], options: Mapping[str, Any], stack: ExitStack
 ) -> dict[str, str]:
     """Why each source that could not make its observation again could not."""
-    design = catalog.design
+    design = catalog.spec
     recipes = Recipes(design, design.variables, design.quality, options)
     sources = Sources(recipes, stack, with_devices=False)
     asked = [(entry.source, entry.reading) for entry in entries]

@@ -18,10 +18,10 @@ from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
-from tilestream.model.recipe import FOLDER, Recipe, load_recipe, recipe_path
+from tilestream.model.recipe import RECIPE_FOLDER, Recipe, load_recipe, recipe_path
 from tilestream.model.setting import FileRef
 from tilestream.mosaics.storage.calendar import Calendar, parse_period
-from tilestream.mosaics.storage.records import MosaicSpec, Policy, ProcessingSpec
+from tilestream.mosaics.storage.records import MosaicSpec, ObservationPolicy, ProcessingSpec
 from tilestream.products.run import names
 
 READING = ("sensor", "bands")
@@ -98,13 +98,13 @@ class Request:
         return found | ({"bands": {r: str(band) for r, band in bands.items()}} if bands else {})
 
     @property
-    def policy(self) -> Policy | None:
+    def policy(self) -> ObservationPolicy | None:
         """What to do with the observations of new scenes."""
         if self.observations is None:
             return None
-        for policy in get_args(Policy):
+        for policy in get_args(ObservationPolicy):
             if str(self.observations).strip().lower() == policy:
-                return cast(Policy, policy)
+                return cast(ObservationPolicy, policy)
         raise InputError(f"observations={self.observations} is not keep or drop")
 
     def method(self) -> ProcessingSpec:
@@ -127,7 +127,11 @@ class Request:
         crs = grids.checked_crs(self.crs)
         resolution = grids.checked_resolution(self.resolution, crs)
         bounds = self.bounds
-        return crs, resolution, None if bounds is None else grids.within(crs, resolution, bounds)
+        return (
+            crs,
+            resolution,
+            None if bounds is None else grids.grid_from_bounds(crs, resolution, bounds),
+        )
 
     def calendar(self, period: str) -> Calendar | None:
         if self.start is None:
@@ -169,7 +173,9 @@ class Request:
         recipe = str(self.options.get("recipe", ""))
         if not recipe:
             return True
-        if recipe_path(recipe).parent == FOLDER:  # it may have grown; the mosaic keeps its own copy
+        if (
+            recipe_path(recipe).parent == RECIPE_FOLDER
+        ):  # it may have grown; the mosaic keeps its own copy
             return bool(asked.recipe["name"] == design.recipe["name"])
         return json.dumps(asked.recipe) == json.dumps(design.recipe)
 
@@ -182,7 +188,9 @@ class Request:
         if self.resolution not in (None, size):
             found["resolution"] = f"the resolution {size:g}"
         asked = (
-            grid if self.bounds is None or found else grids.within(design.crs, size, self.bounds)
+            grid
+            if self.bounds is None or found
+            else grids.grid_from_bounds(design.crs, size, self.bounds)
         )
         if not asked.coincides(grid):
             bounds = west, north - size * grid.shape[0], west + size * grid.shape[1], north

@@ -71,7 +71,7 @@ class Revision:
             old = leaving.pop((new.identity, *new.footprint), None)
             if old:
                 self.catalog.remove(old)
-                self.catalog.put(new.changed(making=old.making, observation=old.observation))
+                self.catalog.put(new.replaced(making=old.making, observation=old.observation))
             else:
                 arrivals.append(arrival)
         for entry in leaving.values():
@@ -84,7 +84,7 @@ class Revision:
         entry = arrival.entry
         self._check_period(entry)
         making = self._sources.making(arrival.kernels, self._device)
-        entry = entry.changed(making=self.catalog.note(making))
+        entry = entry.replaced(making=self.catalog.add_provenance(making))
         self.catalog.put(entry)
         self._checked.add(entry.source)
         if entry.product:
@@ -104,7 +104,7 @@ class Revision:
             self.notes.append(Note(entry, NoteKind.CLIPPED, text))
 
     def _check_period(self, entry: SceneRecord) -> None:
-        design = self.catalog.design
+        design = self.catalog.spec
         step = design.calendar.step(entry.datetime)
         if step < 0:
             raise SceneError(
@@ -130,7 +130,7 @@ class Revision:
 
         Where a source is gone or has changed, the stored observation is the only copy, and stays.
         """
-        reads_the_same = _reads_the_same(old, self.catalog.design)
+        reads_the_same = _reads_the_same(old, self.catalog.spec)
         kept = []
         for entry, found in zip(entries, look(entries), strict=True):
             is_usable = entry.observation and entry.source not in damaged
@@ -149,7 +149,9 @@ class Revision:
                 f"the observations of {listed(kept)} are kept as they were made, since their "
                 "sources are gone or have changed; to renew them, give those scenes with --rebuild"
             )
-        lacking = [e for e in kept if lacks_variables(self.catalog.making(e.making), self._sources)]
+        lacking = [
+            e for e in kept if lacks_variables(self.catalog.provenance(e.making), self._sources)
+        ]
         if lacking:
             self.warnings.append(
                 f"the observations of {listed(lacking)} lack a variable, so they add nothing to "
@@ -166,7 +168,7 @@ class Revision:
         """
         remade: list[SceneRecord] = []
         while True:
-            under = self.catalog.under(self.dirty)
+            under = self.catalog.scenes_under(self.dirty)
             scenes = {entry.source: entry for entries in under.values() for entry in entries}
             lacking = [
                 entry
@@ -202,13 +204,13 @@ class Revision:
         making = self._sources.making(found.kernels, self._device)
         # Format 1 has no observations to agree with, so its other chunks wait for a rebuild.
         differs = bool(entry.making) and entry.making != making.name
-        same_place = replace(found, entry=found.entry.changed(footprint=entry.footprint))
+        same_place = replace(found, entry=found.entry.replaced(footprint=entry.footprint))
         self._add(same_place, self._is_stored_again(entry), is_dirty=differs)
         return differs
 
     def stored(self, source: str, observation: Observation) -> None:
         """Records an observation that was among those `to_store`."""
-        self.catalog.put(self.to_store[source].changed(observation=observation))
+        self.catalog.put(self.to_store[source].replaced(observation=observation))
         self._stored.add(observation.key)
 
 

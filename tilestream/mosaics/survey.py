@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pyproj.exceptions import ProjError
 
-from tilestream.geometry.footprint import boxes, footprint, union
+from tilestream.geometry.footprint import enclosing_box, footprint, lattice_boxes
 from tilestream.io.storage.locations import is_url
 from tilestream.model.errors import SceneError
 from tilestream.model.grid import Floats, Grid, Window
@@ -46,7 +46,7 @@ class NewScene:
         return self._placed(*_placement(self.boxes, grid))
 
     def _placed(self, windows: Sequence[Window], is_clipped: bool) -> "NewScene":
-        entry = self.entry.changed(footprint=list(windows))
+        entry = self.entry.replaced(footprint=list(windows))
         return replace(self, entry=entry, boxes=None, is_clipped=is_clipped)
 
 
@@ -75,7 +75,7 @@ def _look_at(sources: Sources, source: str, reading: Mapping[str, Any], onto: Ma
     arrival = NewScene(opened.entry, None, opened.grid.pixel_size, kernels, opened.warnings)
     try:
         if isinstance(onto, str):
-            return replace(arrival, boxes=boxes(opened.grid, onto))
+            return replace(arrival, boxes=lattice_boxes(opened.grid, onto))
         place = _place_grid if isinstance(opened.grid, Grid) else _place
         return arrival._placed(*place(opened.grid, onto))
     except ProjError as error:
@@ -84,7 +84,7 @@ def _look_at(sources: Sources, source: str, reading: Mapping[str, Any], onto: Ma
 
 def _place(scene: Geometry, grid: Grid) -> tuple[Sequence[Window], bool]:
     assert grid.crs
-    return _placement(boxes(scene, grid.crs), grid)
+    return _placement(lattice_boxes(scene, grid.crs), grid)
 
 
 _place_grid = lru_cache(maxsize=256)(_place)  # a swath is never met twice, and is large
@@ -99,5 +99,5 @@ def _placement(found: Floats, grid: Grid) -> tuple[Sequence[Window], bool]:
     size, _, west, _, _, north = grid.transform
     height, width = grid.shape
     own = np.array([[west, north - size * height, west + size * width, north]])
-    reach = np.subtract(union([own, found], grid.crs), union([own], grid.crs))
+    reach = np.subtract(enclosing_box([own, found], grid.crs), enclosing_box([own], grid.crs))
     return windows, bool(np.abs(reach).max() > size / 100)

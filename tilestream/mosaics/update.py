@@ -9,11 +9,11 @@ from typing import Any
 from tilestream.engine.events import Stats
 from tilestream.io.readers.open_scene import import_reader, open_scene
 from tilestream.io.storage.locations import redact
-from tilestream.io.writers.zarr_writer import holds
+from tilestream.io.writers.zarr_writer import output_contains
 from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics import designs, versions
 from tilestream.mosaics.commit import Commit
-from tilestream.mosaics.compute.workers import Listener, OwnDevices, Workers
+from tilestream.mosaics.compute.workers import OwnDevices, ProgressListener, Workers
 from tilestream.mosaics.notes import Note, NoteKind, condensed
 from tilestream.mosaics.open_scenes import Recipes, Sources, UnopenedError
 from tilestream.mosaics.request import (
@@ -25,10 +25,10 @@ from tilestream.mosaics.request import (
     absolute,
 )
 from tilestream.mosaics.revision import NeededSceneError, Revision, needed_error
-from tilestream.mosaics.storage.catalog import Catalog, span
+from tilestream.mosaics.storage.catalog import Catalog, time_span
 from tilestream.mosaics.storage.observations import DamagedError, StoredObservation
-from tilestream.mosaics.storage.records import DATASET, SceneRecord
-from tilestream.mosaics.storage.staging import Base
+from tilestream.mosaics.storage.records import DATASET_PREFIX, SceneRecord
+from tilestream.mosaics.storage.staging import StagingBase
 from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.survey import Map, NewScene
 
@@ -45,7 +45,7 @@ class Update:
     remove: Sequence[Any] = ()
     skip: bool = False
     cluster: str | None = None
-    progress: Listener = lambda progress: None
+    progress: ProgressListener = lambda progress: None
     may_be_empty: bool = False  # whether a new mosaic may start with scenes outside its bounds
 
     stats: Stats = field(default_factory=Stats)
@@ -78,12 +78,12 @@ class Update:
                 source = self._source_of_dataset(scene)
                 if addresses.setdefault(source, scene) is not scene:
                     raise InputError(
-                        f"two Datasets are both {source.removeprefix(DATASET)}; give each an `id` "
+                        f"two Datasets are both {source.removeprefix(DATASET_PREFIX)}; give each an `id` "
                         "attribute of its own"
                     )
                 continue
             address = absolute(scene)
-            if holds(self._store.location, redact(address)):
+            if output_contains(self._store.location, redact(address)):
                 where = redact(self._store.location)
                 raise InputError(f"{where} holds an input; choose another output")
             import_reader(address)
@@ -93,7 +93,7 @@ class Update:
     def _source_of_dataset(self, dataset: Any) -> str:
         with ExitStack() as stack:
             scene = open_scene(dataset, stack, *map(self.request.reading.get, READING))
-        return f"{DATASET}{scene.id} of {scene.datetime}"
+        return f"{DATASET_PREFIX}{scene.id} of {scene.datetime}"
 
     def _begin(self, stack: ExitStack) -> None:
         """Checks the call against the mosaic, and makes ready to open scenes and to compute."""
@@ -101,7 +101,7 @@ class Update:
         self._policy = request.policy or (
             store.catalog.root.observations if store.catalog else "keep"
         )
-        self._is_whole = bool(store.catalog) and (request.rebuild or store.is_all_unsettled)
+        self._is_whole = bool(store.catalog) and (request.rebuild or store.is_all_dirty)
         self._renews = False  # whether stale observations are made again
         options = dict(request.options, settings=request.settings)
         if store.catalog:
@@ -115,7 +115,7 @@ class Update:
             recipes = Recipes(request.method(), (), None, options)
         request.calendar(recipes.method.period)
         if self._is_whole:
-            store.staging.base = Base.REPLACED
+            store.staging.base = StagingBase.REPLACED
 
         self._sources = Sources(recipes, stack, with_devices=not self.cluster)
         self._sources.addresses = self._given
@@ -126,7 +126,7 @@ class Update:
             self._workers = Cluster(self.cluster, self._sources, store, stack)
 
     def _existing(self, catalog: Catalog, options: dict[str, Any]) -> Recipes:
-        request, design = self.request, catalog.design
+        request, design = self.request, catalog.spec
         conflicts = request.conflicts(design)
         is_fixed = bool(conflicts.keys() & set(FIXED))
         if is_fixed or (conflicts and not request.rebuild):
@@ -159,7 +159,7 @@ class Update:
             return
         candidates = [(source, self.request.reading) for source in self._given]
         if catalog:
-            has_variables = designs.take_variables(sources, catalog.design)
+            has_variables = designs.take_variables(sources, catalog.spec)
             makings = {name for part in catalog.root.parts for name in part.makings}
             if has_variables and not any(self._must_renew(catalog, name) for name in makings):
                 return
@@ -180,7 +180,7 @@ class Update:
     def _must_renew(self, catalog: Catalog, making: str) -> bool:
         """Whether this rebuild makes again the observations that were made in this way."""
         is_unfit = designs.is_stale if self._renews else designs.lacks_variables
-        return is_unfit(catalog.making(making), self._sources)
+        return is_unfit(catalog.provenance(making), self._sources)
 
     def _set_aside(self, error: SceneError) -> None:
         """Goes on without a scene of the call that is at fault, if that was asked for."""
@@ -194,12 +194,14 @@ class Update:
         given = [source for source in self._given if source not in self.skipped]
         onto: Map
         if catalog:
-            onto = catalog.design.grid
+            onto = catalog.spec.grid
         else:
             crs, _, grid = self.request.place()
             onto = grid or crs
         readings = (
-            {entry.source: entry.reading for entry in catalog.named(given)} if catalog else {}
+            {entry.source: entry.reading for entry in catalog.scenes_named(given)}
+            if catalog
+            else {}
         )
         asked = [(source, reading or readings.get(source, {})) for source in given]
         arrivals = []
@@ -213,7 +215,7 @@ class Update:
     def _look_again(self, entries: Sequence[SceneRecord]) -> Iterator[NewScene | SceneError]:
         assert self._store.catalog
         asked = [(entry.source, entry.reading) for entry in entries]
-        return self._workers.survey(asked, self._store.catalog.design.grid)
+        return self._workers.survey(asked, self._store.catalog.spec.grid)
 
     def _attempt(self, arrivals: Sequence[NewScene]) -> bool:
         """Returns False if a scene or an observation was found at fault, and the rest may go on."""
@@ -268,9 +270,9 @@ class Update:
         if before:
             before.discard_changes()
             entries = [arrival.entry for arrival in arrivals]
-            held = before.named({name for e in entries for name in (e.source, e.lineage[0])})
+            held = before.scenes_named({name for e in entries for name in (e.source, e.lineage[0])})
         names = list(map(str, self.remove))
-        removed = versions.to_remove(before, names, resuming=store.unsettled is not None)
+        removed = versions.to_remove(before, names, resuming=store.dirty_chunks is not None)
         gone = {entry.source: entry for entry in removed}
         held = [entry for entry in held if entry.source not in gone]
         # A scene that is held may be given by a second name too, as a MODIS pair is.
@@ -286,7 +288,7 @@ class Update:
         replaced, joining = versions.latest_versions(held, new, notes)
 
         catalog = self._catalog(joining)
-        joining = [arrival.on(catalog.design.grid) for arrival in joining]
+        joining = [arrival.on(catalog.spec.grid) for arrival in joining]
         if not (before or self.may_be_empty or any(a.entry.footprint for a in joining)):
             raise InputError("no scene lies within the bounds; they are in the units of the CRS")
         keeps = self._policy == "keep"
@@ -299,7 +301,7 @@ class Update:
         if before and self._is_whole:
             self._rebuild(revision, before, {e.source for e in (*removed, *replaced)}, joining)
         else:
-            revision.dirty |= store.unsettled or set()
+            revision.dirty |= store.dirty_chunks or set()
             for entry in removed:
                 revision.remove(entry)
             revision.replace(replaced, joining)
@@ -314,14 +316,17 @@ class Update:
             return Catalog.empty(designs.new_design(self.request, self._sources, joining), location)
         if not self._is_whole:
             return before
-        design = before.design
+        design = before.spec
         if self.request.rebuild:
-            times = [*(span(before.root) or ()), *(arrival.entry.datetime for arrival in joining)]
+            times = [
+                *(time_span(before.root) or ()),
+                *(arrival.entry.datetime for arrival in joining),
+            ]
             earliest = min(times).date() if times else None
             design = designs.rebuilt_design(self.request, self._sources, design, earliest)
         catalog = Catalog.empty(design, location)
         for making in before.root.makings.values():
-            catalog.note(making)
+            catalog.add_provenance(making)
         return catalog
 
     def _rebuild(
@@ -337,4 +342,4 @@ class Update:
             renewed = [
                 e for e in staying if e.footprint and (e.making in stale or not e.observation)
             ]
-            revision.renew(renewed, self._look_again, self._damaged, before.design)
+            revision.renew(renewed, self._look_again, self._damaged, before.spec)

@@ -11,7 +11,7 @@ from tilestream.model.recipe import Recipe, formulas
 from tilestream.model.scene import Scene
 from tilestream.model.units import conversion
 from tilestream.model.variable import CODING, Variable
-from tilestream.plan.codegen.pack import layers
+from tilestream.plan.codegen.pack import product_layers
 from tilestream.plan.graph import Graph, Read
 from tilestream.plan.mosaic.layers import Reducer
 from tilestream.plan.resolve.inputs import FACTS
@@ -25,7 +25,7 @@ def is_product(scene: Scene) -> bool:
 
 def of_graph(graph: Graph, packed: bool) -> dict[str, Variable]:
     """The variables that a recipe makes of a scene."""
-    return {layer.name: _of_layer(graph, layer) for layer in layers(graph, packed)}
+    return {layer.name: _of_layer(graph, layer) for layer in product_layers(graph, packed)}
 
 
 def _of_layer(graph: Graph, layer: Layer) -> Variable:

@@ -15,7 +15,7 @@ from tilestream.mosaics.survey import NewScene
 def to_remove(catalog: Catalog | None, names: Sequence[str], resuming: bool) -> list[SceneRecord]:
     """The scenes that these ids or sources name. A run that is resumed may have removed them."""
     sources = {name: redact(absolute(name)) for name in names}
-    known = catalog.named({*names, *sources.values()}) if catalog and names else []
+    known = catalog.scenes_named({*names, *sources.values()}) if catalog and names else []
     gone = []
     for name in names:
         found = [e for e in known if e.id == name or e.source in (name, sources[name])]

@@ -45,7 +45,7 @@ class Bundle:
         return arrays
 
 
-def rounded(size: int, steps: int = 4) -> int:
+def rounded_size(size: int, steps: int = 4) -> int:
     """Round a buffer's size up, so that the pool can reuse the buffer for similar requests.
 
     There are `steps` sizes from one power of two to the next, at least 16 bytes apart. With four

@@ -27,7 +27,7 @@ from tilestream.kernels.declarations import (
 from tilestream.kernels.signature import Signature
 from tilestream.model.grid import NO_MARGIN, Margin
 from tilestream.model.quality import BIT, Bits, Rule
-from tilestream.model.scene import Band, Sunlit
+from tilestream.model.scene import Band, SunCorrectedRaster
 from tilestream.model.swath import Geometry
 from tilestream.plan.resampling import Resamplers
 
@@ -57,7 +57,7 @@ class Read:
     resampling: Resamplers | None
     _: KW_ONLY
     # Whether it is one of the scene's own bands. Only those are masked by the scene's QA band.
-    of_scene: bool = False
+    is_scene_band: bool = False
     # Whether every scene of a mosaic reads this same raster.
     shared: bool = False
     # Whether it is an intermediate that an earlier pass has saved.
@@ -71,7 +71,7 @@ class Read:
     qa_mask: QaMask | None = None
     # If the scene is corrected for terrain: how far a pixel's height moves it on the band.
     relief: ReliefDisplacement | None = None
-    # If the band is `Sunlit`: the sun's elevation, by whose sine the device divides the counts.
+    # If the band is sun-corrected: the elevation by whose sine the device divides the counts.
     sun: Read | None = None
 
     def resampler(self, target: Geometry) -> GatherKernel | None:
@@ -84,8 +84,8 @@ class Read:
 
     @cached_property
     def counts(self) -> Read:
-        """The read of a `Sunlit` band's undivided counts, which are what goes to the device."""
-        assert isinstance(self.band.raster, Sunlit)
+        """The read of a sun-corrected band's undivided counts, which are what goes to the device."""
+        assert isinstance(self.band.raster, SunCorrectedRaster)
         counts = replace(self.band.raster.counts, grid=self.band.grid)
         return replace(self, band=counts, sun=None)
 

@@ -14,10 +14,10 @@ from tilestream.model.grid import NO_MARGIN, Index, Margin, Tiling, Window
 from tilestream.model.layer import CHUNK
 from tilestream.model.swath import Geometry
 from tilestream.model.units import format_size
-from tilestream.plan.bundle import rounded
+from tilestream.plan.bundle import rounded_size
 from tilestream.plan.codegen.program import Program
 from tilestream.plan.graph import Read
-from tilestream.plan.schedule.launches import INT, DeviceArray, Phase, TileInput
+from tilestream.plan.schedule.launches import INT, DeviceArray, Pass, TileInput
 from tilestream.plan.schedule.totals import SLOT_BYTES
 
 # The limits of a tile's side, in pixels.
@@ -122,7 +122,7 @@ class Layout:
         self.limits = limits
         self.tiles = Tiling.nested(grid.shape, side, CHUNK)
         if area:
-            with_halo = area.grown(_widest_margin(program.phases))
+            with_halo = area.grown(_widest_margin(program.passes))
             self.tiles = self.tiles.cut_around(area).cut_around(with_halo)
         if len(self.tiles) > MAX_TILES:
             raise InputError(f"tiles of {side} pixels would be over {MAX_TILES}; use larger ones")
@@ -131,17 +131,17 @@ class Layout:
         self._blocks: dict[Read, Tiling] = {}
         # For each gathered input, the window of its raster under each tile.
         self._gathered_windows: dict[TileInput, dict[Index, Window]] = {}
-        for scene_pass in program.phases:
-            for array in scene_pass.scratch:
+        for scene_pass in program.passes:
+            for array in scene_pass.written_arrays:
                 pixels = self.tiles.largest.grown(array.margin).size
                 self.sizes[array] = pixels * array.dtype.itemsize + SLACK
-            for tile_input in scene_pass.feeds.values():
+            for tile_input in scene_pass.tile_inputs.values():
                 self._add_input(tile_input)
-        self.tile_bytes = max(self._tile_bytes(scene_pass) for scene_pass in program.phases)
+        self.tile_bytes = max(self._tile_bytes(scene_pass) for scene_pass in program.passes)
 
         self.pass_bytes = 0
         self._pass_sizes: list[int] = []
-        for scene_pass, code in program.phases.items():
+        for scene_pass, code in program.passes.items():
             sizes = [code.constants.nbytes, *self.totals_sizes(scene_pass)]
             self.pass_bytes = max(self.pass_bytes, sum(sizes))
             self._pass_sizes += sizes
@@ -149,7 +149,7 @@ class Layout:
     def _add_input(self, tile_input: TileInput) -> None:
         """Choose the blocks of an input's raster, and find the sizes of the input's buffers."""
         read = tile_input.read
-        array = tile_input.plane
+        array = tile_input.array
         largest_region = self.tiles.largest.grown(array.margin)
         block_side = self.side
 
@@ -161,7 +161,7 @@ class Layout:
 
             size = cells * array.dtype.itemsize + SLACK
             if size > ROUNDED_FROM:  # the size differs from scene to scene
-                size = rounded(size, steps=2)
+                size = rounded_size(size, steps=2)
             # A region may start and end within a cell of the lattice of tie points.
             lattice_rows = largest_region.height // tile_input.ties.spacing + 2
             lattice_cols = largest_region.width // tile_input.ties.spacing + 2
@@ -182,7 +182,7 @@ class Layout:
         assert tile_input.ties
         windows = {}
         for tile in self.tiles:
-            region = self.region(tile, tile_input.plane.margin)
+            region = self.region(tile, tile_input.array.margin)
             windows[tile] = tile_input.ties.window(region, tile_input.reach)
         self._gathered_windows[tile_input] = windows
 
@@ -192,20 +192,20 @@ class Layout:
             raise InputError(f"{read.name}: {read.band.raster.name} does not overlap the scene")
         return most_cells
 
-    def _tile_bytes(self, scene_pass: Phase) -> int:
+    def _tile_bytes(self, scene_pass: Pass) -> int:
         """Return the most bytes that one tile of a pass holds at once."""
-        total = sum(self.sizes[array] for array in self.planes(scene_pass))
-        for tile_input in scene_pass.feeds.values():
+        total = sum(self.sizes[array] for array in self.tile_arrays(scene_pass))
+        for tile_input in scene_pass.tile_inputs.values():
             total += self._most_blocks(tile_input) * self.block_size(tile_input.read)
         return total
 
     def _most_blocks(self, tile_input: TileInput) -> int:
         """Return the most blocks of an input that any one tile needs."""
-        if tile_input.plane not in self.sizes:
+        if tile_input.array not in self.sizes:
             return 1
         most = 0
         for tile in self.tiles:
-            blocks = {part.block for part in self.pieces(tile_input, tile)}
+            blocks = {part.block for part in self.parts(tile_input, tile)}
             most = max(most, len(blocks))
         return most
 
@@ -216,17 +216,17 @@ class Layout:
         largest = max([*self.sizes.values(), *block_sizes, *self._pass_sizes])
         return needed <= self.limits.budget and self.limits.allows_buffer(largest)
 
-    def planes(self, scene_pass: Phase) -> list[DeviceArray]:
+    def tile_arrays(self, scene_pass: Pass) -> list[DeviceArray]:
         """Return the arrays of a pass for which every tile needs a buffer of its own."""
         arrays = []
-        for tile_input in scene_pass.feeds.values():
-            if tile_input.plane in self.sizes:
-                arrays.append(tile_input.plane)
+        for tile_input in scene_pass.tile_inputs.values():
+            if tile_input.array in self.sizes:
+                arrays.append(tile_input.array)
             if tile_input.table:
                 arrays.append(tile_input.table)
-        return arrays + scene_pass.scratch
+        return arrays + scene_pass.written_arrays
 
-    def copies(self, scene_pass: Phase) -> int:
+    def copies(self, scene_pass: Pass) -> int:
         """Return how many copies of each reduction's totals a pass has: a power of two.
 
         Together they take at most an eighth of the budget, unless a single copy is larger.
@@ -237,7 +237,7 @@ class Layout:
         most = min(self.limits.copies, within_budget, within_buffer)
         return power_of_two_up_to(max(most, 1))
 
-    def totals_sizes(self, scene_pass: Phase) -> list[int]:
+    def totals_sizes(self, scene_pass: Pass) -> list[int]:
         """Return the bytes of each reduction's totals, with all their copies."""
         copies = self.copies(scene_pass)
         return [SLOT_BYTES * reduction.slots * copies for reduction in scene_pass.reductions]
@@ -258,11 +258,11 @@ class Layout:
         """Return the window of an input's raster that a tile needs."""
         if tile_input.ties:
             return self._gathered_windows[tile_input][tile]
-        return self.region(tile, tile_input.plane.margin)
+        return self.region(tile, tile_input.array.margin)
 
-    def pieces(self, tile_input: TileInput, tile: Index) -> Sequence[BlockPart]:
+    def parts(self, tile_input: TileInput, tile: Index) -> Sequence[BlockPart]:
         """Return the parts of blocks from which a tile's input is put together."""
-        if tile_input.plane not in self.sizes:
+        if tile_input.array not in self.sizes:
             return [BlockPart(tile, self.tiles[tile], shift=0)]
         return block_parts(self.window(tile_input, tile), self._blocks[tile_input.read])
 
@@ -297,12 +297,12 @@ def fit_layout(grid: Geometry, program: Program, tile: int | None, limits: Limit
             )
 
 
-def _widest_margin(passes: Iterable[Phase]) -> Margin:
+def _widest_margin(passes: Iterable[Pass]) -> Margin:
     """Return how far beyond a tile any input of any pass reaches."""
     margin = NO_MARGIN
     for scene_pass in passes:
-        for tile_input in scene_pass.feeds.values():
-            margin = margin.union(tile_input.plane.margin)
+        for tile_input in scene_pass.tile_inputs.values():
+            margin = margin.union(tile_input.array.margin)
     return margin
 
 

@@ -7,11 +7,11 @@ from tilestream.geometry.tie_points import Memo
 from tilestream.model.grid import Window
 from tilestream.model.layer import Layer
 from tilestream.model.units import format_size
-from tilestream.plan.codegen.pack import layers
+from tilestream.plan.codegen.pack import product_layers
 from tilestream.plan.codegen.program import Program, write_program
 from tilestream.plan.graph import Graph, Read, pixel_calls_in
 from tilestream.plan.memory import Layout, Limits, fit_layout
-from tilestream.plan.schedule.launches import Launch, Phase, label_of
+from tilestream.plan.schedule.launches import Launch, Pass, label_of
 from tilestream.plan.schedule.passes import split_into_passes
 
 
@@ -30,7 +30,7 @@ class Plan:
         A plan of several passes stays as it is, since the earlier passes cover the whole scene
         whatever is needed. So does a plan that would no longer fit in memory.
         """
-        if len(self.program.phases) > 1:
+        if len(self.program.passes) > 1:
             return self
         layout = Layout(self.layout.grid, self.program, self.layout.side, self.layout.limits, area)
         if not layout.fits(1):
@@ -59,7 +59,7 @@ def make_plan(
     """
     if memo is None:
         memo = {}
-    stored_layers = layers(graph, packed)
+    stored_layers = product_layers(graph, packed)
     passes = split_into_passes(graph, stored_layers, memo)
     program = write_program(graph, passes, stored_layers)
     layout = fit_layout(graph.grid, program, tile, limits)
@@ -83,7 +83,7 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
     yield "grid", f"{height} x {width} pixels"
     yield "tiles", f"{len(layout.tiles)} of up to {largest.height} x {largest.width}"
 
-    for pass_number, scene_pass in enumerate(plan.program.phases, 1):
+    for pass_number, scene_pass in enumerate(plan.program.passes, 1):
         for launch_number, launch in enumerate(scene_pass.launches, 1):
             steps = _describe_launch(graph, scene_pass, launch)
             yield f"stage {pass_number}.{launch_number}", steps
@@ -99,7 +99,7 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
     yield "memory", f"{format_size(layout.tile_bytes)} per tile, within a budget of {budget}"
 
 
-def _describe_launch(graph: Graph, scene_pass: Phase, launch: Launch) -> str:
+def _describe_launch(graph: Graph, scene_pass: Pass, launch: Launch) -> str:
     """Return the steps of a launch as one line, such as "unpack > mask > ndvi > pack"."""
     steps = ["unpack", "mask"]
     for node in launch.nodes:
@@ -126,12 +126,12 @@ def _uploaded_bytes(plan: Plan) -> dict[str, int]:
     """Return the bytes of the blocks that tiles need of each raster, counting each block once."""
     layout = plan.layout
     sizes = {}
-    for scene_pass in plan.program.phases:
-        for tile_input in scene_pass.feeds.values():
+    for scene_pass in plan.program.passes:
+        for tile_input in scene_pass.tile_inputs.values():
             blocks = set()
             for tile in layout.tiles:
-                for part in layout.pieces(tile_input, tile):
+                for part in layout.parts(tile_input, tile):
                     blocks.add(part.block)
             pixels = sum(layout.block(tile_input.read, block).size for block in blocks)
-            sizes[tile_input.read.name] = pixels * tile_input.plane.dtype.itemsize
+            sizes[tile_input.read.name] = pixels * tile_input.array.dtype.itemsize
     return sizes

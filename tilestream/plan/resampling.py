@@ -25,7 +25,7 @@ class Resamplers(NamedTuple):
         return self.usual
 
 
-def resamplers(registry: Registry, name: str | None) -> Resamplers:
+def find_resamplers(registry: Registry, name: str | None) -> Resamplers:
     """Return the kernels for the resampling method `name`.
 
     Without a name, finer rasters are averaged and the others are interpolated bilinearly.

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 from tilestream.engine.events import Progress, Stats
 from tilestream.engine.threads import block_on, offload
 from tilestream.io.storage.locations import Location, is_url, normalise
-from tilestream.io.writers.zarr_metadata import Description
-from tilestream.io.writers.zarr_writer import Writer
+from tilestream.io.writers.zarr_metadata import StoreDescription
+from tilestream.io.writers.zarr_writer import ZarrWriter
 from tilestream.model.errors import TilestreamWarning
-from tilestream.model.layer import is_filled
+from tilestream.model.layer import is_all_fill
 from tilestream.plan.planner import describe
 from tilestream.products.options import Options, RunKeywords
 from tilestream.products.run import PlannedRun, prepare
@@ -222,11 +222,13 @@ async def run_async(
     with ThreadPoolExecutor(1, "tilestream") as thread:
         stack = ExitStack()
 
-        def begin() -> tuple[PlannedRun, Description, Writer]:
+        def begin() -> tuple[PlannedRun, StoreDescription, ZarrWriter]:
             """Plan the run, and open its store."""
             planned = prepare(scene, Options.of(options), stack)
             description = planned.describe()
-            writer = Writer(location, description, zarr_format, overwrite, planned.setup.maker)
+            writer = ZarrWriter(
+                location, description, zarr_format, overwrite, planned.setup.devices_label
+            )
             return planned, description, stack.enter_context(writer)
 
         try:
@@ -251,7 +253,7 @@ async def run_async(
             await offload(thread, stack.__exit__, *sys.exc_info())
 
 
-def _note_blank_outputs(description: Description, blank: Sequence[str]) -> None:
+def _note_blank_outputs(description: StoreDescription, blank: Sequence[str]) -> None:
     """Add a warning to a product's description, if some of its outputs are all no-data."""
     if blank:
         warning = f"no pixel has a value in {', '.join(blank)}; quality says why"
@@ -316,7 +318,7 @@ def in_memory(
     blank = [
         layer.name
         for layer in planned.plan.layers
-        if layer.masks and is_filled(sink.arrays[layer.name], layer.fill)
+        if layer.masks and is_all_fill(sink.arrays[layer.name], layer.fill)
     ]
     _note_blank_outputs(description, blank)
     return sink.dataset(description), stats

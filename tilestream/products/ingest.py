@@ -9,11 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from tilestream.engine.events import Progress, Stats
-from tilestream.engine.threads import cores
+from tilestream.engine.threads import usable_cores
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage.locations import Location, normalise
-from tilestream.io.writers.zarr_metadata import Description, chunk_shape, describe_input
-from tilestream.io.writers.zarr_writer import Writer
+from tilestream.io.writers.zarr_metadata import StoreDescription, chunk_shape, describe_input
+from tilestream.io.writers.zarr_writer import ZarrWriter
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Tiling, Window
 from tilestream.model.layer import Layer
@@ -77,10 +77,12 @@ def ingest(
 
         layers = [_layer(role, band) for role, band in opened.bands.items()]
         origin = {"inputs": {role: describe_input(band) for role, band in opened.bands.items()}}
-        description = Description("scene", opened, layers, origin, {"warnings": opened.warnings})
+        description = StoreDescription(
+            "scene", opened, layers, origin, {"warnings": opened.warnings}
+        )
         any_device = ""  # a copy is the same whatever makes it
         writer = stack.enter_context(
-            Writer(location, description, zarr_format, overwrite, any_device)
+            ZarrWriter(location, description, zarr_format, overwrite, any_device)
         )
         if writer.up_to_date:
             return Product(location, Stats(), opened.warnings, up_to_date=True)
@@ -90,7 +92,7 @@ def ingest(
             writer.write(layer.name, window, _counts(opened.bands[layer.name], layer, window))
 
         chunks = _unwritten_chunks(layers, writer)
-        threads = ThreadPoolExecutor(cores())
+        threads = ThreadPoolExecutor(usable_cores())
         stack.callback(threads.shutdown, cancel_futures=True)
         for done, _ in enumerate(threads.map(copy, chunks), 1):
             if progress:
@@ -133,7 +135,7 @@ def _layer(role: str, band: Band) -> Layer:
     return Layer(role, band.grid, dtype, 0, stated, masks=False)
 
 
-def _unwritten_chunks(layers: Sequence[Layer], writer: Writer) -> list[tuple[Layer, Window]]:
+def _unwritten_chunks(layers: Sequence[Layer], writer: ZarrWriter) -> list[tuple[Layer, Window]]:
     """List the chunks to copy. An interrupted call may have written some."""
     chunks = []
     for layer in layers:

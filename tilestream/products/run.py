@@ -13,14 +13,14 @@ from tilestream.engine.events import Progress, Stats
 from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.passes import SceneRun, run_scene
 from tilestream.engine.scheduler import Scheduler
-from tilestream.engine.threads import cores
-from tilestream.engine.tiles import Sink
-from tilestream.engine.timeline import MARK, Timeline
+from tilestream.engine.threads import usable_cores
+from tilestream.engine.tiles import TileSink
+from tilestream.engine.timeline import TRACE_SIGNATURE, Timeline
 from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import import_reader, open_scene
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.locations import is_url, report_file
-from tilestream.io.writers.zarr_metadata import Description, describe_input
+from tilestream.io.writers.zarr_metadata import StoreDescription, describe_input
 from tilestream.kernels.registry import Registry
 from tilestream.model.errors import InputError
 from tilestream.model.layer import CHUNK
@@ -74,7 +74,9 @@ class Setup:
             self.contexts = [open_context(device) for device in choose_several(options.device)]
             self.context = self.contexts[0]
             self.limits = self._limits(memory, scenes_at_once)
-        self._trace = None if options.trace is None else report_file("trace", options.trace, MARK)
+        self._trace = (
+            None if options.trace is None else report_file("trace", options.trace, TRACE_SIGNATURE)
+        )
         self.timeline = Timeline(keep=self._trace is not None)
         self.outputs = None if options.outputs is None else names("outputs", options.outputs)
         # Not strictly: text that looks like a file with options may be a plugin's own notation.
@@ -96,17 +98,17 @@ class Setup:
         )
 
     @property
-    def makers(self) -> list[str]:
+    def device_labels(self) -> list[str]:
         """Each device's name with its driver. These decide a result's last bits."""
         return [f"{context.device.name} {context.device.driver}" for context in self.contexts]
 
     @property
-    def maker(self) -> str:
+    def devices_label(self) -> str:
         """All the devices and drivers in one text.
 
         A store is resumed only under the same, since devices differ in their last bits.
         """
-        return " + ".join(self.makers)
+        return " + ".join(self.device_labels)
 
     def is_shared(self, context: Context) -> bool:
         """Return whether a device is handed host memory, rather than sent copies."""
@@ -129,7 +131,7 @@ class Setup:
             return self.options.threads
         if remote:
             return REMOTE_THREADS
-        return self.context.tuning.threads or min(cores() + 1, MAX_LOCAL_THREADS)
+        return self.context.tuning.threads or min(usable_cores() + 1, MAX_LOCAL_THREADS)
 
     def scheduler(self, context: Context, remote: bool, waiting: int = 0) -> Scheduler:
         """Make the scheduler of one device, which admits `waiting` more tasks than threads."""
@@ -140,7 +142,7 @@ class Setup:
     def stop_clock(self, stats: Stats, began: float) -> None:
         """Fill in the times of a run that `began` at that `perf_counter`, and save any trace."""
         stats.seconds = time.perf_counter() - began - stats.compile_seconds
-        self.timeline.sum_up(stats)
+        self.timeline.fill_stats(stats)
         if self._trace:
             self.timeline.save(self._trace)
 
@@ -167,11 +169,11 @@ class PlannedRun:
     setup: Setup
     opened_at: float
 
-    def describe(self) -> Description:
+    def describe(self) -> StoreDescription:
         """Describe the product as far as is known before the run."""
         inputs = {read.name: describe_input(read.band) for read in self.plan.graph.reads}
         origin = {**self.plan.graph.record, "inputs": inputs}
-        return Description("product", self.scene, self.plan.layers, origin, {})
+        return StoreDescription("product", self.scene, self.plan.layers, origin, {})
 
     def runs(self, remote: bool) -> list[SceneRun]:
         """Make a run for each device. They share what one pass leaves for the next."""
@@ -182,8 +184,12 @@ class PlannedRun:
         ]
 
     async def execute(
-        self, sink: Sink, description: Description, progress: Listener | None, remote: bool = False
-    ) -> tuple[Description, Stats]:
+        self,
+        sink: TileSink,
+        description: StoreDescription,
+        progress: Listener | None,
+        remote: bool = False,
+    ) -> tuple[StoreDescription, Stats]:
         """Run the plan into `sink`, and add the scene's statistics and warnings to the description.
 
         `remote` says that the sink is at a URL.

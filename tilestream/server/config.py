@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from tilestream.io.readers.modis.filenames import KINDS, PRODUCTS, TILE, Name
+from tilestream.io.readers.modis.filenames import KINDS, PRODUCTS, TILE, GranuleName
 from tilestream.io.readers.modis.reader import ModisReader
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.allowed_roots import Roots
@@ -167,7 +167,7 @@ class Modis(Strict):
     def leaves_out(self, product: str) -> bool:
         return product not in (self.products or PRODUCTS)
 
-    def takes(self, name: Name) -> bool:
+    def takes(self, name: GranuleName) -> bool:
         in_time = (self.start or date.min) <= name.day <= (self.end or date.max)
         in_place = not self.tiles or name.place in self.tiles
         return in_time and in_place and not self.leaves_out(name.product)
@@ -287,12 +287,14 @@ class Config(Strict):
         written += [(f"{p.name}'s table", z.output) for p in self.pipeline for z in p.zones]
         written += [(f"{p.name}'s {k}", at) for p in self.pipeline for k, at in p.written.items()]
         for (what, place), (other, outer) in permutations(written, 2):
-            if Roots([redact(outer)]).holds(redact(place)) and (other != "state" or place == outer):
+            if Roots([redact(outer)]).contains(redact(place)) and (
+                other != "state" or place == outer
+            ):
                 raise ValueError(f"{what} lies in {other}; give each a place of its own")
         for pipeline in self.pipeline:
             sources = Roots(filter(None, [pipeline.watch, pipeline.poll]))
             for what, place in {"state": self.state, **pipeline.written}.items():
-                if sources.holds(redact(place)):
+                if sources.contains(redact(place)):
                     raise ValueError(f"{pipeline.name} would find its own {what} among its scenes")
         return self
 

@@ -13,7 +13,7 @@ from typing import Any
 from tilestream.model.errors import BusyError, InputError, TilestreamError
 from tilestream.server.config import Config
 from tilestream.server.http.app import listening
-from tilestream.server.http.models import describe
+from tilestream.server.http.models import job_as_json
 from tilestream.server.http.service import Service
 from tilestream.server.log import log, logging_to_stderr
 from tilestream.server.pipeline.ledger import Job, Ledger
@@ -55,7 +55,7 @@ async def _serve(config: Config) -> None:
             if job.state == "queued" and job.pipeline in service.runners:
                 service.runners[job.pipeline].wake.set()
             if service.events.listeners:
-                service.events.publish("job", describe(job))
+                service.events.publish("job", job_as_json(job))
 
     def heard(jobs: Sequence[Job]) -> None:
         with suppress(RuntimeError):  # the loop has closed

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from tilestream.engine.events import Progress, Stats
-from tilestream.io.formats.time_axis import TimeStep, meeting
+from tilestream.io.formats.time_axis import TimeStep, steps_overlapping
 from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.locations import Location, is_url, normalise
@@ -46,7 +46,7 @@ def _steps(table: ZoneTable, period: str | date | None) -> Sequence[TimeStep | N
         return table.steps
     if not steps:
         raise InputError("the product has no periods; only a mosaic does")
-    if not (found := meeting(steps, period)):
+    if not (found := steps_overlapping(steps, period)):
         raise InputError(f"period={period} is outside the mosaic, {steps[0]} to {steps[-1]}")
     return found
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.engine.threads import cores
+from tilestream.engine.threads import usable_cores
 from tilestream.geometry.tie_points import TiePoints
 from tilestream.io.formats.chunked_raster import GIS_NODATA
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.readers.open_raster import TABLE, open_raster
+from tilestream.io.readers.open_raster import TABLE_SUFFIX, open_raster
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import Location
 from tilestream.model.csv_table import parse_rows, plain_id
@@ -71,7 +71,7 @@ def discover(band: Band, under: Geometry) -> Array:
             raise InputError(f"{name} has over {MOST_CODES} codes")
         return np.asarray(found, "i8")
 
-    with ThreadPoolExecutor(cores()) as threads:
+    with ThreadPoolExecutor(usable_cores()) as threads:
         codes = np.unique(
             np.concatenate([np.empty(0, "i8"), *threads.map(of_tile, tiles.covering(window))])
         )
@@ -115,7 +115,7 @@ def classes_of(band: Band) -> Codes | None:
 
 def identity(source: Location, stack: ExitStack) -> str | None:
     """Of a file of zones or of their names; it changes when that does."""
-    if _GEOJSON.search(name := path_or_url(source).name) or TABLE.search(name):
+    if _GEOJSON.search(name := path_or_url(source).name) or TABLE_SUFFIX.search(name):
         return File.at(path_or_url(source)).identity()
     return open_raster("zones", source, stack).raster.identity()
 
@@ -143,7 +143,7 @@ def open_zones(
     file, named = File.at(path_or_url(names)), dict[str, str]()
     for row in parse_rows(file.text(), file.label, list(_NAMES), _NAMES):
         if named.setdefault(plain_id(row.cells["id"]), row.cells["name"]) != row.cells["name"]:
-            raise InputError(f"{row.place}: an earlier line gives this id another name")
+            raise InputError(f"{row.location}: an earlier line gives this id another name")
     if not named.keys() & set(map(plain_id, zones.labels)):
         raise InputError(f"no id of {file.label} is that of a zone, such as {zones.labels[0]}")
     return replace(zones, names=[named.get(plain_id(label), "") for label in zones.labels])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.engine.events import Progress, Stats, add
+from tilestream.engine.events import Progress, Stats, add_stats
 from tilestream.engine.threads import block_on
 from tilestream.model.errors import InputError
 from tilestream.model.recipe import Expression, Recipe, RecipeInput, Step
@@ -149,7 +149,7 @@ class ZonalStatistics:
         with ExitStack() as stack:
             job = prepare(scene, Options.of({**self.options, **options}), stack)
             found, stats = block_on(lambda: job.statistics(self._progress))
-        add(self.stats, stats)
+        add_stats(self.stats, stats)
         self.stats.compile_seconds += stats.compile_seconds
         counts = found.get("counts", np.empty(0)).reshape(zones.size, subject.size)
         counts = counts[np.ix_(zones.bins, subject.bins)].astype("i8")

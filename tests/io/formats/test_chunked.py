@@ -10,13 +10,13 @@ import pytest
 
 from tests.scenes import geotiff
 from tilestream import InputError
-from tilestream.io.formats.chunked_raster import Chunked
+from tilestream.io.formats.chunked_raster import ChunkedRaster
 from tilestream.io.formats.tiff import geotiff as geotiffs
 from tilestream.io.readers.open_raster import open_raster
 from tilestream.model.grid import Tiling, Window
 
 
-class Counted(Chunked):
+class Counted(ChunkedRaster):
     """Each pixel holds its row. `before` is called as a chunk is decoded."""
 
     def __init__(self, shape, chunk, before=None):

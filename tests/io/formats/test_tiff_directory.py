@@ -16,7 +16,7 @@ from tilestream import InputError
 from tilestream.io.formats.tiff import directory
 from tilestream.io.formats.tiff.directory import TiffError, TiffParser
 from tilestream.io.formats.tiff.ranges import TiffRanges
-from tilestream.io.formats.truncation import reaches_its_end
+from tilestream.io.formats.truncation import is_complete_file
 from tilestream.model.grid import Window
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (2, 20, 24)).astype("u1")
@@ -61,7 +61,7 @@ def parse(data):
 
 def outcome(data):
     """Give bytes to the parser and to both its users, and return what the parser made of them."""
-    is_complete = reaches_its_end(io.BytesIO(data))
+    is_complete = is_complete_file(io.BytesIO(data))
     assert is_complete in (True, False)
 
     try:

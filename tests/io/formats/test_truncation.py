@@ -23,7 +23,7 @@ KINDS = [*TIFFS, "tar", "gz", "bz2", "xz", "zip", "hdf5", "n1"]
 
 
 def whole(data):
-    return formats.reaches_its_end(io.BytesIO(data))
+    return formats.is_complete_file(io.BytesIO(data))
 
 
 def tar(compression=""):

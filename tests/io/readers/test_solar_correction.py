@@ -13,7 +13,7 @@ import tilestream
 from tests.io.readers.granules import netcdf, sen3, values
 from tests.scenes import flagged, kernel, recipe
 from tilestream.io.readers.open_scene import open_scene
-from tilestream.model.scene import Sunlit
+from tilestream.model.scene import SunCorrectedRaster
 from tilestream.products import run as jobs
 
 SHAPE = (40, 50)
@@ -48,7 +48,7 @@ def dawn(tmp_path):
 def on_device(source, **options):
     """A product, in making which nothing was divided on the host."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(Sunlit, "read")
+        patch.delattr(SunCorrectedRaster, "read")
         return tilestream.compute(source, dtype="float32", **options)
 
 
@@ -85,8 +85,8 @@ def test_counts_go_up_with_one_elevation_that_is_no_input_of_its_own(dawn, tmp_p
     options = jobs.Options(recipe=recipe(tmp_path, ["red", "nir"], ""))
     with ExitStack() as stack:
         plan = jobs.prepare(dawn[0], options, stack).plan
-    (phase,) = plan.program.phases
-    assert [feed.plane.dtype for feed in phase.feeds.values()] == ["i2", "i2", "f4"]
+    (phase,) = plan.program.passes
+    assert [feed.array.dtype for feed in phase.tile_inputs.values()] == ["i2", "i2", "f4"]
     assert {read.name for read in plan.graph.reads} == {"red", "nir"}
 
 

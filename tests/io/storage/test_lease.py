@@ -85,7 +85,7 @@ def store(monkeypatch):
         store = Store(bucket)
         yield store
         for each in store.leases:
-            each.give_up()
+            each.release()
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +127,7 @@ def test_a_late_renewal_leaves_the_next_holder_alone(store, monkeypatch):
     taken = threading.Event()
     store.before["PUT"] = lambda: (store.lock(age=0), taken.set())
     assert taken.wait(20)
-    ours.give_up()  # which waits for the renewal
+    ours.release()  # which waits for the renewal
     assert store.holder()["id"] == "theirs"
     with pytest.raises(TilestreamError, match="taken over"):
         ours.check()
@@ -137,7 +137,7 @@ def test_a_late_release_leaves_the_next_holder_alone(store):
     ours = store.lease()
     ours.take()
     store.before["DELETE"] = lambda: store.lock(age=0)
-    ours.give_up()
+    ours.release()
     assert store.holder()["id"] == "theirs"
 
 
@@ -165,7 +165,7 @@ def test_a_lease_is_taken_renewed_and_given_up_on_any_store(store, monkeypatch, 
     for _ in range(2):
         now = time.time()
         wait_for(lambda now=now: store.holder()["renewed"] > now)
-    ours.give_up()
+    ours.release()
     assert not store.fs.exists(store.path)
 
 
@@ -246,5 +246,5 @@ def test_a_lapsed_lease_is_taken_on_a_file_system_that_is_not_s3(monkeypatch):
     ours = Lease(fs, path, "it")
     ours.take()
     ours.check()
-    ours.give_up()
+    ours.release()
     assert not fs.exists(path)

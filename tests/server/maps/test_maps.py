@@ -26,7 +26,7 @@ from tests import servers
 from tests.server.daemons import Daemon, configure, until
 from tilestream.model.layer import Layer
 from tilestream.mosaics.storage.catalog import Catalog
-from tilestream.mosaics.storage.metadata import metadata
+from tilestream.mosaics.storage.metadata import zarr_metadata_files
 from tilestream.mosaics.storage.overviews import halved, levels
 from tilestream.mosaics.storage.records import MosaicSpec, SceneRecord
 from tilestream.server.config import read_config
@@ -83,7 +83,7 @@ def write(path, place=UTM, months=(3, 5), zarr_format=3, stored=None):
         Layer(name, design.grid, np.dtype(kind), fill, attrs | {"long_name": name}, kind != "u2")
         for name, (kind, fill, attrs) in LAYERS.items()
     ]
-    for key, data in (metadata(revised.root, layers) | revised.added).items():
+    for key, data in (zarr_metadata_files(revised.root, layers) | revised.added).items():
         (path / key).parent.mkdir(parents=True, exist_ok=True)
         (path / key).write_bytes(data)
     for month in months:

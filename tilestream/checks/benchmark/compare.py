@@ -37,7 +37,7 @@ def columns(files: Sequence[tuple[str, Results]]) -> list[Column]:
     return compared
 
 
-def names_in(compared: Sequence[Column]) -> list[str]:
+def case_names(compared: Sequence[Column]) -> list[str]:
     """Return the name of every test case that any column has, in order of first appearance."""
     return list(dict.fromkeys(name for column in compared for name in column.measured))
 
@@ -68,7 +68,7 @@ def regressions(compared: Sequence[Column], tolerance: float) -> Iterator[str]:
                     yield f"{column.label}: {name} is {loss:.0%} slower than in {baseline.label}"
 
 
-def check_chart(path: Path) -> None:
+def check_chart_path(path: Path) -> None:
     """Refuse a chart's path, before any work, unless it is a new PNG or an earlier chart."""
     from tilestream.io.storage.locations import report_file
 
@@ -77,11 +77,11 @@ def check_chart(path: Path) -> None:
     report_file("--chart", path, b"Software\0" + SOFTWARE.encode())
 
 
-def draw(compared: Sequence[Column], path: Path) -> None:
+def draw_chart(compared: Sequence[Column], path: Path) -> None:
     """Draw each test case's speed and, if any device has a sweep, speed against a scene's size."""
     from matplotlib.figure import Figure
 
-    names = names_in(compared)
+    names = case_names(compared)
     has_sweep = any(column.device.sweep for column in compared)
     heights = [0.8 + 0.17 * len(names)]  # inches
     if has_sweep:

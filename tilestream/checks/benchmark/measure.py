@@ -14,16 +14,16 @@ import numpy as np
 
 from tilestream.checks import golden
 from tilestream.checks.benchmark.results import DeviceResults, Measurement, Size
-from tilestream.checks.catalog import Case, Subjects
+from tilestream.checks.catalog import Case, CheckCatalog
 from tilestream.checks.conformance import run_checks
 from tilestream.checks.kernel import MissingParameterError
 from tilestream.checks.recipes import RecipeCase
-from tilestream.checks.synthetic import Timing, stream
+from tilestream.checks.synthetic import Timing, run_and_discard
 from tilestream.device import programs
 from tilestream.device.context import open_context
 from tilestream.device.discovery import Device, present
 from tilestream.device.probes import probe
-from tilestream.engine.threads import cores
+from tilestream.engine.threads import usable_cores
 from tilestream.model.errors import TilestreamError
 
 SWEEP = (1, 4, 16, 64, 200)  # the sizes of scene, in million pixels, at which `lst` is timed
@@ -42,7 +42,7 @@ class _Verdict(NamedTuple):
 
 
 def measure(
-    names: Sequence[str], catalog: Subjects, device: Device, advance: Callable[[], object]
+    names: Sequence[str], catalog: CheckCatalog, device: Device, advance: Callable[[], object]
 ) -> DeviceResults:
     """Check the named test cases on a device, and time those that pass.
 
@@ -61,7 +61,7 @@ def measure(
         declaration = RecipeCase if name in catalog.recipes else catalog.registry[name]
         fields = verdict._asdict()
         if verdict.check == "passed":
-            timing = catalog.trial(name, device).timing()
+            timing = catalog.case(name, device).timing()
             fields |= _speed_fields(timing, bytes_per_second["bandwidth"])
         measurements.append(
             Measurement(name=name, kind=declaration.kind, version=declaration.version, **fields)
@@ -85,14 +85,14 @@ def measure(
     )
 
 
-def _check_all(names: Sequence[str], catalog: Subjects, device: Device) -> Iterator[_Verdict]:
+def _check_all(names: Sequence[str], catalog: CheckCatalog, device: Device) -> Iterator[_Verdict]:
     """Check test cases in other processes, and yield their verdicts in order.
 
     Compiling takes most of the time, so it is spread over the cores. A kernel that crashes or
     hangs ends only a child process.
     """
     device_index = present().index(device)
-    max_processes = min(cores(), MAX_CHECK_PROCESSES)
+    max_processes = min(usable_cores(), MAX_CHECK_PROCESSES)
     remaining = list(names)
     while remaining:
         processes = min(max_processes, len(remaining))
@@ -126,13 +126,13 @@ def _check_in_child(
     name: str, plugins: Sequence[str], parameters: Mapping[str, Any], device_index: int
 ) -> _Verdict:
     """Check one test case in a child process, which leaves its program in the cache."""
-    catalog = Subjects(plugins, parameters)
+    catalog = CheckCatalog(plugins, parameters)
     compiled_before = programs.compiled_seconds
     signal.alarm(CHECK_SECONDS)  # which ends the process
     is_built_in = catalog.is_built_in(name)
     try:
         with warnings.catch_warnings(action="ignore"):
-            case = catalog.trial(name, present()[device_index])
+            case = catalog.case(name, present()[device_index])
             verdict = _check_golden_values(name, case) if is_built_in else _check_plugin(case)
     except MissingParameterError as error:
         return _Verdict("skipped", str(error))
@@ -184,7 +184,7 @@ def _sweep(device: Device) -> Iterator[Size]:
         side = math.isqrt(millions * 10**6)
         scene, options = RecipeCase("lst", device).scene_and_options((side, side))
         repeats = 3 if millions < _SINGLE_RUN_SIZE else 1
-        runs = [stream(scene, options)[0] for _ in range(repeats)]
+        runs = [run_and_discard(scene, options)[0] for _ in range(repeats)]
         median_run = sorted(runs, key=lambda stats: stats.seconds)[repeats // 2]
         yield Size(
             pixels=median_run.pixels,

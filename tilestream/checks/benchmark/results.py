@@ -10,7 +10,7 @@ from tilestream.model.errors import InputError
 from tilestream.model.text import Strict, read_text, validate
 
 # A key near the start of every such file, by which an earlier one is known and may be replaced.
-MARK = b'"bandwidth_gb_per_s"'
+FILE_MARKER = b'"bandwidth_gb_per_s"'
 
 
 class Measurement(Strict):

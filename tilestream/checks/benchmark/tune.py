@@ -15,7 +15,7 @@ from tilestream.checks.recipes import CASES
 from tilestream.device.context import open_context
 from tilestream.device.discovery import Device
 from tilestream.device.tuning import GROUPS, TILES, Tuning
-from tilestream.engine.threads import cores
+from tilestream.engine.threads import usable_cores
 from tilestream.products.api import run
 from tilestream.products.ingest import ingest
 
@@ -78,7 +78,7 @@ def _candidate_values(by_rows: bool) -> dict[str, Sequence[int]]:
 
     `by_rows` says that a work-item takes a whole row, in which case smaller work-groups are tried.
     """
-    thread_counts = {2, cores(), cores() + 2, 2 * cores() + 2}
+    thread_counts = {2, usable_cores(), usable_cores() + 2, 2 * usable_cores() + 2}
     return {
         "group": GROUPS[1:4] if by_rows else GROUPS[3:],
         "tile": TILES,

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Shape, Tiling, Window, bounding
+from tilestream.model.grid import Shape, Tiling, Window, bounding_window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array, device_dtype
 
@@ -71,7 +71,7 @@ class _ClaimedChunks(NamedTuple):
     from_cache: dict[Window, _CachedChunk]  # another read has decoded them, or is doing so
 
 
-class Chunked(ABC):
+class ChunkedRaster(ABC):
     """A raster that is decoded a chunk at a time, in several threads at once.
 
     A chunk that lies wholly within a window is decoded in place. One that is read in part is
@@ -164,7 +164,7 @@ class Chunked(ABC):
         try:
             with self.decoder([*undecoded, *claimed.in_place]) as decode:
                 for batch in self._batches(list(undecoded)):
-                    piece = bounding(batch)
+                    piece = bounding_window(batch)
                     values = np.empty(piece.shape, self.dtype)
                     decode(piece, values)
                     for chunk in batch:
@@ -193,7 +193,7 @@ class Chunked(ABC):
     def _joined(self, chunks: list[Window]) -> list[Window]:
         """Return the chunks as one rectangle, if they fill one and the decoder can take it."""
         if self.joins_chunks and chunks:
-            rectangle = bounding(chunks)
+            rectangle = bounding_window(chunks)
             if rectangle.size == sum(chunk.size for chunk in chunks):
                 return [rectangle]
         return chunks

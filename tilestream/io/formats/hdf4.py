@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import LibraryRaster, library, reading
+from tilestream.io.formats.library_raster import LibraryRaster, import_library, library_call
 from tilestream.io.storage.files import File, scratch_errors
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Shape, Window
@@ -47,10 +47,10 @@ class Hdf:
     """
 
     def __init__(self, file: File, stack: ExitStack) -> None:
-        self._pyhdf = library("pyhdf.SD", "hdf4", file)
-        self.file = file.fetched(stack)
+        self._pyhdf = import_library("pyhdf.SD", "hdf4", file)
+        self.file = file.as_local(stack)
         self._stack = stack.enter_context(ExitStack())
-        self._reading = partial(reading, file, "an HDF4 file", self._pyhdf.HDF4Error)
+        self._reading = partial(library_call, file, "an HDF4 file", self._pyhdf.HDF4Error)
         self._open_datasets: dict[str, Any] = {}
         self._rasters: dict[str, LibraryRaster] = {}
         self._reserved_bytes = 0  # of the scratch file
@@ -98,14 +98,14 @@ class Hdf:
         with self._reading():
             return dict(self._dataset(name).attributes())
 
-    def plane(self, name: str) -> LibraryRaster:
+    def raster(self, name: str) -> LibraryRaster:
         """Return a two-dimensional dataset of numbers as a raster of its counts."""
         if name not in self._rasters:
             self._rasters[name] = self._open_raster(name)
         return self._rasters[name]
 
     def _open_raster(self, name: str) -> LibraryRaster:
-        """Make the raster that `plane` returns."""
+        """Make the raster that `raster` returns."""
         if name not in self.images or self.images[name][1] not in _DTYPES:
             raise InputError(f"{self.file.label} has no image {name}")
         shape, type_code = self.images[name]

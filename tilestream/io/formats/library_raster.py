@@ -18,7 +18,7 @@ from tilestream.model.scene import Array
 _LOCK = threading.RLock()
 
 
-def library(module: str, extra: str, file: File) -> Any:
+def import_library(module: str, extra: str, file: File) -> Any:
     """Import the optional module that reads a file, or say which `extra` installs it."""
     try:
         return import_module(module)
@@ -29,7 +29,7 @@ def library(module: str, extra: str, file: File) -> Any:
 
 
 @contextmanager
-def reading(file: File, kind: str, *failures: type[Exception]) -> Iterator[None]:
+def library_call(file: File, kind: str, *failures: type[Exception]) -> Iterator[None]:
     """Hold the libraries' lock, and report a library's error in the block as a damaged file.
 
     Every call into one of the libraries must be within this. `kind` says what the file should be,
@@ -66,7 +66,7 @@ class LibraryRaster:
             return None
         return "; ".join(map(str, identities))
 
-    def whole(self) -> Array:
+    def read_all(self) -> Array:
         """Read all of the raster."""
         return self.fetch(Window(0, 0, *self.shape))
 
@@ -78,7 +78,7 @@ class LibraryRaster:
                 "is expected; resample an export to one grid"
             )
 
-    def without(self, flags: "LibraryRaster", bits: int, fill: float) -> "LibraryRaster":
+    def masked_by(self, flags: "LibraryRaster", bits: int, fill: float) -> "LibraryRaster":
         """Return this raster with `fill` at each pixel where `flags` has any of `bits` set."""
         flags.check_shape(self.shape)
 
@@ -94,17 +94,17 @@ class LibraryRaster:
         For each row of pixels, `rows` has its fractional position among the rows of tie points.
         `cols` has the same for columns.
         """
-        tie_points = self.whole().astype("f4")
+        tie_points = self.read_all().astype("f4")
 
         def fetch(window: Window) -> Array:
             row_slice, col_slice = window.slices
-            at_rows = between(tie_points, rows[row_slice])
-            return between(at_rows.T, cols[col_slice]).T
+            at_rows = interpolate_rows(tie_points, rows[row_slice])
+            return interpolate_rows(at_rows.T, cols[col_slice]).T
 
         return replace(self, dtype=tie_points.dtype, shape=(len(rows), len(cols)), fetch=fetch)
 
 
-def between(ties: Array, at: Floats) -> Array:
+def interpolate_rows(ties: Array, at: Floats) -> Array:
     """Interpolate the rows of `ties` linearly at the fractional row numbers `at`.
 
     Beyond the first and the last row, the values are extrapolated.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import LibraryRaster, library, reading
+from tilestream.io.formats.library_raster import LibraryRaster, import_library, library_call
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
@@ -33,9 +33,9 @@ class NetCdf:
     """
 
     def __init__(self, file: File, stack: ExitStack) -> None:
-        netcdf = library("netCDF4", "netcdf", file)
-        self.file = file.fetched(stack)
-        with reading(self.file, _KIND):
+        netcdf = import_library("netCDF4", "netcdf", file)
+        self.file = file.as_local(stack)
+        with library_call(self.file, _KIND):
             dataset = netcdf.Dataset(self.file.path)
             self._dataset = dataset
             stack.callback(self._close)
@@ -48,20 +48,20 @@ class NetCdf:
                 raise ValueError(f"it ends after {self.file.size} bytes")
 
     def _close(self) -> None:
-        with reading(self.file, _KIND):
+        with library_call(self.file, _KIND):
             self._dataset.close()
 
-    def about(self, name: str) -> dict[str, Any]:
+    def attributes(self, name: str) -> dict[str, Any]:
         """Return the attributes of a variable. An unknown name raises `InputError`."""
         if name not in self.names:
             raise InputError(f"{self.file.label} has no variable {name}")
-        with reading(self.file, _KIND):
+        with library_call(self.file, _KIND):
             return dict(self._dataset[name].__dict__)
 
     def _stored_raster(self, name: str) -> LibraryRaster:
         """Return a variable as it is stored. Any axes before its last two must have length 1."""
-        self.about(name)  # refuses an unknown name
-        with reading(self.file, _KIND):
+        self.attributes(name)  # refuses an unknown name
+        with library_call(self.file, _KIND):
             variable = self._dataset[name]
             shape = variable.shape
             dtype = np.dtype(variable.dtype)
@@ -70,14 +70,14 @@ class NetCdf:
         leading_index = (0,) * len(shape[:-2])
 
         def fetch(window: Window) -> Array:
-            with reading(self.file, _KIND):
+            with library_call(self.file, _KIND):
                 return np.asarray(variable[leading_index + window.slices])
 
         return LibraryRaster(f"{self.file.label}/{name}", dtype, shape[-2:], (self.file,), fetch)
 
     def _packing(self, name: str) -> _VariablePacking:
         """Return a variable's scale, offset and fill value, from its CF attributes."""
-        attrs = self.about(name)
+        attrs = self.attributes(name)
         nodata = (float(attrs["_FillValue"]),) if "_FillValue" in attrs else ()
         scale = float(attrs.get("scale_factor", 1))
         offset = float(attrs.get("add_offset", 0))
@@ -93,7 +93,7 @@ class NetCdf:
         raster = self.counts(name)
         raster.check_shape(grid.shape)
         scale, offset, nodata = self._packing(name)
-        return Band(raster, grid, scale, offset, nodata, units=self.about(name).get("units"))
+        return Band(raster, grid, scale, offset, nodata, units=self.attributes(name).get("units"))
 
     def flags(self, name: str) -> LibraryRaster:
         """Return a variable of bit flags as unsigned integers. A classic file holds them signed."""
@@ -122,7 +122,7 @@ class NetCdf:
         return replace(raster, dtype=np.dtype("f8"), fetch=fetch)
 
 
-def start_time(text: object, where: str) -> datetime:
+def parse_start_time(text: object, where: str) -> datetime:
     """Parse a time in ISO 8601 or in Envisat's form, `04-MAY-2003 11:13:27.279659`, to the second.
 
     The locale plays no part. `where` names the file, for messages.

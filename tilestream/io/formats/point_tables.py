@@ -15,13 +15,13 @@ from tilestream.geometry.grids import checked_crs
 from tilestream.geometry.nearest_station import Stations
 from tilestream.io.storage.files import File
 from tilestream.kernels.declarations import Span
-from tilestream.model.csv_table import Row, parse_rows, plain, plain_id
+from tilestream.model.csv_table import Row, parse_rows, plain_id, plain_label
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.model.units import conversion
 
-# Patterns for the titles that each column may have, once `plain` has simplified them.
+# Patterns for the titles that each column may have, as `plain_label` spells them.
 _METRES = r"(_m)?"
 _DEGREES = r"(_(deg|degrees|dd|[en]))*"
 _LOCATION_TITLES = {
@@ -86,7 +86,7 @@ def read_control_points(file: File) -> ControlPoints:
     required = ("column", "row", "x", "y")
     rows = parse_rows(file.text(), file.label, required, _LOCATION_TITLES | _CONTROL_POINT_TITLES)
     # A point without an id is labelled by the end of its row's place, such as `line 3`.
-    labels = [row.cells.get("id") or row.place.rpartition(", ")[2] for row in rows]
+    labels = [row.cells.get("id") or row.location.rpartition(", ")[2] for row in rows]
     pixel_cols, pixel_rows, x, y = (_required_numbers(rows, column) for column in required)
     heights = np.array([row.number("z", large=True) for row in rows], "f8")  # NaN if empty
     heights[np.isin(heights, _MISSING_HEIGHTS)] = np.nan
@@ -132,7 +132,7 @@ def read_stations(
     value_at: dict[tuple[float, float], float] = {}
     for row, point, value in zip(rows, zip(x, y, strict=True), values, strict=True):
         if value_at.setdefault(point, value) != value:
-            raise InputError(f"{row.place}: an earlier line has another {name} for this place")
+            raise InputError(f"{row.location}: an earlier line has another {name} for this place")
     x, y = np.array(list(value_at)).T
     values = np.array(list(value_at.values()))
     return Stations(file.label, checked_crs(crs), x, y, values)
@@ -143,13 +143,13 @@ def _required_numbers(rows: list[Row], column: str) -> Floats:
     may_have_thousands = column not in ("lon", "lat")
     numbers = [row.number(column, large=may_have_thousands) for row in rows]
     if None in numbers:
-        raise InputError(f"{rows[numbers.index(None)].place} has no {column}")
+        raise InputError(f"{rows[numbers.index(None)].location} has no {column}")
     return np.array(numbers, "f8")
 
 
 def _station_titles(name: str, options: Mapping[str, str]) -> dict[str, str]:
     """Return the pattern for the title of each column that a table of stations may have."""
-    chosen_title = re.escape(plain(options.get("column", "")))
+    chosen_title = re.escape(plain_label(options.get("column", "")))
     value_title = chosen_title or _MEASUREMENT_TITLES.get(name, name)
     titles = {name: value_title} | _LOCATION_TITLES | _DATE_TITLES
     if "places" not in options:
@@ -196,7 +196,7 @@ def _units_in_title(title: str, target_units: str | None) -> str | None:
     if not target_units:
         return None
     candidates: list[str] = re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)  # whatever is in brackets
-    words = plain(title).split("_")
+    words = plain_label(title).split("_")
     if len(words) > 1:
         candidates.append(words[-1])
     for candidate in candidates:
@@ -239,10 +239,10 @@ def _rows_in_places_file(rows: list[Row], file: File) -> list[Row]:
     for row in rows:
         station = _station_id(row)
         if not station or station not in first_rows:
-            raise InputError(f"{row.place} has no id of a station in {file.label}")
+            raise InputError(f"{row.location} has no id of a station in {file.label}")
         if station in conflicting_rows:
             conflict = conflicting_rows[station]
-            raise InputError(f"{conflict.place}: an earlier line gives this id another place")
+            raise InputError(f"{conflict.location}: an earlier line gives this id another place")
         matching_rows.append(first_rows[station])
     return matching_rows
 
@@ -310,7 +310,7 @@ def _parse_date(cell: str, row: Row) -> _DateReadings:
     """
     match = _DATE_CELL.fullmatch(cell)
     if not match:
-        raise InputError(f"{row.place}: the date {cell[:30]!r} is not a day such as 2020-06-01")
+        raise InputError(f"{row.location}: the date {cell[:30]!r} is not a day such as 2020-06-01")
     text = match["day"]
 
     named = _DATE_WITH_MONTH_NAME.fullmatch(text.lower())
@@ -320,7 +320,7 @@ def _parse_date(cell: str, row: Row) -> _DateReadings:
 
     year_last = _DATE_WITH_YEAR_LAST.fullmatch(text)
     if not year_last:
-        day = parse_time(f"{row.place}: the date", text).date()
+        day = parse_time(f"{row.location}: the date", text).date()
         return _DateReadings(day, day)
 
     first, second, year = map(int, year_last.groups())
@@ -329,7 +329,7 @@ def _parse_date(cell: str, row: Row) -> _DateReadings:
         month_first=_date_or_none(year, month=first, day=second),
     )
     if not any(readings):
-        raise InputError(f"{row.place}: {text} is not a date")
+        raise InputError(f"{row.location}: {text} is not a date")
     return readings
 
 

@@ -8,7 +8,7 @@ from rasterio.features import rasterize
 from rasterio.transform import Affine
 
 from tilestream.geometry.projection import transformer
-from tilestream.io.formats.chunked_raster import Chunked
+from tilestream.io.formats.chunked_raster import ChunkedRaster
 from tilestream.io.formats.zarr_chunks import COMPRESSOR
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
@@ -29,7 +29,7 @@ class ZonePolygon(NamedTuple):
     zone: int
 
 
-class PolygonRaster(Chunked):
+class PolygonRaster(ChunkedRaster):
     """The zone numbers of a grid's pixels, with `NO_ZONE` outside all polygons.
 
     A pixel belongs to the last polygon that holds its centre. Each chunk is rasterised once, and

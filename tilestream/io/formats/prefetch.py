@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from tilestream.io.formats.chunked_raster import Chunked, Decode
+from tilestream.io.formats.chunked_raster import ChunkedRaster, Decode
 from tilestream.model.grid import Shape, Window
 from tilestream.model.scene import Array
 
@@ -27,7 +27,7 @@ class _PrefetchedChunk:
     readers: int = 1  # prefetched windows that overlap the chunk and have not been read
 
 
-class Prefetching(Chunked):
+class PrefetchingRaster(ChunkedRaster):
     """A remote raster, which asks for all the chunks under a window at once.
 
     A subclass says how to request chunks, and how to decode the answers.

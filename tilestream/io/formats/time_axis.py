@@ -84,13 +84,13 @@ def span_of(period: str | date) -> tuple[np.datetime64, np.datetime64]:
     raise InputError(f"period={text} is not a year, month or day such as 2018, 2018-04, 2018-04-21")
 
 
-def meeting(steps: list[TimeStep], period: str | date) -> list[TimeStep]:
+def steps_overlapping(steps: list[TimeStep], period: str | date) -> list[TimeStep]:
     """Return the steps that overlap a year, month or day."""
     start, end = span_of(period)
     return [step for step in steps if step.start < end and (step.end is None or start < step.end)]
 
 
-def listed(steps: list[TimeStep]) -> str:
+def describe_steps(steps: list[TimeStep]) -> str:
     """Describe one or more steps for a message, as in `3 periods, 2018-04 ... 2018-06`."""
     if len(steps) > 1:
         return f"{len(steps)} periods, {steps[0]} ... {steps[-1]}"
@@ -112,12 +112,14 @@ def choose_step(group: CfGroup, name: str, period: str | date | None) -> TimeSte
         return None
 
     steps = steps_of(group)
-    candidates = steps if period is None else meeting(steps, period)
+    candidates = steps if period is None else steps_overlapping(steps, period)
     if not candidates:
-        raise InputError(f"period={period} is outside {group.name}, which has {listed(steps)}")
+        raise InputError(
+            f"period={period} is outside {group.name}, which has {describe_steps(steps)}"
+        )
     if len(candidates) > 1:
         subject = group.name if period is None else f"{period} in {group.name}"
         raise InputError(
-            f"{subject} has {listed(candidates)}; choose one, as in --period {candidates[0].start}"
+            f"{subject} has {describe_steps(candidates)}; choose one, as in --period {candidates[0].start}"
         )
     return candidates[0]

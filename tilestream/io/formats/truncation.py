@@ -83,7 +83,7 @@ class _SizedFile:
         return self._file.read(size)
 
 
-def reaches_its_end(file: IO[bytes]) -> bool:
+def is_complete_file(file: IO[bytes]) -> bool:
     """Return False if a file may be cut short, and otherwise True.
 
     The format is told from the first bytes.

@@ -19,8 +19,8 @@ from zarr.errors import ZarrUserWarning
 from zarr.storage import LocalStore, ZipStore
 
 from tilestream.io.formats.cf import CfGroup, CfVariable
-from tilestream.io.formats.chunked_raster import Chunked, Decode, assign
-from tilestream.io.formats.prefetch import Answers, Prefetching
+from tilestream.io.formats.chunked_raster import ChunkedRaster, Decode, assign
+from tilestream.io.formats.prefetch import Answers, PrefetchingRaster
 from tilestream.io.formats.quiet import ignoring
 from tilestream.io.formats.zarr_chunks import ZarrPlane, scratch_bytes
 from tilestream.io.formats.zarr_remote import RemoteStore
@@ -187,10 +187,10 @@ def _open_raster(
     zarr_plane = ZarrPlane(array, location, axes, plane)
     if isinstance(array.store, RemoteStore):
         return _RemoteZarrRaster(zarr_plane)
-    return _LocalRaster(zarr_plane, location)
+    return _LocalZarrRaster(zarr_plane, location)
 
 
-class _LocalRaster(Chunked):
+class _LocalZarrRaster(ChunkedRaster):
     """A plane of a Zarr array in a folder or a zip file."""
 
     def __init__(self, plane: ZarrPlane, location: str) -> None:
@@ -233,7 +233,7 @@ class _LocalRaster(Chunked):
         return _digest(_size_and_time(store.path.stat()))
 
 
-class _RemoteZarrRaster(Prefetching):
+class _RemoteZarrRaster(PrefetchingRaster):
     """A plane of a Zarr array at a URL.
 
     Each chunk has one answer: its bytes on the direct path, and otherwise its values.

@@ -11,7 +11,7 @@ from tilestream.geometry.nearest_station import candidates
 from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.point_tables import read_control_points, read_stations
 from tilestream.io.readers.open_raster import (
-    TABLE,
+    TABLE_SUFFIX,
     as_group,
     check_options,
     open_with_options,
@@ -97,7 +97,7 @@ class AncillaryFiles:
         if not isinstance(setting, FileRef):
             return False
         location, _ = _source_and_options("a setting", setting)
-        return TABLE.search(location) is not None
+        return TABLE_SUFFIX.search(location) is not None
 
     def stations(
         self,

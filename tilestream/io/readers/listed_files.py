@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from tilestream.io.formats.truncation import reaches_its_end
+from tilestream.io.formats.truncation import is_complete_file
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.storage.listing import Disk, FolderEntry, Tree, open_file
 from tilestream.io.storage.locations import is_url, redact
@@ -59,7 +59,7 @@ class ListedFiles(SceneFiles):
             scheme, separator, folder = folder.rpartition("://")
             scheme += separator
         address = scheme + posixpath.normpath(posixpath.join(folder, path))
-        return address if self._tree.roots.holds(address) else None
+        return address if self._tree.roots.contains(address) else None
 
     def size(self, name: str) -> int:
         return self._entry(name).size
@@ -80,7 +80,7 @@ class ListedFiles(SceneFiles):
         if self._checked > MAX_CHECKED or not isinstance(self._tree, Disk):
             return False
         with open_file(self._entry(name).address) as stream:
-            return not reaches_its_end(stream)
+            return not is_complete_file(stream)
 
     def _entry(self, name: str) -> FolderEntry:
         """Return a file's entry, looking it up if it was not listed with the scene."""

@@ -24,7 +24,7 @@ _NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
 _OF_TABLES = ("units", "column", "crs", "places")
 _OF_RASTERS = (*_NUMERIC, "units", "flag_scheme", "band")
 # The name of a table of text, such as stations.csv.gz. Landsat's metadata file is not one.
-TABLE = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
+TABLE_SUFFIX = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
 # An item of a STAC API, which has no suffix: https://host/collections/landsat/items/LC08_...
 _API_ITEM = re.compile(r"https?://[^?]*/collections/[^/?]+/items/[^/?]+(?<!\.zarr)($|\?)")
 _OPTION = re.compile(r",\s*(\w+)\s*=")  # the start of one, such as `,units=`
@@ -178,7 +178,7 @@ def exists(text: str, folder: Path | None = None) -> bool:
 
 def check_options(name: str, path: str, options: Mapping[str, str]) -> None:
     """Refuse an option that this kind of file does not take, or that should be a number."""
-    known = _OF_TABLES if TABLE.search(path) else _OF_RASTERS
+    known = _OF_TABLES if TABLE_SUFFIX.search(path) else _OF_RASTERS
     for key, value in options.items():
         if key not in known:
             raise unknown(f"option of {name}", key, known)

@@ -6,10 +6,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
-from tilestream.io.formats.truncation import reaches_its_end
+from tilestream.io.formats.truncation import is_complete_file
 from tilestream.io.readers.open_raster import names_file
 from tilestream.io.readers.registry import installed_readers
-from tilestream.io.storage.files import File, PathOrUrl, in_folder, location_of, path_or_url
+from tilestream.io.storage.files import File, PathOrUrl, files_in_folder, location_of, path_or_url
 from tilestream.io.storage.listing import open_file
 
 Opened = TypeVar("Opened")
@@ -71,7 +71,7 @@ class SceneFiles:
 
     def path(self, name: str) -> Path:
         """Return a local path to a file. A remote file is downloaded, and deleted after the run."""
-        return self._once(("path", name), lambda: self.file(name).fetched(self.stack).path)
+        return self._once(("path", name), lambda: self.file(name).as_local(self.stack).path)
 
     def identity(self, name: str) -> str | None:
         """Return a text that changes when a file does, for `Raster.identity`."""
@@ -87,7 +87,7 @@ class SceneFiles:
         if not isinstance(place, Path):
             return False
         with open_file(str(place)) as stream:
-            return not reaches_its_end(stream)
+            return not is_complete_file(stream)
 
     @property
     def place(self) -> PathOrUrl:
@@ -138,12 +138,12 @@ def as_object(value: Any) -> dict[str, Any]:
 def _list_folder(place: PathOrUrl) -> list[File] | None:
     """List a folder with as few requests as its name allows. Return None if it is a file."""
     if isinstance(place, Path):
-        return in_folder(place) if place.is_dir() else None
+        return files_in_folder(place) if place.is_dir() else None
     if installed_readers().of_folder(place.name, []):
         return []  # its files have fixed names, so a server need not list them
     if names_file(place):
         return None
-    files = in_folder(place)
-    if files or place.about()["type"] == "directory":
+    files = files_in_folder(place)
+    if files or place.info()["type"] == "directory":
         return files
     return None

@@ -7,7 +7,7 @@ import numpy as np
 from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
-from tilestream.model.scene import LOWEST_SUN, Band, Sunlit
+from tilestream.model.scene import LOWEST_SUN, Band, SunCorrectedRaster
 
 _SAMPLE_STEP = 32  # rows
 
@@ -45,4 +45,6 @@ def corrected_for_sun(band: Band, elevation: LibraryRaster) -> Band:
         nodata=band.nodata,
         stored_range=band.stored_range,
     )
-    return Band(Sunlit(raster.name, counts, elevation), band.grid, scale=band.scale, units="1")
+    return Band(
+        SunCorrectedRaster(raster.name, counts, elevation), band.grid, scale=band.scale, units="1"
+    )

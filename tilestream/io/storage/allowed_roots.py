@@ -85,11 +85,11 @@ class Roots:
                 raise InputError(f"{redact(normalise(root))} must be a folder or a plain URL")
             self._roots.append(parts)
 
-    def includes(self, location: Location) -> bool:
+    def is_root(self, location: Location) -> bool:
         """Return whether a location is itself one of the roots."""
         return _canonical_parts(location) in self._roots
 
-    def holds(self, location: Location) -> bool:
+    def contains(self, location: Location) -> bool:
         """Return whether a location is one of the roots or lies under one."""
         parts = _canonical_parts(location)
         if not parts:
@@ -98,7 +98,7 @@ class Roots:
 
     def check(self, location: Location) -> None:
         """Raise `OutsideError` if a location is, or links to, something outside the roots."""
-        if not self.holds(location):
+        if not self.contains(location):
             raise OutsideError(
                 f"{redact(normalise(location))} is outside the folders and URLs that may be read"
             )

@@ -24,7 +24,7 @@ def check_replaceable(path: PathOrUrl, is_ours: Callable[[Path], bool], overwrit
     with write_errors(str(path)), ExitStack() as stack:
         if not path.exists():
             return
-        local_file = File.at(path).fetched(stack)
+        local_file = File.at(path).as_local(stack)
         if not is_ours(local_file.path):
             raise InputError(f"{path} exists and is not tilestream's; choose another output")
     if not overwrite:

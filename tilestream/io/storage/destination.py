@@ -97,7 +97,7 @@ class Destination:
             return attrs
         return self._read_json(f"{self.final}/.zattrs")
 
-    def existing(self) -> Mapping[str, Any] | None:
+    def existing_provenance(self) -> Mapping[str, Any] | None:
         """Return the provenance of the finished store here: its `tilestream` attribute.
 
         Return None if there is nothing here, or only an unfinished store. Anything that tilestream
@@ -158,7 +158,7 @@ class Destination:
         The journal is empty if there was none. Raise `BusyError` if another run is writing.
         """
         self._lease.take()
-        if not self.existing():
+        if not self.existing_provenance():
             self.staging = self.final
         return self._read_journal()
 
@@ -249,7 +249,7 @@ class Destination:
         """
         self._lease.check()
         if self.staging != self.final:
-            self.existing()  # refuses to go on if something foreign has taken the store's place
+            self.existing_provenance()  # refuses to go on if something foreign has taken the store's place
             keys = [key for key in self.own_files(self.staging) if key not in documents]
             self._mark_unfinished({"fingerprint": None})
             self.clear(self.final)
@@ -313,7 +313,7 @@ class Destination:
 
     def close(self) -> None:
         """Give up the right to write here."""
-        self._lease.give_up()
+        self._lease.release()
 
 
 class FolderDestination(Destination):
@@ -418,7 +418,7 @@ class FolderDestination(Destination):
         staging = Path(self.staging)
         if durable:
             flush([staging, *staging.rglob("*")])
-        if self.existing():
+        if self.existing_provenance():
             shutil.rmtree(f"{self.staging}/{REPLACED}", ignore_errors=True)
             Path(self.final).rename(f"{self.staging}/{REPLACED}")
         staging.rename(self.final)

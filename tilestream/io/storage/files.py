@@ -133,7 +133,7 @@ class File:
             except AbsentError:
                 if remote.is_web:  # in an object store, it may be a folder
                     raise
-        info = remote.about()
+        info = remote.info()
         if info["type"] == "directory":
             raise InputError(f"{self.label} is a folder, where a file is expected")
         size = info["size"]
@@ -167,7 +167,7 @@ class File:
 
     @property
     def path(self) -> Path:
-        """The path of a local file. For one that may be remote, call `fetched` first."""
+        """The path of a local file. For one that may be remote, call `as_local` first."""
         assert isinstance(self.place, Path)
         if not self.is_copy:
             check(self.place)
@@ -242,7 +242,7 @@ class File:
             return self.path.open("rb")
         return io.BufferedReader(_RemoteFileIO(self), buffer)
 
-    def fetched(self, stack: ExitStack) -> "File":
+    def as_local(self, stack: ExitStack) -> "File":
         """Return this file if it is local, or else a local copy that lasts until `stack` closes.
 
         This is for libraries that read only local files.
@@ -290,7 +290,7 @@ def _temporary_folder(stack: ExitStack) -> Path:
     return Path(stack.enter_context(TemporaryDirectory("-tilestream")))
 
 
-def in_folder(folder: PathOrUrl) -> list[File]:
+def files_in_folder(folder: PathOrUrl) -> list[File]:
     """Return the files directly within a folder, sorted by name, without the hidden ones."""
     if isinstance(folder, Remote):
         return _in_remote_folder(folder)
@@ -325,7 +325,9 @@ def has_tar_signature(head: bytes) -> bool:
     return head[257:262] == b"ustar"
 
 
-def in_archive(path: PathOrUrl, wanted: Callable[[str], object], stack: ExitStack) -> list[File]:
+def files_in_archive(
+    path: PathOrUrl, wanted: Callable[[str], object], stack: ExitStack
+) -> list[File]:
     """Return the files in a tar archive whose names `wanted` accepts, without the hidden ones.
 
     The members of a plain archive are read where they are. Those of a compressed one are unpacked

@@ -82,7 +82,7 @@ class Lease:
         if self._renewer.is_alive() and time.time() - self._renewed > LAPSE_SECONDS / 2:
             self.check()
 
-    def give_up(self) -> None:
+    def release(self) -> None:
         """Stop renewing the lease, and delete its object unless another run has taken over."""
         _held.discard(self._id)
         if self._renewer.is_alive():

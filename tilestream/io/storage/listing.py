@@ -31,7 +31,7 @@ class FolderEntry(NamedTuple):
     size: int = 0  # bytes
     time: float = 0.0  # of the last modification, in seconds since 1970
     etag: str = ""  # only in an object store
-    touched: int = 0  # ctime in nanoseconds: a reason to look closer, but no part of a signature
+    ctime_ns: int = 0  # ctime in nanoseconds: a reason to look closer, but no part of a signature
 
 
 def open_file(address: str) -> IO[bytes]:
@@ -71,7 +71,7 @@ class Disk:
         if stat.S_ISLNK(status.st_mode):
             link = FolderEntry(name, address, "link", status.st_size, status.st_mtime)
             target = os.path.realpath(address)
-            if not self.roots.holds(target) or Path(folder).is_relative_to(target):
+            if not self.roots.contains(target) or Path(folder).is_relative_to(target):
                 return link
             try:
                 status = Path(address).stat()
@@ -88,7 +88,7 @@ class Disk:
             )
         return None
 
-    def again(self, entry: FolderEntry) -> FolderEntry | None:
+    def refreshed(self, entry: FolderEntry) -> FolderEntry | None:
         """Return an entry as it is now, or None if it has gone."""
         return self.entry(entry.address)
 
@@ -145,11 +145,11 @@ class Bucket:
         """Describe what is at an address, or return None if there is nothing."""
         remote = Remote.at(address)
         try:
-            return _entry_from_info(remote.name, remote.url, remote.about())
+            return _entry_from_info(remote.name, remote.url, remote.info())
         except AbsentError:
             return None
 
-    def again(self, entry: FolderEntry) -> FolderEntry | None:
+    def refreshed(self, entry: FolderEntry) -> FolderEntry | None:
         """Return the entry without a request, since any version of an object is complete."""
         return entry
 

@@ -232,7 +232,7 @@ class Remote:
             return DeniedError(message)
         return TilestreamError(message)
 
-    def about(self) -> Mapping[str, Any]:
+    def info(self) -> Mapping[str, Any]:
         """Ask the server for fsspec's description of this: its `type`, its `size` and more."""
         self.fs.invalidate_cache()
         return self._attempt(lambda: dict(self.fs.info(self.path)))
@@ -240,7 +240,7 @@ class Remote:
     def exists(self) -> bool:
         """Return whether there is an object or a folder here. A failure to find out is raised."""
         try:
-            return bool(self.about())
+            return bool(self.info())
         except AbsentError:
             return False
 
@@ -265,7 +265,7 @@ class Remote:
         if self.url.startswith(S3):
             return await self._attempt_async(lambda: self._start_from_s3(size))
         # Some other file systems refuse a range that ends beyond the object.
-        info = await _in_thread(self.about)
+        info = await _in_thread(self.info)
         if info["type"] == "directory" or not info["size"]:
             return Reply(b"")
         data = await self.fetch(0, min(size, info["size"]))

@@ -75,7 +75,7 @@ class RemoteStoreFiles:
     def fingerprint(self, key: str) -> str | None:
         """Return an object's size and ETag."""
         try:
-            info = (self._root / key).about()
+            info = (self._root / key).info()
         except AbsentError:
             return None
         if info.get("type") != "file":

@@ -8,7 +8,7 @@ import xarray as xr
 
 from tilestream.io.formats.cf import CfGroup, CfVariable, plane_index
 from tilestream.io.formats.chunked_raster import assign
-from tilestream.io.writers.zarr_metadata import Description
+from tilestream.io.writers.zarr_metadata import StoreDescription
 from tilestream.model.grid import Window
 from tilestream.model.scene import Array, device_dtype
 
@@ -79,7 +79,7 @@ def group_of(data: xr.Dataset | xr.DataArray, name: str = "value") -> CfGroup:
 class MemorySink:
     """The receiver of a run's results that keeps them in memory, with an array for each layer."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: StoreDescription) -> None:
         layers = description.layers
         self._fills = {layer.name: layer.fill for layer in layers}
         self.arrays = {layer.name: np.empty(layer.grid.shape, layer.dtype) for layer in layers}
@@ -92,7 +92,7 @@ class MemorySink:
         """Take a window of a layer. None for `values` means that it is all fill."""
         self.arrays[name][window.slices] = self._fills[name] if values is None else values
 
-    def dataset(self, description: Description) -> xr.Dataset:
+    def dataset(self, description: StoreDescription) -> xr.Dataset:
         """Return the results with their coordinates, decoded as a product on disk would be."""
         variables: dict[str, Any] = {}
         for array in description.arrays:

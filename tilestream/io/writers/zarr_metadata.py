@@ -89,7 +89,7 @@ def describe_input(band: Band) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Description:
+class StoreDescription:
     """All that a product or a scene store says about itself.
 
     Attributes
@@ -140,7 +140,7 @@ class Description:
         attrs.update({key: value for key, value in scene_attrs.items() if value})
         attrs.update(scene.constants)
         if len(self._suffixes) == 1:
-            attrs.update(geozarr(self.layers[0].grid, ""))
+            attrs.update(geozarr_attributes(self.layers[0].grid, ""))
 
         provenance = {
             "format": FORMAT,
@@ -159,9 +159,9 @@ class Description:
         """Every array of the store: each grid's coordinates, and then the layers."""
         arrays: list[StoredArray] = []
         for grid, suffix in self._suffixes.items():
-            arrays.extend(coordinates(grid, suffix))
+            arrays.extend(coordinate_arrays(grid, suffix))
         for layer in self.layers:
-            arrays.append(stored(layer, self._suffixes[layer.grid]))
+            arrays.append(layer_array(layer, self._suffixes[layer.grid]))
         return arrays
 
 
@@ -170,12 +170,12 @@ def _is_resampled_swath(grid: Geometry) -> bool:
     return isinstance(grid, Swath) and grid.shape != grid.lat.shape
 
 
-def stored(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
+def layer_array(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
     """Return the array that stores a layer, with its georeferencing.
 
     `end` is the suffix of its grid. With `steps`, the array has a time axis of that length.
     """
-    attrs = {**layer.attributes, **geozarr(layer.grid, end)}
+    attrs = {**layer.attributes, **geozarr_attributes(layer.grid, end)}
     if isinstance(layer.grid, Swath):
         attrs["coordinates"] = f"lat{end} lon{end}"
     else:
@@ -192,7 +192,7 @@ def stored(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
     return StoredArray(layer.name, ("time", *dims), attrs, layer=layer, steps=(steps,))
 
 
-def geozarr(grid: Geometry, end: str) -> dict[str, Any]:
+def geozarr_attributes(grid: Geometry, end: str) -> dict[str, Any]:
     """Return the GeoZarr attributes of a grid whose suffix is `end`. A swath has none."""
     if isinstance(grid, Swath):
         return {}
@@ -208,7 +208,7 @@ def geozarr(grid: Geometry, end: str) -> dict[str, Any]:
     return attrs
 
 
-def coordinates(grid: Geometry, end: str) -> Iterator[StoredArray]:
+def coordinate_arrays(grid: Geometry, end: str) -> Iterator[StoredArray]:
     """Return the CF coordinate arrays of a grid or a swath whose suffix is `end`."""
     if isinstance(grid, Swath):
         return _swath_coordinates(grid, end)

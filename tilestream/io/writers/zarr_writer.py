@@ -17,7 +17,7 @@ from tilestream.io.storage.destination import destination, write_errors
 from tilestream.io.storage.locations import UNFINISHED, is_url, redact
 from tilestream.io.storage.store_keys import is_chunk
 from tilestream.io.writers.zarr_metadata import (
-    Description,
+    StoreDescription,
     chunk_key,
     chunk_shape,
     documents,
@@ -25,7 +25,7 @@ from tilestream.io.writers.zarr_metadata import (
 )
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Index, Tiling, Window
-from tilestream.model.layer import Layer, is_filled
+from tilestream.model.layer import Layer, is_all_fill
 from tilestream.model.scene import Array
 
 # The time from one writing of the journal to the next is at least this many seconds, and at least
@@ -42,7 +42,7 @@ class _PartialChunk:
     missing_pixels: int
 
 
-class Writer:
+class ZarrWriter:
     """The writer of one Zarr store, which takes windows of its layers from any number of threads.
 
     Enter it as a context, `write` every window that is `pending`, and then `publish`. If the block
@@ -65,7 +65,12 @@ class Writer:
     """
 
     def __init__(
-        self, location: str, description: Description, zarr_format: int, overwrite: bool, maker: str
+        self,
+        location: str,
+        description: StoreDescription,
+        zarr_format: int,
+        overwrite: bool,
+        maker: str,
     ) -> None:
         if zarr_format not in (2, 3):
             raise InputError(f"zarr_format={zarr_format} is not 2 or 3")
@@ -90,7 +95,7 @@ class Writer:
         self._journal_fingerprint = f"{fingerprint} {zarr_format} {maker}" if fingerprint else None
 
         for record in description.origin["inputs"].values():
-            if holds(location, record["source"]):
+            if output_contains(location, record["source"]):
                 raise InputError(f"{redact(location)} holds an input; choose another output")
         with write_errors(location):
             self._destination = destination(location)
@@ -99,7 +104,7 @@ class Writer:
     def _check_existing_store(self, fingerprint: str | None, overwrite: bool) -> bool:
         """Return whether the store is up to date, and refuse one that must not be replaced."""
         place = self._destination
-        provenance = place.existing()
+        provenance = place.existing_provenance()
         if not provenance:
             return False
 
@@ -226,7 +231,7 @@ class Writer:
         data = b""
         # In v2 an array that readers must not mask has no fill value, so it needs every chunk.
         needs_every_chunk = self.zarr_format == 2 and not layer.masks
-        if needs_every_chunk or (values is not None and not is_filled(values, layer.fill)):
+        if needs_every_chunk or (values is not None and not is_all_fill(values, layer.fill)):
             data = COMPRESSOR.encode(self._padded(layer, values))
         with write_errors(self.location):
             if data:
@@ -272,7 +277,7 @@ class Writer:
         seconds_taken = time.monotonic() - start
         self._journal_due = start + max(JOURNAL_SECONDS, JOURNAL_COST_FACTOR * seconds_taken)
 
-    def publish(self, description: Description) -> None:
+    def publish(self, description: StoreDescription) -> None:
         """Finish the store with the metadata of `description`, which has the run's findings."""
         skeleton_files = self._skeleton.result()
         # The total size of the chunks lets a later run notice that some have been lost.
@@ -287,7 +292,7 @@ class Writer:
         self._is_staging = False
 
 
-def holds(output: str, source: str) -> bool:
+def output_contains(output: str, source: str) -> bool:
     """Return whether an input lies within an output store, so that writing would destroy it.
 
     `source` is a raster's name. That is an absolute path or a URL without credentials, unless the

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import lru_cache, wraps
 from pathlib import Path
 
-from tilestream.model.csv_table import Row, plain, read_rows
+from tilestream.model.csv_table import Row, plain_label, read_rows
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.text import MAX_TEXT
 
@@ -74,13 +74,13 @@ def _cached_by_content(read: Callable[[str], list[float]]) -> Callable[[str], li
 
 def _class_name(row: Row, allowed_names: tuple[str, ...]) -> str:
     """Return the name of a row's class, which the row may give by name or by number."""
-    name = plain(row.cells.get("class", ""))
+    name = plain_label(row.cells.get("class", ""))
     if name[:1].isdecimal():
         number = row.number("class")
         if number is not None and number in range(1, len(CLASSES) + 1):
             return CLASSES[int(number) - 1]
     if name not in allowed_names:
-        raise InputError(f"{row.place}: {unknown('class', name, allowed_names)}")
+        raise InputError(f"{row.location}: {unknown('class', name, allowed_names)}")
     return name
 
 
@@ -100,10 +100,10 @@ def read_legend(name_or_path: str) -> list[float]:
 def _built_in_legend(legend_name: str) -> dict[int, str]:
     """Return the name of each code's class in one of the legends of legends.toml."""
     legends = tomllib.loads((FOLDER / "legends.toml").read_text())
-    if plain(legend_name) not in legends:
+    if plain_label(legend_name) not in legends:
         raise unknown("legend", legend_name, legends)
     class_by_code = {}
-    for class_name, codes in legends[plain(legend_name)].items():
+    for class_name, codes in legends[plain_label(legend_name)].items():
         for code in codes:
             class_by_code[code] = class_name
     return class_by_code
@@ -116,14 +116,14 @@ def _read_legend_file(path: str) -> dict[int, str]:
         code = row.number("code")
         name = _class_name(row, CLASSES)
         if code is None or not (code.is_integer() and 0 <= code <= LARGEST_CODE):
-            raise InputError(f"{row.place}: code must be a whole number, 0 to {LARGEST_CODE}")
+            raise InputError(f"{row.location}: code must be a whole number, 0 to {LARGEST_CODE}")
         # "1.000" and "1,000" may mean one or a thousand.
         written = row.cells["code"]
         if code and len(written) > 4 and written[-4] in ".,":
-            raise InputError(f"{row.place}: write the code {written} as digits alone")
+            raise InputError(f"{row.location}: write the code {written} as digits alone")
         earlier_name = class_by_code.setdefault(int(code), name)
         if earlier_name != name:
-            raise InputError(f"{row.place}: code {code:.0f} is {earlier_name} already")
+            raise InputError(f"{row.location}: code {code:.0f} is {earlier_name} already")
     if not class_by_code:
         raise InputError(f"the legend {path} has no rows")
     return class_by_code
@@ -159,7 +159,7 @@ def _read_emissivity_file(path: Path) -> dict[str, list[float]]:
         earlier_terms = terms_by_name.setdefault(name, terms)
         # They are compared as text, in which a missing sigma, NaN, equals itself.
         if str(earlier_terms) != str(terms):
-            raise InputError(f"{row.place}: {name} has other values above")
+            raise InputError(f"{row.location}: {name} has other values above")
     if not terms_by_name:
         raise InputError(f"the emissivity table {path} has no rows")
     return terms_by_name
@@ -189,5 +189,5 @@ def _read_term(row: Row, column: str) -> float:
     is_emissivity = column.startswith(("ev_", "es_"))
     low, high = _EMISSIVITY_LIMITS if is_emissivity else _SMALL_TERM_LIMITS
     if value is None or not low <= value <= high:
-        raise InputError(f"{row.place}: {column} must be a number from {low} to {high}")
+        raise InputError(f"{row.location}: {column} must be a number from {low} to {high}")
     return value

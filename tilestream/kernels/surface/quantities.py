@@ -1,13 +1,13 @@
 """The inputs, parameters and outputs that several modules of surface kernels declare alike."""
 
 from tilestream.kernels.declarations import Input, Output, Parameter
-from tilestream.model.dates import DAYS
+from tilestream.model.dates import DATE_UNITS
 
 RED = Input("red", units="1", typical=(0.02, 0.3))
 NIR = Input("nir", units="1", typical=(0.05, 0.6))
 NDVI = Input("ndvi", units="1", typical=(-0.3, 0.9))
 
-SCENE_DAY = Parameter("scene_day", units=DAYS)
+SCENE_DAY = Parameter("scene_day", units=DATE_UNITS)
 SUN_ELEVATION = Parameter("sun_elevation", range=(1, 90), description="degrees")
 # Where the sun stands, and how the grid's columns and rows lie.
 SUN_AND_GRID = [

@@ -17,7 +17,7 @@ import numpy as np
 from tilestream.kernels.coefficient_sets import COEFFICIENTS
 from tilestream.kernels.declarations import Input, Output, Parameter, PixelKernel, ReduceKernel
 from tilestream.kernels.surface.quantities import REFLECTANCE_OUTPUT, SCENE_DAY
-from tilestream.model.dates import DAYS, day_of
+from tilestream.model.dates import DATE_UNITS, day_of
 from tilestream.model.errors import InputError
 
 SOURCE = Path(__file__).with_suffix(".cl")
@@ -234,10 +234,10 @@ fusion = PixelKernel(
     ],
     parameters=[
         SCENE_DAY,
-        Parameter("before_day", units=DAYS),
-        Parameter("after_day", units=DAYS),
-        Parameter("coarse_before_day", units=DAYS),
-        Parameter("coarse_after_day", units=DAYS),
+        Parameter("before_day", units=DATE_UNITS),
+        Parameter("after_day", units=DATE_UNITS),
+        Parameter("coarse_before_day", units=DATE_UNITS),
+        Parameter("coarse_after_day", units=DATE_UNITS),
         Parameter("pair_days", 1, range=(0, 366), description="by which a pair's dates may differ"),
         Parameter("share", 0.0, description="of the way from one anchor to the other"),
     ],

@@ -17,12 +17,12 @@ from tilestream.io.storage.locations import redact
 from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
-from tilestream.model.layer import CHUNK, Layer, chunk_of, is_filled
+from tilestream.model.layer import CHUNK, Layer, chunk_of, is_all_fill
 from tilestream.model.scene import Array
 from tilestream.mosaics.storage.assembly import Assembler
 from tilestream.mosaics.storage.overviews import halved, levels
 from tilestream.mosaics.storage.records import ChunkKey
-from tilestream.mosaics.storage.staging import Base, Staging
+from tilestream.mosaics.storage.staging import Staging, StagingBase
 
 QUARTER_SIDE = CHUNK // 2  # pixels that a child covers along each side of its parent
 
@@ -105,7 +105,7 @@ class ChunkWriter:
             return
         changed: _ChangedLayers = {}
         for name, layer in self._layers.items():
-            has_data = bool(arrays) and not is_filled(arrays[name], layer.fill)
+            has_data = bool(arrays) and not is_all_fill(arrays[name], layer.fill)
             new_values = _ChunkValues(region, arrays[name]) if has_data else None
             if self._stage(layer, 0, key, self._to_chunk(layer, 0, key, new_values)):
                 changed[name] = new_values
@@ -154,7 +154,7 @@ class ChunkWriter:
     def _read(self, layer: Layer, level: int, key: ChunkKey) -> Array | None:
         """Read a chunk as it is staged, or else as the mosaic has it."""
         file = self._file(layer, level, key)
-        if self._staging.base is Base.REPLACED and file not in self._staging.sizes:
+        if self._staging.base is StagingBase.REPLACED and file not in self._staging.sizes:
             return None  # the mosaic's own chunks are about to go
         data = self._staging.read(file)
         if data is None:
@@ -163,7 +163,7 @@ class ChunkWriter:
         try:
             decode_blosc(np.frombuffer(data, "u1"), chunk)
         except (ValueError, RuntimeError) as error:
-            where = f"{redact(self._staging.place.location)}/{file}"
+            where = f"{redact(self._staging.destination.location)}/{file}"
             raise InputError(f"{where} is corrupt; mend the mosaic with --rebuild") from error
         return chunk
 
@@ -175,10 +175,10 @@ class ChunkWriter:
         file = self._file(layer, level, key)
         data = b"" if chunk is None else COMPRESSOR.encode(chunk)
         base = self._staging.base
-        if not data and base in (Base.NOTHING, Base.REPLACED):
+        if not data and base in (StagingBase.NOTHING, StagingBase.REPLACED):
             return False  # there is no old chunk to remove
         # After an update that was cut short, an equal chunk may still have outdated overviews.
-        may_be_skipped = base is Base.SETTLED and level == 0
+        may_be_skipped = base is StagingBase.SETTLED and level == 0
         if may_be_skipped and data == (self._staging.read(file) or b""):
             return False
         self._staging.put(file, data)
@@ -242,7 +242,7 @@ class ChunkWriter:
                 chunk[quarter.within(window).slices] = layer.fill
             if values is not None:
                 chunk[values.window.within(window).slices] = values.array
-        return None if is_filled(chunk, layer.fill) else chunk
+        return None if is_all_fill(chunk, layer.fill) else chunk
 
 
 def _pad(layer: Layer, values: _ChunkValues, outer: Window) -> Array:

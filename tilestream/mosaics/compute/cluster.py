@@ -16,7 +16,7 @@ from itertools import chain
 from typing import Any, TypeVar
 
 from tilestream._version import __version__
-from tilestream.engine.events import Stats, add
+from tilestream.engine.events import Stats, add_stats
 from tilestream.io.storage.locations import redact
 from tilestream.io.storage.store_keys import is_chunk
 from tilestream.model.errors import InputError, SceneError, TilestreamError, TilestreamWarning
@@ -35,8 +35,8 @@ from tilestream.mosaics.compute.work import (
     observing_tasks,
 )
 from tilestream.mosaics.compute.workers import (
-    Listener,
     OwnDevices,
+    ProgressListener,
     describe_devices,
     run_in_rounds,
     without_repeats,
@@ -107,7 +107,7 @@ class Cluster:
         return chain.from_iterable(results[number] for number in sorted(results))
 
     def perform(
-        self, work: Work, journal: Journal, progress: Listener
+        self, work: Work, journal: Journal, progress: ProgressListener
     ) -> tuple[Stats, SceneWarnings]:
         """Have the workers do some work, and stage all that it makes."""
         self._stats = Stats()
@@ -128,7 +128,9 @@ class Cluster:
                 self._take_report(report, journal)
                 task_ended()
 
-    def _perform_without_store(self, work: Work, journal: Journal, progress: Listener) -> None:
+    def _perform_without_store(
+        self, work: Work, journal: Journal, progress: ProgressListener
+    ) -> None:
         """Have the workers send their observations here, and composite them in this process.
 
         This serves where some worker cannot reach the store, as when it is on the caller's disk.
@@ -140,7 +142,7 @@ class Cluster:
         warnings.warn(message, TilestreamWarning, stacklevel=1)
         observed = MemoryJournal(forward_to=journal)
         # Asking for more workers than there are scenes gives one scene to a task.
-        tasks = observing_tasks(work, workers=len(work.observe) + 1)
+        tasks = observing_tasks(work, workers=len(work.to_observe) + 1)
         calls = [(self._context(task.scenes), task, None) for task in tasks]
         for _, report in self._run_calls(cluster_tasks.perform, calls):
             self._take_report(report, observed)
@@ -152,9 +154,9 @@ class Cluster:
             sources = Sources(replace(recipes, options=options), stack)
             sources.addresses = self._sources.addresses
             devices = OwnDevices(sources, self._store.staging)
-            remaining = work.having(observed.observations)
+            remaining = work.with_observations(observed.observations)
             stats, scene_warnings = devices.perform(remaining, journal, progress)
-        add(self._stats, stats)
+        add_stats(self._stats, stats)
         self._warnings += scene_warnings
 
     def _take_report(self, report: TaskReport, journal: Journal) -> None:
@@ -167,9 +169,9 @@ class Cluster:
             journal.observed(source, observation)
         for chunk, files in report.journal.chunks.items():
             journal.composited(chunk, files)
-        add(self._stats, report.stats)
+        add_stats(self._stats, report.stats)
         self._warnings += report.warnings
-        self._sources.setup.timeline.absorb(report.timeline)
+        self._sources.setup.timeline.merge(report.timeline)
 
     # What is sent with a task
 
@@ -190,7 +192,7 @@ class Cluster:
     def _staging_address(self, task: Work | None = None) -> StagingAddress:
         """Return where the staged files are, with the sizes of those that a task may read."""
         staging = self._store.staging
-        destination = staging.place
+        destination = staging.destination
         return StagingAddress(
             location=destination.location if staging.is_remote else destination.final,
             folder=destination.staging,

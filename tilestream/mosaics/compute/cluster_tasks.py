@@ -22,7 +22,7 @@ from tilestream.model.errors import SceneError, TilestreamError
 from tilestream.mosaics.compute.work import MemoryJournal, SceneWarnings, Work
 from tilestream.mosaics.compute.workers import OwnDevices
 from tilestream.mosaics.open_scenes import Recipes, Sources
-from tilestream.mosaics.storage.staging import Base, Staging
+from tilestream.mosaics.storage.staging import Staging, StagingBase
 from tilestream.mosaics.survey import Asked, Map, NewScene, survey
 
 # After seeing the caller's token in a remote journal, a worker writes for so long without looking
@@ -90,7 +90,7 @@ class StagingAddress:
     location: str
     folder: str
     token: str
-    base: Base
+    base: StagingBase
     sizes: Mapping[str, int]
 
 
@@ -140,8 +140,8 @@ class _WorkerStaging(Staging):
         """Return whether the journal can be read from here, and holds the caller's token."""
         if time.monotonic() < _trusted_until.get(self._token, 0):
             return True
-        with write_errors(self.place.location):
-            journal = self.place.read(f"{self.place.staging}/{UNFINISHED}")
+        with write_errors(self.destination.location):
+            journal = self.destination.read(f"{self.destination.staging}/{UNFINISHED}")
         if not journal or json.loads(journal).get("token") != self._token:
             return False
         seconds = TRUSTED_SECONDS if self.is_remote else 0  # a disk is asked each time
@@ -151,7 +151,7 @@ class _WorkerStaging(Staging):
 
     def _write(self, key: str, parts: Iterable[bytes]) -> None:
         if not self.may_write():
-            raise TilestreamError(f"a worker cannot reach {redact(self.place.location)}")
+            raise TilestreamError(f"a worker cannot reach {redact(self.destination.location)}")
         super()._write(key, parts)
 
 
@@ -159,7 +159,7 @@ class _MemoryStaging(Staging):
     """A stand-in for a store that the worker cannot reach. It keeps the `files` to send back."""
 
     def __init__(self) -> None:
-        super().__init__(Destination("unused"), Base.NOTHING)
+        super().__init__(Destination("unused"), StagingBase.NOTHING)
         self.files: dict[str, bytes] = {}
 
     def _write(self, key: str, parts: Iterable[bytes]) -> None:
@@ -185,7 +185,7 @@ def _returning_errors(
 def describe_worker(context: TaskContext, address: StagingAddress) -> WorkerInfo:
     """Find this worker's devices, and whether it can reach the staged files."""
     with ExitStack() as stack:
-        devices = context.open_sources(stack).setup.makers
+        devices = context.open_sources(stack).setup.device_labels
         try:
             staging = stack.enter_context(closing(_WorkerStaging(address)))
             reaches_store = staging.may_write()

@@ -20,11 +20,11 @@ from tilestream.engine.compositor import Compositor
 from tilestream.engine.events import Progress, Stats
 from tilestream.engine.intermediates import Intermediates
 from tilestream.engine.threads import block_on
-from tilestream.engine.warp_tasks import Place
+from tilestream.engine.warp_tasks import WarpDestination
 from tilestream.engine.warps import Warp, Warper
 from tilestream.io.storage.locations import is_url
 from tilestream.io.storage.spool import Spool
-from tilestream.model.grid import Index, Window, bounding
+from tilestream.model.grid import Index, Window, bounding_window
 from tilestream.model.layer import CHUNK, chunk_of
 from tilestream.model.scene import Array
 from tilestream.mosaics.compute.chunks import ChunkWriter
@@ -35,10 +35,12 @@ from tilestream.mosaics.storage.observations import ObservationBuilder, Observat
 from tilestream.mosaics.storage.records import ChunkKey, SceneRecord
 from tilestream.mosaics.storage.staging import Staging
 from tilestream.plan.mosaic.stacks import Piece, ReadPiece, Stack, StackPlanner
-from tilestream.plan.mosaic.warp import Warping
+from tilestream.plan.mosaic.warp import WarpPlan
 
-HELD_IN_HOST_MEMORY = 160 << 20  # bytes of stacks, on a device that has no memory of its own
-IN_MEMORY = 32 << 20  # bytes of an observation that is being made; the rest waits in a file
+MAX_HELD_HOST_BYTES = 160 << 20  # bytes of stacks, on a device that has no memory of its own
+SPOOL_MEMORY_BYTES = (
+    32 << 20
+)  # bytes of an observation that is being made; the rest waits in a file
 LOCAL_AHEAD = 3  # scenes that are opened and planned before their turn
 REMOTE_AHEAD = 12  # the same, if any of them is at a URL
 OPEN_OBSERVATIONS = 256  # stored ones, whose heads are kept in memory
@@ -47,7 +49,7 @@ REMOTE_READERS = 16  # threads that read observations from a remote store
 # The chunks that each scene must be warped onto, by its source.
 _ChunksBySource = Mapping[str, Sequence[Index]]
 # Where on the device a scene's values go, for each chunk whose stack is held there.
-_Places = Mapping[Index, Place]
+_Places = Mapping[Index, WarpDestination]
 
 
 def run_on_device(
@@ -81,7 +83,7 @@ class _ObservationSink:
         self._on_complete = on_complete
         self._builder: ObservationBuilder | None = None
 
-    def begin(self, warping: Warping) -> None:
+    def begin(self, warping: WarpPlan) -> None:
         """Make ready for the warp's layers, which are known only once it has been planned."""
         assert self._spool
         layers = list(warping.warped.layers.values())
@@ -140,7 +142,9 @@ class _DeviceRun:
         self._windows: dict[str, dict[Index, Window]] = {}  # its footprint, by chunk
         for source, scene in self._scenes.items():
             self._windows[source] = {chunk_of(window): window for window in scene.footprint}
-        self._to_store = {scene.source for scene in work.observe}  # those that are not staged yet
+        self._to_store = {
+            scene.source for scene in work.to_observe
+        }  # those that are not staged yet
         self._scratch: dict[str, ObservationBuilder] = {}
 
         self._scratch_spool = _new_spool()
@@ -150,11 +154,11 @@ class _DeviceRun:
         advance = _WindowProgress(self._windows_to_compute(), progress).advance
 
         setup = sources.setup
-        self._composite = sources.composite(work.design.grid)
+        self._composite = sources.composite(work.spec.grid)
         self._writer = ChunkWriter(
             staging,
             self._composite.layers,
-            work.design.zarr_format,
+            work.spec.zarr_format,
             self._regions,
             work.staged,
             work.levels,
@@ -163,7 +167,7 @@ class _DeviceRun:
         self._planner = StackPlanner(self._composite, setup.limits, setup.context.by_rows)
         self._max_held_bytes = setup.limits.budget // 2
         if setup.context.device.shares_host_memory:
-            self._max_held_bytes = min(self._max_held_bytes, HELD_IN_HOST_MEMORY)
+            self._max_held_bytes = min(self._max_held_bytes, MAX_HELD_HOST_BYTES)
 
         # A patch waits for its blocks of the scene, so more jobs are admitted than can work.
         waiting_jobs = setup.threads(remote=False) - 1
@@ -189,12 +193,12 @@ class _DeviceRun:
         windows = [self._windows[scene.source][row, col] for scene in self._work.chunks[key]]
         if not windows:
             return Window(row * CHUNK, col * CHUNK, 1, 1)
-        return bounding(windows)
+        return bounding_window(windows)
 
     def _windows_to_compute(self) -> list[Window]:
         """Return every window that will be composited or warped, for counting progress."""
         windows = list(self._regions.values())
-        for scene in self._work.observe:
+        for scene in self._work.to_observe:
             windows += scene.footprint
         for key in self._work.chunks:
             _, index = key
@@ -230,7 +234,7 @@ class _DeviceRun:
                 await self._composite_block(block)
             await self._store_observations()  # any that are under none of the chunks
             for key in sort_in_z_order(self._work.staged):
-                await scheduler.turn()
+                await scheduler.wait_for_turn()
                 scheduler.start(partial(self._writer.add_staged, key), [])
 
     # Compositing
@@ -281,16 +285,16 @@ class _DeviceRun:
     ) -> None:
         """Hold a block's stacks on the device, warp scenes into them, and start to composite."""
         # The scenes are planned while the buffers are awaited. Their places are filled in below.
-        places: dict[str, dict[Index, Place]] = {source: {} for source in to_warp}
+        places: dict[str, dict[Index, WarpDestination]] = {source: {} for source in to_warp}
         self._queue_warps(to_warp, places)
         stacks = [self._whole_stack(key) for key in keys]
         await self.scheduler.drain()  # so that the last block's buffers can be reused
-        reservations = [await self.scheduler.take({}, [stack.size]) for stack in stacks]
+        reservations = [await self.scheduler.reserve({}, [stack.size]) for stack in stacks]
         for stack, reservation in zip(stacks, reservations, strict=True):
             buffer = reservation.buffers[0]
             for piece, start in stack.starts.items():
                 if not piece.read:
-                    place = Place(buffer, start, piece.window, self._composite.inputs)
+                    place = WarpDestination(buffer, start, piece.window, self._composite.inputs)
                     places[piece.scene][chunk_of(piece.window)] = place
         await self.warper.run()
         for stack, reservation in zip(stacks, reservations, strict=True):
@@ -304,7 +308,7 @@ class _DeviceRun:
     def _pieces(self, key: ChunkKey) -> list[Piece]:
         """Return each scene's piece of a chunk, in order."""
         _, index = key
-        calendar = self._work.design.calendar
+        calendar = self._work.spec.calendar
         return [
             Piece(
                 scene=scene.source,
@@ -364,9 +368,9 @@ class _DeviceRun:
                 sink = _ObservationSink(scene, self._scratch_spool, self._keep_in_scratch)
         is_only_warp = windows == scene.footprint
 
-        def plan(exit_stack: ExitStack) -> Warping:
+        def plan(exit_stack: ExitStack) -> WarpPlan:
             """Open the scene and plan its warp. The warper calls this in one of its threads."""
-            spec = self._work.design
+            spec = self._work.spec
             warping = self._sources.warping(spec, scene, windows, is_stored, exit_stack)
             if is_only_warp:
                 self._sources.forget(scene.source)
@@ -383,7 +387,7 @@ class _DeviceRun:
         """Stage a complete observation, from where the chunks under it can then read it."""
         observation, parts = builder.finish()
         self._staging.put_large(observation.key, observation.size, parts)
-        self._scenes[scene.source] = scene.changed(observation=observation)
+        self._scenes[scene.source] = scene.replaced(observation=observation)
         self._to_store.discard(scene.source)
         self._journal.observed(scene.source, observation)
 
@@ -392,4 +396,4 @@ class _DeviceRun:
 
 
 def _new_spool() -> Spool:
-    return Spool("observations", IN_MEMORY)
+    return Spool("observations", SPOOL_MEMORY_BYTES)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tilestream.model.grid import bounding
+from tilestream.model.grid import bounding_window
 from tilestream.model.layer import CHUNK
 from tilestream.mosaics.storage.records import ChunkKey, SceneRecord
 
@@ -24,7 +24,7 @@ def sort_by_place(scenes: Iterable[SceneRecord]) -> list[SceneRecord]:
 
 def _place_key(scene: SceneRecord) -> tuple[int, int, int, str]:
     """Return the column and row of the cell at a scene's centre, and then what breaks ties."""
-    box = bounding(scene.footprint)
+    box = bounding_window(scene.footprint)
     centre_row = box.row + box.height // 2
     centre_col = box.col + box.width // 2
     return centre_col // CELL_SIDE, centre_row // CELL_SIDE, centre_col, scene.source

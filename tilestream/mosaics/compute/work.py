@@ -21,11 +21,11 @@ class Work:
 
     Attributes
     ----------
-    design
+    spec
         The mosaic's spec.
     levels
         The levels to write, where 0 is the mosaic itself and the others are its overviews.
-    observe
+    to_observe
         The scenes whose observations are to be made and stored.
     chunks
         The chunks to composite, each with the scenes under it, in order. A scene that has no stored
@@ -35,9 +35,9 @@ class Work:
         Chunks of the first of the `levels` that are staged already, and need only their overviews.
     """
 
-    design: MosaicSpec
+    spec: MosaicSpec
     levels: range
-    observe: Sequence[SceneRecord] = ()
+    to_observe: Sequence[SceneRecord] = ()
     chunks: Mapping[ChunkKey, Sequence[SceneRecord]] = field(default_factory=dict)
     staged: Collection[ChunkKey] = ()
 
@@ -45,22 +45,22 @@ class Work:
     def scenes(self) -> dict[str, SceneRecord]:
         """A new dictionary of all the scenes that the work involves, by source."""
         by_source = {}
-        for scenes in (*self.chunks.values(), self.observe):
+        for scenes in (*self.chunks.values(), self.to_observe):
             for scene in scenes:
                 by_source[scene.source] = scene
         return by_source
 
-    def having(self, observations: Mapping[str, Observation]) -> "Work":
+    def with_observations(self, observations: Mapping[str, Observation]) -> "Work":
         """Return the work that is left once these observations, by source, have been stored."""
         updated = self.scenes
         for source, observation in observations.items():
             if source in updated:
-                updated[source] = updated[source].changed(observation=observation)
-        observe = [scene for scene in self.observe if scene.source not in observations]
+                updated[source] = updated[source].replaced(observation=observation)
+        observe = [scene for scene in self.to_observe if scene.source not in observations]
         chunks = {}
         for key, scenes in self.chunks.items():
             chunks[key] = [updated[scene.source] for scene in scenes]
-        return replace(self, observe=observe, chunks=chunks)
+        return replace(self, to_observe=observe, chunks=chunks)
 
 
 class Journal(Protocol):
@@ -105,12 +105,12 @@ class CompositingTasks(NamedTuple):
 
 def observing_tasks(work: Work, workers: int) -> list[Work]:
     """Split the observations of some work into tasks of a few scenes, for so many workers."""
-    even_share = len(work.observe) // (TASKS_PER_WORKER * workers)
+    even_share = len(work.to_observe) // (TASKS_PER_WORKER * workers)
     scenes_per_task = min(max(even_share, 1), MAX_SCENES_PER_TASK)
     tasks = []
-    for start in range(0, len(work.observe), scenes_per_task):
-        scenes = work.observe[start : start + scenes_per_task]
-        tasks.append(Work(work.design, range(1), observe=scenes))
+    for start in range(0, len(work.to_observe), scenes_per_task):
+        scenes = work.to_observe[start : start + scenes_per_task]
+        tasks.append(Work(work.spec, range(1), to_observe=scenes))
     return tasks
 
 
@@ -131,7 +131,7 @@ def compositing_tasks(work: Work, workers: int) -> CompositingTasks:
     for block in blocks.values():
         chunks = {key: work.chunks[key] for key in block if key in work.chunks}
         staged = [key for key in block if key not in chunks]
-        block_tasks.append(Work(work.design, range(level + 1), chunks=chunks, staged=staged))
+        block_tasks.append(Work(work.spec, range(level + 1), chunks=chunks, staged=staged))
     return CompositingTasks(block_tasks, _overview_tasks(work, level, blocks))
 
 
@@ -151,4 +151,4 @@ def _overview_tasks(work: Work, level: int, staged: Iterable[ChunkKey]) -> list[
     by_step: defaultdict[int, list[ChunkKey]] = defaultdict(list)
     for step, index in staged:
         by_step[step].append((step, index))
-    return [Work(work.design, levels, staged=keys) for keys in by_step.values()]
+    return [Work(work.spec, levels, staged=keys) for keys in by_step.values()]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
-from tilestream.engine.events import Progress, Stats, add, of_devices
+from tilestream.engine.events import Progress, Stats, add_stats, combine_device_stats
 from tilestream.model.errors import SceneError
 from tilestream.mosaics.compute.on_device import run_on_device
 from tilestream.mosaics.compute.work import (
@@ -23,7 +23,7 @@ from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.storage.staging import Staging
 from tilestream.mosaics.survey import Asked, Map, NewScene, survey
 
-Listener = Callable[[Progress], object]
+ProgressListener = Callable[[Progress], object]
 
 # Does some tasks, in any order. It takes them, the journal, and what to call as each task ends.
 RunTasks = Callable[[Sequence[Work], Journal, Callable[[], None]], None]
@@ -40,13 +40,13 @@ class Workers(Protocol):
         """Open scenes and find where each lies. Give the result or the error of each, in order."""
 
     def perform(
-        self, work: Work, journal: Journal, progress: Listener
+        self, work: Work, journal: Journal, progress: ProgressListener
     ) -> tuple[Stats, SceneWarnings]:
         """Do some work, and stage all that it makes. Tell the journal of each step."""
 
 
 def run_in_rounds(
-    work: Work, workers: int, run_tasks: RunTasks, journal: Journal, progress: Listener
+    work: Work, workers: int, run_tasks: RunTasks, journal: Journal, progress: ProgressListener
 ) -> None:
     """Split work into tasks for so many workers, and have `run_tasks` do them in three rounds.
 
@@ -65,7 +65,7 @@ def run_in_rounds(
     first_round = MemoryJournal(forward_to=journal)
     run_tasks(observing, first_round, task_ended)
     # These are made only now, since their scenes must refer to the new observations.
-    compositing = compositing_tasks(work.having(first_round.observations), workers)
+    compositing = compositing_tasks(work.with_observations(first_round.observations), workers)
     run_tasks(compositing.blocks, journal, task_ended)
     run_tasks(compositing.overviews, journal, task_ended)
 
@@ -108,13 +108,13 @@ class OwnDevices:
 
     @property
     def device(self) -> str:
-        return describe_devices(self._sources.setup.makers)
+        return describe_devices(self._sources.setup.device_labels)
 
     def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
         return survey(self._sources, scenes, onto)
 
     def perform(
-        self, work: Work, journal: Journal, progress: Listener
+        self, work: Work, journal: Journal, progress: ProgressListener
     ) -> tuple[Stats, SceneWarnings]:
         """Do some work, and stage all that it makes. Tell the journal of each step."""
         if len(self._sources.setup.contexts) == 1:
@@ -124,7 +124,7 @@ class OwnDevices:
             workers = self._worker_for_each_device(stack)
             run_tasks = partial(self._run_tasks, workers, warnings)
             run_in_rounds(work, len(workers), run_tasks, journal, progress)
-        return of_devices([worker.stats for worker in workers]), without_repeats(warnings)
+        return combine_device_stats([worker.stats for worker in workers]), without_repeats(warnings)
 
     def _worker_for_each_device(self, stack: ExitStack) -> list[_DeviceWorker]:
         """Give each device sources of its own. They all write to the caller's timeline."""
@@ -170,7 +170,7 @@ class OwnDevices:
                     task, worker.sources, self._staging, journal, raise_if_stopped
                 )
                 with lock:
-                    add(worker.stats, stats)
+                    add_stats(worker.stats, stats)
                     warnings.extend(task_warnings)
                     task_ended()
 

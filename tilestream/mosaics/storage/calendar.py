@@ -76,7 +76,7 @@ class Calendar:
         days = (moment.date() - self.start).days
         return days // self._days_per_period
 
-    def begins(self, step: int) -> date:
+    def first_day(self, step: int) -> date:
         """Return the first day of the period with this number."""
         if self.start is None:
             return _DEFAULT_START
@@ -90,6 +90,6 @@ class Calendar:
 
     def days_into_period(self, moment: datetime) -> float:
         """Return the time from the beginning of a moment's period to that moment, in days."""
-        first_day = self.begins(self.step(moment))
+        first_day = self.first_day(self.step(moment))
         midnight = datetime.combine(first_day, time())
         return (moment - midnight) / timedelta(days=1)

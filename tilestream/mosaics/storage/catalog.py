@@ -19,7 +19,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from tilestream.io.storage.locations import filesystem, is_url, redact
 from tilestream.model.errors import InputError
-from tilestream.model.grid import NOTHING, Window, bounding
+from tilestream.model.grid import EMPTY_WINDOW, Window, bounding_window
 from tilestream.model.layer import chunk_of
 from tilestream.model.overpass import overpass_from_id
 from tilestream.mosaics.storage.catalog_keys import (
@@ -35,12 +35,12 @@ from tilestream.mosaics.storage.catalog_keys import (
 )
 from tilestream.mosaics.storage.partition import Partition
 from tilestream.mosaics.storage.records import (
+    CatalogRoot,
     ChunkKey,
     Format1Root,
-    Making,
     MosaicSpec,
+    ObservationProvenance,
     Part,
-    Root,
     ScenePart,
     SceneRecord,
     digest,
@@ -48,8 +48,8 @@ from tilestream.mosaics.storage.records import (
 )
 
 CATALOG = "catalog/scenes.json"  # the key of the root
-MOST_SCENES = 256  # in a part
-MOST_ROWS = 2048  # in a part of the index
+MAX_SCENES_PER_PART = 256  # in a part
+MAX_ROWS_PER_PART = 2048  # in a part of the index
 REMOTE_READERS = 16  # threads that fetch parts
 
 ReadFile = Callable[[str], bytes | None]  # from a key in the store; None if there is no such file
@@ -60,14 +60,14 @@ class MissingPartError(InputError):
 
 
 @dataclass(frozen=True)
-class Revised:
+class RevisedCatalog:
     """A catalog after its changes, ready to be committed.
 
     `added` has the content of each part that must be written, by its key in the store. `obsolete`
     has the keys of the stored parts that the new `root` no longer lists.
     """
 
-    root: Root
+    root: CatalogRoot
     added: dict[str, bytes]
     obsolete: set[str]
 
@@ -89,9 +89,9 @@ class Catalog:
         its `root` is of format 2 all the same.
     """
 
-    def __init__(self, root: Root, read: ReadFile, location: str, format: int = 2) -> None:
+    def __init__(self, root: CatalogRoot, read: ReadFile, location: str, format: int = 2) -> None:
         self.root = root
-        self.design = root.design
+        self.spec = root.design
         self.format = format
         self._read = read
         self._location = location
@@ -100,12 +100,12 @@ class Catalog:
         self._scene_parts = {part.prefix: part for part in root.parts}
         self._loaded_scenes: dict[str, dict[str, SceneRecord]] = {}
         scene_counts = {part.prefix: part.count for part in root.parts}
-        self._scenes = Partition(scene_counts, self._load_scenes, MOST_SCENES, STEP_DIGITS)
+        self._scenes = Partition(scene_counts, self._load_scenes, MAX_SCENES_PER_PART, STEP_DIGITS)
 
         self._index_parts = {part.prefix: part for part in root.index}
         self._loaded_rows: dict[str, dict[str, str]] = {}
         row_counts = {part.prefix: part.count for part in root.index}
-        self._index = Partition(row_counts, self._load_rows, MOST_ROWS)
+        self._index = Partition(row_counts, self._load_rows, MAX_ROWS_PER_PART)
 
         self.discard_changes()
 
@@ -114,7 +114,7 @@ class Catalog:
     @classmethod
     def empty(cls, spec: MosaicSpec, location: str) -> "Catalog":
         """Return a catalog without scenes, for a new or rebuilt mosaic."""
-        root = Root(
+        root = CatalogRoot(
             format=2,
             design=spec,
             kernels={},
@@ -139,7 +139,7 @@ class Catalog:
             if stored_format == 1:
                 return cls._from_format_1(Format1Root.model_validate(content), location)
             if stored_format == 2:
-                return cls(Root.model_validate(content), read, location)
+                return cls(CatalogRoot.model_validate(content), read, location)
         except (ValueError, LookupError, TypeError) as error:
             raise InputError(f"{where} has a damaged {CATALOG}") from error
         raise InputError(f"{where} is in a later format; upgrade tilestream")
@@ -162,7 +162,7 @@ class Catalog:
         """Convert a catalog of format 1 in memory. The next commit writes its parts."""
         converted = cls.empty(old_root.design, location)
         for scene in old_root.scenes:
-            converted.put(scene.changed(overpass=overpass_from_id(scene.id)))
+            converted.put(scene.replaced(overpass=overpass_from_id(scene.id)))
         revised = converted.revised(kernels=old_root.kernels, has_first_chunks=True)
         catalog = cls(revised.root, revised.added.get, location, format=1)
         catalog._unwritten_parts = revised.added
@@ -205,11 +205,11 @@ class Catalog:
                 list(threads.map(load, set(prefixes)))
 
     def _key(self, scene: SceneRecord) -> str:
-        return scene_key(scene, self.design.calendar)
+        return scene_key(scene, self.spec.calendar)
 
     # Finding scenes
 
-    def named(self, names: Collection[str]) -> list[SceneRecord]:
+    def scenes_named(self, names: Collection[str]) -> list[SceneRecord]:
         """Return the stored scenes whose id, source or acquisition is one of these, in order.
 
         Changes that have not been committed are not seen.
@@ -251,7 +251,7 @@ class Catalog:
         by_key.update(self._scene_changes)
         return in_order(scene for scene in by_key.values() if scene is not None)
 
-    def under(self, chunks: Collection[ChunkKey]) -> dict[ChunkKey, list[SceneRecord]]:
+    def scenes_under(self, chunks: Collection[ChunkKey]) -> dict[ChunkKey, list[SceneRecord]]:
         """Return the scenes that touch each of these chunks, in order, with the changes so far."""
         places_by_step: defaultdict[int, list[Window]] = defaultdict(list)  # counted in chunks
         for step, (row, col) in chunks:
@@ -272,7 +272,7 @@ class Catalog:
 
     def chunks_of(self, scene: SceneRecord) -> list[ChunkKey]:
         """Return the chunks that a scene touches, in its period."""
-        step = self.design.calendar.step(scene.datetime)
+        step = self.spec.calendar.step(scene.datetime)
         return [(step, chunk_of(window)) for window in scene.footprint]
 
     # Changing the catalog
@@ -303,16 +303,16 @@ class Catalog:
         """Whether any scene has been put in or removed."""
         return bool(self._scene_changes)
 
-    def note(self, provenance: Making) -> str:
+    def add_provenance(self, provenance: ObservationProvenance) -> str:
         """Add a provenance, and return the name by which the records of scenes refer to it."""
         self._provenances[provenance.name] = provenance
         return provenance.name
 
-    def making(self, name: str) -> Making | None:
+    def provenance(self, name: str) -> ObservationProvenance | None:
         """Return the provenance with a name, or None for a scene of format 1, which has none."""
         return self._provenances.get(name)
 
-    def revised(self, **fields: Any) -> Revised:
+    def revised(self, **fields: Any) -> RevisedCatalog:
         """Return the catalog with its changes made, and with these fields of its root replaced.
 
         Nothing is written, and this catalog stays as it is. Provenances that no scene refers to
@@ -332,7 +332,7 @@ class Catalog:
         stored_keys = part_keys(self.root) - self._unwritten_parts.keys()
         needed_keys = part_keys(root)
         added = {key: files[key] for key in needed_keys - stored_keys}
-        return Revised(root, added, obsolete=stored_keys - needed_keys)
+        return RevisedCatalog(root, added, obsolete=stored_keys - needed_keys)
 
     def _revised_scene_parts(self) -> tuple[list[ScenePart], dict[str, bytes]]:
         """Return all the parts of scenes after the changes, and the files of the new ones."""
@@ -379,19 +379,19 @@ def _summarise(prefix: str, checksum: str, scenes: Sequence[SceneRecord]) -> Sce
         step=step_of(prefix),
         first=scenes[0].datetime,
         last=scenes[-1].datetime,
-        chunks=bounding(places) if places else NOTHING,
+        chunks=bounding_window(places) if places else EMPTY_WINDOW,
         makings=sorted({scene.making for scene in scenes if scene.footprint}),
         observations=len(observations),
         observation_bytes=sum(observation.size for observation in observations),
     )
 
 
-def part_keys(root: Root) -> set[str]:
+def part_keys(root: CatalogRoot) -> set[str]:
     """Return the keys in the store of all the parts that a root lists, with those of the index."""
     return {part.key for part in (*root.parts, *root.index)}
 
 
-def span(root: Root) -> tuple[datetime, datetime] | None:
+def time_span(root: CatalogRoot) -> tuple[datetime, datetime] | None:
     """Return the times of a mosaic's first scene and of its last, or None if it has no scene."""
     if not root.parts:
         return None
@@ -400,18 +400,18 @@ def span(root: Root) -> tuple[datetime, datetime] | None:
     return first, last
 
 
-def period_starts(root: Root) -> list[date]:
+def period_starts(root: CatalogRoot) -> list[date]:
     """Return a mosaic's time axis: the first day of each period, up to that of its last scene.
 
     If the calendar has no start, its one period begins with the first scene.
     """
-    times = span(root)
+    times = time_span(root)
     if times and root.design.start is None:
         first, _ = times
         return [first.date()]
     last_step = max((part.step for part in root.parts), default=0)
     calendar = root.design.calendar
-    return [calendar.begins(step) for step in range(last_step + 1)]
+    return [calendar.first_day(step) for step in range(last_step + 1)]
 
 
 def read_whole(open_catalog: Callable[[], Catalog]) -> tuple[Catalog, list[SceneRecord]]:

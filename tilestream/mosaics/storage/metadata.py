@@ -13,24 +13,24 @@ import numpy as np
 from pyproj import CRS
 
 from tilestream._version import __version__
-from tilestream.geometry.footprint import boxes, union
+from tilestream.geometry.footprint import enclosing_box, lattice_boxes
 from tilestream.io.formats.cf import MOSAIC_FORMAT
 from tilestream.io.writers.zarr_metadata import (
     StoredArray,
     convention,
-    coordinates,
+    coordinate_arrays,
     documents,
-    geozarr,
+    geozarr_attributes,
+    layer_array,
     skeleton,
-    stored,
 )
 from tilestream.model.grid import Grid, parse_crs, wkt_of
 from tilestream.model.layer import Layer
 from tilestream.model.scene import Array
 from tilestream.mosaics.storage.calendar import MAX_STEPS
-from tilestream.mosaics.storage.catalog import period_starts, span
+from tilestream.mosaics.storage.catalog import period_starts, time_span
 from tilestream.mosaics.storage.overviews import levels
-from tilestream.mosaics.storage.records import MosaicSpec, Root, digest
+from tilestream.mosaics.storage.records import CatalogRoot, MosaicSpec, digest
 
 STAC = "catalog/stac.json"  # the key of the STAC item
 EPOCH = date(1970, 1, 1)
@@ -58,7 +58,7 @@ _WHOLE_WORLD = (-180, -90, 180, 90)
 # Zarr metadata
 
 
-def metadata(root: Root, layers: Sequence[Layer]) -> dict[str, bytes]:
+def zarr_metadata_files(root: CatalogRoot, layers: Sequence[Layer]) -> dict[str, bytes]:
     """Return every file of a mosaic's Zarr store but the layers' chunks, by key.
 
     The mosaic's own arrays are in the root group, and its overviews in the groups 1, 2 and so on.
@@ -68,13 +68,13 @@ def metadata(root: Root, layers: Sequence[Layer]) -> dict[str, bytes]:
     days = np.array([(day - EPOCH).days for day in period_starts(root)], "i8")
 
     arrays = _arrays_of_level(grids[0], layers, days)
-    root_attributes = geozarr(grids[0], "")
+    root_attributes = geozarr_attributes(grids[0], "")
     group_attributes: dict[str, dict[str, Any]] = {folder: {} for folder in _FOLDERS}
     group_attributes[""] = root_attributes
     for level, grid in enumerate(grids[1:], start=1):
         for array in _arrays_of_level(grid, layers, days):
             arrays.append(replace(array, name=f"{level}/{array.name}"))
-        group_attributes[str(level)] = geozarr(grid, "")
+        group_attributes[str(level)] = geozarr_attributes(grid, "")
 
     root_attributes["Conventions"] = "CF-1.11"  # which CF allows on no other group
     root_attributes["zarr_conventions"] = [_MULTISCALES, *root_attributes["zarr_conventions"]]
@@ -90,9 +90,9 @@ def _arrays_of_level(grid: Grid, layers: Sequence[Layer], days: Array) -> list[S
     """Return the coordinates and the layers of one level. `days` is the time axis."""
     # Time is one chunk of a fixed length, so an old reader can still read it once it has grown.
     time = StoredArray("time", ("time",), _TIME_ATTRIBUTES, days, chunks=(MAX_STEPS,))
-    arrays = [time, *coordinates(grid, "")]
+    arrays = [time, *coordinate_arrays(grid, "")]
     for layer in layers:
-        arrays.append(stored(replace(layer, grid=grid), "", len(days)))
+        arrays.append(layer_array(replace(layer, grid=grid), "", len(days)))
     return arrays
 
 
@@ -114,7 +114,7 @@ def _group_of(level: int) -> str:
     return str(level) if level else "."
 
 
-def _tilestream_attribute(root: Root, arrays: Sequence[StoredArray]) -> dict[str, Any]:
+def _tilestream_attribute(root: CatalogRoot, arrays: Sequence[StoredArray]) -> dict[str, Any]:
     """Return the root group's attribute `tilestream`, which says how the mosaic was made."""
     top_level_names = [array.name.split("/")[0] for array in arrays]
     attribute = {
@@ -131,7 +131,7 @@ def _tilestream_attribute(root: Root, arrays: Sequence[StoredArray]) -> dict[str
 # The STAC item
 
 
-def stac_item(root: Root, layers: Sequence[Layer]) -> bytes:
+def stac_item(root: CatalogRoot, layers: Sequence[Layer]) -> bytes:
     """Return a mosaic's STAC item as JSON, with the projection and datacube extensions."""
     spec = root.design
     crs = parse_crs(spec.crs)
@@ -160,8 +160,10 @@ def _outline(grid: Grid, crs: CRS) -> tuple[list[float], dict[str, Any]]:
 
     Across 180 degrees, the box's east is less than its west, and the geometry has two polygons.
     """
-    cell_boxes = boxes(grid, _geographic_crs(crs), cells=16)
-    west, south, east, north = union([cell_boxes], "EPSG:4326") if len(cell_boxes) else _WHOLE_WORLD
+    cell_boxes = lattice_boxes(grid, _geographic_crs(crs), cells=16)
+    west, south, east, north = (
+        enclosing_box([cell_boxes], "EPSG:4326") if len(cell_boxes) else _WHOLE_WORLD
+    )
     if east <= 180:
         longitude_ranges = [(west, east)]
     else:
@@ -186,12 +188,12 @@ def _geographic_crs(crs: CRS) -> str:
     return wkt_of("EPSG:4326")
 
 
-def _stac_properties(root: Root, layers: Sequence[Layer], crs: CRS) -> dict[str, Any]:
+def _stac_properties(root: CatalogRoot, layers: Sequence[Layer], crs: CRS) -> dict[str, Any]:
     """Return the item's properties. Its times are those of its scenes, or else of its periods."""
     spec = root.design
     scene_count = sum(part.count for part in root.parts)
     period_times = [f"{day}T00:00:00Z" for day in period_starts(root)]
-    scene_span = span(root)
+    scene_span = time_span(root)
     times = [f"{moment.isoformat()}Z" for moment in scene_span] if scene_span else period_times
     return {
         "title": f"{spec.recipe['name']} of {scene_count} scenes, by {spec.period}",

@@ -27,7 +27,7 @@ from tilestream.io.formats.zarr_chunks import COMPRESSOR, decode_blosc
 from tilestream.io.storage.spool import Spool
 from tilestream.model.errors import SceneError
 from tilestream.model.grid import Window
-from tilestream.model.layer import Layer, chunk_of, is_filled
+from tilestream.model.layer import Layer, chunk_of, is_all_fill
 from tilestream.model.scene import Array
 from tilestream.model.variable import CODING, PACKING
 from tilestream.mosaics.storage.assembly import Assembler
@@ -84,7 +84,7 @@ class ObservationBuilder:
     def _compress(self, strip: Window, values: Mapping[str, Array]) -> None:
         """Put the layers of a complete strip into the spool, except those that are all fill."""
         for name, array in values.items():
-            if not is_filled(array, self._layers[name].fill):
+            if not is_all_fill(array, self._layers[name].fill):
                 data = COMPRESSOR.encode(array)
                 self._spool.put((self._scene.source, strip, name), data)
                 self._table[strip, name] = (len(data), google_crc32c.value(data))

@@ -19,10 +19,10 @@ from tilestream.model.variable import Variable
 from tilestream.mosaics.storage.calendar import Calendar
 
 SIMULTANEOUS_WITHIN = timedelta(seconds=60)  # scenes no further apart count as taken at one time
-DATASET = "dataset:"  # begins the source of a scene that was given in memory
+DATASET_PREFIX = "dataset:"  # begins the source of a scene that was given in memory
 
 ChunkKey = tuple[int, Index]  # a period's number, and a chunk's row and column
-Policy = Literal["keep", "drop"]  # whether the observations of new scenes are stored
+ObservationPolicy = Literal["keep", "drop"]  # whether the observations of new scenes are stored
 
 
 def digest(data: str | bytes, digits: int = 24) -> str:
@@ -68,7 +68,7 @@ class MosaicSpec(ProcessingSpec):
         return Calendar(self.period, self.start)
 
 
-class Making(Strict):
+class ObservationProvenance(Strict):
     """The provenance of an observation: how it was made from its scene.
 
     The same scene and the same provenance give the same bits.
@@ -141,7 +141,7 @@ class SceneRecord(Strict):
     @property
     def is_dataset(self) -> bool:
         """Whether the scene was given in memory, so that its observation is all there is of it."""
-        return self.source.startswith(DATASET)
+        return self.source.startswith(DATASET_PREFIX)
 
     @property
     def lineage(self) -> Lineage:
@@ -175,7 +175,7 @@ class SceneRecord(Strict):
         """Return whether this is a version of the other scene that also has its time."""
         return self.is_version_of(other) and self.is_simultaneous_with(other)
 
-    def changed(self, **fields: Any) -> "SceneRecord":
+    def replaced(self, **fields: Any) -> "SceneRecord":
         """Return a copy with these fields replaced. They are not validated."""
         return self.model_copy(update=fields)
 
@@ -208,14 +208,18 @@ class ScenePart(Part):
     observation_bytes: int = Field(description="The size of those observations")
 
 
-class Root(Strict):
+class CatalogRoot(Strict):
     """The root of a tilestream mosaic's catalog: the file catalog/scenes.json."""
 
     format: Literal[2]
     design: MosaicSpec
     kernels: dict[str, int] = Field(description="The version of each kernel that was used")
-    observations: Policy = Field(description="Whether the observations of new scenes are stored")
-    makings: dict[str, Making] = Field(description="The provenances that scenes refer to, by name")
+    observations: ObservationPolicy = Field(
+        description="Whether the observations of new scenes are stored"
+    )
+    makings: dict[str, ObservationProvenance] = Field(
+        description="The provenances that scenes refer to, by name"
+    )
     product: dict[str, Any] = Field(description="The settings of the product that came last")
     has_first_chunks: bool = Field(
         default=False, description="Whether any chunk may still be as format 1 made it"

@@ -14,7 +14,7 @@ from tilestream.io.storage.locations import is_url
 MAX_UPLOADS = 32  # small files that may be on their way to a remote store at once
 
 
-class Base(Enum):
+class StagingBase(Enum):
     """The state of the mosaic that an update's files are laid over.
 
     The members' names go into the fingerprints in the journal, so they must not change.
@@ -41,8 +41,8 @@ class Staging:
         The size of each staged file in bytes, and zero for a file that is to be removed.
     """
 
-    def __init__(self, place: Destination, base: Base) -> None:
-        self.place = place
+    def __init__(self, place: Destination, base: StagingBase) -> None:
+        self.destination = place
         self.base = base
         self.is_remote = is_url(place.location)
         self.sizes: dict[str, int] = {}
@@ -56,14 +56,14 @@ class Staging:
         staged_size = self.sizes.get(key)
         if staged_size == 0:
             return None
-        if staged_size is None and self.base is Base.NOTHING:
+        if staged_size is None and self.base is StagingBase.NOTHING:
             return None
         upload = self._uploads.get(key)
         if upload:
             upload.result()
-        folder = self.place.staging if key in self.sizes else self.place.final
-        with write_errors(self.place.location):
-            return self.place.read(f"{folder}/{key}", start, end)
+        folder = self.destination.staging if key in self.sizes else self.destination.final
+        with write_errors(self.destination.location):
+            return self.destination.read(f"{folder}/{key}", start, end)
 
     def put(self, key: str, data: bytes) -> None:
         """Stage a file, or with no data its removal.
@@ -85,8 +85,8 @@ class Staging:
         self.sizes[key] = size
 
     def _write(self, key: str, parts: Iterable[bytes]) -> None:
-        with write_errors(self.place.location):
-            self.place.put_parts(key, parts)
+        with write_errors(self.destination.location):
+            self.destination.put_parts(key, parts)
 
     def _start_upload(self, key: str, data: bytes) -> None:
         """Send a file in another thread. Wait first if too many are under way already."""

@@ -26,9 +26,9 @@ from tilestream.io.storage.destination import destination, write_errors
 from tilestream.io.storage.locations import UNFINISHED, redact
 from tilestream.model.errors import InputError
 from tilestream.model.layer import CHUNK
-from tilestream.mosaics.storage.catalog import CATALOG, Catalog, Revised
+from tilestream.mosaics.storage.catalog import CATALOG, Catalog, RevisedCatalog
 from tilestream.mosaics.storage.records import ChunkKey
-from tilestream.mosaics.storage.staging import Base, Staging
+from tilestream.mosaics.storage.staging import Staging, StagingBase
 
 # The journal is written at most this often, and less often if writing it is slow, so that it takes
 # no more than one part in JOURNAL_TIME_RATIO of the time.
@@ -66,9 +66,9 @@ class Store:
     ----------
     catalog
         The mosaic's catalog. It is None if there is no mosaic yet, or it is to be overwritten.
-    unsettled
+    dirty_chunks
         The chunks that the last update left dirty. It is None unless that update was cut short.
-    is_all_unsettled
+    is_all_dirty
         Whether that update was a rebuild. Every chunk is then dirty, and none is listed.
     token
         A random text that is in the journal for as long as this run may write. The workers of a
@@ -78,8 +78,8 @@ class Store:
     def __init__(self, location: str, overwrite: bool, durable: bool) -> None:
         self.location = location
         self.catalog: Catalog | None = None
-        self.unsettled: set[ChunkKey] | None = None
-        self.is_all_unsettled = False
+        self.dirty_chunks: set[ChunkKey] | None = None
+        self.is_all_dirty = False
         self.token = uuid.uuid4().hex
         self._overwrite = overwrite
         self._durable = durable
@@ -91,14 +91,14 @@ class Store:
     def __enter__(self) -> Self:
         with write_errors(self.location):
             self._destination = destination(self.location)
-            self._destination.existing()  # refuses what is not tilestream's, before any write
+            self._destination.existing_provenance()  # refuses what is not tilestream's, before any write
             try:
                 journal = self._destination.begin()
             except BaseException:
                 self._destination.close()
                 raise
         self._finished_steps = journal.get("finished", {})
-        self.staging = Staging(self._destination, Base.NOTHING)
+        self.staging = Staging(self._destination, StagingBase.NOTHING)
         try:
             with write_errors(self.location):
                 self._write_journal()
@@ -110,7 +110,7 @@ class Store:
 
     def _open_existing(self) -> None:
         """Read the catalog and the dirty chunks of the mosaic here, if there is one to add to."""
-        attributes = self._destination.existing()
+        attributes = self._destination.existing_provenance()
         if not attributes:
             return
         if self._overwrite:
@@ -127,11 +127,11 @@ class Store:
 
         dirty = self._destination.unsettled()
         if dirty == ALL_DIRTY:
-            self.unsettled = set()
-            self.is_all_unsettled = True
+            self.dirty_chunks = set()
+            self.is_all_dirty = True
         elif dirty is not None:
-            self.unsettled = _chunks_from_json(dirty)
-        self.staging.base = Base.SETTLED if dirty is None else Base.UNSETTLED
+            self.dirty_chunks = _chunks_from_json(dirty)
+        self.staging.base = StagingBase.SETTLED if dirty is None else StagingBase.UNSETTLED
 
     def _read_committed(self, key: str) -> bytes | None:
         """Return a file of the mosaic as it stands, whatever has been staged."""
@@ -187,7 +187,7 @@ class Store:
                 self._destination.clear()
         return {fingerprint: step["result"] for fingerprint, step in kept_steps.items()}
 
-    def finished(self, fingerprint: str, keys: Collection[str], result: Any = None) -> None:
+    def record_step(self, fingerprint: str, keys: Collection[str], result: Any = None) -> None:
         """Record a finished step of work, so that a later run can resume after it.
 
         `keys` are those of the files that it may have staged. `result` is any JSON that the later
@@ -218,7 +218,7 @@ class Store:
 
     def commit(
         self,
-        catalog: Revised,
+        catalog: RevisedCatalog,
         documents: Mapping[str, bytes],
         chunks: Collection[ChunkKey] | None,
         obsolete: Collection[str],

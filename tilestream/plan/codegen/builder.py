@@ -64,7 +64,7 @@ class EntryPoint:
 
     name: str
     source: str
-    planes: Sequence[DeviceArray]  # in the order of the arguments
+    arrays: Sequence[DeviceArray]  # in the order of the arguments
     margin: Margin  # how far its region reaches beyond the tile
 
 

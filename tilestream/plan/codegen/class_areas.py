@@ -56,7 +56,7 @@ def write_class_areas(
     says whether a pixel needs its areas at all.
     """
     assert land_cover.ties and land_cover.table
-    data = code.buffer(land_cover.plane)
+    data = code.buffer(land_cover.array)
     ties = code.buffer(land_cover.table)
     shift = code.tie_point_shift(land_cover.ties.spacing)
     calibration = code.calibration(land_cover.read.band, land_cover.read.valid)
@@ -64,7 +64,7 @@ def write_class_areas(
     window = code.uniform("window", f"(int4)(0, 0, {data}_at.s2, {data}_at.s3)", "int4")
     places = code.new_name("places")
     areas = code.new_name("areas")
-    cells = f"{data}, TS_{c_type(land_cover.plane.dtype)}, {window}, {calibration}"
+    cells = f"{data}, TS_{c_type(land_cover.array.dtype)}, {window}, {calibration}"
     first_on_map = f"ts_placed(&{places}, first, {cells})"
     pixel_on_map = f"ts_placed(&{places}, i, {cells})"
 

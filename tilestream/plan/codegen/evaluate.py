@@ -20,7 +20,7 @@ Nodes that do not depend on one another share a loop over the run. For NDVI ther
 from collections.abc import Mapping, Sequence
 
 from tilestream.kernels.declarations import Output, Parameter, Table, Total
-from tilestream.kernels.signature import COUNT
+from tilestream.kernels.signature import BAND_COUNT_ARGUMENT
 from tilestream.plan.codegen.builder import KernelBuilder, c_float
 from tilestream.plan.codegen.class_areas import ClassAreas, land_cover_of, write_class_areas
 from tilestream.plan.codegen.constants import TableValues
@@ -38,7 +38,7 @@ from tilestream.plan.graph import (
     number_of,
     same_launch_arguments,
 )
-from tilestream.plan.schedule.launches import Launch, Phase
+from tilestream.plan.schedule.launches import Launch, Pass
 from tilestream.plan.schedule.tile_inputs import raster_accesses
 
 
@@ -60,9 +60,7 @@ class Evaluator:
         The C variable that collects those and every other flag of the pixel.
     """
 
-    def __init__(
-        self, code: KernelBuilder, graph: Graph, scene_pass: Phase, launch: Launch
-    ) -> None:
+    def __init__(self, code: KernelBuilder, graph: Graph, scene_pass: Pass, launch: Launch) -> None:
         self.code = code
         self.values: dict[Node, str] = {}
         self._graph = graph
@@ -161,7 +159,7 @@ class Evaluator:
             return
         legend = self._argument(call, "legend", "table")
         is_wanted = f"!({self.is_masked})" if self._launch.is_final else "1"
-        tile_input = self._pass.feeds[land_cover, True]
+        tile_input = self._pass.tile_inputs[land_cover, True]
         self._class_areas[call] = write_class_areas(self.code, tile_input, legend, is_wanted)
 
     def _evaluate_read(self, read: Read) -> None:
@@ -172,7 +170,7 @@ class Evaluator:
         if read in self._fill_bands:
             self.code.line(f"{self._absent} &= {flags};")
         # The final launch masks its outputs. Any other must mask its inputs.
-        if read.of_scene and not self._launch.is_final:
+        if read.is_scene_band and not self._launch.is_final:
             value = f"({self.qa} | {flags}) & {self.mask} ? NAN : {value}"
         self.values[read] = self.code.per_pixel(read.name, value)
 
@@ -212,7 +210,7 @@ class Evaluator:
                 argument = self._argument(call, name, ctype)
                 if ctype == "raster":
                     rasters.append(argument)
-            elif name == COUNT:
+            elif name == BAND_COUNT_ARGUMENT:
                 argument = str(call.bands)
             elif _gives_array(call, name):
                 unset = ["NAN" for _ in range(max(call.bands, 1))]
@@ -301,10 +299,12 @@ class Evaluator:
         return code.local(name, f"{{{', '.join(fields)}}}", "window")
 
 
-def _fill_bands(scene_pass: Phase, launch: Launch) -> set[Read]:
+def _fill_bands(scene_pass: Pass, launch: Launch) -> set[Read]:
     """Return the launch's reads of the bands that make a pixel fill if all of them are missing."""
-    bands = scene_pass.own_bands
-    reads = {read for (read, _), tile_input in scene_pass.feeds.items() if tile_input in bands}
+    bands = scene_pass.fill_bands
+    reads = {
+        read for (read, _), tile_input in scene_pass.tile_inputs.items() if tile_input in bands
+    }
     return reads.intersection(launch.nodes)
 
 

@@ -31,13 +31,13 @@ from tilestream.plan.codegen.evaluate import Evaluator
 from tilestream.plan.codegen.pack import stored_form
 from tilestream.plan.codegen.reductions import write_accumulation
 from tilestream.plan.graph import Graph
-from tilestream.plan.schedule.launches import FLOAT, Launch, Phase, Reduction
+from tilestream.plan.schedule.launches import FLOAT, Launch, Pass, Reduction
 
 
 def write_launch(
     name: str,
     graph: Graph,
-    scene_pass: Phase,
+    scene_pass: Pass,
     launch: Launch,
     layers: Sequence[Layer],
     constants: ConstantBuffer,
@@ -58,7 +58,7 @@ def write_launch(
     return code.entry_point(name, launch.margin)
 
 
-def _write_keeping_launch(evaluator: Evaluator, scene_pass: Phase, launch: Launch) -> None:
+def _write_keeping_launch(evaluator: Evaluator, scene_pass: Pass, launch: Launch) -> None:
     """Write a launch that keeps the inputs of windows for later launches."""
     code = evaluator.code
     evaluator.evaluate()
@@ -67,7 +67,7 @@ def _write_keeping_launch(evaluator: Evaluator, scene_pass: Phase, launch: Launc
             code.store(scene_pass.kept[node], evaluator.values[node])
 
 
-def _write_saving_launch(evaluator: Evaluator, scene_pass: Phase) -> None:
+def _write_saving_launch(evaluator: Evaluator, scene_pass: Pass) -> None:
     """Write a launch that saves flags and values for later passes.
 
     It skips a run that the QA band masks entirely, unless masked pixels may have values.
@@ -86,7 +86,7 @@ def _write_saving_launch(evaluator: Evaluator, scene_pass: Phase) -> None:
             code.store(array, evaluator.qa if array is scene_pass.flags else _no_data(array.dtype))
 
 
-def _write_final_launch(evaluator: Evaluator, scene_pass: Phase, layers: Sequence[Layer]) -> None:
+def _write_final_launch(evaluator: Evaluator, scene_pass: Pass, layers: Sequence[Layer]) -> None:
     """Write a launch that adds to the totals of the pass's reductions, and packs these layers."""
     code = evaluator.code
     with code.block("if (clear)"):
@@ -110,7 +110,7 @@ def _no_data(dtype: np.dtype[Any]) -> str:
     return "TS_NO_DATA" if dtype.kind == "f" else str(PACKED_FILL)
 
 
-def _save(evaluator: Evaluator, scene_pass: Phase) -> None:
+def _save(evaluator: Evaluator, scene_pass: Pass) -> None:
     """Write the loop that applies the computed flags, and stores what later passes will read."""
     assert scene_pass.flags
     code = evaluator.code
@@ -183,7 +183,7 @@ def _reduce(evaluator: Evaluator, reduction: Reduction, is_excluded: str) -> Non
     write_accumulation(code, reduction, pixel_bin, terms)
 
 
-def _pack(evaluator: Evaluator, scene_pass: Phase, layers: Sequence[Layer]) -> None:
+def _pack(evaluator: Evaluator, scene_pass: Pass, layers: Sequence[Layer]) -> None:
     """Write the loop that masks and packs the outputs, and stores them and the flags."""
     code = evaluator.code
     values = {name: evaluator.values[node] for name, node in scene_pass.values.items()}

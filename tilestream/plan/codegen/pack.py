@@ -14,7 +14,7 @@ import numpy as np
 from tilestream.kernels.declarations import PACKED_STEPS, Output, Span
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.model.quality import BIT
-from tilestream.model.scene import Band, Computed
+from tilestream.model.scene import Band, ComputedRaster
 from tilestream.model.swath import Geometry
 from tilestream.model.variable import PACKING, Variable
 from tilestream.plan.codegen.builder import c_float
@@ -24,7 +24,7 @@ _FLOAT_RANGE = (-3e38, 3e38)  # a little within what float32 holds
 _MOST_STEPS = 32767.25  # from the offset; a value that is further away might not round into int16
 
 
-def layers(graph: Graph, packed: bool) -> list[Layer]:
+def product_layers(graph: Graph, packed: bool) -> list[Layer]:
     """Return the layers of the product that a graph gives.
 
     If `packed`, the outputs that declare a range are stored as int16.
@@ -113,7 +113,7 @@ def band_of(layer: Layer) -> Band:
     scale = layer.attributes.get("scale_factor", 1)
     offset = layer.attributes.get("add_offset", 0)
     nodata = (layer.fill,) if layer.masks else ()
-    return Band(Computed(layer.name, layer.dtype), layer.grid, scale, offset, nodata)
+    return Band(ComputedRaster(layer.name, layer.dtype), layer.grid, scale, offset, nodata)
 
 
 def stored_form(layer: Layer, value: str, is_blank: str) -> str:

@@ -22,7 +22,7 @@ from functools import cache, lru_cache
 from pathlib import Path
 
 import tilestream.kernels
-from tilestream.kernels.declarations import SELF_CONTAINED, Kernel
+from tilestream.kernels.declarations import BUILT_IN_ONLY_MARKER, Kernel
 from tilestream.kernels.signature import read_signature
 from tilestream.model.layer import Layer
 from tilestream.model.quality import BIT
@@ -31,7 +31,7 @@ from tilestream.plan.codegen.builder import EntryPoint
 from tilestream.plan.codegen.constants import ConstantBuffer
 from tilestream.plan.codegen.fuse import write_launch
 from tilestream.plan.graph import Call, Graph, calls_in
-from tilestream.plan.schedule.launches import Phase
+from tilestream.plan.schedule.launches import Pass
 
 _HEADER_FOLDER = Path(__file__).parent
 _KERNEL_FOLDER = Path(tilestream.kernels.__file__).parent
@@ -58,10 +58,10 @@ class Program:
     """The OpenCL program of one plan."""
 
     source: str
-    phases: dict[Phase, PassCode]  # the passes, in the order to run them
+    passes: dict[Pass, PassCode]  # the passes, in the order to run them
 
 
-def write_program(graph: Graph, passes: Sequence[Phase], layers: Sequence[Layer]) -> Program:
+def write_program(graph: Graph, passes: Sequence[Pass], layers: Sequence[Layer]) -> Program:
     """Write the program that runs these passes, the last of which stores `layers`."""
     codes = {}
     kernels: list[Kernel] = []
@@ -76,18 +76,18 @@ def write_program(graph: Graph, passes: Sequence[Phase], layers: Sequence[Layer]
             generated.append(entry.source)
         codes[scene_pass] = PassCode(entries, constants)
         kernels += _kernels_of(graph, scene_pass)
-    return Program(joined(kernels, generated, _extra_headers(passes)), codes)
+    return Program(assemble_source(kernels, generated, _extra_headers(passes)), codes)
 
 
-def _calls_of(scene_pass: Phase) -> list[Call]:
+def _calls_of(scene_pass: Pass) -> list[Call]:
     """Return the calls whose results the launches of a pass evaluate."""
     return [call for launch in scene_pass.launches for call in calls_in(launch.nodes)]
 
 
-def _kernels_of(graph: Graph, scene_pass: Phase) -> list[Kernel]:
+def _kernels_of(graph: Graph, scene_pass: Pass) -> list[Kernel]:
     """Return the kernels that a pass uses to resample, to compute and to reduce."""
     kernels: list[Kernel] = []
-    for tile_input in scene_pass.feeds.values():
+    for tile_input in scene_pass.tile_inputs.values():
         resampler = tile_input.read.resampler(graph.grid)
         if resampler:
             kernels.append(resampler)
@@ -96,7 +96,7 @@ def _kernels_of(graph: Graph, scene_pass: Phase) -> list[Kernel]:
     return kernels
 
 
-def _extra_headers(passes: Sequence[Phase]) -> list[str]:
+def _extra_headers(passes: Sequence[Pass]) -> list[str]:
     """Return the names of the headers that these passes need beyond the common ones."""
     headers = []
     if any(scene_pass.reductions for scene_pass in passes):
@@ -107,7 +107,7 @@ def _extra_headers(passes: Sequence[Phase]) -> list[str]:
     return headers
 
 
-def joined(
+def assemble_source(
     kernels: Iterable[Kernel], generated: Iterable[str], extra_headers: Iterable[str] = ()
 ) -> str:
     """Return the whole text of a program.
@@ -118,7 +118,7 @@ def joined(
     kernels = list(dict.fromkeys(kernels))
     parts = []
     if all(_is_built_in(kernel.source) for kernel in kernels):
-        parts.append(SELF_CONTAINED)  # which allows a quicker build; see device/programs.py
+        parts.append(BUILT_IN_ONLY_MARKER)  # which allows a quicker build; see device/programs.py
     for flag, bit in BIT.items():
         parts.append(f"#define TS_{flag.upper()} {bit}u")
     parts += [_header(path) for path in _COMMON_HEADERS]

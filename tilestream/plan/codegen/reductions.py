@@ -12,7 +12,7 @@ schedule/totals.py lays out. It first encodes each term as a 32-bit integer, and
     ts_add(totals, at, count);
     ts_add(totals, at + 1, sum);
 
-After the pass, `finish` decodes the totals on the host, and has the kernel turn them into outputs.
+Then `finish_reduction` decodes the totals on the host, and has the kernel turn them into outputs.
 """
 
 from collections.abc import Mapping, Sequence
@@ -60,7 +60,7 @@ class _Accumulator:
         self._totals = reduction.call.totals
         self._slots = bin_slots(reduction.call)
         self._pixel_bin = pixel_bin
-        self._buffer = code.buffer(reduction.plane, written=True)
+        self._buffer = code.buffer(reduction.array, written=True)
         # The copy of the totals to which this work-item adds.
         own_copy = f"ts_totals_of({self._buffer}, {self._buffer}_at, x, y)"
         self._copy = code.local("totals", own_copy, "ts_totals")
@@ -68,7 +68,7 @@ class _Accumulator:
     def encode(self, terms: Sequence[str]) -> list[str]:
         """Write the loop that encodes each term in 32 bits, and return the encoded terms.
 
-        Pixels with a term beyond its bound are counted in the last slot, for `finish` to report.
+        Pixels with a term beyond its bound are counted in the last slot, to be reported.
         """
         code = self._code
         has_bin = f"({self._pixel_bin} >= 0)"
@@ -197,7 +197,7 @@ def _addend(total: Total, encoded: str) -> str:
     return encoded
 
 
-def joined(reduction: Reduction, copies: NDArray[np.int64]) -> NDArray[np.int64]:
+def join_copies(reduction: Reduction, copies: NDArray[np.int64]) -> NDArray[np.int64]:
     """Combine several copies of a reduction's totals, one in each row, into a single copy."""
     combined = np.asarray(copies.sum(axis=0))
     slots = bin_slots(reduction.call)
@@ -208,7 +208,7 @@ def joined(reduction: Reduction, copies: NDArray[np.int64]) -> NDArray[np.int64]
     return combined
 
 
-def finish(
+def finish_reduction(
     reduction: Reduction, parts: Sequence[NDArray[np.int64]], statistics: Statistics
 ) -> tuple[Statistics, str | None]:
     """Return the statistics that a reduction gives, and the kernel's warning if it has one.
@@ -219,7 +219,7 @@ def finish(
     """
     kernel = reduction.kernel
     call = reduction.call
-    slots = joined(reduction, np.array(parts))
+    slots = join_copies(reduction, np.array(parts))
     faults = slots[-1]
     if faults:
         bound = min(total.bound or EXACT_BOUND for total in call.totals if not is_extreme(total))

@@ -19,7 +19,7 @@ from tilestream.model.scene import LOWEST_SUN
 from tilestream.model.swath import Geometry
 from tilestream.plan.codegen.builder import KernelBuilder, c_float, c_type
 from tilestream.plan.graph import QaMask, Read, ReliefDisplacement
-from tilestream.plan.schedule.launches import Phase
+from tilestream.plan.schedule.launches import Pass
 
 # The pixel's place on the product's grid. Beyond the region, a run repeats the last column.
 COLUMN = "region.s1 + min(x + (int)i, region.s3 - 1)"
@@ -40,10 +40,10 @@ class Unpacker:
     only within that loop.
     """
 
-    def __init__(self, code: KernelBuilder, grid: Geometry, scene_pass: Phase) -> None:
+    def __init__(self, code: KernelBuilder, grid: Geometry, scene_pass: Pass) -> None:
         self._code = code
         self._grid = grid
-        self._inputs = scene_pass.feeds
+        self._inputs = scene_pass.tile_inputs
         self._heights: dict[ReliefDisplacement, str] = {}
 
     def read_height(self, relief: ReliefDisplacement) -> str:
@@ -62,16 +62,16 @@ class Unpacker:
         code = self._code
         tile_input = self._inputs[read, True]
         assert tile_input.ties and tile_input.table
-        data = code.buffer(tile_input.plane)
+        data = code.buffer(tile_input.array)
         ties = code.buffer(tile_input.table)
         shift = code.tie_point_shift(tile_input.ties.spacing)
         calibration = code.calibration(read.band, read.valid)
 
-        cells = f"{data}, TS_{c_type(tile_input.plane.dtype)}, {data}_at, {calibration}"
+        cells = f"{data}, TS_{c_type(tile_input.array.dtype)}, {data}_at, {calibration}"
         position = f"{ties}, {ties}_at, {shift}, {COLUMN}, {ROW}"
         raster = code.local(read.name, f"ts_place({cells}, {position})", "raster")
         if read.sun:
-            elevation = code.buffer(self._inputs[read.sun, True].plane)
+            elevation = code.buffer(self._inputs[read.sun, True].array)
             code.line(f"ts_light(&{raster}, {elevation}, {self._sun_arguments(read)});")
         if read.relief:
             self._displace(raster, read.relief)
@@ -94,7 +94,7 @@ class Unpacker:
 
     def _stored(self, read: Read) -> str:
         """Return the pixel's stored value of a raster that is on the product's grid."""
-        return self._code.element(self._inputs[read, False].plane)
+        return self._code.element(self._inputs[read, False].array)
 
     def unpack(self, read: Read) -> Unpacked:
         """Read a raster's value at the pixel, which is NaN where it has none."""

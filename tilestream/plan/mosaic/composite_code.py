@@ -27,11 +27,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilestream.kernels.declarations import Parameter
-from tilestream.kernels.signature import COUNT
+from tilestream.kernels.signature import BAND_COUNT_ARGUMENT
 from tilestream.plan.codegen.builder import EntryPoint, KernelBuilder, c_float, c_type
 from tilestream.plan.codegen.constants import ConstantBuffer
 from tilestream.plan.codegen.pack import band_of, checked_form
-from tilestream.plan.codegen.program import joined
+from tilestream.plan.codegen.program import assemble_source
 from tilestream.plan.mosaic.layers import Composite, Fold, ReducedLayer
 from tilestream.plan.mosaic.warp_code import store_in_bundle
 from tilestream.plan.schedule.launches import FLOAT, INT, DeviceArray
@@ -61,7 +61,7 @@ def write_composite(composite: Composite) -> CompositeCode:
     writer = _CompositeWriter(composite)
     entry = writer.write()
     kernels = [fold.kernel for fold in composite.folds]
-    source = joined(kernels, [entry.source], ["stack.cl"])
+    source = assemble_source(kernels, [entry.source], ["stack.cl"])
     return CompositeCode(source, entry, writer.code.constants)
 
 
@@ -235,14 +235,14 @@ class _CompositeWriter:
         `variables` has the C expression of every argument that is not a parameter, by name.
         """
         code = self.code
-        arguments = {**variables, COUNT: "1"}
+        arguments = {**variables, BAND_COUNT_ARGUMENT: "1"}
         for parameter in fold.kernel.parameters:
             assert isinstance(parameter, Parameter)
             value = fold.parameters[parameter.name]
             if parameter.many:
                 literals = [c_float(number) for number in value]
                 argument = code.local_array(parameter.name, "float", literals)
-                arguments[COUNT] = str(len(value))
+                arguments[BAND_COUNT_ARGUMENT] = str(len(value))
             elif parameter.type is int:
                 argument = str(int(value))
             elif parameter.static:

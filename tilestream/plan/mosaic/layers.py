@@ -23,7 +23,7 @@ from tilestream.plan.codegen.pack import value_layer, variable_layer
 from tilestream.plan.resolve.settings import as_number, check_range
 
 # The inputs that any stack kernel may take. Every other input names another variable.
-GIVEN = ("value", "count", "time")
+STANDARD_INPUTS = ("value", "count", "time")
 MAX_CLASSES = 64
 MAX_VARIABLES = 36
 
@@ -53,10 +53,10 @@ class Reducer:
     @property
     def needs(self) -> list[str]:
         """The other variables that it looks at, such as `ndvi` for `best`."""
-        return [item.name for item in self.kernel.inputs if item.name not in GIVEN]
+        return [item.name for item in self.kernel.inputs if item.name not in STANDARD_INPUTS]
 
 
-def reducer(name: str, registry: Registry, settings: Mapping[str, object]) -> Reducer:
+def find_reducer(name: str, registry: Registry, settings: Mapping[str, object]) -> Reducer:
     """Find the reducer of this name, and take the values of its parameters from the settings.
 
     The name is that of a stack kernel's output, or else a percentile such as `p90`.

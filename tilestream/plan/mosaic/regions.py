@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.tie_points import TiePoints, steps_of
+from tilestream.geometry.tie_points import TiePoints, median_steps
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Shape, Window
 from tilestream.plan.memory import MAX_TILES
@@ -38,7 +38,7 @@ def parts_within(
     PROJ again after each halving. The region is always cut at least once.
     """
     most_rows, most_cols = largest
-    x_per_col, x_per_row, y_per_col, y_per_row = steps_of(table)
+    x_per_col, x_per_row, y_per_col, y_per_row = median_steps(table)
     parts = []
     waiting = [region]
     while waiting:

@@ -16,7 +16,7 @@ from tilestream.model.grid import Window
 from tilestream.model.scene import Array
 from tilestream.model.units import format_size
 from tilestream.plan import memory
-from tilestream.plan.bundle import rounded
+from tilestream.plan.bundle import rounded_size
 from tilestream.plan.mosaic.layers import Composite
 
 RUN = 128  # pixels in a run on a CPU: TS_RUN in codegen/frame.cl
@@ -107,7 +107,7 @@ class StackPlanner:
             end = starts[piece] + piece.window.size * self._composite.inputs.pixel_bytes
             if piece.read:
                 read_bytes = end
-        size = rounded(end + memory.SLACK)
+        size = rounded_size(end + memory.SLACK)
 
         copies = min(self._limits.copies, window.height)
         sorted_at_once = copies * RUN if self._by_rows else window.size  # pixels
@@ -115,7 +115,7 @@ class StackPlanner:
         series_bytes = _WORD_BYTES * sorted_at_once * len(within) * len(self._composite.series)
         result_bytes = window.size * self._composite.results.pixel_bytes
         work_sizes = [
-            rounded(max(needed, _WORD_BYTES))  # no buffer may be empty
+            rounded_size(max(needed, _WORD_BYTES))  # no buffer may be empty
             for needed in (table_bytes, series_bytes, result_bytes)
         ]
         return Stack(step, window, starts, read_bytes, size, work_sizes, copies)

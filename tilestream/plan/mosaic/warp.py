@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 
 from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE, Memo, TiePoints
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, Index, Tiling, Window, bounding
+from tilestream.model.grid import Grid, Index, Tiling, Window, bounding_window
 from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Band
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.units import format_size
 from tilestream.plan import memory
-from tilestream.plan.bundle import Bundle, rounded
+from tilestream.plan.bundle import Bundle, rounded_size
 from tilestream.plan.memory import Limits, column_shifts, power_of_two_up_to
 from tilestream.plan.mosaic.regions import halves_of, parts_within, tiles_of
-from tilestream.plan.mosaic.warp_code import Resampled, write_warp
+from tilestream.plan.mosaic.warp_code import ResampledVariable, write_warp
 from tilestream.plan.planner import Plan
 from tilestream.plan.schedule.launches import INT
 
@@ -60,7 +60,7 @@ class WarpSource:
 
 
 @dataclass(frozen=True)
-class Target:
+class WarpTarget:
     """Where a scene is warped to."""
 
     grid: Grid  # the mosaic's
@@ -69,7 +69,7 @@ class Target:
     windows: Sequence[Window]  # the parts of the footprint to make now
 
 
-def share(limits: Limits) -> Limits:
+def share_of(limits: Limits) -> Limits:
     """Return the limits for a panel, or for making a block. Each has a quarter of the budget."""
     return Limits(limits.budget // BUDGET_SHARES, limits.largest_buffer, limits.copies)
 
@@ -79,7 +79,7 @@ def block_side(grid: Geometry, pixel_bytes: int, limits: Limits) -> int:
 
     The blocks of a swath are smaller, since it runs obliquely across the mosaic's grid.
     """
-    budget = share(limits).budget
+    budget = share_of(limits).budget
     side = CHUNK // 2 if isinstance(grid, Swath) else CHUNK
     while side > SMALLEST_BLOCK and BLOCKS_IN_A_SHARE * side * side * pixel_bytes > budget:
         side //= 2
@@ -110,7 +110,7 @@ class Panel:
     patches: Sequence[Patch]  # in the order to run them
 
     @property
-    def covers(self) -> Window:
+    def kernel_window(self) -> Window:
         """The window to pass to the warp kernel, which has the raster's `ts_wrap` as its row.
 
         `ts_wrap` has the bits of a row's number that the ring leaves out; see codegen/access.cl.
@@ -118,13 +118,13 @@ class Panel:
         wrap = 0 if self.rows == self.window.height else -self.rows
         return self.window._replace(row=wrap)
 
-    def around(self, block: Window) -> Window:
+    def window_holding(self, block: Window) -> Window:
         """Return the window of the scene that the buffers cover while they hold this block."""
         turns = (block.row - self.window.row) // self.rows
         return self.window._replace(row=self.window.row + turns * self.rows, height=self.rows)
 
 
-class Warping:
+class WarpPlan:
     """The plan of one scene's warp: its program, its panels and their patches.
 
     Parameters
@@ -146,20 +146,20 @@ class Warping:
     def __init__(
         self,
         source: WarpSource,
-        variables: Mapping[str, Resampled],
-        target: Target,
+        variables: Mapping[str, ResampledVariable],
+        target: WarpTarget,
         tile: int | None,
         limits: Limits,
         memo: Memo,
     ) -> None:
         self.source = source
         self.warped = target.warped
-        within = bounding(target.footprint)
+        within = bounding_window(target.footprint)
         self.ties = TiePoints(target.grid, source.grid, source.name, within, WIDEST_SPACING, memo)
         self.code = write_warp(variables, target.warped, self.ties.spacing)
 
         self._limits = limits
-        self._panel_budget = share(limits).budget
+        self._panel_budget = share_of(limits).budget
         self._reach = max(variable.kernel.reach for variable in variables.values())
         self._itemsizes = [band.raster.dtype.itemsize for band in source.bands.values()]
         self._block_side = source.side
@@ -171,20 +171,20 @@ class Warping:
         for region in tiles_of(target.windows, tile or CHUNK):
             patches += self._fit_patches(region)
         # The patches that the scene does not reach, which need no panel.
-        self.beside = [patch for patch in patches if not patch.window.size]
+        self.patches_off_scene = [patch for patch in patches if not patch.window.size]
 
         on_scene = [patch for patch in patches if patch.window.size]
         self.panels: list[Panel] = []
         if on_scene:
             if target.windows == target.footprint and not self.ties.wraps:
-                self._restrict_source(bounding(patch.window for patch in on_scene))
+                self._restrict_source(bounding_window(patch.window for patch in on_scene))
             self.panels += self._fit_panels(on_scene)
 
     def sizes(self, patch: Patch) -> list[int]:
         """Return the bytes of a patch's own two buffers: for its tie points and for its results."""
         table = self.ties.lattice(patch.region).size * CELL_WORDS * INT.itemsize
         results = patch.region.size * self.warped.pixel_bytes
-        return [rounded(table, steps=1), rounded(results, steps=1)]
+        return [rounded_size(table, steps=1), rounded_size(results, steps=1)]
 
     def blocks(self, patch: Patch) -> dict[Window, Index]:
         """Return the blocks under a patch, by the window at which each lies in the panel.
@@ -286,8 +286,8 @@ class Warping:
 
     def _panel_for(self, patches: Sequence[Patch]) -> Panel:
         """Return the panel that serves these patches, whether or not it fits in memory."""
-        under_patches = bounding(patch.window for patch in patches)
-        window = bounding(self._blocks_under(under_patches))
+        under_patches = bounding_window(patch.window for patch in patches)
+        window = bounding_window(self._blocks_under(under_patches))
 
         # The ring holds a power of two of rows of blocks. With at least two, the next can be made
         # while the last is in use.
@@ -304,7 +304,7 @@ class Warping:
 
         sizes = []
         for itemsize in self._itemsizes:
-            sizes.append(rounded(rows * window.width * itemsize + memory.SLACK, steps=16))
+            sizes.append(rounded_size(rows * window.width * itemsize + memory.SLACK, steps=16))
 
         def scene_order(patch: Patch) -> tuple[int, int]:
             last_block_row = self._block_rows(patch.window)[-1]

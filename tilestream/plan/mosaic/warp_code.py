@@ -27,7 +27,7 @@ from tilestream.plan.bundle import Bundle
 from tilestream.plan.codegen.builder import EntryPoint, KernelBuilder, c_float, c_type
 from tilestream.plan.codegen.constants import ConstantBuffer
 from tilestream.plan.codegen.pack import checked_form
-from tilestream.plan.codegen.program import joined
+from tilestream.plan.codegen.program import assemble_source
 from tilestream.plan.schedule.launches import INT, DeviceArray
 
 # The arguments of the warp kernel, apart from the panels.
@@ -38,7 +38,7 @@ START = DeviceArray("start", INT)
 
 
 @dataclass(frozen=True)
-class Resampled:
+class ResampledVariable:
     """A variable of a scene, and how it is resampled onto the mosaic's grid."""
 
     band: Band  # how the scene stores it
@@ -54,10 +54,12 @@ class WarpCode:
     entry: EntryPoint  # warps a patch
     blank: EntryPoint  # fills a block of the panel with no-data
     constants: ConstantBuffer
-    planes: Mapping[str, DeviceArray]  # the panel's array for each variable, by name
+    arrays: Mapping[str, DeviceArray]  # the panel's array for each variable, by name
 
 
-def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int) -> WarpCode:
+def write_warp(
+    variables: Mapping[str, ResampledVariable], warped: Bundle, spacing: int
+) -> WarpCode:
     """Write the program that resamples these variables, and stores them as the bundle `warped`.
 
     `spacing` is that of the tie points. It travels in the constant buffer, and not in the text.
@@ -70,12 +72,12 @@ def write_warp(variables: Mapping[str, Resampled], warped: Bundle, spacing: int)
     headers = ["warp.cl"]
     if average in kernels:
         headers += ["packs.cl", "average.cl"]
-    source = joined(kernels, [entry.source, blank.source], headers)
+    source = assemble_source(kernels, [entry.source, blank.source], headers)
     return WarpCode(source, entry, blank, writer.code.constants, writer.panel)
 
 
 def _write_blank(
-    variables: Mapping[str, Resampled], panel: Mapping[str, DeviceArray]
+    variables: Mapping[str, ResampledVariable], panel: Mapping[str, DeviceArray]
 ) -> EntryPoint:
     """Write the kernel that fills a region of a panel with no-data, in place of an empty tile."""
     code = KernelBuilder(ConstantBuffer())
@@ -114,7 +116,7 @@ def store_in_bundle(
 class _WarpWriter:
     """The writer of the kernel that warps a patch."""
 
-    def __init__(self, variables: Mapping[str, Resampled], warped: Bundle) -> None:
+    def __init__(self, variables: Mapping[str, ResampledVariable], warped: Bundle) -> None:
         self.code = KernelBuilder(ConstantBuffer())
         self.panel: dict[str, DeviceArray] = {}
         self._variables = variables

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from tilestream.kernels.declarations import Generated, Input, Kernel, Output
+from tilestream.kernels.declarations import GeneratedKernel, Input, Kernel, Output
 from tilestream.kernels.generic import distance, statistics
 from tilestream.model.expression import COMPARISONS, Term
 
@@ -53,7 +53,7 @@ class ExpressionStep(NamedTuple):
     gives: dict[str, str]
 
 
-def parts(name: str, term: Term, output: Output) -> Iterator[ExpressionStep]:
+def expression_steps(name: str, term: Term, output: Output) -> Iterator[ExpressionStep]:
     """Yield the steps that compute a parsed expression, of which the last gives `name`.
 
     The others' values are named for what they are, such as `max(red)`, so that two expressions
@@ -83,9 +83,9 @@ class _FunctionWriter:
 
     def write(self, term: Term) -> str:
         """Add the lines that compute a term, and return the C variable that holds it."""
-        if term.of_scene:
+        if term.is_scene_function:
             self.scene_terms.append(term)
-        if term.of_scene or not term.arguments:
+        if term.is_scene_function or not term.arguments:
             return self._argument(term)
 
         template = _CODE[term.operation]
@@ -122,12 +122,12 @@ class _FunctionWriter:
         self._lines.append(f"    const float {variable} = {template.format(*operands)};\n")
         return variable
 
-    def kernel(self, result: str, output: Output) -> Generated:
+    def kernel(self, result: str, output: Output) -> GeneratedKernel:
         """Return the kernel that returns the variable `result`. It is named after its code."""
         declarations = ", ".join(f"float {argument}" for argument in self.takes)
         code = f"({declarations}) {{\n{''.join(self._lines)}    return {result};\n}}"
         name = f"formula_{sha256(code.encode()).hexdigest()[:12]}"
-        return Generated(
+        return GeneratedKernel(
             name=name,
             version=1,
             source=statistics.SOURCE.with_name(name),
@@ -144,7 +144,7 @@ def _statistic_steps(term: Term) -> Iterator[ExpressionStep]:
         value = str(argument)
     else:
         value = f"[{argument}]"
-        yield from parts(value, argument, Output("value", units=None))
+        yield from expression_steps(value, argument, Output("value", units=None))
 
     if term.operation in ("min", "max"):
         gives = {"minimum": f"min({argument})", "maximum": f"max({argument})"}
@@ -167,7 +167,7 @@ def _distance_steps(term: Term) -> Iterator[ExpressionStep]:
     zero = Term("number", term.column, value=0)
     nan = Term("number", term.column, value=math.nan)
     zero_where_marked = Term("where", term.column, (argument, zero, nan))
-    yield from parts(marks, zero_where_marked, Output("value", range=(0, 1), step=1))
+    yield from expression_steps(marks, zero_where_marked, Output("value", range=(0, 1), step=1))
 
     gap = marks
     if term.operation != "row_distance":
@@ -180,7 +180,7 @@ def _distance_steps(term: Term) -> Iterator[ExpressionStep]:
         rows = Term("name", term.column, value=gap)
         row_height = Term("name", term.column, value="pixel_height")
         metres = Term("*", term.column, (rows, row_height))
-        yield from parts(str(term), metres, Output("value", units=None))
+        yield from expression_steps(str(term), metres, Output("value", units=None))
     else:
         least = f"least({gap})"
         yield ExpressionStep(distance.least_in_row, {"gap": gap}, {"least": least})

@@ -12,7 +12,7 @@ from tilestream.model.dates import day_number, day_of
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layout
 from tilestream.model.recipe import RecipeInput
-from tilestream.model.scene import OPTICAL, Band, Scene, Sunlit
+from tilestream.model.scene import OPTICAL, Band, Scene, SunCorrectedRaster
 from tilestream.model.setting import InMemory, Setting, unwrap
 from tilestream.model.swath import Geometry
 from tilestream.plan.graph import (
@@ -25,7 +25,7 @@ from tilestream.plan.graph import (
     ReliefDisplacement,
     Result,
 )
-from tilestream.plan.resampling import resamplers
+from tilestream.plan.resampling import find_resamplers
 from tilestream.plan.resolve.arguments import ArgumentSpec
 from tilestream.plan.resolve.output_grid import GridGuess, Placement
 from tilestream.plan.resolve.rectify import HEIGHTS
@@ -129,7 +129,7 @@ class Inputs:
             name, setting, declared.units, declared.range, self._guess.consult(), date
         )
         kernel = self._registry["nearest_station"]
-        read = Read(f"{name}_stations", cells, resamplers(self._registry, "nearest"))
+        read = Read(f"{name}_stations", cells, find_resamplers(self._registry, "nearest"))
         arguments: dict[str, tuple[Node, ...]] = {
             "cells": (read,),
             "candidates": (Constant.of(candidates),),
@@ -150,13 +150,13 @@ class Inputs:
         self.scene_bands.append(band)
         resampling = declared.resampling or self._resampling
         read = self._read(name, band, declared.model_copy(update={"resampling": resampling}))
-        return replace(read, of_scene=True, relief=self._relief, sun=self._sun(band))
+        return replace(read, is_scene_band=True, relief=self._relief, sun=self._sun(band))
 
     def _read(self, name: str, band: Band, declared: RecipeInput, role: str = "") -> Read:
         """Return a read of any raster, in the units and with the range that are declared."""
         is_optical = (role or name) in OPTICAL
         band = convert(name, band, declared.units, declared.range, is_optical)
-        resampling = resamplers(self._registry, declared.resampling)
+        resampling = find_resamplers(self._registry, declared.resampling)
         return Read(name, band, resampling, valid=declared.range, units=declared.units)
 
     def _sun(self, band: Band, other: str | None = None) -> Read | None:
@@ -164,7 +164,7 @@ class Inputs:
 
         The bands of a scene share one read of it, so that it is uploaded once.
         """
-        if not isinstance(band.raster, Sunlit):
+        if not isinstance(band.raster, SunCorrectedRaster):
             return None
         elevation = band.raster.elevation
         name = f"the sun over {other or 'the scene'}, from {elevation.name}"
@@ -209,7 +209,7 @@ class Inputs:
         # Zero is a set of flags like any other, whatever the file says of it.
         nodata = tuple(value for value in band.stored_nodata if value != 0)
         bits = replace(band, scale=1.0, offset=0.0, nodata=nodata[:MAX_NODATA_VALUES])
-        return Read(name, bits, resamplers(self._registry, "nearest"))
+        return Read(name, bits, find_resamplers(self._registry, "nearest"))
 
     # Facts
 

@@ -2,7 +2,7 @@
 
 from tilestream.kernels.registry import Registry
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.expression import parse, pointing
+from tilestream.model.expression import error_at_column, parse
 from tilestream.model.quality import QA_FLAGS
 from tilestream.model.scene import OPTICAL
 from tilestream.plan.resolve.inputs import DAY, FACTS
@@ -46,7 +46,9 @@ def missing_value(name: str, output: str, formula: str | None, bound: BoundRecip
         for term in parse(formula):
             if term.value == name:
                 known = {*bound.names, *bound.settings, *QA_FLAGS, *scene.constants}
-                error = pointing(formula, term.column, unknown("name", name[:LONGEST_NAME], known))
+                error = error_at_column(
+                    formula, term.column, unknown("name", name[:LONGEST_NAME], known)
+                )
                 return InputError(f"the expression {output} {error}")
 
     message = f"{need}, which the scene does not have; give it with --set {user_name}=..."

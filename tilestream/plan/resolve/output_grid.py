@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from tilestream.geometry import grids
-from tilestream.geometry.footprint import boxes, union
+from tilestream.geometry.footprint import enclosing_box, lattice_boxes
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid
 from tilestream.model.recipe import Recipe
@@ -102,10 +102,10 @@ class Placement:
 
         resolution = self._resolution(base, crs, is_rotated)
         if "bounds" in self._settings:
-            return grids.within(crs, resolution, _bounds(self._settings["bounds"]))
+            return grids.grid_from_bounds(crs, resolution, _bounds(self._settings["bounds"]))
         if isinstance(base, Grid) and not (is_rotated or self._crs):
             return _rescaled(base, resolution)
-        return grids.around(crs, resolution, union([boxes(base, crs)], crs))
+        return grids.snapped_grid(crs, resolution, enclosing_box([lattice_boxes(base, crs)], crs))
 
     def _resolution(self, base: Geometry, crs: str, is_rotated: bool) -> float:
         """Return the side of the product's pixels, in the units of `crs`."""
@@ -150,7 +150,7 @@ def _named_grid(
 
 
 def _bounds(setting: Setting) -> list[float]:
-    """Read the edges in a setting. One that is no number becomes 0, and `within` checks them."""
+    """Read the edges in a setting. One that is no number becomes 0; the grid checks them later."""
     edges = np.ravel(setting.value) if isinstance(setting, InMemory) else str(setting).split(",")
     return [as_number("bounds", edge, None) or 0.0 for edge in edges]
 

@@ -31,7 +31,7 @@ class Rectification:
     """
 
     scene: Scene
-    fit: control.Fit
+    fit: control.ControlPointFit
     has_dem: bool
     record: dict[str, Any]
     warnings: list[str]
@@ -39,10 +39,10 @@ class Rectification:
     def relief(self, dem: Read, grid: Geometry) -> ReliefDisplacement | None:
         """Return how height displaces the pixels of a product on `grid`; None if not fitted."""
         fit = self.fit
-        if fit.lean is None:
+        if fit.relief_terms is None:
             return None
         assert grid.crs and fit.grid.crs
-        constant, per_x, per_y, rows_per_metre = fit.lean.tolist()
+        constant, per_x, per_y, rows_per_metre = fit.relief_terms.tolist()
 
         # The shift along a row is linear on the map, so three corners of the product give it.
         height, width = grid.shape
@@ -122,8 +122,10 @@ def _check_within(points: control.ControlPoints, grid: Grid) -> None:
 
 def _why_relief_is_not_fitted(points: control.ControlPoints) -> str | None:
     """Return the reason, if the points are too few or too level to show the effect of height."""
-    if len(points.x) < control.LEAST_FOR_HEIGHT or np.ptp(points.z) < control.LEAST_RELIEF:
-        return f"that takes {control.LEAST_FOR_HEIGHT} points, {control.LEAST_RELIEF} m apart in z"
+    if len(points.x) < control.MIN_POINTS_FOR_HEIGHT or np.ptp(points.z) < control.MIN_RELIEF:
+        return (
+            f"that takes {control.MIN_POINTS_FOR_HEIGHT} points, {control.MIN_RELIEF} m apart in z"
+        )
     return None
 
 
@@ -142,13 +144,15 @@ def _determinant(grid: Grid) -> float:
     return float(np.linalg.det(np.reshape(grid.transform, (2, 3))[:, :2]))
 
 
-def _record(points: control.ControlPoints, fit: control.Fit, errors: Floats) -> dict[str, Any]:
+def _record(
+    points: control.ControlPoints, fit: control.ControlPointFit, errors: Floats
+) -> dict[str, Any]:
     """Describe a fit for a product's attributes. `errors` has each point's, in pixels."""
     columns, rows = fit.residuals.round(4).tolist()
     return {
         "source": points.name,
         "transform": list(fit.grid.transform),
-        "lean": None if fit.lean is None else fit.lean.tolist(),
+        "lean": None if fit.relief_terms is None else fit.relief_terms.tolist(),
         "rms": float(np.sqrt(np.mean(errors**2))),
         "residuals": [
             {"point": label, "column": column, "row": row}

@@ -9,7 +9,7 @@ import numpy as np
 
 from tilestream.geometry.control_points import ControlPoints
 from tilestream.kernels.declarations import Span
-from tilestream.model.dates import DAYS, day_number, parse_time
+from tilestream.model.dates import DATE_UNITS, day_number, parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
@@ -94,7 +94,7 @@ def as_number(name: str, value: object, units: str | None) -> float | None:
     date. What begins like a number, but is neither one nor a file, is refused.
     """
     setting = value if isinstance(value, Setting) else literal(value)
-    if units == DAYS:
+    if units == DATE_UNITS:
         return float(day_number(name, str(setting)))
     number = _written_number(setting)
     if number is None:

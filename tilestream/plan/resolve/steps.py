@@ -15,7 +15,7 @@ from tilestream.model.expression import parse
 from tilestream.model.recipe import NAME, PLACEHOLDER, BandGroup, Expression, Recipe, Step
 from tilestream.model.scene import Scene, is_thermal
 from tilestream.model.setting import Number, Settings
-from tilestream.plan.resolve.expressions import parts
+from tilestream.plan.resolve.expressions import expression_steps
 from tilestream.plan.resolve.settings import as_number, scene_variables
 
 ORIGINAL = "original_"  # before a name: its value without the step that overrides it
@@ -263,7 +263,7 @@ class BoundRecipe:
             raise InputError(str(error).replace("output value", f"the expression {name}")) from None
 
         # These steps are not validated, since they have names that no user may, such as `max(red)`.
-        *helpers, last = parts(name, parse(formula), output)
+        *helpers, last = expression_steps(name, parse(formula), output)
         for kernel, takes, gives in helpers:
             if self.producers.keys().isdisjoint(gives.values()):
                 step = Step.model_construct(kernel=kernel.name, takes=takes, gives=gives)

@@ -52,7 +52,7 @@ class TileInput:
 
     # What goes to the device. For a band that is divided by the sun there, that is its counts.
     read: Read
-    plane: DeviceArray  # the stored values on the device
+    array: DeviceArray  # the stored values on the device
     # Only a raster that is gathered from another grid has the rest.
     ties: TiePoints | None = None
     table: DeviceArray | None = None  # the tile's tie points on the device
@@ -67,7 +67,7 @@ class Reduction:
     # The same call as the pass evaluates it, with reads of the values that earlier passes saved.
     evaluated: Call
     kernel: ReduceKernel
-    plane: DeviceArray  # the totals on the device, to which all tiles add
+    array: DeviceArray  # the totals on the device, to which all tiles add
     slots: int  # in one copy of the totals; see totals.py
 
 
@@ -99,13 +99,13 @@ class Launch:
         if not self.kept:
             return True
         return any(
-            isinstance(node, FlagTest) or (isinstance(node, Read) and node.of_scene)
+            isinstance(node, FlagTest) or (isinstance(node, Read) and node.is_scene_band)
             for node in self.nodes
         )
 
 
 @dataclass(eq=False)
-class Phase:
+class Pass:
     """One pass over all the tiles of a scene: what it makes, and how each tile makes that."""
 
     qa: QaMask | None  # the scene's QA band, or the flags that an earlier pass has saved
@@ -124,7 +124,7 @@ class Phase:
     # How a tile makes them.
     launches: list[Launch] = field(default_factory=list)
     # The tile's inputs, by their read and whether it is gathered. A raster may be read both ways.
-    feeds: dict[tuple[Read, bool], TileInput] = field(default_factory=dict)
+    tile_inputs: dict[tuple[Read, bool], TileInput] = field(default_factory=dict)
     # The arrays in which launches keep the inputs of windows.
     kept: dict[Node, DeviceArray] = field(default_factory=dict)
 
@@ -145,17 +145,19 @@ class Phase:
         return any(call.taken_as("window") for call in pixel_calls_in(nodes))
 
     @property
-    def scratch(self) -> list[DeviceArray]:
+    def written_arrays(self) -> list[DeviceArray]:
         """The arrays that a tile's launches write, apart from the totals that all tiles share."""
         return [*self.kept.values(), *self.saved, *self.outputs.values()]
 
     @property
-    def own_bands(self) -> list[TileInput]:
+    def fill_bands(self) -> list[TileInput]:
         """The bands that decide where the scene has data: a pixel is fill if all of them lack it.
 
         They are the scene's bands on the product's grid, or all its bands if none is on that grid.
         """
-        bands = [tile_input for tile_input in self.feeds.values() if tile_input.read.of_scene]
+        bands = [
+            tile_input for tile_input in self.tile_inputs.values() if tile_input.read.is_scene_band
+        ]
         on_grid = [band for band in bands if not band.ties]
         return on_grid or bands
 
@@ -169,7 +171,7 @@ def label_of(node: Node) -> str:
     return "flag"
 
 
-def add_launches(scene_pass: Phase) -> None:
+def add_launches(scene_pass: Pass) -> None:
     """Split a pass into launches, and add those and the arrays that they keep to the pass."""
     saved = [*scene_pass.computed_flags.values(), *scene_pass.saves.values()]
     final = list(scene_pass.values.values())

@@ -19,7 +19,7 @@ from tilestream.geometry.tie_points import Memo
 from tilestream.kernels.declarations import ReduceKernel
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.model.quality import BIT
-from tilestream.model.scene import Band, Computed
+from tilestream.model.scene import Band, ComputedRaster
 from tilestream.plan.graph import (
     Call,
     FlagTest,
@@ -35,7 +35,7 @@ from tilestream.plan.graph import (
 from tilestream.plan.schedule.launches import (
     FLOAT,
     DeviceArray,
-    Phase,
+    Pass,
     Reduction,
     add_launches,
     label_of,
@@ -48,7 +48,7 @@ MAX_RECOMPUTED_HALO = 64  # pixels
 MAX_RECOMPUTED_RASTERS = 3
 
 
-def split_into_passes(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list[Phase]:
+def split_into_passes(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list[Pass]:
     """Return the passes that compute a graph, each with its launches and tile inputs.
 
     The last pass makes `layers`. `memo` keeps tie points for later plans of the same scene.
@@ -62,7 +62,7 @@ def split_into_passes(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list
         # The substitution gets a copy: a pass does not read what it is only now saving.
         substitution = _Substitution(dict(stand_ins))
         mask = graph.mask if number >= schedule.first_masked else BIT["fill"]
-        scene_pass = Phase(qa, mask)
+        scene_pass = Pass(qa, mask)
 
         for call in schedule.reductions_in(number):
             scene_pass.reductions.append(_reduction(call, substitution))
@@ -234,5 +234,5 @@ def _saved_dtype(result: Result) -> np.dtype[Any]:
 def _saved_read(graph: Graph, name: str, dtype: np.dtype[Any]) -> Read:
     """Return the read by which later passes get the saved array of this name."""
     nodata = (PACKED_FILL,) if dtype == np.int16 else ()
-    band = Band(Computed(name, dtype), graph.grid, nodata=nodata)
+    band = Band(ComputedRaster(name, dtype), graph.grid, nodata=nodata)
     return Read(name, band, resampling=None, saved=True)

@@ -8,7 +8,7 @@ from tilestream.kernels.declarations import GatherKernel
 from tilestream.model.grid import NO_MARGIN
 from tilestream.model.swath import Geometry
 from tilestream.plan.graph import Node, Read, pixel_calls_in, reads_in
-from tilestream.plan.schedule.launches import FLOAT, INT, DeviceArray, Launch, Phase, TileInput
+from tilestream.plan.schedule.launches import FLOAT, INT, DeviceArray, Launch, Pass, TileInput
 
 
 class RasterAccess(NamedTuple):
@@ -40,7 +40,7 @@ class TiePointCache:
         return self._by_grid[grid]
 
 
-def raster_accesses(grid: Geometry, scene_pass: Phase, launch: Launch) -> Iterator[RasterAccess]:
+def raster_accesses(grid: Geometry, scene_pass: Pass, launch: Launch) -> Iterator[RasterAccess]:
     """Yield every access that a launch on the product's `grid` makes to a raster."""
     at_pixel: list[Node] = list(launch.nodes)
     if scene_pass.qa and launch.needs_qa:
@@ -61,17 +61,17 @@ def raster_accesses(grid: Geometry, scene_pass: Phase, launch: Launch) -> Iterat
             yield RasterAccess(read, is_gathered=False, reach=0)
 
 
-def add_tile_inputs(grid: Geometry, scene_pass: Phase, tie_points: TiePointCache) -> None:
+def add_tile_inputs(grid: Geometry, scene_pass: Pass, tie_points: TiePointCache) -> None:
     """Give a pass a tile input for each raster, large enough for all the launches that read it."""
     for launch in scene_pass.launches:
         for read, is_gathered, reach in raster_accesses(grid, scene_pass, launch):
-            if (read, is_gathered) not in scene_pass.feeds:
+            if (read, is_gathered) not in scene_pass.tile_inputs:
                 uploaded = read.counts if read.sun else read
                 array = DeviceArray(read.name, uploaded.band.raster.dtype)
-                scene_pass.feeds[read, is_gathered] = TileInput(uploaded, array)
+                scene_pass.tile_inputs[read, is_gathered] = TileInput(uploaded, array)
 
-            tile_input = scene_pass.feeds[read, is_gathered]
-            tile_input.plane.margin = tile_input.plane.margin.union(launch.margin)
+            tile_input = scene_pass.tile_inputs[read, is_gathered]
+            tile_input.array.margin = tile_input.array.margin.union(launch.margin)
             if is_gathered:
                 tile_input.ties = tie_points.for_read(read)
                 tile_input.table = DeviceArray(f"{read.name}_ties", INT)
@@ -80,27 +80,27 @@ def add_tile_inputs(grid: Geometry, scene_pass: Phase, tie_points: TiePointCache
     _add_sun_inputs(scene_pass)
 
 
-def _add_sun_inputs(scene_pass: Phase) -> None:
+def _add_sun_inputs(scene_pass: Pass) -> None:
     """Add the sun's elevation as a tile input, which covers all the bands that are divided by it.
 
     A gather finds a count and its elevation by the same index. So gathered bands are given the very
     same margin and reach as their elevation.
     """
     bands_by_sun: dict[tuple[Read, bool], list[TileInput]] = {}
-    for (read, is_gathered), tile_input in scene_pass.feeds.items():
+    for (read, is_gathered), tile_input in scene_pass.tile_inputs.items():
         if read.sun:
             bands_by_sun.setdefault((read.sun, is_gathered), []).append(tile_input)
 
     for (sun, is_gathered), bands in bands_by_sun.items():
         margin = NO_MARGIN
         for band in bands:
-            margin = margin.union(band.plane.margin)
+            margin = margin.union(band.array.margin)
         sun_input = TileInput(sun, DeviceArray("sun", FLOAT, margin))
-        scene_pass.feeds[sun, is_gathered] = sun_input
+        scene_pass.tile_inputs[sun, is_gathered] = sun_input
         if is_gathered:
             sun_input.ties = bands[0].ties
             sun_input.table = DeviceArray("sun_ties", INT)
             sun_input.reach = max(band.reach for band in bands)
             for band in bands:
-                band.plane.margin = margin
+                band.array.margin = margin
                 band.reach = sun_input.reach

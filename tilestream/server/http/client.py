@@ -27,7 +27,7 @@ class Client:
         if "@" in url or not self._url.startswith(("http://", "https://")):
             raise InputError("--server must be http://HOST:PORT; a token goes in TILESTREAM_TOKEN")
 
-    def ask(self, method: str, path: str, body: Any = None) -> Any:
+    def request(self, method: str, path: str, body: Any = None) -> Any:
         """Send a request, with `body` as JSON, and return the JSON of the response.
 
         Raises InputError if the request is at fault, and TilestreamError if the daemon is busy,
@@ -64,6 +64,6 @@ class Client:
         query = {name: value for name, value in filters.items() if value is not None}
         path = f"/v1/jobs?{urlencode(query)}"
         while path:
-            page = self.ask("GET", path)
+            page = self.request("GET", path)
             yield from page["jobs"]
             path = page["next"]

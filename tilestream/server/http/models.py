@@ -152,7 +152,7 @@ class HealthResponse(Strict):
     status: Literal["ok", "degraded", "draining"]
 
 
-def describe(job: Job) -> dict[str, Any]:
+def job_as_json(job: Job) -> dict[str, Any]:
     """Return a job of the ledger as the JSON of a `JobResponse`, without credentials in its URL.
 
     The model itself is not used, since a page of a thousand jobs must be quick.

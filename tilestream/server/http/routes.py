@@ -17,7 +17,7 @@ from tilestream.server.http.models import (
     KernelListResponse,
     PipelineListResponse,
     Submission,
-    describe,
+    job_as_json,
 )
 from tilestream.server.http.routing import JsonObject, Route
 from tilestream.server.http.service import RefusedError, Service
@@ -54,7 +54,7 @@ async def list_jobs(service: Service, query: JobListQuery, request: web.Request)
     next_path = None
     if len(jobs) > query.limit:
         next_path = str(request.rel_url.update_query(before=page[-1].id))
-    return {"jobs": [describe(job) for job in page], "next": next_path}
+    return {"jobs": [job_as_json(job) for job in page], "next": next_path}
 
 
 async def submit_job(
@@ -63,19 +63,19 @@ async def submit_job(
     """Queue a scene, and give its job: with 201 if it is new work, and otherwise with 200."""
     job, is_new = await service.submit(submission.scene, submission.pipeline)
     headers = {"Location": f"/v1/jobs/{job.id}"}
-    return web.json_response(describe(job), status=201 if is_new else 200, headers=headers)
+    return web.json_response(job_as_json(job), status=201 if is_new else 200, headers=headers)
 
 
 async def get_job(service: Service, query: JobQuery, request: web.Request) -> JsonObject:
-    return describe(service.job(query.id))
+    return job_as_json(service.job(query.id))
 
 
 async def cancel_job(service: Service, query: JobQuery, request: web.Request) -> JsonObject:
-    return describe(await service.cancel(query.id))
+    return job_as_json(await service.cancel(query.id))
 
 
 async def retry_job(service: Service, query: JobQuery, request: web.Request) -> JsonObject:
-    return describe(await service.retry(query.id))
+    return job_as_json(await service.retry(query.id))
 
 
 async def list_pipelines(service: Service, _: None, request: web.Request) -> JsonObject:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.footprint import boxes, union
+from tilestream.geometry.footprint import enclosing_box, lattice_boxes
 from tilestream.geometry.projection import transformer
 from tilestream.model.grid import Floats, Grid, parse_crs
 from tilestream.server.maps.models import MAX_ZOOM, TILE_SIZE
@@ -29,9 +29,9 @@ class GridGeography:
         self._grid = grid
         self._crs = parse_crs(grid.crs)
         self._from_degrees = transformer(DEGREES, grid.crs)
-        footprint = boxes(grid, DEGREES)
+        footprint = lattice_boxes(grid, DEGREES)
         if len(footprint) > 0:
-            west, south, east, north = union([footprint], DEGREES)
+            west, south, east, north = enclosing_box([footprint], DEGREES)
             self.bounds = (float(west), float(south), float(east), float(north))
         else:
             self.bounds = (-180.0, -90.0, 180.0, 90.0)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from tilestream.exports.palettes import FlagLegend
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.time_axis import TimeStep, listed, meeting, steps_of
+from tilestream.io.formats.time_axis import TimeStep, describe_steps, steps_of, steps_overlapping
 from tilestream.io.formats.zarr_chunks import decode_blosc
 from tilestream.io.formats.zarr_reader import open_group
 from tilestream.io.storage.store_files import StoreFiles, store_files
@@ -132,14 +132,14 @@ class MosaicReader:
 
     def step(self, period: str) -> TimeStep:
         """Return the one step that a year, month or day falls in, or the last for "latest"."""
-        matches = self.steps[-1:] if period == "latest" else meeting(self.steps, period)
+        matches = self.steps[-1:] if period == "latest" else steps_overlapping(self.steps, period)
         if not matches:
             raise RefusedError(
-                404, f"{period} is outside the mosaic, which has {listed(self.steps)}"
+                404, f"{period} is outside the mosaic, which has {describe_steps(self.steps)}"
             )
         if len(matches) > 1:
             raise InputError(
-                f"{period} has {listed(matches)}; choose one, as in {matches[0].start}"
+                f"{period} has {describe_steps(matches)}; choose one, as in {matches[0].start}"
             )
         return matches[0]
 

@@ -35,7 +35,7 @@ def make_durable(product: str) -> None:
 def discard(product: str, finished: bool = False) -> None:
     """Deletes what is staged, and perhaps the `finished` store; but nothing that is not ours."""
     with suppress(InputError), write_errors(product), closing(destination(product)) as place:
-        found = place.existing()
+        found = place.existing_provenance()
         place.begin()
         place.abandon()
         if found and finished:

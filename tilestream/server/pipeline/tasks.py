@@ -23,8 +23,8 @@ from tilestream.mosaics.storage.calendar import parse_period
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.update import Update
-from tilestream.plan.mosaic.layers import reducer
-from tilestream.plan.resampling import resamplers
+from tilestream.plan.mosaic.layers import find_reducer
+from tilestream.plan.resampling import find_resamplers
 from tilestream.products.api import run
 from tilestream.products.options import ENGINE_OPTIONS, Options
 from tilestream.products.run import Setup
@@ -73,9 +73,9 @@ class Tasks:
             method = request.method()
             request.place()
             request.calendar(method.period)
-            resamplers(registry, method.resampling)
+            find_resamplers(registry, method.resampling)
             for name in method.reduce:
-                reducer(name, registry, request.settings)
+                find_reducer(name, registry, request.settings)
             for name in {*(mosaic.outputs or ())} - {*(config.outputs or mosaic.outputs or ())}:
                 raise unknown("output of the products", name, config.outputs or ())
         return {
@@ -92,7 +92,7 @@ class Tasks:
         """Where it is, and whether it exists. A new one in its place would lack what is done."""
         assert self._pipeline.mosaic
         with write_errors(output := self._pipeline.mosaic.output):
-            exists = bool(destination(output).existing())
+            exists = bool(destination(output).existing_provenance())
         if expected and not exists:
             raise TilestreamError(
                 f"{redact(output)} has gone; restore it, or make it again from the products with "
@@ -157,7 +157,7 @@ class Tasks:
         except ConflictError as error:  # no fault of the scenes, which must wait
             raise TilestreamError(f"the configuration must match its mosaic: {error}") from error
         held = (
-            {e.source for e in Catalog.at(output).named(list(map(redact, rivals)))}
+            {e.source for e in Catalog.at(output).scenes_named(list(map(redact, rivals)))}
             if rivals
             else ()
         )

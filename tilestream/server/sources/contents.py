@@ -83,7 +83,7 @@ def contents_of(tree: Tree, found: FoundScene) -> Contents | None:
         reader = reader_of_folder(tree, found.top, entries)
         return contents_for(reader, tree, found.top, entries) if reader else None
 
-    entries = [entry for entry in map(tree.again, found.entries) if entry]
+    entries = [entry for entry in map(tree.refreshed, found.entries) if entry]
     if not entries or entries[0].address != found.top.address:
         return None
     top = entries[0]

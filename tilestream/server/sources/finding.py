@@ -64,7 +64,7 @@ def reader_of_folder(
     readers = installed_readers()
     names = [f"{entry.name}/" if entry.kind == "folder" else entry.name for entry in entries]
     reader = readers.of_folder(folder.name, []) or readers.of_folder(folder.name, names)
-    if reader and tree.roots.includes(folder.address):
+    if reader and tree.roots.is_root(folder.address):
         # More scenes will come to a root, so its files are taken one by one if they can be.
         paths = [entry.address for entry in entries if entry.kind != "folder"]
         if any(reader.find(paths)):

@@ -56,7 +56,7 @@ def _real_path(location: str, roots: Roots) -> str:
     """Resolve the links in a path. A link to a file keeps its own name, which tells its format."""
     path = Path(location)
     folder = os.path.realpath(path.parent)
-    keeps_name = path.name not in ("", "..") and roots.holds(folder)
+    keeps_name = path.name not in ("", "..") and roots.contains(folder)
     return str(Path(folder, path.name)) if keeps_name else os.path.realpath(path)
 
 
@@ -87,7 +87,7 @@ def _scene_of_file(tree: Tree, file: FolderEntry, readers: Sequence[Reader]) -> 
     """Return the scene that a file names: its folder, its group, or else the file alone."""
     nearby: list[FolderEntry] = []
     for address in folders_of_scene(readers, file.address):
-        folder = tree.entry(address) if tree.roots.holds(address) else None
+        folder = tree.entry(address) if tree.roots.contains(address) else None
         if folder is None:
             continue
         entries = tree.entries(folder.address)

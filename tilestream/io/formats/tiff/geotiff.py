@@ -17,8 +17,8 @@ import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from tilestream.io.formats.chunked_raster import GIS_NODATA, Chunked, Decode, assign
-from tilestream.io.formats.prefetch import Answers, Prefetching
+from tilestream.io.formats.chunked_raster import GIS_NODATA, ChunkedRaster, Decode, assign
+from tilestream.io.formats.prefetch import Answers, PrefetchingRaster
 from tilestream.io.formats.quiet import ignoring
 from tilestream.io.formats.tiff.deflate import Inflater
 from tilestream.io.formats.tiff.ranges import FIRST_PAGE, TiffBlock, TiffRanges
@@ -235,7 +235,7 @@ def _decode(dataset: Any, band: _BandHeader, window: Window, out: Array) -> None
         out[dataset.read_masks(band.index, window=bounds) == 0] = np.nan
 
 
-class _LocalTiffRaster(Chunked):
+class _LocalTiffRaster(ChunkedRaster):
     """A band of a GeoTIFF on this machine."""
 
     joins_chunks = True
@@ -276,7 +276,7 @@ class _LocalTiffRaster(Chunked):
         return self._file.identity()
 
 
-class _RemoteTiffRaster(Prefetching):
+class _RemoteTiffRaster(PrefetchingRaster):
     """A band of a GeoTIFF at a URL. Its chunks are the file's own tiles or strips.
 
     A chunk's answers are the bytes of its blocks: the band's own, and any that its mask needs.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.formats.netcdf import NetCdf, start_time
+from tilestream.io.formats.netcdf import NetCdf, parse_start_time
 from tilestream.io.readers.band_roles import BandOpener, open_bands
 from tilestream.io.readers.solar_correction import (
     corrected_for_sun,
@@ -87,7 +87,7 @@ def _forward_band(product: AatsrProduct, name: str) -> Band:
     band = _measured_band(product, name)
     assert isinstance(band.raster, LibraryRaster)
     cloud_words = product.open_flags("cloud_flags_fward")
-    return replace(band, raster=band.raster.without(cloud_words, CLOUDY, SCAN_ABSENT))
+    return replace(band, raster=band.raster.masked_by(cloud_words, CLOUDY, SCAN_ABSENT))
 
 
 def _qa_band(product: AatsrProduct, name: str) -> Band:
@@ -109,10 +109,10 @@ def open_export(netcdf: NetCdf) -> Scene:
     lat = netcdf.values("lat")
     lon = netcdf.values("lon")
     lon.check_shape(lat.shape)
-    swath = Swath.of(lat.whole(), lon.whole())
+    swath = Swath.of(lat.read_all(), lon.read_all())
     product = AatsrProduct(
         id=netcdf.file.path.stem,
-        start=start_time(netcdf.attrs.get("start_date"), netcdf.file.label),
+        start=parse_start_time(netcdf.attrs.get("start_date"), netcdf.file.label),
         swath=swath,
         names=netcdf.names,
         open_counts=partial(netcdf.band, grid=swath),
@@ -125,7 +125,7 @@ def open_export(netcdf: NetCdf) -> Scene:
 def _exported_sun_elevation(netcdf: NetCdf, swath: Swath) -> LibraryRaster:
     """Return the sun's elevation at each pixel. An export may have it only at tie points."""
     elevation = netcdf.values("sun_elev_nadir")
-    attributes = netcdf.about("sun_elev_nadir")
+    attributes = netcdf.attributes("sun_elev_nadir")
     if elevation.shape == swath.shape and "subsampling_x" not in attributes:
         return replace(elevation, dtype=np.dtype("f4"))
 

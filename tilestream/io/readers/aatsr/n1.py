@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from tilestream.io.formats.library_raster import LibraryRaster, library, reading
-from tilestream.io.formats.netcdf import start_time
+from tilestream.io.formats.library_raster import LibraryRaster, import_library, library_call
+from tilestream.io.formats.netcdf import parse_start_time
 from tilestream.io.readers.aatsr.bands import NO_FLAGS, SCAN_ABSENT, AatsrProduct, scene_of
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
@@ -62,7 +62,7 @@ def open_envisat(file: File, stack: ExitStack) -> Scene:
     names = [name for name, dataset in _DATASETS.items() if records.lengths.get(dataset)]
     product = AatsrProduct(
         id=header["PRODUCT"].strip().removesuffix(".N1"),
-        start=start_time(header.get("SENSING_START"), file.label),
+        start=parse_start_time(header.get("SENSING_START"), file.label),
         swath=swath,
         names=frozenset(names),
         open_counts=open_counts,
@@ -77,7 +77,7 @@ def _main_header(file: File) -> dict[str, str]:
 
     This is checked here, since the library trusts what it is given.
     """
-    with reading(file, "an Envisat product"), file.path.open("rb") as stream:
+    with library_call(file, "an Envisat product"), file.path.open("rb") as stream:
         text = stream.read(MAIN_HEADER_BYTES).decode("ascii")
         header = dict(_HEADER_LINE.findall(text))
         if "PRODUCT" not in header or "TOT_SIZE" not in header:
@@ -96,8 +96,8 @@ class _Records:
     def __init__(self, file: File, stack: ExitStack) -> None:
         self.file = file
         self.lengths: dict[str, int] = {}  # the number of records in each data set
-        epr = library("epr", "envisat", file)
-        self._reading = partial(reading, file, "an Envisat product", epr.EPRError)
+        epr = import_library("epr", "envisat", file)
+        self._reading = partial(library_call, file, "an Envisat product", epr.EPRError)
         with self._reading():
             self._product = epr.Product(str(file.path))
             stack.callback(self._close)

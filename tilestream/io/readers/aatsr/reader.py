@@ -37,7 +37,7 @@ class AatsrReader(SingleFileReader):
 
         if is_netcdf(files):
             return open_export(files.opened_as(NetCdf))
-        return open_envisat(files.file(files.name).fetched(files.stack), files.stack)
+        return open_envisat(files.file(files.name).as_local(files.stack), files.stack)
 
     def version_of(self, scene_id: str) -> tuple[str, str] | None:
         name = _PRODUCT_NAME.fullmatch(scene_id)

@@ -88,7 +88,7 @@ class _AsterGranule:
             require_daylight(self.id, role, self.sun_elevation)
             sunlight = standard.irradiance * math.sin(math.radians(self.sun_elevation))
             gain = math.pi * sun.distance(self.start.date()) ** 2 / sunlight
-        raster = self._hdf.plane(_image_name(standard))
+        raster = self._hdf.raster(_image_name(standard))
 
         # Optical gains are switched from scene to scene, so only thermal ones have a standard.
         gain_key = f"INCL{standard.name}"
@@ -168,12 +168,12 @@ class _AsterGranule:
     @cached_property
     def _lattice(self) -> Swath:
         """The latitudes and longitudes of an L1B file, whose latitudes are stored geocentric."""
-        geocentric_lat = self._hdf.plane("Latitude")
-        lon = self._hdf.plane("Longitude")
+        geocentric_lat = self._hdf.raster("Latitude")
+        lon = self._hdf.raster("Longitude")
         lon.check_shape(geocentric_lat.shape)
-        tangent = np.tan(np.radians(geocentric_lat.whole())) / POLAR_RATIO_SQUARED
+        tangent = np.tan(np.radians(geocentric_lat.read_all())) / POLAR_RATIO_SQUARED
         geodetic_lat = np.degrees(np.arctan(tangent))
-        return Swath.of(geodetic_lat, lon.whole())
+        return Swath.of(geodetic_lat, lon.read_all())
 
     def _swath(self, shape: Shape) -> Swath:
         """Return the swath of an L1B image.

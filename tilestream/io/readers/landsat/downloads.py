@@ -13,7 +13,7 @@ from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.storage.allowed_roots import OutsideError
-from tilestream.io.storage.files import File, in_archive, in_folder, is_archive
+from tilestream.io.storage.files import File, files_in_archive, files_in_folder, is_archive
 from tilestream.io.storage.remote import DeniedError
 from tilestream.model.errors import InputError
 
@@ -23,7 +23,7 @@ def open_download(files: SceneFiles) -> OpenedScene:
     if files.listing is not None:
         return replace(_among(files.listing, files), folder=files.place)
     if is_archive(files.place):
-        return _among(in_archive(files.place, is_relevant, files.stack), files)
+        return _among(files_in_archive(files.place, is_relevant, files.stack), files)
     opened = _from_mtl(files.file(files.name)) or without_roles(files.place)
     return replace(opened, folder=files.folder)
 
@@ -45,7 +45,7 @@ def _from_mtl(mtl: File) -> OpenedScene | None:
     """Open the scene that an MTL file describes, from the bands beside it."""
     folder = mtl.place.parent
     if isinstance(folder, Path):
-        return open_landsat(in_folder(folder), str(folder), mtl)
+        return open_landsat(files_in_folder(folder), str(folder), mtl)
 
     def as_listed(role: str, name: str | None) -> File | None:
         is_plain_name = name and re.fullmatch(r"\w[\w.-]*", name)
@@ -55,7 +55,7 @@ def _from_mtl(mtl: File) -> OpenedScene | None:
     opened = open_landsat([], str(folder), mtl, as_listed)
     if opened is None or not opened.scene.bands:
         with suppress(DeniedError):
-            members = in_folder(folder)
+            members = files_in_folder(folder)
             if members:
                 return open_landsat(members, str(folder), mtl) or opened
     return opened

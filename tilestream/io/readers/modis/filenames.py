@@ -28,7 +28,7 @@ _FILE_NAME = re.compile(
 )
 
 
-class Name(NamedTuple):
+class GranuleName(NamedTuple):
     """The parts of a granule's name, as in MOD09GQ.A2007216.h17v04.005.2007221234428.hdf."""
 
     product: str
@@ -45,12 +45,12 @@ class Name(NamedTuple):
         return f"{product}.A{self.day:%Y%j}.{self.place}"
 
     @property
-    def series(self) -> "Name":
+    def series(self) -> "GranuleName":
         """The name without its time of production, which files that replace one another share."""
         return self._replace(produced="")
 
     @property
-    def sibling(self) -> "Name | None":
+    def sibling(self) -> "GranuleName | None":
         """The series of the other file of a daily pair, or None if the product has no pairs."""
         platform = self.product[:3]
         kind = self.product[3:]
@@ -79,13 +79,13 @@ def in_tenths(collection: int) -> int:
     return collection * 10 if collection < 10 else collection
 
 
-def parse(name: str) -> Name | None:
+def parse(name: str) -> GranuleName | None:
     """Split the name of a MODIS file into its parts. Return None for any other name."""
     match = _FILE_NAME.fullmatch(name)
     if match is None:
         return None
     new_year = date(int(match["year"]), 1, 1)
-    return Name(
+    return GranuleName(
         product=match["product"],
         day=new_year + timedelta(days=int(match["day_of_year"]) - 1),
         place=match["place"],

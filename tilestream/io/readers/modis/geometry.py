@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from tilestream.io.formats.hdf4 import Hdf
-from tilestream.io.formats.library_raster import between
+from tilestream.io.formats.library_raster import interpolate_rows
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Shape, parse_crs
 from tilestream.model.scene import Array
@@ -103,8 +103,8 @@ def _is_sinusoidal(hdf: Hdf, group: str) -> bool:
 def _swath(hdf: Hdf, group: str) -> Swath:
     """Return the swath that a group describes, with every pixel placed from the tie points."""
     height, width = map(int, _numbers(hdf, group, "Size", 2))
-    lat_raster = hdf.plane("Latitude")
-    lon_raster = hdf.plane("Longitude")
+    lat_raster = hdf.raster("Latitude")
+    lon_raster = hdf.raster("Longitude")
     offsets = _numbers(hdf, group, "Offset", 2)
     steps = _numbers(hdf, group, "Increment", 2)
 
@@ -114,7 +114,7 @@ def _swath(hdf: Hdf, group: str) -> Swath:
     has_whole_scans = height % SCAN_ROWS == 0
     if not (has_usual_ties and ties_fit and has_whole_scans):
         raise InputError(f"{hdf.file.label} is not a swath of whole scans, located every 5 km")
-    return _interpolate_swath(lat_raster.whole(), lon_raster.whole(), (height, width))
+    return _interpolate_swath(lat_raster.read_all(), lon_raster.read_all(), (height, width))
 
 
 def _interpolate_swath(tie_lat: Array, tie_lon: Array, shape: Shape) -> Swath:
@@ -141,5 +141,5 @@ def _at_pixels(ties: Array, shape: Shape) -> Array:
     rows_in_scan = (np.arange(SCAN_ROWS, dtype="f8") - TIE_OFFSET) / TIE_STEP
     cols = (np.arange(shape[1], dtype="f8") - TIE_OFFSET) / TIE_STEP
     scans = np.split(ties, len(ties) // 2)
-    at_every_row = np.concatenate([between(scan, rows_in_scan) for scan in scans])
-    return between(at_every_row.T, cols).T
+    at_every_row = np.concatenate([interpolate_rows(scan, rows_in_scan) for scan in scans])
+    return interpolate_rows(at_every_row.T, cols).T

@@ -11,7 +11,14 @@ import numpy as np
 
 from tilestream.io.formats.hdf4 import Hdf
 from tilestream.io.readers.band_roles import BandOpener, OpenedScene, open_bands
-from tilestream.io.readers.modis.filenames import KINDS, PAIR, PRODUCTS, Name, in_tenths, parse
+from tilestream.io.readers.modis.filenames import (
+    KINDS,
+    PAIR,
+    PRODUCTS,
+    GranuleName,
+    in_tenths,
+    parse,
+)
 from tilestream.io.readers.modis.geometry import layer_geometries, tile_of
 from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import File, PathOrUrl, location_of, path_or_url
@@ -87,7 +94,7 @@ class _ModisGranule:
 
         version = _digits(metadata.get("VERSIONID", ""))[:3]
         names = (hdf.file.name, metadata.get("LOCALGRANULEID", ""), short_name)
-        self.name = Name(
+        self.name = GranuleName(
             product=product,
             day=self.start.date(),
             place=tile or f"{self.start:%H%M}",
@@ -111,7 +118,7 @@ class _ModisGranule:
 
     def _band(self, layer: str) -> Band:
         """Open a layer, with the scale, fill, range and units that its attributes state."""
-        raster = self._hdf.plane(layer)
+        raster = self._hdf.raster(layer)
         attributes = self._hdf.attributes(layer)
         grid = self._geometries[layer]
         if raster.shape != grid.shape:
@@ -221,7 +228,7 @@ def _openers(
     return in_usual_order, by_layer
 
 
-def _processing(name: Name, granules: Sequence[_ModisGranule]) -> str:
+def _processing(name: GranuleName, granules: Sequence[_ModisGranule]) -> str:
     """Return the text by which the versions of a scene sort, such as `6.1 standard 20200603...`."""
     collection = f"{name.collection / 10:.1f}"
     stream = "standard" if name.is_standard else "nrt"
@@ -260,7 +267,7 @@ def _names_in(folder: PathOrUrl) -> Iterable[str]:
     return folder.entries()
 
 
-def _latest_of_series(series: Name, file_names: Iterable[str]) -> str | None:
+def _latest_of_series(series: GranuleName, file_names: Iterable[str]) -> str | None:
     """Return the name of the file of a series that was produced last, if there is any."""
     candidates = []
     for file_name in file_names:

@@ -6,14 +6,14 @@ from typing import Protocol
 
 from tilestream.io.readers.band_roles import OpenedScene
 from tilestream.io.readers.base import Reader
-from tilestream.io.readers.modis.filenames import PAIR, Name, is_scene_id, parse
+from tilestream.io.readers.modis.filenames import PAIR, GranuleName, is_scene_id, parse
 from tilestream.io.readers.scene_files import SceneFiles
 
 
 class Selection(Protocol):
     """The MODIS files that a pipeline of the daemon wants."""
 
-    def takes(self, name: Name) -> bool: ...
+    def takes(self, name: GranuleName) -> bool: ...
 
     def leaves_out(self, product: str) -> bool: ...
 
@@ -69,7 +69,7 @@ class ModisReader(Reader):
         is_alone = name and name.sibling and not self._is_paired(name)
         return {PAIR: "none"} if is_alone else {}
 
-    def _is_paired(self, name: Name) -> bool:
+    def _is_paired(self, name: GranuleName) -> bool:
         if name.sibling is None:
             return False
         return not (self._selection and self._selection.leaves_out(name.sibling.product))
@@ -83,13 +83,13 @@ class ModisReader(Reader):
         return is_scene_id(scene_id)  # its grid is finer once the GQ file has come
 
 
-def _pairs(files: Iterable[tuple[Name, str]]) -> Iterator[list[str]]:
+def _pairs(files: Iterable[tuple[GranuleName, str]]) -> Iterator[list[str]]:
     """Pair daily files as opening them does. GA comes first, and of each only the latest counts.
 
     An earlier production is listed behind a path that does not exist, so that it is no scene and
     no other reader takes it for one.
     """
-    latest: dict[tuple[str, Name], str] = {}
+    latest: dict[tuple[str, GranuleName], str] = {}
     for name, path in sorted(files, key=lambda file: (file[0].product, file[0].produced)):
         key = posixpath.dirname(path), name.series
         if key in latest:

@@ -13,7 +13,7 @@ import numpy as np
 
 from tilestream.geometry import sun
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.formats.netcdf import NetCdf, start_time
+from tilestream.io.formats.netcdf import NetCdf, parse_start_time
 from tilestream.io.readers.band_roles import BandOpener, open_bands
 from tilestream.io.readers.slstr.containers import Sen3Folder, SlstrContainer, SnapExport
 from tilestream.io.readers.solar_correction import (
@@ -53,7 +53,7 @@ def open_folder(path: PathOrUrl, stack: ExitStack) -> Scene:
         raise InputError(f"{path} is {product_type}, not SLSTR Level-1b (SL_1_RBT)")
     folder = Sen3Folder(path, stack)
     attributes = folder.file_of("latitude_in").attrs
-    start = start_time(attributes.get("start_time"), str(path))
+    start = parse_start_time(attributes.get("start_time"), str(path))
     return _scene(folder, str(attributes.get("product_name", name)), start)
 
 
@@ -67,7 +67,7 @@ def open_export(netcdf: NetCdf) -> Scene:
     name = netcdf.file.path.stem
     if name in netcdf.names:
         raise InputError(f"{netcdf.file.label} is one band of an SLSTR product; give its folder")
-    start = start_time(netcdf.attrs.get("start_date"), netcdf.file.label)
+    start = parse_start_time(netcdf.attrs.get("start_date"), netcdf.file.label)
     return _scene(SnapExport(netcdf), name, start)
 
 
@@ -149,7 +149,7 @@ class _SlstrProduct:
 
         On its own tie points it would be the coarsest band, and so would set the product's grid.
         """
-        units = self._container.file_of(variable).about(variable).get("units", "kg m-2")
+        units = self._container.file_of(variable).attributes(variable).get("units", "kg m-2")
         return Band(self._container.at_pixels(variable, self._nadir), self._nadir, units=units)
 
     def _flags(self, variable: str) -> LibraryRaster:
@@ -177,7 +177,7 @@ def _masked(band: Band, flags: LibraryRaster, bits: int) -> Band:
         fill = np.nan
     else:
         raise InputError(f"{band.raster.name} has no _FillValue")
-    return replace(band, raster=band.raster.without(flags, bits, fill))
+    return replace(band, raster=band.raster.masked_by(flags, bits, fill))
 
 
 def _nadir_swath(container: SlstrContainer) -> Swath:
@@ -187,7 +187,7 @@ def _nadir_swath(container: SlstrContainer) -> Swath:
     lat = container.file_of(lat_name).values(lat_name)
     lon = container.file_of(lon_name).values(lon_name)
     lon.check_shape(lat.shape)
-    swath = Swath.of(lat.whole(), lon.whole())
+    swath = Swath.of(lat.read_all(), lon.read_all())
     if swath.pixel_size < _DECIMATED_PIXEL:  # a decimated export repeats no place
         swath = Swath.of(_smoothed(swath.lat), _smoothed(swath.lon))
     return swath

@@ -153,7 +153,7 @@ class Sen3Folder:
         return self._origins[grid_name]
 
     def _read(self, variable: str) -> Array:
-        return self.file_of(variable).values(variable).whole()
+        return self.file_of(variable).values(variable).read_all()
 
 
 def _metres_from_origin(count: int, pixel_km: float) -> Array:

@@ -27,10 +27,10 @@ from tilestream.io.readers.stac.bands import (
 from tilestream.io.readers.stac.item import (
     AssetBand,
     ItemDocument,
+    bands_of_asset,
     datetime_of,
     parse,
     resolve_href,
-    sources_of,
 )
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import redact
@@ -87,7 +87,7 @@ class _ItemAssets:
         """Open the array that the href, the band, the key or the role names, or the only one."""
         group, array_in_href = self.group(source.key)
         images = group.images
-        names = [array_in_href, source.about.name, source.key, role]
+        names = [array_in_href, source.fields.name, source.key, role]
         if len(images) == 1:
             names.append(images[0])
         name = next((name for name in names if name in images), None)
@@ -103,7 +103,7 @@ def open_item(file: File, text: str, stack: ExitStack) -> OpenedScene:
     item_time = datetime_of(item.properties, file.label)
     bands: list[AssetBand] = []
     for key in item.assets:
-        bands.extend(sources_of(item, key))
+        bands.extend(bands_of_asset(item, key))
     roles = assign_roles(bands, assets.sensor)
 
     named: Mapping[str, BandOpener] = _openers_by_name(assets, bands)
@@ -124,8 +124,8 @@ def _openers_by_name(assets: _ItemAssets, bands: Sequence[AssetBand]) -> dict[st
     """Return what opens each band by its name, and each asset's first band by the asset's key."""
     openers: dict[str, BandOpener] = {}
     for band in bands:
-        if band.about.name:
-            openers[band.about.name.lower()] = partial(assets.band, band)
+        if band.fields.name:
+            openers[band.fields.name.lower()] = partial(assets.band, band)
     for band in bands:  # afterwards, so that a key overrides a name
         if band.key and band.index == 0:
             openers[band.key.lower()] = partial(assets.band, band)
@@ -166,7 +166,7 @@ def _open_as_landsat(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> Ope
         return None
     item = assets.item
     mtl_key = _mtl_key(item)
-    states_gains = any(band.about.scale is not None for band in roles.values())
+    states_gains = any(band.fields.scale is not None for band in roles.values())
     if mtl_key is None and states_gains:
         return None
 

@@ -74,7 +74,7 @@ def assign_roles(bands: Sequence[AssetBand], sensor: Sensor | None) -> dict[str,
     for band in bands:
         is_multiband = band.key in multiband_keys
         key = "" if is_multiband else _bare_key(band)  # a key does not say which band it means
-        names = (key, band.about.common_name or "", band.about.name or "")
+        names = (key, band.fields.common_name or "", band.fields.name or "")
         for position, name in enumerate(names):
             kind_and_role = _role_of_name(name.lower(), band, sensor)
             if kind_and_role:
@@ -115,7 +115,7 @@ def _role_of_name(
     if name in _OPTICAL_ROLES:
         return _NameKind.COMMON_NAME, _OPTICAL_ROLES[name]
     if name in _THERMAL_ROLES:
-        return _NameKind.COMMON_NAME, _thermal_role(name, band.about, sensor)
+        return _NameKind.COMMON_NAME, _thermal_role(name, band.fields, sensor)
     return None
 
 
@@ -145,7 +145,7 @@ def with_item_metadata(
 
     The item's scale, offset and units override the file's. `role` is empty if the band has none.
     """
-    fields = source.about
+    fields = source.fields
     if fields.scale == 0:
         raise InputError(f"the asset {source.key} of {item.id} has a scale of 0")
 
@@ -186,5 +186,5 @@ def _is_surface_product(source: AssetBand, item: ItemDocument) -> bool:
     if (item.properties.correction or "").startswith("L2") or "_L2S" in item.id:
         return True
     asset = source.asset
-    words = f"{source.key} {source.about.name} {asset.file_name} {asset.title} {asset.description}"
+    words = f"{source.key} {source.fields.name} {asset.file_name} {asset.title} {asset.description}"
     return SURFACE_TEMPERATURE.search(words) is not None

@@ -125,7 +125,7 @@ class AssetBand:
     key: str  # the asset's, in the item
     asset: Asset
     index: int  # among the asset's bands, from 0
-    about: BandFields  # all that the item states about the band, wherever it does so
+    fields: BandFields  # all that the item states about the band, wherever it does so
 
 
 def parse(text: str, label: str) -> ItemDocument:
@@ -203,7 +203,7 @@ def _join_url(item_url: str, href: str) -> str:
     return f"{url}?{query}" if query else url
 
 
-def sources_of(item: ItemDocument, key: str) -> Iterator[AssetBand]:
+def bands_of_asset(item: ItemDocument, key: str) -> Iterator[AssetBand]:
     """List the bands of an asset. One that lists none has one, and one that is not data has none.
 
     What is stated for a band overrides what is stated for its asset, and that overrides what is
