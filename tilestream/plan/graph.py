@@ -84,7 +84,7 @@ class Read:
 
     @cached_property
     def counts(self) -> Read:
-        """The read of a sun-corrected band's undivided counts, which are what goes to the device."""
+        """The read of a sun-corrected band's undivided counts, which go to the device."""
         assert isinstance(self.band.raster, SunCorrectedRaster)
         counts = replace(self.band.raster.counts, grid=self.band.grid)
         return replace(self, band=counts, sun=None)

@@ -120,6 +120,7 @@ def choose_step(group: CfGroup, name: str, period: str | date | None) -> TimeSte
     if len(candidates) > 1:
         subject = group.name if period is None else f"{period} in {group.name}"
         raise InputError(
-            f"{subject} has {describe_steps(candidates)}; choose one, as in --period {candidates[0].start}"
+            f"{subject} has {describe_steps(candidates)}; choose one, as in "
+            f"--period {candidates[0].start}"
         )
     return candidates[0]

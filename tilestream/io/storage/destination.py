@@ -249,7 +249,7 @@ class Destination:
         """
         self._lease.check()
         if self.staging != self.final:
-            self.existing_provenance()  # refuses to go on if something foreign has taken the store's place
+            self.existing_provenance()  # refuses a foreign store that has come meanwhile
             keys = [key for key in self.own_files(self.staging) if key not in documents]
             self._mark_unfinished({"fingerprint": None})
             self.clear(self.final)

@@ -91,7 +91,7 @@ class Store:
     def __enter__(self) -> Self:
         with write_errors(self.location):
             self._destination = destination(self.location)
-            self._destination.existing_provenance()  # refuses what is not tilestream's, before any write
+            self._destination.existing_provenance()  # refuses a foreign store, before any write
             try:
                 journal = self._destination.begin()
             except BaseException:
