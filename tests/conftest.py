@@ -2,7 +2,6 @@ import fcntl
 import gc
 import os
 from dataclasses import replace
-from pathlib import Path
 from unittest import mock
 from zlib import crc32
 
@@ -10,6 +9,7 @@ import network_guard
 import pytest
 from hypothesis import settings
 
+from tests.samples.sample_data import SampleData
 from tilestream.device import compute
 from tilestream.device.context import open_context
 from tilestream.device.discovery import choose
@@ -23,8 +23,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tes
 gc.set_threshold(200_000)
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
-SHARED = Path(os.environ.get("TILESTREAM_SHARED") or Path(__file__).parents[2] / "shared")
 
 
 def pytest_addoption(parser):
@@ -68,10 +66,8 @@ def _one_compiler_for_a_program(tmp_path_factory, worker_id):
 
 @pytest.fixture(scope="session")
 def data():
-    if not (SHARED / "data").is_dir():
-        reason = f"the sample data is not in {SHARED / 'data'}; set TILESTREAM_SHARED"
-        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
-    return SHARED / "data"
+    """The sample data. Asking it for a missing file skips the test, or fails it when CI is set."""
+    return SampleData(on_missing=pytest.fail if os.environ.get("CI") else pytest.skip)
 
 
 @pytest.fixture(scope="session")

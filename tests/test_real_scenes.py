@@ -31,9 +31,12 @@ def reference(path, scratch):
 
 @pytest.mark.parametrize("pattern", SCENES.split())
 def test_float32_agrees_with_the_oracle(data, tmp_path, pattern):
-    (path,) = data.glob(pattern)
-    responses = {n: data / "band-responses" / name for n, name in RESPONSES.items()}
-    expected = reference(path, tmp_path).product(2.0, responses)
+    path = data.scene(pattern)
+    scene = reference(path, tmp_path)
+    responses = {}
+    if scene.level_2:
+        responses[scene.satellite] = data / f"band-responses/{RESPONSES[scene.satellite]}"
+    expected = scene.product(2.0, responses)
     product = tilestream.compute(path, settings=VAPOUR)
     steady = ~(np.abs(expected["ndvi"] - 0.2) < 1e-5)
     for name, tolerance in TOLERANCE.items():
@@ -45,7 +48,7 @@ def test_float32_agrees_with_the_oracle(data, tmp_path, pattern):
 
 @pytest.mark.parametrize("pattern", ["LC08*008059*", "LE07*", "LT05*"])
 def test_level_2_reproduces_the_usgs_temperature(data, pattern):
-    (folder,) = (data / "landsat-c2-l2").glob(pattern)
+    (folder,) = data.glob(f"landsat-c2-l2/{pattern}")
     with rasterio.open(next(folder.glob("*ST_B*.TIF"))) as file:
         usgs = file.read(1, masked=True).astype("f8").filled(np.nan) * 0.00341802 + 149
     difference = tilestream.compute(folder)["lst"].values - usgs
@@ -91,7 +94,7 @@ def test_scenes_without_an_mtl_use_standard_constants_and_warn(data):
 
 
 def test_an_all_cloud_scene_says_that_it_is_empty(data, tmp_path):
-    (folder,) = (data / "landsat-c2-l2").glob("*001062*")
+    (folder,) = data.glob("landsat-c2-l2/*001062*")
     with pytest.warns(tilestream.TilestreamWarning, match="no pixel has a value in .*lst"):
         product = tilestream.run(folder, tmp_path / "out.zarr").open()
     assert flagged(product, "cloud").any()

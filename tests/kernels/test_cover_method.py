@@ -327,10 +327,8 @@ def test_a_faulty_table_names_the_line(tmp_path, setting, text, message):
 
 
 def test_real_maps(data, flathead):
-    maps = data / "landcover"
-    real = run(
-        flathead, landcover=next(maps.glob("MCD12C1*")), legend="igbp", end_members="percentiles"
-    )
+    igbp = next(data.glob("landcover/MCD12C1*"))
+    real = run(flathead, landcover=igbp, legend="igbp", end_members="percentiles")
     lake, forest = real.isel(y=60, x=80), real.isel(y=slice(250, 400), x=slice(280, 340))
     assert lake.emissivity == pytest.approx(0.988) and forest.pv.mean() > 0.5
     for name, legend, place, common in (
@@ -338,7 +336,7 @@ def test_real_maps(data, flathead):
         ("clc*", "corine", {"crs": "EPSG:3035", "west": 4043500, "north": 3081500}, 7),
     ):
         source = landsat((60, 60), **place)
-        product = run(source, landcover=next(maps.glob(name)), legend=legend)
+        product = run(source, landcover=next(data.glob(f"landcover/{name}")), legend=legend)
         assert product.landcover.median() == common and not flagged(product, "unknown_class").any()
 
 

@@ -53,7 +53,7 @@ def test_inversion_follows_planck_over_the_band_response(data, number, role, res
         scene(f"landsat-{number}", **{role: radiance}), outputs="lst", settings=settings
     )
     expected = oracle.band_temperature(
-        data / f"band-responses/Landsat-{number}" / response, radiance
+        data / f"band-responses/Landsat-{number}/{response}", radiance
     )
     np.testing.assert_allclose(got.lst[0], expected, atol=0.007, rtol=0)
 

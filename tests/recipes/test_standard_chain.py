@@ -21,7 +21,7 @@ TERRAIN = [
 
 @pytest.fixture(scope="module")
 def flathead_dates(data):
-    mtls = {name: next((data / "landsat-flathead" / name).glob("*MTL.txt")) for name in FLATHEAD}
+    mtls = {name: data.scene(f"landsat-flathead/{name}/*MTL.txt") for name in FLATHEAD}
     return {name: (mtl, Chain(mtl)) for name, mtl in mtls.items()}
 
 
@@ -120,17 +120,17 @@ def test_lst_masks_a_scene_without_qa_and_mosaics_do(flathead_dates, reference, 
 
 @pytest.mark.parametrize(("folder", "prefix", "dem"), TERRAIN)
 def test_terrain(data, folder, prefix, dem):
-    mtl = next((data / folder).glob(f"{prefix}*MTL.txt"))
+    mtl = data.scene(f"{folder}/{prefix}*MTL.txt")
     outputs = ["slope", "aspect", "illumination", "quality", *(f"reflectance_{r}" for r in ROLES)]
     options = {
         "recipe": "landsat-standard",
         "outputs": outputs,
-        "settings": {"dem": data / folder / dem},
+        "settings": {"dem": data / f"{folder}/{dem}"},
     }
     got, expected = tilestream.compute(mtl, **options), Chain(mtl)
     assert tilestream.compute(mtl, tile=37 if "para" in folder else 9, **options).equals(got)
 
-    with rasterio.open(data / folder / dem) as file:
+    with rasterio.open(data / f"{folder}/{dem}") as file:
         slope, aspect = chain.slope_and_aspect(file.read(1).astype("f8"))
     lit = chain.illumination(slope, aspect, expected.elevation, expected.azimuth)
     inner = np.isfinite(slope + got.slope.values)
@@ -155,7 +155,7 @@ def test_terrain(data, folder, prefix, dem):
 
 
 def test_a_level_2_scene_is_not_corrected_twice(data):
-    mtl = next(data.glob("landsat-c2-l2/*008059*/*MTL.txt"))
+    mtl = data.scene("landsat-c2-l2/*008059*/*MTL.txt")
     options = {"recipe": "landsat-standard", "settings": {"masks": "qa"}}
     got = tilestream.compute(mtl, outputs="reflectance_red,red", **options)
     xr.testing.assert_equal(got.reflectance_red.variable, got.red.variable)

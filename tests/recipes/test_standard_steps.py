@@ -41,7 +41,7 @@ def test_the_dark_object_by_share_or_by_count_in_the_centre(settings, darkest):
 
 
 def test_old_products_are_recalibrated(data, tmp_path):
-    mtl = next(data.glob("landsat5-para-dem/*MTL.txt"))
+    mtl = data.scene("landsat5-para-dem/*MTL.txt")
     outputs, old = "toa_blue,toa_nir,radiance_tir1", {"recalibration": "old_product"}
     plain, year = chain.Chain(mtl), 1988 + 226 / 366
     got = standard(mtl, outputs, **old)

@@ -20,7 +20,7 @@ def download(folder, data, stem=L8, counts=COUNTS, dtype="u2", edit=str, encodin
     """Made-up rasters beside a real MTL, or beside none if `data` is None."""
     folder.mkdir(exist_ok=True)
     if data:
-        text = (data / "landsat-metadata/mtl" / f"{stem}_MTL.txt").read_text()
+        text = (data / f"landsat-metadata/mtl/{stem}_MTL.txt").read_text()
         (folder / f"{stem}_MTL.txt").write_bytes(edit(text).encode(encoding))
     for band, count in counts.items():
         geotiff(folder / f"{stem}_{band}.TIF", np.full((40, 40), count, dtype))
@@ -163,7 +163,7 @@ def test_an_archive_cut_short_is_refused(tmp_path, data, mode):
 
 
 def test_surface_temperature_is_refused_as_a_thermal_band(data):
-    (path,) = data.glob("landsat-c2-l2/*008059*/*ST_B10.TIF")
+    (path,) = data.scene("landsat-c2-l2/*008059*").glob("*ST_B10.TIF")
     with pytest.raises(InputError, match="corrected already"):
         tilestream.compute(path.parent, bands={"tir1": path})
     packed = image(np.full((1, 1), 44000, "u2"), scale_factor=0.00341802, add_offset=149, units="K")
@@ -257,7 +257,7 @@ def test_both_gains_of_etm_measure_the_same_temperature(data):
 
 
 def test_a_renamed_surface_temperature_is_still_refused(data, tmp_path):
-    (path,) = data.glob("landsat-c2-l2/*008059*/*ST_B10.TIF")
+    (path,) = data.scene("landsat-c2-l2/*008059*").glob("*ST_B10.TIF")
     (tmp_path / "thermal.tif").symlink_to(path)
     with pytest.raises(InputError, match="corrected already"):
         tilestream.compute(path.parent, bands={"tir1": tmp_path / "thermal.tif"})

@@ -46,11 +46,11 @@ def counts(path, *values):
 
 @pytest.fixture
 def level_1(data):
-    return next(data.glob("landsat-c2-l1/*/*_stac.json"))
+    return data.scene("landsat-c2-l1/*/*_stac.json")
 
 
 def test_an_earth_search_item_tells_its_overpass_by_esas_name_for_it(data, tmp_path):
-    source = next(data.glob("sentinel2-l2a/S2A_33TWM_*/S2A_33TWM_*_L2A.json"))
+    source = next(data.scene("sentinel2-l2a/S2A_33TWM_*").glob("S2A_33TWM_*_L2A.json"))
     path = relinked(source, tmp_path / "item.json", lambda name: str(source.parent / name))
     assert open_scene(path, ExitStack()).overpass == "sentinel-2a/20230815T095031"
 
@@ -75,7 +75,7 @@ def test_without_the_mtl_the_item_gives_the_sun_and_only_bands_are_fetched(level
 
 
 def test_an_early_level_2_item_has_its_own_half_of_the_scene(data, tmp_path):
-    source = next(data.glob("landsat-c2-l2/LC08*001062*/*ST_stac.json"))
+    source = data.scene("landsat-c2-l2/LC08*001062*/*ST_stac.json")
     about = tilestream.info(relinked(source, tmp_path / "a.json", lambda n: f"{source.parent}/{n}"))
     assert about["bands"]["tir1"]["source"].endswith("ST_TRAD.TIF")
     assert about["datetime"] == tilestream.info(source.parent)["datetime"]

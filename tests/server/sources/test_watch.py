@@ -332,7 +332,8 @@ def test_a_web_scene_is_identified_without_a_request():
 
 
 def test_real_downloads_are_grouped_and_whole(data):
-    watch = Watched(data.resolve(), include=["L*", "l*", "ATS*", "MOD11*"])
+    data.require("landsat*", "aatsr-slstr/ATS*", "modis/MOD11[A_]*")
+    watch = Watched(data.folder.resolve(), include=["L*", "l*", "ATS*", "MOD11*"])
     found = watch.after(2)
     assert {
         "landsat-c1-scenes/LT05_L1TP_090085_19970406_20161231_01_T1.tar.gz",
