@@ -9,33 +9,37 @@ Memory is the caller's alone. One small product lies in the middle of each chunk
 
 import os
 import re
-import sys
 import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from pathlib import Path
 from statistics import median
 from urllib.parse import urlsplit
 
-import contest
 import distributed
 import fsspec
-from composites import CHUNK
-from simulated import ndvi_product
+from harness import contest
+from harness.contest import Figure
+from harness.stores import CHUNK
+from inputs.simulated import ndvi_product
 
-sys.path.append(str(Path(__file__).parents[1]))
 from tests import servers
 
-WEST, NORTH, SPAN = 4_080_000, 3_300_000, 30 * CHUNK  # m in EPSG:3035
+# The mosaic's corner, and the side of one of its chunks: m in EPSG:3035.
+WEST = 4_080_000
+NORTH = 3_300_000
+SPAN = 30 * CHUNK
 SIDE = 512  # of a product, in pixels
-ALONE, CLUSTER = "Without a cluster", "Two workers"
-CALLER_KEY, WORKER_KEY = "dummy-caller", "dummy-worker"
+ALONE = "Without a cluster"
+CLUSTER = "Two workers"
+CALLER_KEY = "dummy-caller"
+WORKER_KEY = "dummy-worker"
 CHUNK_KEY = re.compile(r"/c/\d+/\d+/\d+$")  # of a composite or an overview
 
 
 def make_scenes(work, across):
+    """Return a product for the middle of each chunk."""
     scenes = []
     for row, col in product(range(across), repeat=2):
         centre = WEST + (col + 0.5) * SPAN, NORTH - (row + 0.5) * SPAN
@@ -64,7 +68,7 @@ def two_workers():
 
 
 def holds_pixels(path):
-    """Whether an object is a chunk, an overview's chunk or part of an observation."""
+    """Return whether an object is a chunk, an overview's chunk or part of an observation."""
     key = urlsplit(path).path
     is_observation = "/observations/" in key and not key.endswith(".json")
     return is_observation or bool(CHUNK_KEY.search(key))
@@ -83,9 +87,14 @@ def traffic(bucket):
 
 
 def chunks(filesystem, root):
-    """The stored chunks of a mosaic's arrays and overviews, by key."""
+    """Return the stored chunks of a mosaic's arrays and overviews, by key."""
     paths = [path for path in filesystem.find(root) if CHUNK_KEY.search(path)]
     return {path.partition(".zarr/")[2]: data for path, data in filesystem.cat(paths).items()}
+
+
+def check_chunks(filesystem, root, expected):
+    if chunks(filesystem, root) != expected:
+        raise SystemExit("the mosaic on S3 differs from the one on a disk")
 
 
 def to_bucket(bucket, delay, job, env, expected):
@@ -98,23 +107,24 @@ def to_bucket(bucket, delay, job, env, expected):
     bucket.delay = 0
     timing = replace(timing, stats=timing.stats | traffic(bucket))
 
-    if chunks(bucket.fs, out) != expected:
-        raise SystemExit("the mosaic on S3 differs from the one on a disk")
+    check_chunks(bucket.fs, out, expected)
     bucket.fs.rm(bucket.fs.find(bucket.url))
     return timing
 
 
 def tabulate(runs):
-    print("\n| Run | Requests | Chunks from the caller | From workers | Copied within S3 |")
-    print("|---|---|---|---|---|")
+    """Print the traffic and the figures."""
+    keys = "requests", "caller_uploads", "worker_uploads", "copies"
+    rows = []
     for name in runs[0]:
-        keys = "requests", "caller_uploads", "worker_uploads", "copies"
         counts = [median(run[name].stats[key] for run in runs) for key in keys]
-        print(f"| {name} | {' | '.join(f'{count:.0f}' for count in counts)} |")
-    whole = contest.ratios(runs, CLUSTER, ALONE, "process")
+        rows.append([name, *(f"{count:.0f}" for count in counts)])
+    head = ["Run", "Requests", "Chunks from the caller", "From workers", "Copied within S3"]
+    contest.print_table(head, rows)
+    ratios = partial(contest.ratios, runs, CLUSTER, ALONE)
     contest.tabulate(
-        ("Time on two workers, over none", contest.ratios(runs, CLUSTER, ALONE), "at most 1.2"),
-        ("Whole process, on two workers over none", whole, ""),
+        Figure("Time on two workers, over none", ratios("seconds"), "at most 1.2"),
+        Figure("Whole process, on two workers over none", ratios("process")),
     )
 
 
@@ -123,10 +133,10 @@ def main():
     contest.add_warm_up(parser)
     parser.add_argument("--across", type=int, default=12, help="chunks on a side of the mosaic")
     parser.add_argument("--delay", type=float, default=0.1, help="seconds added to each request")
-    given = parser.parse_args()
-    with contest.workplace(given.work, "cluster") as work, servers.s3() as bucket:
-        scenes = make_scenes(work.resolve(), given.across)
-        bounds = WEST, NORTH - given.across * SPAN, WEST + given.across * SPAN, NORTH
+    arguments = parser.parse_args()
+    with contest.workplace(arguments.work, "cluster") as work, servers.s3() as bucket:
+        scenes = make_scenes(work.resolve(), arguments.across)
+        bounds = WEST, NORTH - arguments.across * SPAN, WEST + arguments.across * SPAN, NORTH
         grid = "--crs", "EPSG:3035", "--resolution", 30, "--bounds", ",".join(map(str, bounds))
         job = *scenes, *grid
         on_disk = work / "mosaic.zarr"
@@ -135,13 +145,13 @@ def main():
 
         # Taken now, since Dask changes this process's environment for the sake of its workers.
         caller = os.environ | {"AWS_ACCESS_KEY_ID": CALLER_KEY}
-        write = partial(to_bucket, bucket, given.delay, env=caller, expected=expected)
+        write = partial(to_bucket, bucket, arguments.delay, env=caller, expected=expected)
         with two_workers() as address:
             contenders = {
                 ALONE: partial(write, job),
                 CLUSTER: partial(write, (*job, "--cluster", address)),
             }
-            runs = contest.race(contenders, given.rounds, given.warm_up)
+            runs = contest.race(contenders, arguments.rounds, arguments.warm_up)
     tabulate(runs)
     for stats in (run[CLUSTER].stats for run in runs):
         if stats["caller_uploads"] or stats["worker_uploads"] < len(expected):

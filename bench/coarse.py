@@ -1,35 +1,36 @@
 """Raw Landsat scenes to a coarse monthly mean, against odc-geo with Dask and Numba.
 
     python bench/coarse.py [100m|1km|memory|adding]... [--rounds N] [--warm-up N] [--work DIR]
-                           [--released] [--many N] [--under N]
+                           [--side PIXELS] [--released] [--many N] [--under N]
 
 100m, 1km  Four full-size scenes, against the peer.
 memory     The peak of 40 such scenes at both resolutions, measured once.
 adding     One more scene in a month at 1 km that holds 100 under it, and in one that holds 1.
 
 The many scenes are links to the four, with other dates and ids. Only tilestream writes overviews.
+The two sides differ at a scene's edges, so at 1 km a --side under about 2,000 fails the comparison.
 """
 
 import json
 import os
 import shutil
-import sys
-from contextlib import redirect_stdout
 from datetime import datetime, timedelta
 from functools import partial
 
-import composites
-import contest
 import numpy as np
-import yardstick
-from composites import LST_STEP, STEP
-from contest import RELEASED, SHARED
+import zarr
+from harness import agreement, contest
+from harness.agreement import our_store, peer_store
+from harness.contest import RELEASED, Figure
+from harness.stores import KELVIN_STEP, STEP
+from inputs import landsat
 
-PEER = SHARED / "yardstick/coarse_mosaic.py"
 ODC = "odc-geo + Dask + Numba"
-BOUNDS = "4380000,3040000,4820000,3330000"  # the peer's
+BOUNDS = "4380000,3040000,4820000,3330000"
 METRES = {"100m": 100, "1km": 1000}
 MEMORY_TARGET = "under 600"  # MiB
+# Two neighbouring paths on two days of August each, with how many metres east each scene is moved.
+PLACES = {"east-01": 162_000, "east-17": 163_200, "west-08": 0, "west-24": 900}
 
 # GDAL does not weigh cells by their exact areas. A shift of one pixel would put most pixels beyond
 # these tolerances.
@@ -45,106 +46,127 @@ OWN_TOLERANCES = {
     "ndvi_mean": 1.5 * STEP,
     "pv_mean": 1.5 * STEP,
     "emissivity_mean": 1.5 * STEP,
-    "lst_mean": 1.5 * LST_STEP,
+    "lst_mean": 1.5 * KELVIN_STEP,
     "count": 0,
 }
 
 
-def four_scenes(work):
-    """The peer's scenes: two dates of an eastern path, and then two of a western one."""
-    yardstick.make_scene(work)
-    if len(list(work.glob("four/*.zarr"))) < 4:
-        contest.spawn(PEER, "scenes", work)
-    return sorted(work.glob("four/*.zarr"))
+def linked_copy(scene, path, attributes, east=0):
+    """Copy a scene store with other attributes, `east` metres away, unless it is there.
 
-
-def repeat(scene, folder, number):
-    """The same pixels as another scene of the month. Each `number` has a time of its own."""
-    path = folder / f"{scene.stem}-{number:03}.zarr"
+    The bands' chunks are hard links, so they take no room. Return `path`.
+    """
     if path.exists():
         return path
     unfinished = path.with_suffix(".partial")
     shutil.rmtree(unfinished, ignore_errors=True)
-    shutil.copytree(scene, unfinished, copy_function=os.link)
+    changed = shutil.ignore_patterns("x")
+    shutil.copytree(scene, unfinished, copy_function=os.link, ignore=changed)
+    shutil.copytree(scene / "x", unfinished / "x")
+    x = zarr.open_array(unfinished / "x")
+    x[:] = x[:] + east
 
-    minutes, days = divmod(number, 31)
-    acquired = datetime(2018, 8, 1, 10) + timedelta(days=days, minutes=minutes)
     metadata = json.loads((scene / "zarr.json").read_text())
-    metadata["attributes"] |= {"id": path.stem, "datetime": f"{acquired.isoformat()}Z"}
+    metadata["attributes"] |= attributes
     (unfinished / "zarr.json").unlink()  # or writing it would change the original
     (unfinished / "zarr.json").write_text(json.dumps(metadata))
     return unfinished.rename(path)
 
 
+def four_scenes(scene, folder):
+    """Return the scenes of PLACES."""
+    scenes = []
+    for name, east in PLACES.items():
+        attributes = {"datetime": f"2018-08-{name[-2:]}T10:02:27Z"}
+        scenes.append(linked_copy(scene, folder / f"scenes/{name}.zarr", attributes, east))
+    return scenes
+
+
+def repeat(scene, number):
+    """Return the same pixels as another scene of the month. Each `number` has a time of its own."""
+    path = scene.with_stem(f"{scene.stem}-{number:03}")
+    minutes, days = divmod(number, 31)
+    acquired = datetime(2018, 8, 1, 10) + timedelta(days=days, minutes=minutes)
+    return linked_copy(scene, path, {"id": path.stem, "datetime": f"{acquired.isoformat()}Z"})
+
+
 def monthly(out, scenes, metres, env=None):
     grid = "--crs", "EPSG:3035", "--resolution", metres, "--bounds", BOUNDS, "--period", "month"
-    return contest.ours("mosaic", out, *scenes, *grid, *yardstick.VAPOUR, env=env)
+    return contest.ours("mosaic", out, *scenes, *grid, "--set", "water_vapour=2", env=env)
 
 
-def read_weighted_mean(weights, name):
-    """The array that a mosaic should have, given mosaics and how often it holds their scenes."""
+def weighted_mean(weights, name):
+    """Return the array that a mosaic should have, given mosaics and how often it holds each."""
+    if name == "count":
+        return sum(weight * our_store(path)(name).astype("i4") for path, weight in weights.items())
     total = 0
     count = 0
     for path, weight in weights.items():
-        if name == "count":
-            count += weight * composites.read(path, name).astype("i4")
-            continue
-        seen = weight * composites.read(path, name.replace("_mean", "_count")).astype("f8")
-        total += np.nan_to_num(seen * composites.read(path, name))
-        count += np.nan_to_num(seen)
-    if name == "count":
-        return count
+        read = our_store(path)
+        observations = weight * read(name.replace("_mean", "_count")).astype("f8")
+        total += np.nan_to_num(observations * read(name))
+        count += np.nan_to_num(observations)
     with np.errstate(invalid="ignore"):
         return total / count
 
 
-def require_mean_of(out, weights):
-    """Stops unless every pixel agrees, so its table is no news for the report."""
-    against = "the mean of its parts"
-    with redirect_stdout(sys.stderr):
-        composites.compare(out, weights, OWN_TOLERANCES, 1, read_weighted_mean, against)
+def check_mean_of(out, weights):
+    """Stop unless every pixel of a mosaic is the `weighted_mean` of others."""
+    ours = our_store(out)
+    expected = partial(weighted_mean, weights)
+    among = agreement.observed(ours, expected)
+    agreement.require_agreement(ours, expected, OWN_TOLERANCES, 1, "the mean of its parts", among)
 
 
-def against_peer(work, folder, scenes, metres, given):
+def check_peer(out, theirs):
+    agreement.compare_mosaics(our_store(out), peer_store(theirs), PEER_TOLERANCES, least=0.95)
+
+
+def against_peer(folder, scenes, metres, arguments):
+    """Race the four scenes at one resolution."""
     out = folder / "ours.zarr"
     old = folder / "released.zarr"
     theirs = folder / "peer.zarr"
     peer, released, ours = (f"{name}, {metres} m" for name in (ODC, RELEASED, "tilestream"))
-    contenders = {peer: partial(contest.peer, PEER, "peer", work, metres, theirs)}
-    if given.released:
+    peer_job = "coarse_mosaic", theirs, BOUNDS, metres, *scenes
+    contenders = {peer: partial(contest.peer, *peer_job, replacing=theirs)}
+    if arguments.released:
         contenders[released] = partial(monthly, old, scenes, metres, contest.released(folder))
     contenders[ours] = partial(monthly, out, scenes, metres)
-    runs = contest.race(contenders, given.rounds, given.warm_up)
+    runs = contest.race(contenders, arguments.rounds, arguments.warm_up)
 
-    rows = [
-        (f"Faster than {ODC}", contest.ratios(runs, peer, ours), "4"),
-        (f"Whole process, faster than {ODC}", contest.ratios(runs, peer, ours, "process"), ""),
-        ("Peak resident, MiB", [run[ours].resident for run in runs], MEMORY_TARGET),
+    figures = [
+        Figure(f"Faster than {ODC}", contest.ratios(runs, peer, ours), "4"),
+        Figure(f"Whole process, faster than {ODC}", contest.ratios(runs, peer, ours, "process")),
+        Figure("Peak resident, MiB", [run[ours].resident for run in runs], MEMORY_TARGET),
     ]
-    if given.released:
-        rows.append((f"Faster than {RELEASED}", contest.ratios(runs, released, ours), ""))
-    contest.tabulate(*rows)
-    composites.compare(out, theirs, PEER_TOLERANCES, 0.95, composites.read_yardstick)
-    if given.released:
-        composites.compare(out, old, OWN_TOLERANCES, 0.999, against=RELEASED)
+    if arguments.released:
+        figures.append(Figure(f"Faster than {RELEASED}", contest.ratios(runs, released, ours)))
+    contest.tabulate(*figures)
+    check_peer(out, theirs)
+    if arguments.released:
+        agreement.compare_mosaics(our_store(out), our_store(old), OWN_TOLERANCES, against=RELEASED)
 
 
 def memory(folder, scenes, count):
-    many = [repeat(scenes[number % 4], folder / "scenes", number) for number in range(count)]
+    """Print the peak memory of a mosaic of `count` scenes, at each resolution."""
+    many = [repeat(scenes[number % 4], number) for number in range(count)]
     few = folder / "ours.zarr"
     out = folder / "many.zarr"
     for metres in METRES.values():
         monthly(few, scenes, metres)  # which also compiles
         name = f"tilestream, {count} scenes, {metres} m"
         (run,) = contest.race({name: partial(monthly, out, many, metres)}, rounds=1, warm_up=0)
-        contest.tabulate(("Peak resident, MiB", [run[name].resident], MEMORY_TARGET))
-        require_mean_of(out, {few: count // 4})
+        contest.tabulate(Figure("Peak resident, MiB", [run[name].resident], MEMORY_TARGET))
+        check_mean_of(out, {few: count // 4})
 
 
-def adding(folder, scenes, under, given):
+def adding(folder, scenes, arguments):
+    """Race adding a scene to a deep stack against adding it to a single scene."""
+    under = arguments.under
     *_, held, new = scenes  # of one path, 900 m apart
-    stack = [repeat(held, folder / "scenes", number) for number in range(under)]
-    new = repeat(new, folder / "scenes", under)
+    stack = [repeat(held, number) for number in range(under)]
+    new = repeat(new, under)
     alone = folder / "new-alone.zarr"
     monthly(alone, [new], 1000)
     before = {depth: folder / f"holds-{depth}.zarr" for depth in (1, under)}
@@ -159,34 +181,37 @@ def adding(folder, scenes, under, given):
 
     contenders = {f"Adding a scene to {depth}": partial(add, depth) for depth in before}
     shallow, deep = contenders
-    runs = contest.race(contenders, given.rounds, given.warm_up)
+    runs = contest.race(contenders, arguments.rounds, arguments.warm_up)
     label = f"Adding to {under}, over adding to 1"
-    contest.tabulate((label, contest.ratios(runs, deep, shallow), "at most 1.5"))
+    contest.tabulate(Figure(label, contest.ratios(runs, deep, shallow), "at most 1.5"))
     for depth, path in after.items():
-        require_mean_of(path, {before[1]: depth, alone: 1})
+        check_mean_of(path, {before[1]: depth, alone: 1})
 
 
 def main():
     parser = contest.options(__doc__, rounds=5)
     contest.add_parts(parser, [*METRES, "memory", "adding"])
     contest.add_warm_up(parser)
+    landsat.add_side(parser)
     parser.add_argument("--released", action="store_true", help="race the released commit too")
     parser.add_argument("--many", type=int, default=40, help="scenes, for `memory`")
     parser.add_argument("--under", type=int, default=100, help="scenes, for `adding`")
-    given = parser.parse_args()
-    if given.many < 4 or given.many % 4 or given.under < 2:
+    arguments = parser.parse_args()
+    if arguments.many < 4 or arguments.many % 4 or arguments.under < 2:
         parser.error("give a multiple of 4 for --many, and at least 2 for --under")
-    with contest.workplace(given.work) as work:
-        scenes = four_scenes(work)
-        folder = work / "coarse"
-        folder.mkdir(exist_ok=True)
-        for part in given.parts:
+
+    print(landsat.PIXELS.describe())
+    with contest.workplace(arguments.work) as work:
+        scene_folder = landsat.scene_folder(work, arguments.shape)
+        folder = scene_folder / "coarse"
+        scenes = four_scenes(scene_folder / "scene.zarr", folder)
+        for part in arguments.parts:
             if part == "memory":
-                memory(folder, scenes, given.many)
+                memory(folder, scenes, arguments.many)
             elif part == "adding":
-                adding(folder, scenes, given.under, given)
+                adding(folder, scenes, arguments)
             else:
-                against_peer(work, folder, scenes, METRES[part], given)
+                against_peer(folder, scenes, METRES[part], arguments)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A median of 24 dates over 30 km, from GeoTIFFs on a slow web server, against odc-stac with Dask.
 
-    python bench/remote.py [--rounds N] [--warm-up N] [--work DIR] [--released]
+    python bench/remote.py [--rounds N] [--warm-up N] [--work DIR] [--side PIXELS] [--released]
 
 The server is on loopback, and adds 50 ms to each request. Only tilestream writes overviews.
 Its seconds here include loading its compiled programs, since it goes on fetching meanwhile.
@@ -18,109 +18,144 @@ from statistics import median
 from urllib.error import URLError
 from urllib.request import urlopen
 
-import composites
-import contest
 import numpy as np
-import yardstick
-from contest import RELEASED, SHARED
+from harness import BENCH, agreement, contest
+from harness.agreement import our_store, peer_store
+from harness.contest import RELEASED, Figure
+from harness.stores import KELVIN_STEP
+from inputs import landsat
+from inputs.acquisition import EPSG, FULL_SHAPE, PIXEL, PRODUCT
 
-PEER = SHARED / "yardstick/remote_stack.py"
-ODC, OURS = "odc-stac + Dask + Numba", "tilestream"
+ODC = "odc-stac + Dask + Numba"
+OURS = "tilestream"
 DAYS = 24
-GRID = "--crs", "EPSG:32633", "--resolution", 30, "--bounds", "335385,5715915,365385,5745915"
+BOUNDS = "335385,5715915,365385,5745915"  # near the middle of the scene
 START_SECONDS = 120  # for the server, which first reads the scene into memory
-TOLERANCES = {"lst_median": 1.5 * composites.LST_STEP, "count": 0}
+TOLERANCES = {"lst_median": 1.5 * KELVIN_STEP, "count": 0}
 
 
-def served(port):
-    """The requests and bytes that the server has answered since it was last asked."""
-    with urlopen(f"http://127.0.0.1:{port}/count") as answer:
+def bounds_in(shape):
+    """Return BOUNDS, or for a small scene its middle, since the peer does not mask fill."""
+    if shape == FULL_SHAPE:
+        return BOUNDS
+    west, north = landsat.corner(shape)
+    quarter = PIXEL * (shape[0] // 4)
+    edges = west + quarter, north - 3 * quarter, west + 3 * quarter, north - quarter
+    return ",".join(f"{edge:.0f}" for edge in edges)
+
+
+def served(url):
+    """Return the requests and bytes that the server has answered since it was last asked."""
+    with urlopen(f"{url}/count") as answer:
         return json.load(answer)
 
 
+def wait_for(server, url):
+    """Return once the server answers, or stop if it ends or takes too long."""
+    deadline = time.monotonic() + START_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        try:
+            served(url)
+        except URLError:
+            time.sleep(0.2)
+        else:
+            return
+    raise SystemExit("the web server did not start")
+
+
 @contextmanager
-def serving(work):
-    """Start the peer's web server, and give its port."""
+def serving(geotiffs):
+    """Start `inputs.web_server` on a folder of GeoTIFFs, and give its URL."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         _, port = probe.getsockname()
-    server = subprocess.Popen([sys.executable, PEER, "serve", work, str(port)])
+    url = f"http://127.0.0.1:{port}"
+    command = [sys.executable, "-P", "-m", "inputs.web_server", geotiffs, str(port)]
+    server = subprocess.Popen(command, env=contest.importing_from(BENCH))
     try:
-        deadline = time.monotonic() + START_SECONDS
-        while True:
-            time.sleep(0.2)
-            if server.poll() is not None or time.monotonic() > deadline:
-                raise SystemExit("the web server did not start")
-            try:
-                served(port)
-            except URLError:
-                continue
-            break
-        yield port
+        wait_for(server, url)
+        yield url
     finally:
         server.kill()
         server.wait()
 
 
-def counted(port, contender):
+def counted(url, contender):
     """Run a contender, and add the server's `requests` and `bytes` to its statistics."""
-    served(port)
+    served(url)
     timing = contender()
     seconds = timing.seconds + timing.stats.get("compile_seconds", 0)
-    return replace(timing, seconds=seconds, stats=timing.stats | served(port))
+    return replace(timing, seconds=seconds, stats=timing.stats | served(url))
 
 
-def read_peer(path, name):
-    """The peer writes no count. Every date has the same pixels, so a pixel has all or none."""
-    values = composites.read_yardstick(path, "lst_median")
-    return DAYS * np.isfinite(values) if name == "count" else values
+def check_peer(out, theirs):
+    """Stop unless the medians agree.
+
+    The peer masks by QA alone, and keeps 0.06 % of the real pixels that tilestream leaves out. It
+    writes no count; but every date has the same pixels, so a pixel has all dates or none.
+    """
+    medians = peer_store(theirs)("lst_median")
+    arrays = {"lst_median": medians, "count": np.where(np.isnan(medians), 0, DAYS)}
+    agreement.compare_mosaics(our_store(out), arrays.get, TOLERANCES)
 
 
 def tabulate(runs):
-    print("\n| Run | Requests | MB fetched |\n|---|---|---|")
+    """Print the traffic and the figures."""
+    rows = []
     for name in runs[0]:
         requests = median(run[name].stats["requests"] for run in runs)
         fetched = median(run[name].stats["bytes"] for run in runs)
-        print(f"| {name} | {requests:.0f} | {fetched / 1e6:.1f} |")
+        rows.append([name, f"{requests:.0f}", f"{fetched / 1e6:.1f}"])
+    contest.print_table(["Run", "Requests", "MB fetched"], rows)
 
     def over_the_peer(key):
         return [run[OURS].stats[key] / run[ODC].stats[key] for run in runs]
 
     contest.tabulate(
-        (f"Faster than {ODC}", contest.ratios(runs, ODC, OURS), "1"),
-        (f"Whole process, faster than {ODC}", contest.ratios(runs, ODC, OURS, "process"), ""),
-        ("Requests, over the peer's", over_the_peer("requests"), ""),
-        ("Bytes fetched, over the peer's", over_the_peer("bytes"), "at most 1.2"),
+        Figure(f"Faster than {ODC}", contest.ratios(runs, ODC, OURS), "1"),
+        Figure(f"Whole process, faster than {ODC}", contest.ratios(runs, ODC, OURS, "process")),
+        Figure("Requests, over the peer's", over_the_peer("requests")),
+        Figure("Bytes fetched, over the peer's", over_the_peer("bytes"), "at most 1.2"),
     )
+
+
+def race(folder, url, arguments):
+    """Race on the server's items, and leave the results in a folder."""
+    out = folder / "ours.zarr"
+    old = folder / "released.zarr"
+    theirs = folder / "peer.zarr"
+    bounds = bounds_in(arguments.shape)
+    items = [f"{url}/{day:02}/item.json" for day in range(1, DAYS + 1)]
+    grid = "--crs", f"EPSG:{EPSG}", "--resolution", PIXEL, "--bounds", bounds
+    job = *items, *grid, "--reduce", "median", "--outputs", "lst", "--set", "water_vapour=2"
+
+    peer_job = "remote_stack", theirs, bounds, *items
+    contenders = {ODC: partial(contest.peer, *peer_job, replacing=theirs)}
+    if arguments.released:
+        release = contest.released(folder)
+        contenders[RELEASED] = partial(contest.ours, "mosaic", old, *job, env=release)
+    contenders[OURS] = partial(contest.ours, "mosaic", out, *job)
+    counting = {name: partial(counted, url, run) for name, run in contenders.items()}
+    tabulate(contest.race(counting, arguments.rounds, arguments.warm_up))
+
+    check_peer(out, theirs)
+    if arguments.released:
+        agreement.compare_mosaics(our_store(out), our_store(old), TOLERANCES, against=RELEASED)
 
 
 def main():
     parser = contest.options(__doc__, rounds=5)
     contest.add_warm_up(parser)
+    landsat.add_side(parser)
     parser.add_argument("--released", action="store_true", help="race the released commit too")
-    given = parser.parse_args()
-    with contest.workplace(given.work) as work:
-        yardstick.make_scene(work)
-        folder = work / "remote"
+    arguments = parser.parse_args()
+    print(landsat.PIXELS.describe())
+    with contest.workplace(arguments.work) as work:
+        scene_folder = landsat.scene_folder(work, arguments.shape)
+        folder = scene_folder / "remote"
         folder.mkdir(exist_ok=True)
-        out = folder / "ours.zarr"
-        old = folder / "released.zarr"
-        theirs = folder / "peer.zarr"
-        with serving(work) as port:
-            items = [f"http://127.0.0.1:{port}/{day:02}/item.json" for day in range(1, DAYS + 1)]
-            job = *items, *GRID, "--reduce", "median", "--outputs", "lst", *yardstick.VAPOUR
-            contenders = {ODC: partial(contest.peer, PEER, "peer", port, theirs)}
-            if given.released:
-                release = contest.released(folder)
-                contenders[RELEASED] = partial(contest.ours, "mosaic", old, *job, env=release)
-            contenders[OURS] = partial(contest.ours, "mosaic", out, *job)
-            counting = {name: partial(counted, port, run) for name, run in contenders.items()}
-            runs = contest.race(counting, given.rounds, given.warm_up)
-        tabulate(runs)
-        # The peer masks by QA alone, and keeps 0.06 % of the pixels that tilestream leaves out.
-        composites.compare(out, theirs, TOLERANCES, 0.999, read_peer)
-        if given.released:
-            composites.compare(out, old, TOLERANCES, 0.999, against=RELEASED)
+        with serving(scene_folder / PRODUCT) as url:
+            race(folder, url, arguments)
 
 
 if __name__ == "__main__":

@@ -7,105 +7,136 @@ the text between its two comments on the page.
 """
 
 import json
-import re
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
-import contest
+from harness import BENCH, CLONE, contest
+from inputs import landsat, thermal
 from matplotlib.figure import Figure
 
-HERE = Path(__file__).parent
-PAGE, CHART = HERE.parent / "docs/performance.md", HERE.parent / "docs/performance.png"
+from tilestream.checks.recipes import CASES
+
+PAGE = CLONE / "docs/performance.md"
+CHART = CLONE / "docs/performance.png"
+# The sections that are the output of a script, with its arguments.
 SCRIPTS = {
     "yardstick": ["yardstick.py"],
     "memory": ["yardstick.py", "--memory"],
     "tes": ["tes.py"],
     "cover": ["cover_method.py"],
-    **{part: ["standard.py", part] for part in ("chain", "indices", "zones")},
+    "chain": ["standard.py", "chain"],
+    "indices": ["standard.py", "indices"],
+    "zones": ["standard.py", "zones"],
     "coarse": ["coarse.py"],
     "remote": ["remote.py"],
     "mosaic": ["mosaic.py"],
     "europe": ["europe.py"],
     "updates": ["updates.py"],
     "cluster": ["cluster.py"],
-    **{part: ["daemon.py", part] for part in ("kills", "soak", "backlog")},
+    "kills": ["daemon.py", "kills"],
+    "soak": ["daemon.py", "soak"],
+    "backlog": ["daemon.py", "backlog"],
 }
-LABELS = {"kernels": "tilestream, kernels", "compute": "tilestream, `compute`"}
+OUR_LABELS = {"kernels": "tilestream, kernels", "compute": "tilestream, `compute`"}
 LINKS = {"PCIe 3.0": 15.75e9, "PCIe 4.0": 31.5e9}  # bytes a second each way, on 16 lanes
 
 
 def python(*arguments):
-    line = [sys.executable, *map(str, arguments)]
-    return subprocess.run(line, stdout=subprocess.PIPE, text=True, check=True).stdout
+    """Run Python, and return what it printed. If it fails, show that and stop."""
+    done = subprocess.run([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        raise SystemExit(f"{done.stdout}\nfailed: {' '.join(done.args)}")
+    return done.stdout
 
 
-def table(head, rows):
-    return "\n".join(f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *rows))
-
-
-def chains(folder):
-    python("-m", "pytest", HERE, "-q", "--benchmark-json", folder / "chains.json")
-    rates, rows = {}, []
-    for each in json.loads((folder / "chains.json").read_text())["benchmarks"]:
-        rates.setdefault(each["group"], {})[each["params"]["who"]] = each["extra_info"]["mpx_per_s"]
+def draw_chart(rates):
+    """Draw a panel of bars for each chain, from the Mpx/s by chain and contender."""
     figure = Figure((7, 4.6), layout="constrained")
-    panels = figure.subplots(len(rates), sharex=True, height_ratios=list(map(len, rates.values())))
-    for axes, (name, found) in zip(panels, rates.items(), strict=True):
-        order = sorted(found, key=found.get)
-        for who in reversed(order):
-            lead = "" if who in LABELS else f"{found['kernels'] / found[who]:.1f}"
-            rows.append((f"`{name}`", LABELS.get(who, who), f"{found[who]:.3g}", lead))
-        colours = ["#2463a8" if who in LABELS else "#9aa3ad" for who in order]
-        labels = [LABELS.get(who, who).replace("`", "") for who in order]
-        axes.bar_label(axes.barh(labels, list(map(found.get, order)), color=colours), fmt=" %.3g")
-        axes.set_title(name, loc="right", y=0, fontsize=10, fontweight="bold")
+    heights = [len(by_contender) for by_contender in rates.values()]
+    panels = figure.subplots(len(rates), sharex=True, height_ratios=heights)
+    for axes, (chain, by_contender) in zip(panels, rates.items(), strict=True):
+        order = sorted(by_contender, key=by_contender.get)
+        colours = ["#2463a8" if who in OUR_LABELS else "#9aa3ad" for who in order]
+        labels = [OUR_LABELS.get(who, who).replace("`", "") for who in order]
+        bars = axes.barh(labels, [by_contender[who] for who in order], color=colours)
+        axes.bar_label(bars, fmt=" %.3g")
+        axes.set_title(chain, loc="right", y=0, fontsize=10, fontweight="bold")
         axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel("Million pixels a second, in memory")
+    panels[-1].set_xlabel("Million pixels a second, in memory")
     figure.savefig(CHART, dpi=100)
-    return table(("Chain", "Run", "Mpx/s", "The kernels are faster by"), rows)
 
 
-def recipes(folder):
-    from tilestream.checks.recipes import CASES
+def chains(results):
+    """Time the pixel chains into a JSON file, draw the chart, and return the section's text."""
+    python("-m", "pytest", BENCH / "test_chains.py", "-q", f"--benchmark-json={results}")
+    rates = defaultdict(dict)
+    for result in json.loads(results.read_text())["benchmarks"]:
+        rates[result["group"]][result["params"]["who"]] = result["extra_info"]["mpx_per_s"]
+    draw_chart(rates)
 
-    python("-m", "tilestream", "bench", *CASES, "--device", "0", "--json", folder / "bench.json")
-    (device,) = json.loads((folder / "bench.json").read_text())["devices"]
-    rows = [
-        (
-            f"`{each['name']}`",
-            *(f"{each[key]:.3g}" for key in ("mpx_per_s", "bytes_per_pixel")),
-            f"{100 * each['bandwidth_share']:.0f} %",
-            *(f"{link / each['bytes_per_pixel'] / 1e6:.0f}" for link in LINKS.values()),
-        )
-        for each in device["measurements"]
-    ]
-    head = "Recipe", "Mpx/s here", "Bytes a pixel", "Share of the bandwidth"
-    limits = (f"{name} allows, Mpx/s" for name in LINKS)
-    copies = f"A kernel that only copies moves {device['bandwidth_gb_per_s']:.1f} GB/s here."
-    return f"{table((*head, *limits), rows)}\n\n{copies}"
+    rows = []
+    for chain, by_contender in rates.items():
+        for who in sorted(by_contender, key=by_contender.get, reverse=True):
+            rate = by_contender[who]
+            lead = "" if who in OUR_LABELS else f"{by_contender['kernels'] / rate:.1f}"
+            rows.append([f"`{chain}`", OUR_LABELS.get(who, who), f"{rate:.3g}", lead])
+    table = contest.table(["Chain", "Run", "Mpx/s", "The kernels are faster by"], rows)
+    return f"{landsat.PIXELS.describe()} {thermal.SPECTRA.describe()}\n\n{table}"
+
+
+def recipes(results):
+    """Run `tilestream bench` into a JSON file, and return the section's text."""
+    python("-m", "tilestream", "bench", *CASES, "--device", "0", "--json", results)
+    (device,) = json.loads(results.read_text())["devices"]
+    rows = []
+    for measurement in device["measurements"]:
+        pixel_bytes = measurement["bytes_per_pixel"]
+        row = [
+            f"`{measurement['name']}`",
+            f"{measurement['mpx_per_s']:.3g}",
+            f"{pixel_bytes:.3g}",
+            f"{100 * measurement['bandwidth_share']:.0f} %",
+        ]
+        row += [f"{link / pixel_bytes / 1e6:.0f}" for link in LINKS.values()]
+        rows.append(row)
+    head = ["Recipe", "Mpx/s here", "Bytes a pixel", "Share of the bandwidth"]
+    head += [f"{name} allows, Mpx/s" for name in LINKS]
+    copying = f"A kernel that only copies moves {device['bandwidth_gb_per_s']:.1f} GB/s here."
+    return f"{contest.table(head, rows)}\n\n{copying}"
+
+
+def replace_section(name, text):
+    """Put text between a section's two comments on the page."""
+    opening = f"<!-- {name} -->"
+    closing = f"<!-- /{name} -->"
+    before, rest = PAGE.read_text().split(opening)
+    _, after = rest.split(closing)
+    PAGE.write_text(f"{before}{opening}\n\n{text.strip()}\n\n{closing}{after}")
 
 
 def main():
+    made_here = {"chains": chains, "recipes": recipes}
     parser = contest.options(__doc__, rounds=None)
-    parser.add_argument("sections", nargs="*", default=["chains", "recipes", *SCRIPTS])
-    given = parser.parse_args()
-    options = [
-        f"--{name}={getattr(given, name)}" for name in ("work", "rounds") if getattr(given, name)
-    ]
-    for name in given.sections:
+    contest.add_parts(parser, [*made_here, *SCRIPTS])
+    arguments = parser.parse_args()
+    options = []
+    if arguments.work:
+        options.append(f"--work={arguments.work}")
+    if arguments.rounds:
+        options.append(f"--rounds={arguments.rounds}")
+
+    for name in arguments.parts:
         if name in SCRIPTS:
-            script, *arguments = SCRIPTS[name]
-            text = python(HERE / script, *arguments, *options)
+            script, *script_arguments = SCRIPTS[name]
+            text = python(BENCH / script, *script_arguments, *options)
         else:
             with tempfile.TemporaryDirectory() as folder:
-                text = {"chains": chains, "recipes": recipes}[name](Path(folder))
+                text = made_here[name](Path(folder, "results.json"))
         print(text, flush=True)
-        before, _, after = re.split(
-            f"(?s)(?<=<!-- {name} -->)(.*)(?=<!-- /{name} -->)", PAGE.read_text()
-        )
-        PAGE.write_text(f"{before}\n\n{text.strip()}\n\n{after}")
+        replace_section(name, text)
 
 
 if __name__ == "__main__":

@@ -1,114 +1,127 @@
 """The standard Landsat chain, ten indices and zone statistics on a full scene, against peers.
 
-    python bench/standard.py chain|indices|zones [--rounds N] [--work DIR]
+    python bench/standard.py [chain|indices|zones]... [--rounds N] [--warm-up N] [--work DIR]
+                             [--side PIXELS]
 
-Each ends by comparing the results, so that both sides are seen to do the same work.
+Each part fails unless both sides' results agree, so that they are seen to do the same work.
 """
 
-import json
-import shutil
-from pathlib import Path
+from functools import partial
 
-import contest
 import numpy as np
-import zarr
+import pandas as pd
+from harness import agreement, contest
+from harness.contest import Figure
+from harness.stores import KELVIN_STEP, STEP
+from inputs import landsat
+from inputs.standard import SAMPLES, inputs_folder
+from peers.indices import FLOATS, PACKED
+from peers.standard_chain import TAU
 
-PEER = Path(__file__).with_name("standard_peer.py")
-TEN = "ndvi,ndmi,ndi7,ndsi,bsi,evi,savi,msavi2,gemi,msi,quality"
+# Packed values may differ by one step, and corrected reflectances by two.
+CHAIN_TOLERANCES = {
+    **{f"reflectance_{role}": 2.5 * STEP for role in TAU},
+    "bt_tir1": 1.5 * KELVIN_STEP,
+    "lst": 1.5 * KELVIN_STEP,
+    "quality": 0,
+}
+INDEX_TOLERANCES = dict.fromkeys(PACKED, 1.5 * STEP) | dict.fromkeys(FLOATS, 1e-3)
+ZONE_STATISTICS = ["mean", "min", "max", "std"]
+ZONE_TOLERANCE = 1e-6  # the tables have seven digits
 
 
-def peer(mode, work, out):
-    shutil.rmtree(out, ignore_errors=True)
-    return contest.peer(PEER, mode, work, out)
+def check_product(folder, tolerances):
+    ours = agreement.our_store(folder / "ours.zarr")
+    agreement.compare(ours, agreement.peer_store(folder / "peer.zarr"), tolerances)
 
 
-def agreeing(work, name, within):
-    """The share of pixels at which both have no value, or values `within` of each other."""
-    ours, theirs = (zarr.open_array(work / f"{who}.zarr" / name) for who in ("ours", "peer"))
-    a, b = ours[...], theirs[...]
-    shift = ours.attrs.get("add_offset", 0) / ours.attrs.get("scale_factor", 1)
-    same = np.isclose(a + np.float32(shift), b, rtol=0, atol=within, equal_nan=True) | (a == b)
-    return f"`{name}` at {100 * same.mean():.2f} %"
+def check_zones(our_table, peer_table):
+    """Stop unless two tables have the same counts and statistics; return the largest difference."""
+    ours = pd.read_csv(our_table, index_col="zone")
+    theirs = pd.read_csv(peer_table, names=["zone", "count", *ZONE_STATISTICS], index_col="zone")
+    # Each side has its own way to write a zone without pixels.
+    ours = ours[ours["count"] > 0]
+    theirs = theirs[theirs["count"] > 0]
+    if ours.empty or ours["count"].to_dict() != theirs["count"].to_dict():
+        raise SystemExit(f"the counts differ between {our_table} and {peer_table}")
+    difference = np.abs((ours[ZONE_STATISTICS] - theirs[ZONE_STATISTICS]).to_numpy()).max()
+    if not difference <= ZONE_TOLERANCE:  # so NaN fails too
+        raise SystemExit(f"the statistics differ by {difference:.1e} in {peer_table}")
+    return difference
 
 
-def against(name, part, work, options, rounds):
-    """The rounds of `run` and its peer, and the row that compares them."""
+def race_product(folder, arguments, peer_name, peer_job, our_job):
+    """Race `tilestream run` against a peer; return the rounds and the figure that compares them."""
+    theirs = folder / "peer.zarr"
     contenders = {
-        name: lambda: peer(part, work, work / "peer.zarr"),
-        "tilestream": lambda: contest.ours("run", work / "ours.zarr", *options),
+        peer_name: partial(contest.peer, *peer_job, theirs, replacing=theirs),
+        "tilestream": partial(contest.ours, "run", folder / "ours.zarr", *our_job),
     }
-    runs = contest.race(contenders, rounds)
-    return runs, (f"Faster than {name}", contest.ratios(runs, name, "tilestream"), "4")
+    runs = contest.race(contenders, arguments.rounds, arguments.warm_up)
+    return runs, Figure(
+        f"Faster than {peer_name}", contest.ratios(runs, peer_name, "tilestream"), "4"
+    )
 
 
-def chain(work, rounds):
-    settings = [f"--set={name}={work}/beside.zarr/{name}" for name in ("dem", "reference")]
-    options = work / "scene.zarr", "--recipe=landsat-standard", "--set=water_vapour=2", *settings
-    runs, speed = against("NumPy under Dask", "chain", work, options, rounds)
+def chain(folder, arguments):
+    """Race the `landsat-standard` recipe."""
+    job = [folder / "scene.zarr", "--recipe=landsat-standard", "--set=water_vapour=2"]
+    job += [f"--set={name}={folder}/beside.zarr/{name}" for name in ("dem", "reference")]
+    runs, speed = race_product(
+        folder, arguments, "NumPy under Dask", ("standard_chain", folder), job
+    )
     resident = [run["tilestream"].resident / 1024 for run in runs]
-    contest.tabulate(speed, ("Peak resident, GiB", resident, "under 1"))
-    shares = (
-        agreeing(work, *each) for each in (("reflectance_nir", 2), ("lst", 1), ("quality", 0))
-    )
-    print(f"\nThe results agree, to two steps of packing, in {', '.join(shares)} of the pixels.")
+    contest.tabulate(speed, Figure("Peak resident, GiB", resident, "under 1"))
+    check_product(folder, CHAIN_TOLERANCES)
 
 
-def indices(work, rounds):
-    options = work / "scene.zarr", "--recipe=indices", f"--outputs={TEN}"
-    runs, speed = against("xarray with Dask", "indices", work, options, rounds)
+def indices(folder, arguments):
+    """Race ten indices at once."""
+    scene = folder / "scene.zarr"
+    job = scene, "--recipe=indices", f"--outputs={','.join(INDEX_TOLERANCES)},quality"
+    runs, speed = race_product(folder, arguments, "xarray with Dask", ("indices", scene), job)
     contest.tabulate(speed)
+    check_product(folder, INDEX_TOLERANCES)
     stats = runs[0]["tilestream"].stats
-    launches, tiles = stats["kernel_launches"], stats["tiles"] - stats["empty_tiles"]
-    shares = f"{agreeing(work, 'bsi', 1)} and {agreeing(work, 'gemi', 1e-3)}"
-    print(f"\n{launches} launches for {tiles} tiles. The results agree in {shares} of the pixels.")
-
-
-def zones(work, rounds):
-    if not (work / "ndvi.zarr").exists():
-        contest.ours(
-            "run", work / "ndvi.zarr", work / "scene.zarr", "--outputs=ndvi", "--set=mask=none"
-        )
-
-    def ours():
-        line = (
-            "zones",
-            work / "ndvi.zarr",
-            "--zones",
-            work / "beside.zarr/zones",
-            "-o",
-            work / "ours.csv",
-        )
-        _, process, resident = contest.spawn(
-            "-m", "tilestream", *line, "--overwrite", "-q", "--stats", work / "ours.json"
-        )
-        return contest.Timing(
-            json.loads((work / "ours.json").read_text())["seconds"], process, resident, {}
-        )
-
-    runs = contest.race(
-        {
-            "flox with Dask": lambda: peer("flox", work, work / "peer.csv"),
-            "`numpy.bincount`": lambda: peer("bincount", work, work / "peer.csv"),
-            "tilestream": ours,
-        },
-        rounds,
+    print(
+        f"\n{stats['kernel_launches']} launches for {stats['tiles'] - stats['empty_tiles']} tiles."
     )
-    both = (contest.ratios(runs, name, "tilestream") for name in list(runs[0])[:2])
-    contest.tabulate(("Faster than the faster of them", list(map(min, *both)), "3"))
-    mine = np.genfromtxt(work / "ours.csv", delimiter=",", skip_header=1, usecols=range(4, 9))
-    theirs = np.genfromtxt(work / "peer.csv", delimiter=",", usecols=range(1, 6))
-    worst = np.nanmax(abs(mine - theirs))
-    print(f"\nIn {len(mine)} zones, no figure differs by more than {worst:.0e}.")
+
+
+def zones(folder, arguments):
+    """Race the statistics of NDVI by zone."""
+    ndvi = folder / "ndvi.zarr"
+    if not ndvi.exists():
+        contest.ours("run", ndvi, folder / "scene.zarr", "--outputs=ndvi", "--set=mask=none")
+    our_table = folder / "ours.csv"
+    job = ndvi, "--zones", folder / "beside.zarr/zones", "-o", our_table, "--overwrite"
+    methods = {"flox with Dask": "flox", "`numpy.bincount`": "bincount"}
+
+    contenders = {}
+    for name, method in methods.items():
+        contenders[name] = partial(contest.peer, "zones", method, folder, folder / f"{method}.csv")
+    contenders["tilestream"] = partial(contest.timed, "zones", *job)
+    runs = contest.race(contenders, arguments.rounds, arguments.warm_up)
+
+    leads = [min(run[name].seconds for name in methods) / run["tilestream"].seconds for run in runs]
+    contest.tabulate(Figure("Faster than the faster of them", leads, "3"))
+    worst = max(check_zones(our_table, folder / f"{method}.csv") for method in methods.values())
+    print(f"\nThe counts are the same, and no other figure differs by more than {worst:.0e}.")
 
 
 def main():
+    parts = {"chain": chain, "indices": indices, "zones": zones}
     parser = contest.options(__doc__, rounds=5)
-    parser.add_argument("part", choices=("chain", "indices", "zones"))
-    given = parser.parse_args()
-    with contest.workplace(given.work, "standard") as work:
-        if not (work / "beside.zarr/zones").exists():
-            contest.spawn(Path(__file__).with_name("standard_inputs.py"), work)
-        globals()[given.part](work, given.rounds)
+    contest.add_parts(parser, list(parts))
+    contest.add_warm_up(parser)
+    landsat.add_side(parser)
+    arguments = parser.parse_args()
+    used = SAMPLES if "chain" in arguments.parts else [landsat.PIXELS]
+    print(*(sample.describe() for sample in used))
+    with contest.workplace(arguments.work) as work:
+        folder = inputs_folder(work, arguments.shape)
+        for name in arguments.parts:
+            parts[name](folder, arguments)
 
 
 if __name__ == "__main__":

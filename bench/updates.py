@@ -8,72 +8,88 @@ in the catalog. Adding is timed within this process, since imports would swamp i
 """
 
 import shutil
-import time
 from datetime import timedelta
+from functools import partial
 from math import isqrt
 
-import contest
 import numpy as np
 import zarr
-from composites import CHUNK
-from europe import BOUNDS
-from simulated import ndvi_product
+from harness import contest
+from harness.contest import Figure
+from harness.stores import CHUNK
+from inputs.europe import BOUNDS
+from inputs.simulated import ndvi_product
 
 import tilestream
 from tilestream.mosaics.storage.store import Store
 
-WEST, NORTH, SPAN, DEPTH = 4_080_000, 3_300_000, 30 * CHUNK, 4
+# The mosaics' corner, and the side of one of their chunks: m in EPSG:3035.
+WEST = 4_080_000
+NORTH = 3_300_000
+SPAN = 30 * CHUNK
+DEPTH = 4  # scenes in each chunk
+MEDIAN = {"crs": "EPSG:3035", "resolution": 30, "reduce": ["median"], "resampling": "bilinear"}
 ARRAYS = "ndvi_median", "count"
 EARLIER_DAYS = 1000  # over which the listed scenes are spread
 
 
 def make_scene(work, name, side, row, col, day):
-    """In the middle of a chunk of the mosaic."""
+    """Return a small product in the middle of a chunk of the mosaic."""
     centre = WEST + (col + 0.5) * SPAN, NORTH - (row + 0.5) * SPAN
     return ndvi_product(work / f"{name}.zarr", 32632, centre, side, day, seed=[row, col, day])
 
 
 def first_chunk(mosaic):
-    """Of the last period."""
-    return np.stack([zarr.open_array(mosaic / n, mode="r")[-1, :CHUNK, :CHUNK] for n in ARRAYS])
+    """Return the ARRAYS in the first chunk of a mosaic's last period."""
+    arrays = [zarr.open_array(mosaic / name, mode="r") for name in ARRAYS]
+    return np.stack([array[-1, :CHUNK, :CHUNK] for array in arrays])
 
 
-def timed(out, scenes, expected, **options):
-    start = time.perf_counter()
-    tilestream.mosaic(scenes, out, **options)
-    seconds = time.perf_counter() - start
-    if not np.array_equal(first_chunk(out), expected):
-        raise SystemExit(f"{out} differs from a mosaic made in one go")
-    return seconds
+def check(mosaic, expected):
+    if not np.array_equal(first_chunk(mosaic), expected):
+        raise SystemExit(f"{mosaic} differs from a mosaic made in one go")
 
 
 def add_and_remove(mosaics, extra, anew, rounds, heading, contrast):
-    """`mosaics` are a small one and a large one, by size. `anew` has what `extra` should give."""
-    added = first_chunk(anew)
-    removed = first_chunk(mosaics[max(mosaics)])
+    """Time adding the scene `extra` to each of two mosaics and removing it, and print the tables.
+
+    `mosaics` are a small one and a large one, by size. `anew` has what adding should give.
+    `heading` says what the size counts, and `contrast` how the large one differs.
+    """
+    with_extra = first_chunk(anew)
+    without_extra = first_chunk(mosaics[max(mosaics)])
 
     def cycle(out):
-        return timed(out, [extra], added), timed(out, [], removed, remove=[extra.stem])
+        """Return the seconds of adding and of removing."""
+        _, adding = contest.clocked(tilestream.mosaic, [extra], out)
+        check(out, with_extra)
+        _, removing = contest.clocked(partial(tilestream.mosaic, [], out, remove=[extra.stem]))
+        check(out, without_extra)
+        return adding, removing
 
-    runs = np.array([[cycle(out) for out in mosaics.values()] for _ in range(rounds + 1)][1:])
-    print(f"\n| {heading} | Adding one, s | Removing it, s |\n|---|---|---|")
-    for size, (add, remove) in zip(mosaics, np.median(runs, 0), strict=True):
-        print(f"| {size} | {add:.3f} | {remove:.3f} |")
-    add, remove = (runs[:, 1] / runs[:, 0]).T
+    all_rounds = [[cycle(out) for out in mosaics.values()] for _ in range(1 + rounds)]
+    seconds = np.array(all_rounds[1:])  # by round, mosaic and operation; the first round compiles
+    rows = []
+    for size, (add, remove) in zip(mosaics, np.median(seconds, 0), strict=True):
+        rows.append([size, f"{add:.3f}", f"{remove:.3f}"])
+    contest.print_table([heading, "Adding one, s", "Removing it, s"], rows)
+    add, remove = (seconds[:, 1] / seconds[:, 0]).T
     contest.tabulate(
-        (f"Adding, {contrast}", add, "at most 1.5"), (f"Removing, {contrast}", remove, "")
+        Figure(f"Adding, {contrast}", add, "at most 1.5"), Figure(f"Removing, {contrast}", remove)
     )
 
 
-def adding(work, extra, count, side, rounds):
-    across = isqrt(count // DEPTH) + 1
-    scenes = [
-        make_scene(work, f"{across}-{n:04}", side, *divmod(n // DEPTH, across), day=1 + n % DEPTH)
-        for n in range(count)
-    ]
+def adding_to_a_wide_mosaic(work, extra, count, side, rounds):
+    """Compare a mosaic of `count` scenes with one of a tenth as many."""
+    across = isqrt(count // DEPTH) + 1  # chunks
+    scenes = []
+    for number in range(count):
+        chunk, layer = divmod(number, DEPTH)
+        row, col = divmod(chunk, across)
+        scenes.append(make_scene(work, f"{across}-{number:04}", side, row, col, day=1 + layer))
+
     bounds = WEST, NORTH - across * SPAN, WEST + across * SPAN, NORTH
-    layout = {"crs": "EPSG:3035", "resolution": 30, "bounds": bounds, "period": "all"}
-    layout |= {"reduce": ["median"], "resampling": "bilinear"}
+    layout = MEDIAN | {"bounds": bounds, "period": "all"}
     mosaics = {size: work / f"mosaic-{size}.zarr" for size in (count // 10, count)}
     anew = work / "anew.zarr"
     for out in (*mosaics.values(), anew):
@@ -81,9 +97,8 @@ def adding(work, extra, count, side, rounds):
     for size, out in mosaics.items():
         tilestream.mosaic(scenes[:size], out, **layout)
     tilestream.mosaic([*scenes[:DEPTH], extra], anew, **layout)
-    add_and_remove(
-        mosaics, extra, anew, rounds, "Scenes in the mosaic", "with ten times the scenes"
-    )
+    contrast = "with ten times the scenes"
+    add_and_remove(mosaics, extra, anew, rounds, "Scenes in the mosaic", contrast)
 
 
 def list_earlier_scenes(mosaic, count):
@@ -101,10 +116,10 @@ def list_earlier_scenes(mosaic, count):
 
 
 def adding_to_a_long_catalog(work, extra, count, side, rounds):
+    """Compare a mosaic that lists `count` scenes in other periods with one that lists 100."""
     scenes = [make_scene(work, f"under-{n}", side, 0, 0, day=1 + n) for n in range(DEPTH)]
-    layout = {"crs": "EPSG:3035", "resolution": 30, "period": "month", "start": "2010"}
-    layout |= {"bounds": (WEST, NORTH - SPAN, WEST + SPAN, NORTH), "overwrite": True}
-    layout |= {"reduce": ["median"], "resampling": "bilinear"}
+    bounds = WEST, NORTH - SPAN, WEST + SPAN, NORTH
+    layout = MEDIAN | {"bounds": bounds, "period": "month", "start": "2010", "overwrite": True}
     mosaics = {size: work / f"listing-{size}.zarr" for size in (100, count)}
     for size, out in mosaics.items():
         tilestream.mosaic(scenes, out, **layout)
@@ -116,9 +131,10 @@ def adding_to_a_long_catalog(work, extra, count, side, rounds):
 
 
 def creating(work, scene, rounds):
-    out, name = work / "europe.zarr", "Europe at 30 m, from one scene"
-    line = "mosaic", out, scene, "--crs", "EPSG:3035", "--resolution", 30, "--bounds", BOUNDS
-    contest.race({name: lambda: contest.ours(*line)}, rounds)
+    """Print the time and the room that a grid of Europe takes with one scene in it."""
+    out = work / "europe.zarr"
+    job = "mosaic", out, scene, "--crs", "EPSG:3035", "--resolution", 30, "--bounds", BOUNDS
+    contest.race({"Europe at 30 m, from one scene": partial(contest.ours, *job)}, rounds)
     _, height, width = zarr.open_array(out / "count", mode="r").shape
     sizes = [file.stat().st_size for file in out.rglob("*") if file.is_file()]
     print(f"\nIts {height} x {width} pixels take {len(sizes)} files and {sum(sizes) / 1e6:.1f} MB.")
@@ -129,14 +145,15 @@ def main():
     parser.add_argument("--scenes", type=int, default=1000, help="in the larger mosaic")
     parser.add_argument("--listed", type=int, default=100_000, help="in the longer catalog")
     parser.add_argument("--side", type=int, default=256)
-    given = parser.parse_args()
-    if given.scenes < 10 * DEPTH or not 50 <= given.side <= 900:
+    arguments = parser.parse_args()
+    side = arguments.side
+    if arguments.scenes < 10 * DEPTH or not 50 <= side <= 900:
         parser.error(f"give at least {10 * DEPTH} scenes, of 50 to 900 pixels a side")
-    with contest.workplace(given.work, f"updates-{given.side}") as work:
-        extra = make_scene(work, "extra", given.side, 0, 0, day=DEPTH + 1)
-        adding(work, extra, given.scenes, given.side, given.rounds)
-        adding_to_a_long_catalog(work, extra, given.listed, given.side, given.rounds)
-        creating(work, extra, given.rounds)
+    with contest.workplace(arguments.work, f"updates-{side}") as work:
+        extra = make_scene(work, "extra", side, 0, 0, day=DEPTH + 1)
+        adding_to_a_wide_mosaic(work, extra, arguments.scenes, side, arguments.rounds)
+        adding_to_a_long_catalog(work, extra, arguments.listed, side, arguments.rounds)
+        creating(work, extra, arguments.rounds)
 
 
 if __name__ == "__main__":
