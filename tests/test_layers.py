@@ -26,9 +26,8 @@ LAYERS = """
     plan.mosaic
     engine
     products exports mosaics.storage
-    mosaics.request mosaics.variables mosaics.notes zonal describe demo.simulation
-    mosaics.open_scenes checks
-    mosaics.survey
+    mosaics.request mosaics.notes zonal describe demo.simulation
+    mosaics.scenes checks
     mosaics.compute
     mosaics
     server.config server.events server.log

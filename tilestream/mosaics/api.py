@@ -1,4 +1,4 @@
-"""The Python face of mosaics."""
+"""The Python API for mosaics. The commands `mosaic` and `prune` are thin wrappers around it."""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -12,6 +12,7 @@ from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.mosaics.prune import Pruned, prune_store
 from tilestream.mosaics.request import Request
+from tilestream.mosaics.scenes.addresses import is_dataset
 from tilestream.mosaics.storage.store import Store
 from tilestream.mosaics.update import Update
 from tilestream.products.api import Product, warn
@@ -20,9 +21,11 @@ from tilestream.products.options import RunKeywords
 __all__ = ["Pruned", "mosaic", "prune"]
 
 
-def _several(given: Any) -> list[Any]:
-    is_single = isinstance(given, str | os.PathLike) or hasattr(given, "data_vars")
-    return [given] if is_single else list(given)
+def _as_list(scenes: Any) -> list[Any]:
+    """Return one path, URL or Dataset, or an iterable of them, as a list."""
+    if isinstance(scenes, str | os.PathLike) or is_dataset(scenes):
+        return [scenes]
+    return list(scenes)
 
 
 def mosaic(
@@ -63,12 +66,18 @@ def mosaic(
         The side of a pixel, in the units of the CRS. A new mosaic needs it.
     bounds : sequence of float, optional
         West, south, east and north, in those units. The default covers the first call's scenes.
+        Scenes that reach beyond them are clipped, with a warning.
     start : str or datetime.date, optional
-        The calendar's start. The default is the period of the first call's earliest scene.
+        The calendar's start. The default is the period of the first call's earliest scene. An
+        earlier scene is refused.
     period : str or int, default "all"
-        ``"day"``, ``"month"``, ``"year"``, or a number of days such as ``"8d"``.
+        The length of one step of the time axis: ``"day"``, ``"month"``, ``"year"``, or a number of
+        days such as ``"8d"``. With ``"all"``, every scene goes into a single step.
     reduce : str or sequence of str, default "mean"
-        The reducers, such as ``"median,p90"``.
+        The reducers, such as ``"median,p90"``. Each makes an array of each output, such as
+        ``lst_median``. The built-in ones are ``mean``, ``min``, ``max``, ``range``, ``std``,
+        ``median``, any percentile, ``latest``, ``best`` (the date of the highest NDVI), and
+        ``mode`` for classes.
     resampling : str, optional
         ``"nearest"``, ``"bilinear"``, ``"cubic"`` or ``"average"``. The default is bilinear, or the
         average of pixels that are finer than the mosaic's.
@@ -87,26 +96,44 @@ def mosaic(
     overwrite : bool, default False
         Replace the store with a new mosaic.
     zarr_format : {2, 3}, default 3
-        The version of Zarr.
+        The version of Zarr. GDAL before 3.11 reads only version 2.
     progress : callable, optional
-        Called with a `Progress` as the work goes on.
+        Called with a `Progress` as the work goes on, possibly from another thread.
     **options
         Those of `run`, such as `recipe`, `outputs` and `settings`.
 
     Returns
     -------
     Product
-        ``.open()`` gives an ``xarray.Dataset``.
+        ``.open()`` gives an ``xarray.Dataset``. ``.up_to_date`` is true if nothing changed.
 
     Raises
     ------
     InputError
-        If a scene or an option is invalid, or differs from what the mosaic has.
+        If a scene or an option is invalid, or differs from what the mosaic has. Also if another
+        run is writing the mosaic, or the update needs a scene that is gone and whose observation
+        is not stored.
+    TilestreamError
+        If the device or the cluster fails, or the store cannot be written.
+
+    Warns
+    -----
+    TilestreamWarning
+        For scenes that are clipped, replaced or skipped, for the recipe's assumptions, and if
+        parts of the mosaic are out of date.
 
     Examples
     --------
-    >>> tilestream.mosaic(scenes, "city.zarr", crs=32618, resolution=100, period="month")
-    >>> tilestream.mosaic(new_scenes, "city.zarr")
+    Make monthly means at 100 m, and later add a scene:
+
+    >>> scenes = ["june.zarr", "july.zarr"]
+    >>> grid = {"crs": "EPSG:32618", "resolution": 100}
+    >>> tilestream.mosaic(scenes, "city.zarr", period="month", **grid)  # doctest: +SKIP
+    >>> tilestream.mosaic("august.zarr", "city.zarr").open()["lst_mean"]  # doctest: +SKIP
+
+    Change to medians, from the stored observations alone:
+
+    >>> tilestream.mosaic([], "city.zarr", reduce="median", rebuild=True)  # doctest: +SKIP
     """
     if rebuild and overwrite:
         raise InputError(
@@ -126,13 +153,14 @@ def mosaic(
         options={name: value for name, value in options.items() if value is not None},
     )
     location = normalise(output)
-    update = Update(request, _several(remove), skip_unreadable, cluster)
+    update = Update(request, remove=_as_list(remove), skip=skip_unreadable, cluster=cluster)
     if progress:
         update.progress = progress
-    update.run(_several(scenes), Store(location, overwrite, durable=False))
-    warnings = (*update.warnings, *(f"skipped {reason}" for reason in update.skipped.values()))
+    update.run(_as_list(scenes), Store(location, overwrite, durable=False))
+
+    warnings = update.warnings + [f"skipped {reason}" for reason in update.skipped.values()]
     warn(warnings)
-    return Product(location, update.stats, warnings, not update.changed)
+    return Product(location, update.stats, tuple(warnings), up_to_date=not update.changed)
 
 
 def prune(
@@ -147,10 +175,13 @@ def prune(
     mosaic : path or URL
         The mosaic's Zarr store.
     before : str or datetime.date
-        With ``"2020-07"``, a monthly mosaic is pruned up to the end of June 2020.
+        A year, a month or a day. Periods that are over when it begins are pruned: with
+        ``"2020-07"``, a monthly mosaic's up to June 2020. The period ``"all"`` ends with its last
+        scene.
     force : bool, default False
         Also remove observations whose sources are gone or changed. Their periods can then be
-        updated only by giving those scenes again, or by removing them.
+        updated only by giving those scenes again, or by removing them. The observation of an
+        ``xarray.Dataset`` is kept even so.
     plugins : sequence, optional
         The plugins that the mosaic was made with, as in `run`.
 
@@ -159,11 +190,23 @@ def prune(
     Pruned
         The scenes whose observations were removed, and those that kept theirs.
 
+    Raises
+    ------
+    InputError
+        If there is no mosaic, another run is writing it, or its last update was cut short; or if
+        `before` is not a date.
+
+    Warns
+    -----
+    TilestreamWarning
+        If observations are kept because they are the only copy.
+
     Examples
     --------
-    >>> tilestream.prune("city.zarr", before="2020").freed_bytes
+    >>> tilestream.prune("city.zarr", before="2020").freed_bytes  # doctest: +SKIP
     """
     store = Store(normalise(mosaic), overwrite=False, durable=False)
-    pruned = prune_store(store, parse_time("before", before).date(), force, {"plugins": plugins})
+    day = parse_time("before", before).date()
+    pruned = prune_store(store, day, force, options={"plugins": plugins})
     warn(pruned.warnings)
     return pruned

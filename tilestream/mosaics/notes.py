@@ -1,4 +1,4 @@
-"""What an update has to say about its scenes."""
+"""Notes are an update's warnings about single scenes. Those that are alike are given only once."""
 
 import re
 from collections import defaultdict
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tilestream.mosaics.storage.records import SceneRecord
 
-MOST_NAMED = 20  # scenes, in one message
+MAX_NAMED_SCENES = 20  # in one message
 
 
 class NoteKind(Enum):
@@ -32,15 +32,24 @@ class Note(NamedTuple):
     other: str = ""
 
 
+def free_text_notes(scene: SceneRecord, warnings: Iterable[str]) -> list[Note]:
+    """Return a note for each warning that a scene's reader or the planner has given."""
+    return [Note(scene, NoteKind.FREE_TEXT, warning) for warning in warnings]
+
+
 def condensed(notes: Iterable[Note]) -> list[str]:
     """Return one warning for each set of alike notes, which says how many more there are."""
-    alike: defaultdict[tuple[NoteKind, str], list[str]] = defaultdict(list)
+    alike_texts: defaultdict[tuple[NoteKind, str], list[str]] = defaultdict(list)
     for note in notes:
-        alike[note.kind, _pattern(note)].append(note.text)
-    return [
-        f"{first} (and likewise for {len(rest)} more)" if set(rest) - {first} else first
-        for first, *rest in alike.values()
-    ]
+        alike_texts[note.kind, _pattern(note)].append(note.text)
+
+    warnings = []
+    for first, *others in alike_texts.values():
+        if all(text == first for text in others):
+            warnings.append(first)
+        else:
+            warnings.append(f"{first} (and likewise for {len(others)} more)")
+    return warnings
 
 
 def _pattern(note: Note) -> str:
@@ -54,8 +63,9 @@ def _pattern(note: Note) -> str:
     return re.sub(r"[\d.]+", "", without_names)
 
 
-def listed(entries: Sequence[SceneRecord]) -> str:
-    """The ids of some scenes, for a message."""
-    names = ", ".join(entry.id for entry in entries[:MOST_NAMED])
-    more = len(entries) - MOST_NAMED
-    return f"{names} and {more} more" if more > 0 else names
+def join_ids(scenes: Sequence[SceneRecord]) -> str:
+    """Join the ids of some scenes for a message. Of many, name the first few and count the rest."""
+    ids = ", ".join(scene.id for scene in scenes[:MAX_NAMED_SCENES])
+    if len(scenes) > MAX_NAMED_SCENES:
+        return f"{ids} and {len(scenes) - MAX_NAMED_SCENES} more"
+    return ids

@@ -1,4 +1,4 @@
-"""What a call asks for, and whether an existing mosaic agrees with it."""
+"""A request is what one call asks for. It can be compared with what an existing mosaic has."""
 
 import json
 import math
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from numbers import Real
 from pathlib import Path
-from typing import Any, cast, get_args
+from typing import Any, NamedTuple, cast, get_args
 
 from tilestream.geometry import grids
 from tilestream.io.readers.open_raster import exists
@@ -24,55 +24,82 @@ from tilestream.mosaics.storage.calendar import Calendar, parse_period
 from tilestream.mosaics.storage.records import MosaicSpec, ObservationPolicy, ProcessingSpec
 from tilestream.products.run import names
 
-READING = ("sensor", "bands")
-FIXED = ("crs", "resolution", "bounds", "zarr_format")  # the options that no rebuild can change
-COMPOSITING = ("reduce", "period", "start")  # those that observations do not depend on
+READING = ("sensor", "bands")  # the options that say how to read a scene; each scene has its own
+FIXED_OPTIONS = {"crs", "resolution", "bounds", "zarr_format"}  # no rebuild can change these
+COMPOSITING_OPTIONS = {"reduce", "period", "start"}  # observations do not depend on these
 
 
 class ConflictError(InputError):
-    """A call names another design than the mosaic has."""
+    """The error for a call whose options differ from those that the mosaic was made with."""
 
 
-def absolute(source: Any) -> str:
-    if not isinstance(source, str | os.PathLike):
+class GridRequest(NamedTuple):
+    """What a call says of a new mosaic's grid. `grid` is None unless it gives the bounds."""
+
+    crs: str
+    resolution: float
+    grid: Grid | None
+
+
+def absolute_location(location: Any) -> str:
+    """Return an absolute path, or a URL without a final slash. Refuse any other object."""
+    if not isinstance(location, str | os.PathLike):
         raise InputError(
             f"a mosaic records this input, so it must be a path or a URL, not a "
-            f"{type(source).__name__}; save it first"
+            f"{type(location).__name__}; save it first"
         )
-    location = normalise(source)
-    return location.rstrip("/") if is_url(location) else os.path.abspath(location)  # noqa: PTH100
+    text = normalise(location)
+    if is_url(text):
+        return text.rstrip("/")
+    return os.path.abspath(text)  # noqa: PTH100
 
 
 def portable(name: str, value: Any) -> Any:
-    """A setting as it can be used again from another folder, and be compared."""
+    """Return a setting in a form that can be compared, and used again from another folder.
+
+    A number becomes a float, and the path of a file becomes absolute.
+    """
     if isinstance(value, list | tuple):
         return [portable(name, item) for item in value]
     if isinstance(value, Real):
         return float(value)
-    setting = parse_setting(name, value if isinstance(value, str) else absolute(value))
+    text = value if isinstance(value, str) else absolute_location(value)
+    setting = parse_setting(name, text)
     if isinstance(setting, FileRef):
         # A file with options stays as it was written, since stored mosaics have it so and the same
-        # call must still match them. So does one that is not there: it may be a part of a CRS.
-        is_there = setting.is_dated or exists(setting.location)
-        return str(setting.absolute(Path.cwd()) if is_there and not setting.options else setting)
+        # call must still match them.
+        return str(setting) if setting.options else _portable_file(setting)
     with suppress(ValueError):
-        if math.isfinite(float(value)):
-            return float(value)
+        number = float(value)
+        if math.isfinite(number):
+            return number
     return value
 
 
-def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: redact(v) if isinstance(v, str) else v for k, v in sorted(settings.items())}
+def _portable_file(file: FileRef) -> str:
+    """Return the text of a setting that names a file, with an absolute path."""
+    if not (file.is_dated or exists(file.location)):
+        return str(file)  # it may only look like a file, as a part of a CRS does
+    return str(file.absolute(Path.cwd()))
 
 
-def dump(recipe: Recipe) -> dict[str, Any]:
-    """A recipe as a mosaic records it."""
+def _without_credentials(value: Any) -> Any:
+    """Return a portable setting as a mosaic records it."""
+    return redact(value) if isinstance(value, str) else value
+
+
+def dump_recipe(recipe: Recipe) -> dict[str, Any]:
+    """Return a recipe as a mosaic records it."""
     return recipe.model_dump(mode="json", exclude_defaults=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """None stands for what the mosaic has, or for the default of a new one."""
+    """A call's arguments that say what the mosaic is to be. `tilestream.mosaic` explains each.
+
+    None stands for what the mosaic has, or for the default of a new one. `options` has those
+    options of a run that the call names, such as `recipe` and `settings`.
+    """
 
     crs: Any = None
     resolution: float | None = None
@@ -84,117 +111,137 @@ class Request:
     zarr_format: int | None = None
     observations: str | None = None
     rebuild: bool = False
-    options: Mapping[str, Any] = field(default_factory=dict)  # those of a run
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def settings(self) -> dict[str, Any]:
-        given = self.options.get("settings", {})
-        return {name.strip().lower(): portable(name, value) for name, value in given.items()}
+        """The call's settings in their portable form, by their names in lower case."""
+        settings = self.options.get("settings", {})
+        return {name.strip().lower(): portable(name, value) for name, value in settings.items()}
 
     @property
     def reading(self) -> dict[str, Any]:
-        sensor, bands = (self.options.get(key) for key in READING)
-        found = {"sensor": portable("sensor", sensor)} if sensor else {}
-        return found | ({"bands": {r: str(band) for r, band in bands.items()}} if bands else {})
+        """The sensor and the bands that the call names, as each of its scenes records them."""
+        reading = {}
+        sensor = self.options.get("sensor")
+        if sensor:
+            reading["sensor"] = portable("sensor", sensor)
+        bands = self.options.get("bands")
+        if bands:
+            reading["bands"] = {role: str(band) for role, band in bands.items()}
+        return reading
 
     @property
     def policy(self) -> ObservationPolicy | None:
-        """What to do with the observations of new scenes."""
+        """Whether to keep the observations of new scenes, or None if the call does not say."""
         if self.observations is None:
             return None
-        for policy in get_args(ObservationPolicy):
-            if str(self.observations).strip().lower() == policy:
-                return cast(ObservationPolicy, policy)
-        raise InputError(f"observations={self.observations} is not keep or drop")
+        policy = str(self.observations).strip().lower()
+        if policy not in get_args(ObservationPolicy):
+            raise InputError(f"observations={self.observations} is not keep or drop")
+        return cast(ObservationPolicy, policy)
 
     def method(self) -> ProcessingSpec:
-        """For a new mosaic."""
+        """Return the processing that the call asks for, with the defaults of a new mosaic."""
+        recipe_name = str(self.options.get("recipe", "lst"))
+        recipe = load_recipe(recipe_name, self.options.get("expressions"))
+        settings = self.settings
+        resampling = self.resampling
+        if resampling:
+            resampling = resampling.strip().lower()
         return ProcessingSpec.model_construct(
-            recipe=dump(
-                load_recipe(str(self.options.get("recipe", "lst")), self.options.get("expressions"))
-            ),
-            settings=recorded(self.settings),
+            recipe=dump_recipe(recipe),
+            settings={name: _without_credentials(settings[name]) for name in sorted(settings)},
             dtype=self.options.get("dtype", "packed"),
-            resampling=self.resampling and self.resampling.strip().lower(),
+            resampling=resampling,
             reduce=sorted(names("reduce", "mean" if self.reduce is None else self.reduce)),
             period=parse_period("all" if self.period is None else self.period),
         )
 
-    def place(self) -> tuple[str, float, Grid | None]:
-        """The CRS and resolution of a new mosaic, and its grid if the bounds are given."""
+    def place(self) -> GridRequest:
+        """Check and return what the call says of a new mosaic's grid."""
         if self.crs is None or self.resolution is None:
             raise InputError("a new mosaic needs --crs and --resolution")
         crs = grids.checked_crs(self.crs)
         resolution = grids.checked_resolution(self.resolution, crs)
-        bounds = self.bounds
-        return (
-            crs,
-            resolution,
-            None if bounds is None else grids.grid_from_bounds(crs, resolution, bounds),
-        )
+        if self.bounds is None:
+            return GridRequest(crs, resolution, None)
+        return GridRequest(crs, resolution, grids.grid_from_bounds(crs, resolution, self.bounds))
 
     def calendar(self, period: str) -> Calendar | None:
+        """Return the calendar with this period and the call's start, or None if it gives none."""
         if self.start is None:
             return None
         return Calendar.around(period, parse_time("start", self.start).date())
 
-    def conflicts(self, design: MosaicSpec) -> dict[str, str]:
-        """What the mosaic has, by option, wherever the call says something else."""
-        asked, options = self.method(), self.options
-        outputs = [v.name for v in design.variables if v.stored and v.kind != "flags"]
-        wanted = set(names("outputs", options.get("outputs", outputs))) - {"quality"}
-        settings = " ".join(f"{name}={value}" for name, value in design.settings.items())
-        period = design.period if self.period is None else asked.period
+    # Comparing the call with an existing mosaic
 
-        found = {}
-        if not self._has_recipe(asked, design):
-            found["recipe"] = f"the recipe {design.recipe['name']} as it was then"
-        if asked.settings and asked.settings != design.settings:
-            found["settings"] = f"the settings {settings or '(none)'}"
-        if wanted != set(outputs):
-            found["outputs"] = f"the outputs {','.join(outputs)}"
-        if options.get("dtype") not in (None, design.dtype):
-            found["dtype"] = f"dtype {design.dtype}"
-        if asked.resampling not in (None, design.resampling):
-            found["resampling"] = f"resampling {design.resampling or 'by default'}"
-        if self.reduce is not None and asked.reduce != design.reduce:
-            found["reduce"] = f"the reducers {','.join(design.reduce)}"
-        if period != design.period:
-            found["period"] = f"the period {design.period}"
-        if self.calendar(design.period) not in (None, design.calendar):
-            found["start"] = f"the start {design.start}"
-        return found | self._grid_conflicts(design)
+    def conflicts(self, spec: MosaicSpec) -> dict[str, str]:
+        """Find the options in which the call differs from a mosaic. Those left out never differ.
 
-    def _has_recipe(self, asked: ProcessingSpec, design: MosaicSpec) -> bool:
-        formulas = design.recipe.get("expressions", {})
-        for name, text in self.options.get("expressions", {}).items():
-            if formulas.get(name.strip().lower()) != text:
+        Return what the mosaic has for each, by the option's name, as a phrase for a message.
+        """
+        requested = self.method()
+        outputs = [
+            variable.name
+            for variable in spec.variables
+            if variable.stored and variable.kind != "flags"
+        ]
+        requested_outputs = set(names("outputs", self.options.get("outputs", outputs)))
+
+        conflicts = {}
+        if not self._matches_recipe(requested.recipe, spec.recipe):
+            conflicts["recipe"] = f"the recipe {spec.recipe['name']} as it was then"
+        if requested.settings and requested.settings != spec.settings:
+            settings = " ".join(f"{name}={value}" for name, value in spec.settings.items())
+            conflicts["settings"] = f"the settings {settings or '(none)'}"
+        if requested_outputs - {"quality"} != set(outputs):
+            conflicts["outputs"] = f"the outputs {','.join(outputs)}"
+        if self.options.get("dtype") not in (None, spec.dtype):
+            conflicts["dtype"] = f"dtype {spec.dtype}"
+        if requested.resampling not in (None, spec.resampling):
+            conflicts["resampling"] = f"resampling {spec.resampling or 'by default'}"
+        if self.reduce is not None and requested.reduce != spec.reduce:
+            conflicts["reduce"] = f"the reducers {','.join(spec.reduce)}"
+        if self.period is not None and requested.period != spec.period:
+            conflicts["period"] = f"the period {spec.period}"
+        if self.calendar(spec.period) not in (None, spec.calendar):
+            conflicts["start"] = f"the start {spec.start}"
+        return conflicts | self._fixed_conflicts(spec)
+
+    def _matches_recipe(self, requested: Mapping[str, Any], recorded: Mapping[str, Any]) -> bool:
+        """Return whether the mosaic has the recipe and expressions that the call names, if any."""
+        recorded_formulas = recorded.get("expressions", {})
+        for name, formula in self.options.get("expressions", {}).items():
+            if recorded_formulas.get(name.strip().lower()) != formula:
                 return False
-        recipe = str(self.options.get("recipe", ""))
-        if not recipe:
+        recipe_name = str(self.options.get("recipe", ""))
+        if not recipe_name:
             return True
-        if (
-            recipe_path(recipe).parent == RECIPE_FOLDER
-        ):  # it may have grown; the mosaic keeps its own copy
-            return bool(asked.recipe["name"] == design.recipe["name"])
-        return json.dumps(asked.recipe) == json.dumps(design.recipe)
+        is_built_in = recipe_path(recipe_name).parent == RECIPE_FOLDER
+        if is_built_in:
+            # Its name is enough: it may have grown since, and the mosaic keeps its own copy.
+            return bool(requested["name"] == recorded["name"])
+        return json.dumps(requested) == json.dumps(recorded)
 
-    def _grid_conflicts(self, design: MosaicSpec) -> dict[str, str]:
-        grid = design.grid
-        size, _, west, _, _, north = grid.transform
-        found = {}
-        if self.crs is not None and not same_crs(grids.checked_crs(self.crs), design.crs):
-            found["crs"] = f"the CRS {parse_crs(design.crs).name}"
-        if self.resolution not in (None, size):
-            found["resolution"] = f"the resolution {size:g}"
-        asked = (
-            grid
-            if self.bounds is None or found
-            else grids.grid_from_bounds(design.crs, size, self.bounds)
-        )
-        if not asked.coincides(grid):
-            bounds = west, north - size * grid.shape[0], west + size * grid.shape[1], north
-            found["bounds"] = f"the bounds {','.join(f'{edge:.10g}' for edge in bounds)}"
-        if self.zarr_format not in (None, design.zarr_format):
-            found["zarr_format"] = f"Zarr v{design.zarr_format}"
-        return found
+    def _fixed_conflicts(self, spec: MosaicSpec) -> dict[str, str]:
+        """Return the conflicts in the FIXED_OPTIONS, as `conflicts` does."""
+        grid = spec.grid
+        resolution, _, west, _, _, north = grid.transform
+        conflicts = {}
+        if self.crs is not None and not same_crs(grids.checked_crs(self.crs), spec.crs):
+            conflicts["crs"] = f"the CRS {parse_crs(spec.crs).name}"
+        if self.resolution not in (None, resolution):
+            conflicts["resolution"] = f"the resolution {resolution:g}"
+
+        # Bounds can be compared only in the same CRS and at the same resolution.
+        if self.bounds is not None and not conflicts:
+            requested_grid = grids.grid_from_bounds(spec.crs, resolution, self.bounds)
+            if not requested_grid.coincides(grid):
+                height, width = grid.shape
+                bounds = (west, north - resolution * height, west + resolution * width, north)
+                conflicts["bounds"] = f"the bounds {','.join(f'{edge:.10g}' for edge in bounds)}"
+
+        if self.zarr_format not in (None, spec.zarr_format):
+            conflicts["zarr_format"] = f"Zarr v{spec.zarr_format}"
+        return conflicts

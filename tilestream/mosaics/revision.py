@@ -1,241 +1,339 @@
-"""One attempt's changes to a catalog: which scenes come and go, and what must be made for that."""
+"""A revision changes a mosaic's catalog in memory, and lists what must be computed for that."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from tilestream.model.errors import SceneError
-from tilestream.mosaics.designs import lacks_variables
-from tilestream.mosaics.notes import Note, NoteKind, listed
-from tilestream.mosaics.open_scenes import Sources, UnopenedError
+from tilestream.model.grid import Window
+from tilestream.mosaics.notes import Note, NoteKind, free_text_notes, join_ids
+from tilestream.mosaics.scenes.sources import Sources, UnopenedError
+from tilestream.mosaics.scenes.survey import NewScene, SurveyResult
+from tilestream.mosaics.staleness import lacks_variables
 from tilestream.mosaics.storage.calendar import MAX_STEPS
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.records import ChunkKey, MosaicSpec, Observation, SceneRecord
-from tilestream.mosaics.survey import NewScene
-from tilestream.mosaics.versions import other_scene
+from tilestream.mosaics.versions import other_scene_error
 
-LookAgain = Callable[[Sequence[SceneRecord]], Iterator[NewScene | SceneError]]
+ScenesByChunk = dict[ChunkKey, list[SceneRecord]]  # the scenes under each chunk, in order
+
+# Surveys the sources of some recorded scenes as they are now, and gives the results in order.
+SurveyAgain = Callable[[Sequence[SceneRecord]], Iterator[SurveyResult]]
 
 
 class NeededSceneError(SceneError):
-    """A scene of the mosaic has no observation to composite, and none can be made."""
+    """The error for a recorded scene that has no observation to composite, and cannot give one."""
 
 
 class Revision:
-    """Changes a catalog, and keeps track of the work that follows.
+    """The changes that one attempt at an update makes to a catalog, and the work that follows.
 
-    `dirty` has the chunks to composite, and `to_store` the scenes whose observations are to be made
-    and stored. `keeps` says whether those of new scenes are. `regains` says whether also those are
-    that were dropped or pruned, when they are next made.
+    Parameters
+    ----------
+    catalog
+        The catalog to change. Nothing is written until a `Commit` runs.
+    sources
+        What the scenes are opened with.
+    device
+        The devices that will make observations, as a provenance records them.
+    damaged
+        The sources of the scenes whose stored observations have failed their checks.
+    stores_new
+        Whether to store the observations of new scenes.
+    stores_dropped
+        Whether to store those that were dropped or pruned, if they are made again.
+
+    Attributes
+    ----------
+    dirty_chunks
+        The chunks to composite.
+    to_store
+        The scenes whose observations are to be made and stored, by source.
+    products
+        The products among the scenes that will be read.
+    notes, warnings
+        The warnings about single scenes, and those about several.
     """
 
     def __init__(
-        self, catalog: Catalog, sources: Sources, device: str, keeps: bool, regains: bool
+        self,
+        catalog: Catalog,
+        sources: Sources,
+        device: str,
+        *,
+        damaged: Collection[str],
+        stores_new: bool,
+        stores_dropped: bool,
     ) -> None:
         self.catalog = catalog
-        self.dirty: set[ChunkKey] = set()
+        self.dirty_chunks: set[ChunkKey] = set()
         self.to_store: dict[str, SceneRecord] = {}
+        self.products: list[SceneRecord] = []
         self.notes: list[Note] = []
         self.warnings: list[str] = []
-        self.products: list[SceneRecord] = []  # those among the scenes that are read
         self._sources = sources
         self._device = device
-        self._keeps = keeps
-        self._regains = regains
-        self._checked: set[str] = set()  # the sources that are known to open as recorded
-        self._released: set[str] = set()  # the keys of observations that no scene has any more
-        self._stored: set[str] = set()
+        self._damaged = damaged
+        self._stores_new = stores_new
+        self._stores_dropped = stores_dropped
+        self._surveyed_sources: set[str] = set()  # those that are known to open as recorded
+        self._released_keys: set[str] = set()  # of the observations that scenes have given up
+        self._stored_keys: set[str] = set()  # of those that have been made
 
-    @property
-    def obsolete(self) -> set[str]:
-        """The keys of the observations to remove. One may have been made again just as it was."""
-        return self._released - self._stored
+    # Adding and removing scenes
 
-    def remove(self, entry: SceneRecord) -> None:
-        self.catalog.remove(entry)
-        self.dirty.update(self.catalog.chunks_of(entry))
-        if entry.observation:
-            self._released.add(entry.observation.key)
+    def remove(self, record: SceneRecord) -> None:
+        """Take a scene and its observation out of the mosaic, and mark its chunks as dirty."""
+        self.catalog.remove(record)
+        self._mark_dirty(record)
+        self._release_observation(record)
 
-    def keep(self, entry: SceneRecord) -> None:
-        """Puts a scene that a rebuild leaves as it is into the new catalog."""
-        self._check_period(entry)
-        self.catalog.put(entry)
-        self.dirty.update(self.catalog.chunks_of(entry))
+    def carry_over(self, record: SceneRecord) -> None:
+        """Put a scene as it is into the new catalog of a rebuild, and mark its chunks as dirty."""
+        self._check_period(record)
+        self.catalog.put(record)
+        self._mark_dirty(record)
 
-    def replace(self, replaced: Iterable[SceneRecord], joining: Iterable[NewScene]) -> None:
-        """A scene that has only been moved keeps its observation, and changes no chunk."""
-        leaving = {(entry.identity, *entry.footprint): entry for entry in replaced}
-        arrivals = []
-        for arrival in joining:
-            new = arrival.entry
-            old = leaving.pop((new.identity, *new.footprint), None)
+    def add_scenes(self, joining: Iterable[NewScene], replaced: Iterable[SceneRecord] = ()) -> None:
+        """Add new scenes, and remove the recorded ones that they replace.
+
+        A scene that has only been moved keeps its observation, and changes no chunk.
+        """
+        leaving = {_content_key(record): record for record in replaced}
+        to_observe = []
+        for scene in joining:
+            old = leaving.pop(_content_key(scene.record), None)
             if old:
+                moved = scene.record.replaced(making=old.making, observation=old.observation)
                 self.catalog.remove(old)
-                self.catalog.put(new.replaced(making=old.making, observation=old.observation))
+                self.catalog.put(moved)
             else:
-                arrivals.append(arrival)
-        for entry in leaving.values():
-            self.remove(entry)
-        for arrival in arrivals:
-            self._add(arrival, is_stored=self._keeps)
-            self._tell_of(arrival)
+                to_observe.append(scene)
 
-    def _add(self, arrival: NewScene, is_stored: bool, is_dirty: bool = True) -> None:
-        entry = arrival.entry
-        self._check_period(entry)
-        making = self._sources.making(arrival.kernels, self._device)
-        entry = entry.replaced(making=self.catalog.add_provenance(making))
-        self.catalog.put(entry)
-        self._checked.add(entry.source)
-        if entry.product:
-            self.products.append(entry)
+        for record in leaving.values():
+            self.remove(record)
+        for scene in to_observe:
+            self._add(scene, is_stored=self._stores_new)
+            self._note_if_off_grid(scene)
+
+    def _add(self, scene: NewScene, is_stored: bool, is_dirty: bool = True) -> None:
+        """Record a scene whose observation this update makes.
+
+        `is_stored` says whether to store the observation, as that of a Dataset always is.
+        `is_dirty` says whether all the scene's chunks must be composited.
+        """
+        self._check_period(scene.record)
+        provenance = self._sources.provenance(scene.kernels, self._device)
+        record = scene.record.replaced(making=self.catalog.add_provenance(provenance))
+        self.catalog.put(record)
+        self._surveyed_sources.add(record.source)
+        if record.product:
+            self.products.append(record)
         if is_dirty:
-            self.dirty.update(self.catalog.chunks_of(entry))
-        if entry.footprint and (is_stored or entry.is_dataset):
-            self.to_store[entry.source] = entry
+            self._mark_dirty(record)
+        if record.footprint and (is_stored or record.is_dataset):
+            self.to_store[record.source] = record
 
-    def _tell_of(self, arrival: NewScene) -> None:
-        entry = arrival.entry
-        if not entry.footprint:
-            text = f"{entry.id} lies outside the mosaic's grid"
-            self.notes.append(Note(entry, NoteKind.OUTSIDE, text))
-        elif arrival.is_clipped:
-            text = f"{entry.id} is clipped to the mosaic's grid"
-            self.notes.append(Note(entry, NoteKind.CLIPPED, text))
+    def _mark_dirty(self, record: SceneRecord) -> None:
+        self.dirty_chunks.update(self.catalog.chunks_of(record))
 
-    def _check_period(self, entry: SceneRecord) -> None:
-        design = self.catalog.spec
-        step = design.calendar.step(entry.datetime)
+    def _release_observation(self, record: SceneRecord) -> None:
+        if record.observation:
+            self._released_keys.add(record.observation.key)
+
+    def _note_if_off_grid(self, scene: NewScene) -> None:
+        """Add a note if a scene lies partly or wholly outside the mosaic's grid."""
+        record = scene.record
+        if not record.footprint:
+            text = f"{record.id} lies outside the mosaic's grid"
+            self.notes.append(Note(record, NoteKind.OUTSIDE, text))
+        elif scene.is_clipped:
+            text = f"{record.id} is clipped to the mosaic's grid"
+            self.notes.append(Note(record, NoteKind.CLIPPED, text))
+
+    def _check_period(self, record: SceneRecord) -> None:
+        """Refuse a scene whose time lies outside the mosaic's calendar."""
+        spec = self.catalog.spec
+        step = spec.calendar.step(record.datetime)
         if step < 0:
             raise SceneError(
-                entry.source,
-                f"it is from {entry.datetime.date()}, before the mosaic's start, {design.start}; "
+                record.source,
+                f"it is from {record.datetime.date()}, before the mosaic's start, {spec.start}; "
                 "give --rebuild and an earlier --start",
             )
         if step >= MAX_STEPS:
-            raise SceneError(entry.source, f"it is over {MAX_STEPS} periods after {design.start}")
+            raise SceneError(record.source, f"it is over {MAX_STEPS} periods after {spec.start}")
 
-    def _is_stored_again(self, entry: SceneRecord) -> bool:
-        """A pruned scene stays pruned. One from format 1 gains an observation."""
-        return bool(entry.observation) or self._regains or (self._keeps and not entry.making)
+    # Making the observations of recorded scenes again
 
     def renew(
-        self,
-        entries: Sequence[SceneRecord],
-        look: LookAgain,
-        damaged: Collection[str],
-        old: MosaicSpec,
+        self, records: Sequence[SceneRecord], survey_again: SurveyAgain, old_spec: MosaicSpec
     ) -> None:
-        """Makes the observations of these scenes again, for a rebuild of the design `old`.
+        """Have the observations of these scenes made again, in the rebuild of a mosaic.
 
         Where a source is gone or has changed, the stored observation is the only copy, and stays.
         """
-        reads_the_same = _reads_the_same(old, self.catalog.spec)
-        kept = []
-        for entry, found in zip(entries, look(entries), strict=True):
-            is_usable = entry.observation and entry.source not in damaged
-            if is_usable and _is_gone(entry, found, reads_the_same):
-                kept.append(entry)
-            elif isinstance(found, SceneError):
-                raise needed_error(entry, found, damaged)
-            elif not found.entry.is_version_of(entry):
-                raise needed_error(entry, other_scene(entry, found.entry), damaged)
+        can_compare_identities = _take_same_inputs(old_spec, self.catalog.spec)
+        only_copies = []
+        for record, current in zip(records, survey_again(records), strict=True):
+            if self._has_sound_observation(record) and _is_lost(
+                record, current, can_compare_identities
+            ):
+                only_copies.append(record)
+            elif isinstance(current, SceneError):
+                raise needed_scene_error(record, current, self._damaged)
+            elif not current.record.is_version_of(record):
+                fault = other_scene_error(record, current.record)
+                raise needed_scene_error(record, fault, self._damaged)
             else:
-                self.remove(entry)
-                self._add(found, self._is_stored_again(entry))
-                self.notes += [Note(entry, NoteKind.FREE_TEXT, text) for text in found.warnings]
-        if kept:
-            self.warnings.append(
-                f"the observations of {listed(kept)} are kept as they were made, since their "
-                "sources are gone or have changed; to renew them, give those scenes with --rebuild"
-            )
-        lacking = [
-            e for e in kept if lacks_variables(self.catalog.provenance(e.making), self._sources)
+                self.remove(record)
+                self._add(current, self._is_stored_again(record))
+                self.notes += free_text_notes(record, current.warnings)
+        if only_copies:
+            self._warn_of_only_copies(only_copies)
+
+    def _warn_of_only_copies(self, records: Sequence[SceneRecord]) -> None:
+        """Warn that these scenes' observations could not be renewed, and of any that fall short."""
+        self.warnings.append(
+            f"the observations of {join_ids(records)} are kept as they were made, since their "
+            "sources are gone or have changed; to renew them, give those scenes with --rebuild"
+        )
+        incomplete = [
+            record
+            for record in records
+            if lacks_variables(self.catalog.provenance(record.making), self._sources)
         ]
-        if lacking:
+        if incomplete:
             self.warnings.append(
-                f"the observations of {listed(lacking)} lack a variable, so they add nothing to "
-                "the arrays that need it"
+                f"the observations of {join_ids(incomplete)} lack a variable, so they add nothing "
+                "to the arrays that need it"
             )
 
-    def scenes_under(
-        self, look: LookAgain, damaged: Collection[str]
-    ) -> dict[ChunkKey, list[SceneRecord]]:
-        """The scenes under each dirty chunk, once each that lacks an observation is known to open.
+    def resolve_dirty_chunks(self, survey_again: SurveyAgain) -> ScenesByChunk:
+        """Return the scenes under each dirty chunk, and make sure that each can be composited.
 
-        One that would now come out with other bits makes all its chunks dirty, which may bring in
-        further scenes.
+        A scene without a sound observation must open as it was recorded. If it would now come out
+        with other bits, all its chunks become dirty, which may bring in further scenes.
         """
-        remade: list[SceneRecord] = []
+        differing = []
         while True:
-            under = self.catalog.scenes_under(self.dirty)
-            scenes = {entry.source: entry for entries in under.values() for entry in entries}
-            lacking = [
-                entry
-                for source, entry in scenes.items()
-                if source not in self._checked and (not entry.observation or source in damaged)
-            ]
-            if not lacking:
+            scenes_by_chunk = self.catalog.scenes_under(self.dirty_chunks)
+            to_survey = self._scenes_to_survey(scenes_by_chunk)
+            if not to_survey:
                 break
-            for entry, found in zip(lacking, look(lacking), strict=True):
-                if self._make_from_source(entry, found, damaged):
-                    remade.append(entry)
-        if remade:
+            for record, current in zip(to_survey, survey_again(to_survey), strict=True):
+                may_differ = self._observe_again(record, current)
+                if may_differ:
+                    differing.append(record)
+        if differing:
             self.warnings.append(
-                f"{listed(remade)} had to be warped again with another device or other versions of "
-                "kernels, so all the chunks under them are composited again"
+                f"{join_ids(differing)} had to be warped again with another device or other "
+                "versions of kernels, so all the chunks under them are composited again"
             )
-        return under
+        return scenes_by_chunk
 
-    def _make_from_source(
-        self, entry: SceneRecord, found: NewScene | SceneError, damaged: Collection[str]
-    ) -> bool:
-        """Returns whether the observation may differ from the one that the mosaic was made with."""
-        if isinstance(found, SceneError):
-            raise needed_error(entry, found, damaged)
-        if found.entry.identity != entry.identity:
-            changed = SceneError(entry.source, "it, or an input of its recipe, has changed")
-            raise needed_error(entry, changed, damaged)
-        if entry.source in damaged:
-            text = f"the observation of {entry.id} was damaged, and is made again from its source"
-            self.notes.append(Note(entry, NoteKind.REPAIRED, text))
-        if entry.observation:
-            self._released.add(entry.observation.key)
-        making = self._sources.making(found.kernels, self._device)
+    def _scenes_to_survey(self, scenes_by_chunk: ScenesByChunk) -> list[SceneRecord]:
+        """Return the scenes that must be read from their sources, and are not yet known to open."""
+        return [
+            record
+            for record in distinct_scenes(scenes_by_chunk)
+            if record.source not in self._surveyed_sources
+            and not self._has_sound_observation(record)
+        ]
+
+    def _observe_again(self, record: SceneRecord, current: SurveyResult) -> bool:
+        """Have a recorded scene's observation made from its source, whose survey gave `current`.
+
+        Return whether it may differ from the observation that the mosaic was made with.
+        """
+        if isinstance(current, SceneError):
+            raise needed_scene_error(record, current, self._damaged)
+        if current.record.identity != record.identity:
+            fault = SceneError(record.source, "it, or an input of its recipe, has changed")
+            raise needed_scene_error(record, fault, self._damaged)
+
+        if record.source in self._damaged:
+            text = f"the observation of {record.id} was damaged, and is made again from its source"
+            self.notes.append(Note(record, NoteKind.REPAIRED, text))
+        self._release_observation(record)
+
+        provenance = self._sources.provenance(current.kernels, self._device)
         # Format 1 has no observations to agree with, so its other chunks wait for a rebuild.
-        differs = bool(entry.making) and entry.making != making.name
-        same_place = replace(found, entry=found.entry.replaced(footprint=entry.footprint))
-        self._add(same_place, self._is_stored_again(entry), is_dirty=differs)
-        return differs
+        may_differ = not _is_from_format_1(record) and record.making != provenance.name
+        with_old_footprint = current.record.replaced(footprint=record.footprint)
+        scene = replace(current, record=with_old_footprint)
+        self._add(scene, self._is_stored_again(record), is_dirty=may_differ)
+        return may_differ
 
-    def stored(self, source: str, observation: Observation) -> None:
-        """Records an observation that was among those `to_store`."""
+    def _has_sound_observation(self, record: SceneRecord) -> bool:
+        return record.observation is not None and record.source not in self._damaged
+
+    def _is_stored_again(self, record: SceneRecord) -> bool:
+        """Return whether to store a recorded scene's observation when it is made again.
+
+        A pruned scene stays pruned unless the call says otherwise. One from format 1 is treated
+        like a new scene.
+        """
+        if record.observation or self._stores_dropped:
+            return True
+        return self._stores_new and _is_from_format_1(record)
+
+    # After the computing
+
+    def record_observation(self, source: str, observation: Observation) -> None:
+        """Record the observation that has been made for one of the scenes `to_store`."""
         self.catalog.put(self.to_store[source].replaced(observation=observation))
-        self._stored.add(observation.key)
+        self._stored_keys.add(observation.key)
+
+    @property
+    def obsolete_observations(self) -> set[str]:
+        """The keys of the observations to remove, without any that was made again unchanged."""
+        return self._released_keys - self._stored_keys
 
 
-def _reads_the_same(old: MosaicSpec, new: MosaicSpec) -> bool:
-    """Whether both take the same inputs from a scene, so that its identities can be compared."""
-    names = [[variable.name for variable in design.variables] for design in (old, new)]
-    return (old.recipe, old.settings, names[0]) == (new.recipe, new.settings, names[1])
+def distinct_scenes(scenes_by_chunk: ScenesByChunk) -> list[SceneRecord]:
+    """Return each scene under some chunks once."""
+    by_source = {}
+    for records in scenes_by_chunk.values():
+        for record in records:
+            by_source[record.source] = record
+    return list(by_source.values())
 
 
-def _is_gone(entry: SceneRecord, found: NewScene | SceneError, reads_the_same: bool) -> bool:
-    """Whether a source no longer has the scene as it was observed."""
-    if isinstance(found, SceneError):
-        return isinstance(found, UnopenedError)
-    if reads_the_same:
-        return found.entry.identity != entry.identity
-    return not found.entry.is_same_scene_as(entry)
-
-
-def needed_error(
-    entry: SceneRecord, fault: SceneError, damaged: Collection[str]
+def needed_scene_error(
+    record: SceneRecord, fault: SceneError, damaged: Collection[str]
 ) -> NeededSceneError:
-    """The fault of a recorded scene, with what can be done about it."""
-    why = ", whose stored observation is damaged" if entry.source in damaged else ""
+    """Return the error for a fault of a recorded scene, with what the user can do about it.
+
+    `damaged` has the sources of the scenes whose stored observations are damaged.
+    """
+    why = ", whose stored observation is damaged" if record.source in damaged else ""
     return NeededSceneError(
-        entry.source,
+        record.source,
         f"{fault}. This update needs that scene of the mosaic{why}: restore it, give it again if "
-        f"it was moved or reprocessed, or take it out with --remove {entry.id}",
+        f"it was moved or reprocessed, or take it out with --remove {record.id}",
     )
+
+
+def _content_key(record: SceneRecord) -> tuple[str, tuple[Window, ...]]:
+    """Return what two records share if they are one unchanged scene, wherever its files lie."""
+    return record.identity, tuple(record.footprint)
+
+
+def _is_from_format_1(record: SceneRecord) -> bool:
+    return not record.making
+
+
+def _take_same_inputs(old: MosaicSpec, new: MosaicSpec) -> bool:
+    """Return whether two specs read the same inputs for a scene, and so give it one identity."""
+    old_names = [variable.name for variable in old.variables]
+    new_names = [variable.name for variable in new.variables]
+    return old.recipe == new.recipe and old.settings == new.settings and old_names == new_names
+
+
+def _is_lost(record: SceneRecord, current: SurveyResult, can_compare_identities: bool) -> bool:
+    """Return whether a source, whose survey gave `current`, no longer has the scene as recorded."""
+    if isinstance(current, SceneError):
+        return isinstance(current, UnopenedError)
+    if can_compare_identities:
+        return current.record.identity != record.identity
+    return not current.record.is_same_scene_as(record)

@@ -1,44 +1,70 @@
-"""One call of `mosaic`: survey the scenes, revise the catalog, make what changed, commit."""
+"""An update is one call of `mosaic`: it surveys the scenes, revises the catalog, and commits.
+
+Some faults show only once pixels are read: a new scene may be unreadable, or a stored observation
+damaged. So revising and committing are an *attempt*, which is made again without what was at fault.
+The next attempt resumes from what the last one has staged.
+"""
 
 import time
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 from tilestream.engine.events import Stats
-from tilestream.io.readers.open_scene import import_reader, open_scene
 from tilestream.io.storage.locations import redact
-from tilestream.io.writers.zarr_writer import output_contains
 from tilestream.model.errors import InputError, SceneError
-from tilestream.mosaics import designs, versions
 from tilestream.mosaics.commit import Commit
 from tilestream.mosaics.compute.workers import OwnDevices, ProgressListener, Workers
-from tilestream.mosaics.notes import Note, NoteKind, condensed
-from tilestream.mosaics.open_scenes import Recipes, Sources, UnopenedError
-from tilestream.mosaics.request import (
-    COMPOSITING,
-    FIXED,
-    READING,
-    ConflictError,
-    Request,
-    absolute,
+from tilestream.mosaics.notes import Note, condensed, free_text_notes
+from tilestream.mosaics.rebuild import Rebuild
+from tilestream.mosaics.request import FIXED_OPTIONS, ConflictError, Request
+from tilestream.mosaics.revision import (
+    NeededSceneError,
+    Revision,
+    ScenesByChunk,
+    distinct_scenes,
+    needed_scene_error,
 )
-from tilestream.mosaics.revision import NeededSceneError, Revision, needed_error
-from tilestream.mosaics.storage.catalog import Catalog, time_span
+from tilestream.mosaics.scenes.addresses import addresses_by_source
+from tilestream.mosaics.scenes.sources import Recipes, Sources, UnopenedError
+from tilestream.mosaics.scenes.survey import Asked, Map, NewScene, SurveyResult
+from tilestream.mosaics.specs import new_spec
+from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.observations import DamagedError, StoredObservation
-from tilestream.mosaics.storage.records import DATASET_PREFIX, SceneRecord
+from tilestream.mosaics.storage.records import ObservationPolicy, SceneRecord
 from tilestream.mosaics.storage.staging import StagingBase
 from tilestream.mosaics.storage.store import Store
-from tilestream.mosaics.survey import Map, NewScene
+from tilestream.mosaics.versions import SceneChanges, find_changes
 
 
 @dataclass
 class Update:
-    """With `skip`, a new scene that is at fault goes to `skipped`, and the rest go on.
+    """One update of a mosaic, which may also create or rebuild it. `run` carries it out.
 
-    `notes` are the warnings that concern one scene's place in the mosaic. `warnings` has those too,
-    but says nothing of the scenes in `skipped`.
+    Parameters
+    ----------
+    request
+        What the mosaic is to be.
+    remove
+        The ids or sources of the scenes to take out.
+    skip
+        Whether to go on without a scene of the call that is at fault, rather than raise its error.
+    cluster
+        The address of a Dask scheduler, or None to compute in this process.
+    may_be_empty
+        Whether a new mosaic may start with scenes that all lie outside its bounds.
+
+    Attributes
+    ----------
+    notes
+        The warnings that concern one scene's place in the mosaic.
+    warnings
+        All the warnings, with alike notes condensed. They say nothing of the skipped scenes.
+    skipped
+        Why each scene that was skipped is at fault, by source.
+    changed
+        Whether anything was written.
     """
 
     request: Request
@@ -46,7 +72,7 @@ class Update:
     skip: bool = False
     cluster: str | None = None
     progress: ProgressListener = lambda progress: None
-    may_be_empty: bool = False  # whether a new mosaic may start with scenes outside its bounds
+    may_be_empty: bool = False
 
     stats: Stats = field(default_factory=Stats)
     warnings: list[str] = field(default_factory=list)
@@ -55,291 +81,270 @@ class Update:
     changed: bool = False
 
     def run(self, scenes: Iterable[Any], store: Store) -> None:
+        """Add these paths, URLs or Datasets to the mosaic. `store` is opened and closed here."""
         self._store = store
-        self._given = self._addresses(scenes)
+        self._addresses = addresses_by_source(scenes, self.request, store.location)
         self._damaged: set[str] = set()  # the sources of observations that failed their checks
-        self._cautions: list[str] = []  # about the call as a whole
+        self._rebuild: Rebuild | None = None
         with store, ExitStack() as stack:
-            self._begin(stack)
+            self._prepare(stack)
             began = time.perf_counter()
             with self._sources.setup.timeline.span("read", "the scenes' footprints"):
-                self._discover()
-                arrivals = self._survey()
-            while not self._attempt([a for a in arrivals if a.entry.source not in self.skipped]):
-                pass
-        self.warnings += self._cautions
+                if not self._sources.variables:
+                    self._discover_variables()
+                new_scenes = self._survey_new_scenes()
+            while not self._attempt(new_scenes):
+                new_scenes = [
+                    scene for scene in new_scenes if scene.record.source not in self.skipped
+                ]
+        if self._rebuild:
+            self.warnings += self._rebuild.warnings()
         self._sources.setup.stop_clock(self.stats, began)
 
-    def _addresses(self, scenes: Iterable[Any]) -> dict[str, Any]:
-        """What was given for each source."""
-        addresses: dict[str, Any] = {}
-        for scene in scenes:
-            if hasattr(scene, "data_vars"):
-                source = self._source_of_dataset(scene)
-                if addresses.setdefault(source, scene) is not scene:
-                    raise InputError(
-                        f"two Datasets are both {source.removeprefix(DATASET_PREFIX)}; give each an `id` "
-                        "attribute of its own"
-                    )
-                continue
-            address = absolute(scene)
-            if output_contains(self._store.location, redact(address)):
-                where = redact(self._store.location)
-                raise InputError(f"{where} holds an input; choose another output")
-            import_reader(address)
-            addresses[redact(address)] = address
-        return dict(sorted(addresses.items()))
+    # Checking the call
 
-    def _source_of_dataset(self, dataset: Any) -> str:
-        with ExitStack() as stack:
-            scene = open_scene(dataset, stack, *map(self.request.reading.get, READING))
-        return f"{DATASET_PREFIX}{scene.id} of {scene.datetime}"
+    def _prepare(self, stack: ExitStack) -> None:
+        """Check the call against the mosaic, and make ready to open scenes and to compute."""
+        store = self._store
+        request = self.request
+        old_policy: ObservationPolicy = store.catalog.root.observations if store.catalog else "keep"
+        self._policy = request.policy or old_policy
 
-    def _begin(self, stack: ExitStack) -> None:
-        """Checks the call against the mosaic, and makes ready to open scenes and to compute."""
-        store, request = self._store, self.request
-        self._policy = request.policy or (
-            store.catalog.root.observations if store.catalog else "keep"
-        )
-        self._is_whole = bool(store.catalog) and (request.rebuild or store.is_all_dirty)
-        self._renews = False  # whether stale observations are made again
-        options = dict(request.options, settings=request.settings)
+        options = {**request.options, "settings": request.settings}
         if store.catalog:
-            recipes = self._existing(store.catalog, options)
+            config = self._config_of_existing_mosaic(store.catalog, options)
         else:
-            if not self._given:
-                raise InputError(f"{redact(store.location)} is not a mosaic yet; name its scenes")
-            if request.zarr_format not in (None, 2, 3):
-                raise InputError(f"zarr_format={request.zarr_format} is not 2 or 3")
-            request.place()
-            recipes = Recipes(request.method(), (), None, options)
-        request.calendar(recipes.method.period)
-        if self._is_whole:
+            config = self._config_of_new_mosaic(options)
+        request.calendar(config.processing.period)  # refuses a faulty start before any scene opens
+
+        # A rebuild writes a new catalog and every chunk. So does the update after one that was cut
+        # short, whatever it was asked to do.
+        self._replaces_all = store.catalog is not None and (request.rebuild or store.is_all_dirty)
+        if self._replaces_all:
             store.staging.base = StagingBase.REPLACED
 
-        self._sources = Sources(recipes, stack, with_devices=not self.cluster)
-        self._sources.addresses = self._given
-        self._workers: Workers = OwnDevices(self._sources, store.staging)
-        if self.cluster:
-            from tilestream.mosaics.compute.cluster import Cluster
+        self._sources = Sources(config, stack, with_devices=not self.cluster)
+        self._sources.addresses = self._addresses
+        self._workers = self._start_workers(stack)
 
-            self._workers = Cluster(self.cluster, self._sources, store, stack)
+    def _config_of_new_mosaic(self, options: Mapping[str, Any]) -> Recipes:
+        """Check that the call can start a mosaic, and return what opens its scenes."""
+        request = self.request
+        if not self._addresses:
+            raise InputError(f"{redact(self._store.location)} is not a mosaic yet; name its scenes")
+        if request.zarr_format not in (None, 2, 3):
+            raise InputError(f"zarr_format={request.zarr_format} is not 2 or 3")
+        request.place()  # refuses a faulty grid before any scene opens
+        return Recipes(request.method(), (), None, options)
 
-    def _existing(self, catalog: Catalog, options: dict[str, Any]) -> Recipes:
-        request, design = self.request, catalog.spec
-        conflicts = request.conflicts(design)
-        is_fixed = bool(conflicts.keys() & set(FIXED))
-        if is_fixed or (conflicts and not request.rebuild):
-            remedy = "use --overwrite with all the scenes" if is_fixed else "add --rebuild"
+    def _config_of_existing_mosaic(self, catalog: Catalog, options: Mapping[str, Any]) -> Recipes:
+        """Check that the call fits or rebuilds the mosaic, and return what opens its scenes."""
+        spec = catalog.spec
+        conflicts = self.request.conflicts(spec)
+        needs_new_mosaic = not FIXED_OPTIONS.isdisjoint(conflicts)
+        if needs_new_mosaic or (conflicts and not self.request.rebuild):
+            remedy = "use --overwrite with all the scenes" if needs_new_mosaic else "add --rebuild"
             raise ConflictError(
                 f"{redact(self._store.location)} was made with {'; '.join(conflicts.values())}. "
                 f"Leave out what differs, choose another output, or {remedy}"
             )
-        if not request.rebuild:
-            return Recipes(design, design.variables, design.quality, options)
+        if self.request.rebuild:
+            self._rebuild = Rebuild(self.request, catalog, conflicts)
+            return self._rebuild.sources_config(options)
+        return Recipes(spec, spec.variables, spec.quality, options)
 
-        self._renews = not conflicts or not conflicts.keys() <= set(COMPOSITING)
-        method = designs.rebuilt_method(request, design, self._renews)
-        if "reduce" in conflicts and not options["settings"]:
-            method = designs.without_unused_settings(method, design, options.get("plugins", ()))
-        dropped = sorted(design.settings.keys() - method.settings.keys())
-        if options["settings"] and dropped:
-            self._cautions.append(
-                f"the mosaic no longer has the settings {', '.join(dropped)}, since those that a "
-                "rebuild names replace all the others"
-            )
-        if "outputs" not in options and "recipe" not in conflicts:
-            options["outputs"] = [variable.name for variable in designs.outputs_of(design)]
-        return Recipes(method, (), None, options)
+    def _start_workers(self, stack: ExitStack) -> Workers:
+        """Return this process's devices, or connect to the cluster until `stack` closes."""
+        if not self.cluster:
+            return OwnDevices(self._sources, self._store.staging)
+        from tilestream.mosaics.compute.cluster import Cluster
 
-    def _discover(self) -> None:
-        """Finds the variables of a new design, from the first scene that opens."""
-        sources, catalog = self._sources, self._store.catalog
-        if sources.variables:
-            return
-        candidates = [(source, self.request.reading) for source in self._given]
-        if catalog:
-            has_variables = designs.take_variables(sources, catalog.spec)
-            makings = {name for part in catalog.root.parts for name in part.makings}
-            if has_variables and not any(self._must_renew(catalog, name) for name in makings):
+        return Cluster(self.cluster, self._sources, self._store, stack)
+
+    # Opening the scenes
+
+    def _discover_variables(self) -> None:
+        """Find the variables of a new or rebuilt mosaic, from the first scene that opens.
+
+        A rebuild needs no scene for that if the old variables and observations will all do.
+        """
+        sources = self._sources
+        catalog = self._store.catalog
+        candidates = [Asked(source, self.request.reading) for source in self._addresses]
+        if catalog and self._rebuild:
+            has_variables = self._rebuild.reuse_variables(sources)
+            if has_variables and not self._rebuild.renews_observations(sources):
                 return
-            candidates += [(entry.source, entry.reading) for entry in catalog.scenes()]
+            candidates += [Asked(record.source, record.reading) for record in catalog.scenes()]
+
+        keep_recipe = catalog is not None or "recipe" in self.request.options
         for source, reading in candidates:
             try:
-                sources.discover(source, reading, bool(catalog) or "recipe" in self.request.options)
+                sources.discover_variables(source, reading, keep_recipe)
                 return
             except SceneError as error:
-                if source in self._given or not isinstance(error, UnopenedError):
-                    self._set_aside(error)
+                # A recorded scene may well be gone, since the mosaic has its observation.
+                is_gone = source not in self._addresses and isinstance(error, UnopenedError)
+                if not is_gone:
+                    self._skip_or_raise(error)
         if catalog and not sources.variables:
             raise InputError(
                 "this rebuild needs a variable that the mosaic does not have, and none of its "
                 "scenes can be opened; give them again"
             )
 
-    def _must_renew(self, catalog: Catalog, making: str) -> bool:
-        """Whether this rebuild makes again the observations that were made in this way."""
-        is_unfit = designs.is_stale if self._renews else designs.lacks_variables
-        return is_unfit(catalog.provenance(making), self._sources)
+    def _survey_new_scenes(self) -> list[NewScene]:
+        """Survey the scenes of the call, and return those that are not skipped.
 
-    def _set_aside(self, error: SceneError) -> None:
-        """Goes on without a scene of the call that is at fault, if that was asked for."""
-        is_new = error.scene in self._given and error.scene not in self.skipped
-        if not (self.skip and is_new) or isinstance(error, NeededSceneError):
-            raise error
-        self.skipped[error.scene] = str(error)
-
-    def _survey(self) -> list[NewScene]:
-        catalog, reading = self._store.catalog, self.request.reading
-        given = [source for source in self._given if source not in self.skipped]
+        Unless the call names a sensor or bands, a recorded scene is read with those that it had.
+        """
+        catalog = self._store.catalog
+        reading = self.request.reading
+        sources = [source for source in self._addresses if source not in self.skipped]
         onto: Map
         if catalog:
             onto = catalog.spec.grid
+            readings = {record.source: record.reading for record in catalog.scenes_named(sources)}
         else:
             crs, _, grid = self.request.place()
             onto = grid or crs
-        readings = (
-            {entry.source: entry.reading for entry in catalog.scenes_named(given)}
-            if catalog
-            else {}
-        )
-        asked = [(source, reading or readings.get(source, {})) for source in given]
-        arrivals = []
-        for found in self._workers.survey(asked, onto):
-            if isinstance(found, SceneError):
-                self._set_aside(found)
+            readings = {}
+
+        to_survey = [Asked(source, reading or readings.get(source, {})) for source in sources]
+        new_scenes = []
+        for result in self._workers.survey(to_survey, onto):
+            if isinstance(result, SceneError):
+                self._skip_or_raise(result)
             else:
-                arrivals.append(found)
-        return arrivals
+                new_scenes.append(result)
+        return [scene for scene in new_scenes if scene.record.source not in self.skipped]
 
-    def _look_again(self, entries: Sequence[SceneRecord]) -> Iterator[NewScene | SceneError]:
+    def _survey_again(self, records: Sequence[SceneRecord]) -> Iterator[SurveyResult]:
+        """Survey the sources of some recorded scenes as they are now."""
         assert self._store.catalog
-        asked = [(entry.source, entry.reading) for entry in entries]
-        return self._workers.survey(asked, self._store.catalog.spec.grid)
+        to_survey = [Asked(record.source, record.reading) for record in records]
+        return self._workers.survey(to_survey, self._store.catalog.spec.grid)
 
-    def _attempt(self, arrivals: Sequence[NewScene]) -> bool:
-        """Returns False if a scene or an observation was found at fault, and the rest may go on."""
-        under: Collection[Sequence[SceneRecord]] = ()
+    # One attempt
+
+    def _attempt(self, new_scenes: Sequence[NewScene]) -> bool:
+        """Try to revise the catalog and to commit, and return whether that has succeeded.
+
+        False means that a scene has been skipped or an observation found damaged, so that another
+        attempt may get further. Any other fault is raised.
+        """
+        store = self._store
+        scenes_by_chunk: ScenesByChunk = {}
         try:
-            revision = self._revision(arrivals)
-            chunks = revision.scenes_under(self._look_again, self._damaged)
-            under = chunks.values()
-            commit = Commit(self._store, self._sources, revision, self._policy, self._is_whole)
+            if store.catalog:
+                store.catalog.discard_changes()  # those of the attempt before
+            names_to_remove = [str(name) for name in self.remove]
+            is_resuming = store.dirty_chunks is not None
+            changes = find_changes(store.catalog, new_scenes, names_to_remove, is_resuming)
+            revision = self._revise(changes)
+            scenes_by_chunk = revision.resolve_dirty_chunks(self._survey_again)
+            commit = Commit(store, self._sources, revision, self._policy, self._replaces_all)
             if commit.is_needed:
-                self.stats = commit.run(chunks, self._workers, self.progress)
+                self.stats = commit.run(scenes_by_chunk, self._workers, self.progress)
                 self.changed = True
         except DamagedError as error:
             if error.scene in self._damaged:
                 raise
-            self._damaged |= {error.scene, *self._verify(under)}
+            self._damaged |= {error.scene, *self._find_damaged(scenes_by_chunk)}
             return False
         except SceneError as error:
-            self._set_aside(self._explained(error, under))
+            self._skip_or_raise(self._with_remedy(error, scenes_by_chunk))
             return False
-        self.notes = revision.notes
-        self.warnings = [
-            *condensed([*self._said, *revision.notes, *commit.said]),
-            *revision.warnings,
-        ]
-        self.warnings += commit.advice()
+
+        self.notes = changes.notes + revision.notes
+        planning_notes = []
+        for scene in changes.joining:
+            planning_notes += free_text_notes(scene.record, scene.warnings)
+        self.warnings = condensed(planning_notes + self.notes + commit.notes)
+        self.warnings += revision.warnings + commit.warnings()
         return True
 
-    def _explained(self, error: SceneError, under: Collection[Sequence[SceneRecord]]) -> SceneError:
-        """A fault that shows only in the pixels of a recorded scene gets the remedy added."""
-        is_new = error.scene in self._given and error.scene not in self.skipped
-        for entries in () if is_new or isinstance(error, NeededSceneError) else under:
-            for entry in entries:
-                if entry.source == error.scene:
-                    return needed_error(entry, error, self._damaged)
-        return error
-
-    def _verify(self, under: Collection[Sequence[SceneRecord]]) -> Iterator[str]:
-        """Where one observation is damaged others may be, so all that are needed are checked."""
-        stored = {entry.source: entry for each in under for entry in each if entry.observation}
-        for source, entry in stored.items():
-            try:
-                StoredObservation(entry, self._store.staging.read).verify()
-            except DamagedError:
-                yield source
-
-    def _revision(self, arrivals: Sequence[NewScene]) -> Revision:
-        """Decides which scenes come and go."""
-        store, before = self._store, self._store.catalog
-        notes: list[Note] = []
-        held: list[SceneRecord] = []
-        if before:
-            before.discard_changes()
-            entries = [arrival.entry for arrival in arrivals]
-            held = before.scenes_named({name for e in entries for name in (e.source, e.lineage[0])})
-        names = list(map(str, self.remove))
-        removed = versions.to_remove(before, names, resuming=store.dirty_chunks is not None)
-        gone = {entry.source: entry for entry in removed}
-        held = [entry for entry in held if entry.source not in gone]
-        # A scene that is held may be given by a second name too, as a MODIS pair is.
-        known = {(entry.source, entry.identity) for entry in held}
-        same = {a.entry.identity for a in arrivals if (a.entry.source, a.entry.identity) in known}
-        new = [a for a in arrivals if a.entry.identity not in same]
-        # One that is removed stays out though it is given, but its source may now have another.
-        new = [
-            a
-            for a in new
-            if a.entry.source not in gone or not a.entry.is_same_scene_as(gone[a.entry.source])
-        ]
-        replaced, joining = versions.latest_versions(held, new, notes)
-
-        catalog = self._catalog(joining)
-        joining = [arrival.on(catalog.spec.grid) for arrival in joining]
-        if not (before or self.may_be_empty or any(a.entry.footprint for a in joining)):
+    def _revise(self, changes: SceneChanges) -> Revision:
+        """Make the changes to the list of scenes in a catalog, and note the work that follows."""
+        old_catalog = self._store.catalog
+        catalog = self._catalog_to_revise(changes.joining)
+        joining = [scene.placed_on(catalog.spec.grid) for scene in changes.joining]
+        is_any_on_grid = any(scene.record.footprint for scene in joining)
+        if old_catalog is None and not is_any_on_grid and not self.may_be_empty:
             raise InputError("no scene lies within the bounds; they are in the units of the CRS")
-        keeps = self._policy == "keep"
-        regains = self.request.policy == "keep"
-        revision = Revision(catalog, self._sources, self._workers.device, keeps, regains)
-        revision.notes += notes
-        self._said = [
-            Note(a.entry, NoteKind.FREE_TEXT, text) for a in joining for text in a.warnings
-        ]
-        if before and self._is_whole:
-            self._rebuild(revision, before, {e.source for e in (*removed, *replaced)}, joining)
+
+        revision = Revision(
+            catalog,
+            self._sources,
+            self._workers.device,
+            damaged=self._damaged,
+            stores_new=self._policy == "keep",
+            stores_dropped=self.request.policy == "keep",
+        )
+        if old_catalog and self._replaces_all:
+            leaving = {record.source for record in changes.removed + changes.replaced}
+            staying = [record for record in old_catalog.scenes() if record.source not in leaving]
+            for record in staying:
+                revision.carry_over(record)
+            revision.add_scenes(joining)
+            if self._rebuild:
+                to_renew = self._rebuild.scenes_to_renew(staying, self._sources)
+                revision.renew(to_renew, self._survey_again, old_catalog.spec)
         else:
-            revision.dirty |= store.dirty_chunks or set()
-            for entry in removed:
-                revision.remove(entry)
-            revision.replace(replaced, joining)
+            revision.dirty_chunks.update(self._store.dirty_chunks or ())
+            for record in changes.removed:
+                revision.remove(record)
+            revision.add_scenes(joining, changes.replaced)
         return revision
 
-    def _catalog(self, joining: Sequence[NewScene]) -> Catalog:
-        """The catalog to change: the mosaic's, or an empty one with a new design."""
-        before, location = self._store.catalog, self._store.location
-        if not before:
+    def _catalog_to_revise(self, joining: Sequence[NewScene]) -> Catalog:
+        """Return the mosaic's catalog, or an empty one if the mosaic is new or is all replaced."""
+        old_catalog = self._store.catalog
+        location = self._store.location
+        if old_catalog is None:
             if not joining:
-                raise InputError(f"no scene can be used: {next(iter(self.skipped.values()))}")
-            return Catalog.empty(designs.new_design(self.request, self._sources, joining), location)
-        if not self._is_whole:
-            return before
-        design = before.spec
-        if self.request.rebuild:
-            times = [
-                *(time_span(before.root) or ()),
-                *(arrival.entry.datetime for arrival in joining),
-            ]
-            earliest = min(times).date() if times else None
-            design = designs.rebuilt_design(self.request, self._sources, design, earliest)
-        catalog = Catalog.empty(design, location)
-        for making in before.root.makings.values():
-            catalog.add_provenance(making)
+                first_reason = next(iter(self.skipped.values()))
+                raise InputError(f"no scene can be used: {first_reason}")
+            return Catalog.empty(new_spec(self.request, self._sources, joining), location)
+        if not self._replaces_all:
+            return old_catalog
+
+        spec = self._rebuild.new_spec(self._sources, joining) if self._rebuild else old_catalog.spec
+        catalog = Catalog.empty(spec, location)
+        for provenance in old_catalog.root.makings.values():
+            catalog.add_provenance(provenance)
         return catalog
 
-    def _rebuild(
-        self, revision: Revision, before: Catalog, leaving: set[str], joining: Sequence[NewScene]
-    ) -> None:
-        """Fills an empty catalog with the scenes that stay and those that join."""
-        staying = [entry for entry in before.scenes() if entry.source not in leaving]
-        for entry in staying:
-            revision.keep(entry)
-        revision.replace([], joining)
-        if self.request.rebuild:
-            stale = {n for n in {e.making for e in staying} if self._must_renew(before, n)}
-            renewed = [
-                e for e in staying if e.footprint and (e.making in stale or not e.observation)
-            ]
-            revision.renew(renewed, self._look_again, self._damaged, before.spec)
+    # Faults
+
+    def _is_new_scene(self, source: str) -> bool:
+        """Return whether a source is among the call's scenes, and has not been skipped."""
+        return source in self._addresses and source not in self.skipped
+
+    def _skip_or_raise(self, error: SceneError) -> None:
+        """Skip a scene of the call that is at fault, if that was asked for, or else raise."""
+        is_needed = isinstance(error, NeededSceneError)
+        if is_needed or not self.skip or not self._is_new_scene(error.scene):
+            raise error
+        self.skipped[error.scene] = str(error)
+
+    def _with_remedy(self, error: SceneError, scenes_by_chunk: ScenesByChunk) -> SceneError:
+        """Add the remedy to a fault that has shown only in the pixels of a recorded scene."""
+        if self._is_new_scene(error.scene) or isinstance(error, NeededSceneError):
+            return error
+        for record in distinct_scenes(scenes_by_chunk):
+            if record.source == error.scene:
+                return needed_scene_error(record, error, self._damaged)
+        return error
+
+    def _find_damaged(self, scenes_by_chunk: ScenesByChunk) -> Iterator[str]:
+        """Verify the stored observations under some chunks, and yield the sources of damaged ones.
+
+        Where one is damaged others may be, and this saves an attempt for each of them.
+        """
+        for record in distinct_scenes(scenes_by_chunk):
+            if record.observation:
+                try:
+                    StoredObservation(record, self._store.staging.read).verify()
+                except DamagedError:
+                    yield record.source

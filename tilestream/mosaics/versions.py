@@ -1,100 +1,243 @@
-"""Which of the scenes that a call names, and of those that a mosaic has, are one and the same."""
+"""This module decides which scenes join a mosaic and which leave it.
+
+A mosaic keeps one version of each scene. So a scene of the call may be unchanged, may replace an
+earlier version of itself, or may be left out for a later one.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, SceneError, unknown
-from tilestream.mosaics.notes import MOST_NAMED, Note, NoteKind
-from tilestream.mosaics.request import absolute
+from tilestream.mosaics.notes import MAX_NAMED_SCENES, Note, NoteKind
+from tilestream.mosaics.request import absolute_location
+from tilestream.mosaics.scenes.survey import NewScene
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.records import SceneRecord
-from tilestream.mosaics.survey import NewScene
 
 
-def to_remove(catalog: Catalog | None, names: Sequence[str], resuming: bool) -> list[SceneRecord]:
-    """The scenes that these ids or sources name. A run that is resumed may have removed them."""
-    sources = {name: redact(absolute(name)) for name in names}
-    known = catalog.scenes_named({*names, *sources.values()}) if catalog and names else []
-    gone = []
-    for name in names:
-        found = [e for e in known if e.id == name or e.source in (name, sources[name])]
-        if not (found or resuming):
-            latest = catalog.scenes(catalog.root.parts[-1:]) if catalog else []
-            raise unknown("scene to remove", name, [entry.id for entry in latest[-MOST_NAMED:]])
-        if len(found) > 1:
-            raise InputError(f"{len(found)} scenes are called {name}; name one by its path")
-        gone += found
-    return gone
+@dataclass(frozen=True)
+class SceneChanges:
+    """The changes that a call makes to a mosaic's list of scenes.
 
-
-def latest_versions(
-    held: Sequence[SceneRecord], arrivals: Sequence[NewScene], notes: list[Note]
-) -> tuple[list[SceneRecord], list[NewScene]]:
-    """The scenes of the mosaic that are replaced, and the arrivals that join it.
-
-    `held` must have every scene that shares a source or a lineage with an arrival.
+    Attributes
+    ----------
+    removed
+        The mosaic's scenes that the call asks to take out.
+    replaced
+        The mosaic's scenes that give way to a version in `joining`.
+    joining
+        The call's scenes that are new to the mosaic, or have changed or moved.
+    notes
+        Warnings of scenes that replace others, or are left out.
     """
-    staying = {entry.source: entry for entry in held}
-    joining: dict[str, NewScene] = {}
-    families: defaultdict[str, list[SceneRecord]] = defaultdict(list)
-    for entry in held:
-        families[entry.lineage[0]].append(entry)
 
-    for arrival in sorted(arrivals, key=lambda a: (a.entry.lineage[1], a.entry.source)):
-        new = arrival.entry
-        family = families[new.lineage[0]]
-        versions = [other for other in family if new.is_version_of(other)]
-        others = (other for other in versions if (other.id, other.source) != (new.id, new.source))
-        newer = [other for other in others if other.lineage[1] > new.lineage[1]]
-        if newer:
-            later = newer[0].source if newer[0].id == new.id else newer[0].id
-            text = f"{new.id} is left out, since the mosaic has the later {later}"
-            notes.append(Note(new, NoteKind.SUPERSEDED, text, other=later))
-            continue
+    removed: list[SceneRecord]
+    replaced: list[SceneRecord]
+    joining: list[NewScene]
+    notes: list[Note]
+
+
+def find_changes(
+    catalog: Catalog | None,
+    new_scenes: Sequence[NewScene],
+    names_to_remove: Sequence[str],
+    is_resuming: bool,
+) -> SceneChanges:
+    """Compare the scenes of a call with those of the mosaic, which has no catalog if it is new.
+
+    `names_to_remove` are ids or sources. `is_resuming` says that the last update was cut short.
+    """
+    related = _related_scenes(catalog, new_scenes) if catalog else []
+    removed = _scenes_to_remove(catalog, names_to_remove, is_resuming)
+    removed_sources = {record.source for record in removed}
+    related = [record for record in related if record.source not in removed_sources]
+
+    candidates = _without_unchanged(new_scenes, related)
+    candidates = _without_removed(candidates, removed)
+    selection = _VersionSelection(related)
+    for scene in sorted(candidates, key=_earliest_version_first):
+        selection.offer(scene)
+    replaced = [record for record in related if record.source not in selection.staying]
+    return SceneChanges(removed, replaced, list(selection.joining.values()), selection.notes)
+
+
+def _earliest_version_first(scene: NewScene) -> tuple[str, str]:
+    return scene.record.lineage.processing, scene.record.source
+
+
+def _related_scenes(catalog: Catalog, new_scenes: Sequence[NewScene]) -> list[SceneRecord]:
+    """Return the mosaic's scenes that share a source or an acquisition with a new scene."""
+    names = {scene.record.source for scene in new_scenes}
+    names |= {scene.record.lineage.acquisition for scene in new_scenes}
+    return catalog.scenes_named(names)
+
+
+def _scenes_to_remove(
+    catalog: Catalog | None, names: Sequence[str], is_resuming: bool
+) -> list[SceneRecord]:
+    """Return the scene that each of these ids or sources names.
+
+    An unknown name is refused, unless the update `is_resuming`: it may have removed that scene.
+    """
+    sources = {name: redact(absolute_location(name)) for name in names}
+    candidates = []
+    if catalog and names:
+        candidates = catalog.scenes_named({*names, *sources.values()})
+
+    removed = []
+    for name in names:
+        matches = [
+            record
+            for record in candidates
+            if record.id == name or record.source in (name, sources[name])
+        ]
+        if not matches and not is_resuming:
+            raise unknown("scene to remove", name, _latest_ids(catalog))
+        if len(matches) > 1:
+            raise InputError(f"{len(matches)} scenes are called {name}; name one by its path")
+        removed += matches
+    return removed
+
+
+def _latest_ids(catalog: Catalog | None) -> list[str]:
+    """Return the ids of a few recent scenes for a message, reading only the catalog's last part."""
+    if catalog is None:
+        return []
+    scenes = catalog.scenes(catalog.root.parts[-1:])
+    return [record.id for record in scenes[-MAX_NAMED_SCENES:]]
+
+
+def _without_unchanged(
+    new_scenes: Sequence[NewScene], recorded: Sequence[SceneRecord]
+) -> list[NewScene]:
+    """Leave out the scenes that are recorded with the same source and identity.
+
+    Such a scene may be given by a second source too, as a MODIS pair is. That is left out with it.
+    """
+    recorded_keys = {(record.source, record.identity) for record in recorded}
+    unchanged_identities = set()
+    for scene in new_scenes:
+        if (scene.record.source, scene.record.identity) in recorded_keys:
+            unchanged_identities.add(scene.record.identity)
+    return [scene for scene in new_scenes if scene.record.identity not in unchanged_identities]
+
+
+def _without_removed(
+    new_scenes: Sequence[NewScene], removed: Sequence[SceneRecord]
+) -> list[NewScene]:
+    """Leave out the scenes that the call both gives and removes.
+
+    If a removed scene's source now holds another scene, that one may join.
+    """
+    removed_by_source = {record.source: record for record in removed}
+    remaining = []
+    for scene in new_scenes:
+        old = removed_by_source.get(scene.record.source)
+        if old is None or not scene.record.is_same_scene_as(old):
+            remaining.append(scene)
+    return remaining
+
+
+class _VersionSelection:
+    """The latest version of each scene, among recorded scenes and the new ones that are offered.
+
+    `recorded` must have every scene of the mosaic that shares a source or an acquisition with one
+    that will be offered.
+
+    Attributes
+    ----------
+    staying
+        The recorded scenes that nothing has replaced so far, by source.
+    joining
+        The new scenes that have been taken and not replaced in turn, by source.
+    """
+
+    def __init__(self, recorded: Sequence[SceneRecord]) -> None:
+        self.staying = {record.source: record for record in recorded}
+        self.joining: dict[str, NewScene] = {}
+        self.notes: list[Note] = []
+        # The scenes that are staying or joining.
+        self._by_acquisition: defaultdict[str, list[SceneRecord]] = defaultdict(list)
+        for record in recorded:
+            self._by_acquisition[record.lineage.acquisition].append(record)
+
+    def offer(self, scene: NewScene) -> None:
+        """Take a new scene in place of its other versions, unless one of those is later."""
+        new = scene.record
+        same_acquisition = self._by_acquisition[new.lineage.acquisition]
+        versions = [other for other in same_acquisition if new.is_version_of(other)]
+        later = _find_later_version(new, versions)
+        if later:
+            self.notes.append(_superseded_note(new, later))
+            return
+
         for old in versions:
-            differs = old.identity != new.identity
-            if old.source in joining and old.lineage == new.lineage and differs:
-                raise SceneError(
-                    new.source,
-                    f"{new.source} and {old.source} are both the scene {new.id}; give only one, "
-                    "or give each an id of its own",
-                )
-            if differs:
-                notes += _on_replacing(old, new)
-            family.remove(old)
-            (joining if old.source in joining else staying).pop(old.source)
-        if new.source in staying:
-            raise other_scene(staying[new.source], new)
-        family.append(new)
-        joining[new.source] = arrival
-    return [entry for entry in held if entry.source not in staying], list(joining.values())
+            if old.identity != new.identity:
+                self._check_replacement(old, new)
+            same_acquisition.remove(old)
+            if old.source in self.joining:
+                del self.joining[old.source]
+            else:
+                del self.staying[old.source]
+
+        if new.source in self.staying:
+            raise other_scene_error(self.staying[new.source], new)
+        same_acquisition.append(new)
+        self.joining[new.source] = scene
+
+    def _check_replacement(self, old: SceneRecord, new: SceneRecord) -> None:
+        """Refuse, or warn, where a version with other content may really be another scene.
+
+        A source that was only processed again needs no remark.
+        """
+        if old.source in self.joining and old.lineage == new.lineage:
+            raise SceneError(
+                new.source,
+                f"{new.source} and {old.source} are both the scene {new.id}; give only one, "
+                "or give each an id of its own",
+            )
+        if old.source != new.source:
+            text = f"{new.source} replaces {old.source}"
+            self.notes.append(Note(new, NoteKind.REPLACES_OTHER_SOURCE, text, other=old.source))
+        elif old.is_dataset and old.footprint != new.footprint:
+            raise SceneError(
+                new.source,
+                f"the mosaic has a Dataset {old.id} of that time on other ground; give each an "
+                "`id` attribute of its own, or remove the first",
+            )
+        elif old.is_dataset or not old.is_simultaneous_with(new):
+            text = (
+                f"{new.source} replaces the scene of {old.datetime:%Y-%m-%d %H:%M} that came from "
+                "there; to keep both, give each scene an id and a path of its own"
+            )
+            self.notes.append(Note(new, NoteKind.REPLACES_SAME_SOURCE, text))
 
 
-def _on_replacing(old: SceneRecord, new: SceneRecord) -> list[Note]:
-    """A source that was only processed again needs no remark. Any other may be another scene."""
-    if old.source != new.source:
-        text = f"{new.source} replaces {old.source}"
-        return [Note(new, NoteKind.REPLACES_OTHER_SOURCE, text, other=old.source)]
-    if old.is_dataset and old.footprint != new.footprint:
-        raise SceneError(
-            new.source,
-            f"the mosaic has a Dataset {old.id} of that time on other ground; give each an `id` "
-            "attribute of its own, or remove the first",
-        )
-    if old.is_dataset or not old.is_simultaneous_with(new):
-        text = (
-            f"{new.source} replaces the scene of {old.datetime:%Y-%m-%d %H:%M} that came from "
-            "there; to keep both, give each scene an id and a path of its own"
-        )
-        return [Note(new, NoteKind.REPLACES_SAME_SOURCE, text)]
-    return []
+def _find_later_version(new: SceneRecord, versions: Sequence[SceneRecord]) -> SceneRecord | None:
+    """Return the first of a scene's versions that was processed later than it, if any.
+
+    One with the same id and source does not count, since the new scene has overwritten it.
+    """
+    for other in versions:
+        is_overwritten = other.id == new.id and other.source == new.source
+        if not is_overwritten and other.lineage.processing > new.lineage.processing:
+            return other
+    return None
 
 
-def other_scene(held: SceneRecord, found: SceneRecord) -> SceneError:
-    """The error for a source that now holds another scene than the mosaic took from it."""
+def _superseded_note(new: SceneRecord, later: SceneRecord) -> Note:
+    """Return the note that a scene is left out for a later version."""
+    later_name = later.source if later.id == new.id else later.id
+    text = f"{new.id} is left out, since the mosaic has the later {later_name}"
+    return Note(new, NoteKind.SUPERSEDED, text, other=later_name)
+
+
+def other_scene_error(recorded: SceneRecord, current: SceneRecord) -> SceneError:
+    """Return the error for a source that now holds another scene than the mosaic took from it."""
     return SceneError(
-        found.source,
-        f"{found.source} held the mosaic's scene {held.id} and now holds {found.id}; give the new "
-        f"scene from another path, or take the old one out with --remove {held.id}",
+        current.source,
+        f"{current.source} held the mosaic's scene {recorded.id} and now holds {current.id}; give "
+        f"the new scene from another path, or take the old one out with --remove {recorded.id}",
     )

@@ -41,10 +41,10 @@ from tilestream.mosaics.compute.workers import (
     run_in_rounds,
     without_repeats,
 )
-from tilestream.mosaics.open_scenes import Sources
 from tilestream.mosaics.request import READING
+from tilestream.mosaics.scenes.sources import Sources
+from tilestream.mosaics.scenes.survey import Asked, Map, NewScene
 from tilestream.mosaics.storage.store import Store
-from tilestream.mosaics.survey import Asked, Map, NewScene
 
 CONNECT_SECONDS = 15  # for the scheduler to answer
 WARN_SECONDS = 5  # without any worker, before a warning

@@ -21,9 +21,9 @@ from tilestream.io.storage.locations import UNFINISHED, is_url, redact
 from tilestream.model.errors import SceneError, TilestreamError
 from tilestream.mosaics.compute.work import MemoryJournal, SceneWarnings, Work
 from tilestream.mosaics.compute.workers import OwnDevices
-from tilestream.mosaics.open_scenes import Recipes, Sources
+from tilestream.mosaics.scenes.sources import Recipes, Sources
+from tilestream.mosaics.scenes.survey import Asked, Map, NewScene, survey
 from tilestream.mosaics.storage.staging import Staging, StagingBase
-from tilestream.mosaics.survey import Asked, Map, NewScene, survey
 
 # After seeing the caller's token in a remote journal, a worker writes for so long without looking
 # again. The caller's lease on the store outlasts this by far, unless it is given up.

@@ -30,7 +30,7 @@ from tilestream.model.scene import Array
 from tilestream.mosaics.compute.chunks import ChunkWriter
 from tilestream.mosaics.compute.ordering import sort_by_place, sort_in_z_order, split_in_two
 from tilestream.mosaics.compute.work import Journal, SceneWarnings, Work
-from tilestream.mosaics.open_scenes import Sources
+from tilestream.mosaics.scenes.sources import Sources
 from tilestream.mosaics.storage.observations import ObservationBuilder, ObservationCache
 from tilestream.mosaics.storage.records import ChunkKey, SceneRecord
 from tilestream.mosaics.storage.staging import Staging

@@ -19,9 +19,9 @@ from tilestream.mosaics.compute.work import (
     compositing_tasks,
     observing_tasks,
 )
-from tilestream.mosaics.open_scenes import Sources
+from tilestream.mosaics.scenes.sources import Sources
+from tilestream.mosaics.scenes.survey import Asked, Map, NewScene, survey
 from tilestream.mosaics.storage.staging import Staging
-from tilestream.mosaics.survey import Asked, Map, NewScene, survey
 
 ProgressListener = Callable[[Progress], object]
 
