@@ -5,11 +5,11 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple, cast, get_args
+from typing import Any, NamedTuple, Self, cast, get_args
 
 from tilestream.geometry import grids
 from tilestream.io.readers.open_raster import exists
@@ -19,7 +19,7 @@ from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
 from tilestream.model.recipe import RECIPE_FOLDER, Recipe, load_recipe, recipe_path
-from tilestream.model.setting import FileRef
+from tilestream.model.setting import FileRef, has_path_marks
 from tilestream.mosaics.storage.calendar import Calendar, parse_period
 from tilestream.mosaics.storage.records import MosaicSpec, ObservationPolicy, ProcessingSpec
 from tilestream.products.run import names
@@ -54,21 +54,20 @@ def absolute_location(location: Any) -> str:
     return os.path.abspath(text)  # noqa: PTH100
 
 
-def portable(name: str, value: Any) -> Any:
+def portable(name: str, value: Any, *, legacy: bool = False) -> Any:
     """Return a setting in a form that can be compared, and used again from another folder.
 
-    A number becomes a float, and the path of a file becomes absolute.
+    A number becomes a float, and the path of a file becomes absolute. With `legacy`, a file that
+    has options, such as `w.tif,units=mm`, stays as it is written: older mosaics record it so.
     """
     if isinstance(value, list | tuple):
-        return [portable(name, item) for item in value]
+        return [portable(name, item, legacy=legacy) for item in value]
     if isinstance(value, Real):
         return float(value)
     text = value if isinstance(value, str) else absolute_location(value)
     setting = parse_setting(name, text)
     if isinstance(setting, FileRef):
-        # A file with options stays as it was written, since stored mosaics have it so and the same
-        # call must still match them.
-        return str(setting) if setting.options else _portable_file(setting)
+        return str(setting) if legacy and setting.options else _portable_file(setting)
     with suppress(ValueError):
         number = float(value)
         if math.isfinite(number):
@@ -80,6 +79,9 @@ def _portable_file(file: FileRef) -> str:
     """Return the text of a setting that names a file, with an absolute path."""
     if not (file.is_dated or exists(file.location)):
         return str(file)  # it may only look like a file, as a part of a CRS does
+    if not (file.is_dated or has_path_marks(file.location)):
+        # `absolute` leaves a bare name alone, but that of `tcwv,units=mm` is known to be a file.
+        file = replace(file, location=f"./{file.location}")
     return str(file.absolute(Path.cwd()))
 
 
@@ -98,7 +100,8 @@ class Request:
     """A call's arguments that say what the mosaic is to be. `tilestream.mosaic` explains each.
 
     None stands for what the mosaic has, or for the default of a new one. `options` has those
-    options of a run that the call names, such as `recipe` and `settings`.
+    options of a run that the call names, such as `recipe` and `settings`. `legacy_settings` is set
+    by `adapted_to`.
     """
 
     crs: Any = None
@@ -112,12 +115,16 @@ class Request:
     observations: str | None = None
     rebuild: bool = False
     options: Mapping[str, Any] = field(default_factory=dict)
+    legacy_settings: frozenset[str] = frozenset()
 
     @property
     def settings(self) -> dict[str, Any]:
         """The call's settings in their portable form, by their names in lower case."""
-        settings = self.options.get("settings", {})
-        return {name.strip().lower(): portable(name, value) for name, value in settings.items()}
+        settings = {}
+        for name, value in self.options.get("settings", {}).items():
+            key = name.strip().lower()
+            settings[key] = portable(name, value, legacy=key in self.legacy_settings)
+        return settings
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -175,6 +182,19 @@ class Request:
         return Calendar.around(period, parse_time("start", self.start).date())
 
     # Comparing the call with an existing mosaic
+
+    def adapted_to(self, spec: MosaicSpec) -> Self:
+        """Return the request with its settings in the legacy form, where a mosaic records that.
+
+        The text of a setting goes into each observation's provenance, and its path into each
+        scene's identity. So an absolute path in its place would make them look stale or changed.
+        """
+        legacy_settings = set()
+        for name, value in self.options.get("settings", {}).items():
+            key = name.strip().lower()
+            if _without_credentials(portable(name, value, legacy=True)) == spec.settings.get(key):
+                legacy_settings.add(key)
+        return replace(self, legacy_settings=frozenset(legacy_settings))
 
     def conflicts(self, spec: MosaicSpec) -> dict[str, str]:
         """Find the options in which the call differs from a mosaic. Those left out never differ.

@@ -106,6 +106,8 @@ class Update:
     def _prepare(self, stack: ExitStack) -> None:
         """Check the call against the mosaic, and make ready to open scenes and to compute."""
         store = self._store
+        if store.catalog:
+            self.request = self.request.adapted_to(store.catalog.spec)
         request = self.request
         old_policy: ObservationPolicy = store.catalog.root.observations if store.catalog else "keep"
         self._policy = request.policy or old_policy
