@@ -191,7 +191,9 @@ def test_chain(benchmark, pytestconfig, name, who):
     device_seconds = []
 
     def kernels():
-        device_seconds.append(run_and_discard(scene, Options(threads=1, **options))[0].device_seconds)
+        device_seconds.append(
+            run_and_discard(scene, Options(threads=1, **options))[0].device_seconds
+        )
 
     contenders = {"kernels": kernels, "compute": compute, **peers}
     benchmark.group = name

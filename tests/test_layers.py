@@ -21,7 +21,7 @@ LAYERS = """
     plan.graph io.formats
     plan.resolve plan.schedule io.writers
     plan.codegen io.readers
-    plan.memory
+    plan.memory io.settings
     plan.planner
     plan.mosaic
     engine
