@@ -17,8 +17,7 @@ from tests.servers import http
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.server.config import Pipeline
-from tilestream.server.sources import sources_of
-from tilestream.server.sources import stac_pages as pages
+from tilestream.server.sources import sources_of, stac_pages
 
 ITEMS = [item(f"s{day}", f"2020-06-{day}T10:00:00Z") for day in range(15, 10, -1)]
 NAMES = [x["id"] for x in ITEMS]
@@ -132,8 +131,8 @@ def test_links_and_redirects_to_another_host_are_refused(look, intake):
 
 
 def test_bad_answers_are_named_without_credentials(look, intake, monkeypatch):
-    monkeypatch.setattr(pages, "MAX_PAGE_BYTES", 10_000)
-    monkeypatch.setattr(pages, "TIMEOUT", (1, 0.5))
+    monkeypatch.setattr(stac_pages, "MAX_PAGE_BYTES", 10_000)
+    monkeypatch.setattr(stac_pages, "TIMEOUT", (1, 0.5))
     circle = {"links": [{"rel": "next", "href": "/search", "method": "POST", "merge": True}]}
     faults = {
         "not JSON": lambda page: Response("<html>"),

@@ -1,6 +1,6 @@
 """The pages of a STAC search, from one host only.
 
-pystac-client words the search and makes the requests. Its own paging is not used, since it
+pystac-client encodes the search and makes the requests. Its own paging is not used, since it
 follows links to any host and takes an empty page for the last.
 """
 
@@ -16,145 +16,191 @@ from tilestream.model.errors import TilestreamError
 
 PAGE_ITEMS = 100
 MAX_PAGE_BYTES = 64 << 20
+MAX_PAGE_SECONDS = 300
 MAX_PAGES = 100_000
 TIMEOUT = (10.0, 60.0)  # seconds to connect, and of silence
-PAGE_SECONDS = 300
+_READ_BYTES = 1 << 14  # of a page at a time
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_METHOD_REFUSED = (405, 501)  # the statuses Method Not Allowed and Not Implemented
 
 
-def links(document: Mapping[str, Any], relation: str) -> list[dict[str, Any]]:
-    listed = document.get("links")
-    found = map(as_object, listed if isinstance(listed, list) else [])
-    return [x for x in found if x.get("rel") == relation and isinstance(x.get("href"), str)]
-
-
-def _origin(url: str) -> tuple[str, str | None, int | None]:
-    parts = urlsplit(url.replace("\\", "/"))  # as requests reads it
-    return parts.scheme, parts.hostname, parts.port or {"http": 80, "https": 443}.get(parts.scheme)
+def links_of(document: Mapping[str, Any], relation: str) -> list[dict[str, Any]]:
+    """Return a STAC document's links of one relation, such as "next", without malformed ones."""
+    entries = document.get("links")
+    if not isinstance(entries, list):
+        return []
+    return [
+        link
+        for link in map(as_object, entries)
+        if link.get("rel") == relation and isinstance(link.get("href"), str)
+    ]
 
 
 class _MethodError(TilestreamError):
-    """The server does not take the request's method."""
+    """The server does not take the request's HTTP method."""
 
 
 class Api:
-    """The user, password and query of `url` go with every request."""
+    """A session with a STAC API, given by its root or its `/search`.
+
+    The user, password and query of `url` go with every request. So links and redirects to another
+    host are refused.
+    """
 
     def __init__(self, url: str) -> None:
         from pystac_client.stac_api_io import StacApiIO
 
-        self._url, parts = redact(url), urlsplit(url)
+        parts = urlsplit(url)
+        self._url = redact(url)
         self._query = dict(parse_qsl(parts.query))
         self._io = StacApiIO(timeout=TIMEOUT, max_retries=None)
-        self._io.session.hooks["response"].append(self._receive)
+        self._io.session.hooks["response"].append(self._read_body)
         if parts.username:
-            self._io.session.auth = unquote(parts.username), unquote(parts.password or "")
+            self._io.session.auth = (unquote(parts.username), unquote(parts.password or ""))
 
     def close(self) -> None:
         self._io.session.close()
 
     def items(self, terms: Mapping[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
-        """Each with the URL of its page. It ends only if the search was read to its end."""
-        url, method = self._endpoint()
+        """Yield each item of a search, with the URL of its page.
+
+        `terms` are keyword arguments of pystac-client's `ItemSearch`. If the search cannot be read
+        to its end, an error is raised.
+        """
+        url, method = self._find_endpoint()
         try:
-            yield from self._pages(url, method, terms)
+            yield from self._read_pages(url, method, terms)
         except _MethodError:
             if method == "GET":
                 raise
-            yield from self._pages(url, "GET", terms)  # the only one that an API must take
+            yield from self._read_pages(url, "GET", terms)  # the only method that an API must take
 
-    def _pages(
-        self, url: str, method: str, terms: Mapping[str, Any]
-    ) -> Iterator[tuple[dict[str, Any], str]]:
-        from pystac_client import ItemSearch
-
-        first = ItemSearch(url, method=method, stac_io=self._io, limit=PAGE_ITEMS, **terms)
-        parameters, headers = first.get_parameters(), dict[str, str]()
-        asked: set[int] = set()
-        while (request := hash(repr((url, parameters, headers)))) not in asked:
-            asked.add(request)
-            page = self._fetch(url, method, parameters, headers)
-            if not isinstance(page.get("features"), list):
-                raise self._failure("its answer is not a page of items")
-            yield from ((item, redact(url)) for item in page["features"] if isinstance(item, dict))
-            if not (following := links(page, "next")):
-                return
-            if len(asked) >= MAX_PAGES:
-                raise self._failure(f"it has over {MAX_PAGES} pages; narrow the search")
-            link = following[0]
-            url, method = self._within(url, link["href"]), _method(link)
-            body = (first.get_parameters() if link.get("merge") else {}) | as_object(
-                link.get("body")
-            )
-            parameters, headers = body if method == "POST" else {}, _headers(link)
-        raise self._failure("its pages run in a circle")
-
-    def _endpoint(self) -> tuple[str, str]:
+    def _find_endpoint(self) -> tuple[str, str]:
+        """Return the URL and the HTTP method with which to search. POST is preferred."""
         if self._url.rstrip("/").endswith("/search"):
             return self._url, "POST"
-        offered = links(self._fetch(self._url, "GET", {}, {}), "search")
-        offered = [link for link in offered if "json" in str(link.get("type", "json"))]
-        if not offered:
-            raise self._failure("it has no search link; give the root of a STAC API")
-        link = max(offered, key=lambda link: _method(link) == "POST")
-        return self._within(self._url, link["href"]), _method(link)
+        root = self._fetch(self._url, "GET", {}, {})
+        search_links = [
+            link for link in links_of(root, "search") if "json" in str(link.get("type", "json"))
+        ]
+        if not search_links:
+            raise self._error("it has no search link; give the root of a STAC API")
+        link = max(search_links, key=lambda link: _method_of(link) == "POST")
+        return self._resolve_on_host(self._url, link["href"]), _method_of(link)
 
-    def _within(self, base: str, href: str) -> str:
+    def _read_pages(
+        self, url: str, method: str, terms: Mapping[str, Any]
+    ) -> Iterator[tuple[dict[str, Any], str]]:
+        """Yield the items of the first page, and of each that a "next" link leads to."""
+        from pystac_client import ItemSearch
+
+        search = ItemSearch(url, method=method, stac_io=self._io, limit=PAGE_ITEMS, **terms)
+        parameters = search.get_parameters()
+        headers: dict[str, str] = {}
+        requested: set[int] = set()  # a hash for each page so far
+        while True:
+            request_hash = hash(repr((url, parameters, headers)))
+            if request_hash in requested:
+                raise self._error("its pages run in a circle")
+            requested.add(request_hash)
+
+            page = self._fetch(url, method, parameters, headers)
+            if not isinstance(page.get("features"), list):
+                raise self._error("its answer is not a page of items")
+            for item in page["features"]:
+                if isinstance(item, dict):
+                    yield item, redact(url)
+
+            next_links = links_of(page, "next")
+            if not next_links:
+                return
+            if len(requested) >= MAX_PAGES:
+                raise self._error(f"it has over {MAX_PAGES} pages; narrow the search")
+            link = next_links[0]
+            url = self._resolve_on_host(url, link["href"])
+            method = _method_of(link)
+            headers = _headers_of(link)
+            body = as_object(link.get("body"))
+            if link.get("merge"):  # the link gives only what differs from the first request
+                body = search.get_parameters() | body
+            parameters = body if method == "POST" else {}
+
+    def _resolve_on_host(self, base: str, href: str) -> str:
+        """Return a link as an absolute URL. Refuse one to another scheme, host or port."""
         try:
             url = urljoin(base, href)
             if _origin(url) == _origin(self._url):
                 return url
         except ValueError:
-            raise self._failure("it gives a link that is not a URL") from None
-        raise self._failure(f"it leads to another host, {redact(url)[:200]!r}")
-
-    def _receive(self, response: Any, **options: Any) -> None:
-        """Called before requests reads a body or follows a redirect."""
-        body, deadline = bytearray(), time.monotonic() + PAGE_SECONDS
-        with response:
-            if response.is_redirect:
-                self._within(response.url, response.headers["Location"])
-            for piece in response.iter_content(1 << 14):
-                body += piece
-                if len(body) > MAX_PAGE_BYTES or time.monotonic() > deadline:
-                    raise self._failure("a page is over 64 MiB, or takes over 5 minutes")
-        response._content = bytes(body)
+            raise self._error("it gives a link that is not a URL") from None
+        raise self._error(f"it leads to another host, {redact(url)[:200]!r}")
 
     def _fetch(
         self, url: str, method: str, parameters: dict[str, Any], headers: dict[str, str]
     ) -> dict[str, Any]:
+        """Make one request, and return the JSON object that answers it."""
         from pystac_client.exceptions import APIError
 
-        given = dict(parse_qsl(urlsplit(url).query))
-        self._io.session.params = {k: v for k, v in self._query.items() if k not in given}
+        # The configured query is added, but for what the server's link has in it already.
+        link_query = dict(parse_qsl(urlsplit(url).query))
+        self._io.session.params = {
+            name: value for name, value in self._query.items() if name not in link_query
+        }
         try:
             return as_object(json.loads(self._io.request(url, method, headers, parameters)))
         except (ValueError, RecursionError):
-            raise self._failure("its answer is not JSON") from None
+            raise self._error("its answer is not JSON") from None
         except APIError as error:
-            if isinstance(error.__context__, TilestreamError):
+            if isinstance(error.__context__, TilestreamError):  # raised by `_read_body`
                 raise error.__context__ from None
-            refused = getattr(error, "status_code", None) in (405, 501)
-            kind = _MethodError if refused else TilestreamError
-            raise self._failure(_reason(error), kind) from None  # its own text may hold credentials
+            is_method_refused = getattr(error, "status_code", None) in _METHOD_REFUSED
+            error_type = _MethodError if is_method_refused else TilestreamError
+            raise self._error(_short_cause(error), error_type) from None
 
-    def _failure(self, reason: str, kind: type[TilestreamError] = TilestreamError) -> Exception:
-        return kind(f"cannot search {self._url}: {reason}")
+    def _read_body(self, response: Any, **options: Any) -> None:
+        """Read a response's body within the limits, and refuse a redirect to another host.
+
+        This is a hook of `requests`, which calls it before it reads a body or follows a redirect.
+        """
+        body = bytearray()
+        deadline = time.monotonic() + MAX_PAGE_SECONDS
+        with response:
+            if response.is_redirect:
+                self._resolve_on_host(response.url, response.headers["Location"])
+            for piece in response.iter_content(_READ_BYTES):
+                body += piece
+                if len(body) > MAX_PAGE_BYTES or time.monotonic() > deadline:
+                    raise self._error("a page is over 64 MiB, or takes over 5 minutes")
+        response._content = bytes(body)  # where `requests` keeps a body that it has read
+
+    def _error(self, cause: str, error_type: type[TilestreamError] = TilestreamError) -> Exception:
+        return error_type(f"cannot search {self._url}: {cause}")
 
 
-def _method(link: Mapping[str, Any]) -> str:
+def _origin(url: str) -> tuple[str, str | None, int | None]:
+    """Return the scheme, host and port to which `requests` would connect for a URL."""
+    parts = urlsplit(url.replace("\\", "/"))  # it takes a backslash for a slash
+    return parts.scheme, parts.hostname, parts.port or _DEFAULT_PORTS.get(parts.scheme)
+
+
+def _method_of(link: Mapping[str, Any]) -> str:
+    """Return the HTTP method with which to follow a link: POST if it says so, and otherwise GET."""
     return "POST" if str(link.get("method")).upper() == "POST" else "GET"
 
 
-def _headers(link: Mapping[str, Any]) -> dict[str, str]:
-    """A header may have a list of values."""
-    return {
-        name: ", ".join(map(str, value if isinstance(value, list) else [value]))
-        for name, value in as_object(link.get("headers")).items()
-    }
+def _headers_of(link: Mapping[str, Any]) -> dict[str, str]:
+    """Return the headers that a link asks for. A list of values is joined by commas."""
+    headers = {}
+    for name, value in as_object(link.get("headers")).items():
+        values = value if isinstance(value, list) else [value]
+        headers[name] = ", ".join(map(str, values))
+    return headers
 
 
-def _reason(error: BaseException) -> str:
-    if status := getattr(error, "status_code", None):
+def _short_cause(error: BaseException) -> str:
+    """Say why a request failed, without the error's own text, which may hold credentials."""
+    status = getattr(error, "status_code", None)
+    if status:
         return f"status {status}"
     while error.__context__:
         error = error.__context__
