@@ -13,7 +13,10 @@ import sys
 from contextlib import suppress
 
 _FORKS = multiprocessing.get_context("forkserver")
-_OURS = "cli.commands cli.daemon server.daemon server.pipeline.tasks server.pipeline.worker"
+_OURS = """
+    cli.commands.products cli.commands.daemon
+    server.daemon server.pipeline.tasks server.pipeline.worker
+"""
 _FORKS.set_forkserver_preload(
     ["rasterio", "xarray", *(f"tilestream.{name}" for name in _OURS.split())]
 )

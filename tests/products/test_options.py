@@ -7,8 +7,8 @@ from typing import get_args
 
 import pytest
 
-from tilestream.cli import commands
 from tilestream.cli.arguments import parser
+from tilestream.cli.options import run_options
 from tilestream.products.options import (
     ENGINE_OPTIONS,
     EngineKeywords,
@@ -43,7 +43,7 @@ def test_a_pipeline_takes_every_option_but_a_trace():
 @pytest.mark.parametrize("line", ["run a -o b", "mosaic a -o b", "plan a"])
 def test_the_commands_pass_on_every_option(line):
     given = parser().parse_args(line.split())
-    options = commands._plan(given)
+    options = run_options(given)
     assert options.keys() == NAMES - {"trace"}
     assert hasattr(given, "trace") == (given.command != "plan")
     if given.command != "mosaic":  # whose defaults are those of the store
@@ -66,7 +66,8 @@ def test_the_flags_offer_the_same_choices(name, capsys):
 
 def test_the_commands_and_the_daemon_start_without_opencl():
     code = (
-        "import sys, tilestream.cli.commands, tilestream.cli.zones\n"
+        "import sys\n"
+        "from tilestream.cli.commands import info, products, zones\n"
         "assert 'numpy' not in sys.modules\n"
         "import tilestream.server.daemon\n"
         "assert 'pyopencl' not in sys.modules"

@@ -25,7 +25,7 @@ def samples(daemon):
     return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
 
 
-def test_a_burst_is_one_update_and_scenes_are_taken_once_across_restarts(tmp_path):
+def test_a_batch_is_one_update_and_scenes_are_taken_once_across_restarts(tmp_path):
     incoming = tmp_path / "incoming"
     scenes = [arrive(incoming, number) for number in range(6)]
     with Daemon(configure(tmp_path)) as daemon:

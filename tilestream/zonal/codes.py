@@ -1,4 +1,7 @@
-"""Rasters of codes, such as zones or classes, renumbered from 0 so that each can have a bin."""
+"""Rasters of codes, such as zones or classes, renumbered from 0 so that each can have a bin.
+
+A bin is an index into the totals that a kernel keeps.
+"""
 
 import re
 from collections.abc import Sequence
@@ -23,14 +26,31 @@ from tilestream.model.layer import CHUNK
 from tilestream.model.scene import Array, Band
 from tilestream.model.swath import Geometry
 
-MOST_CODES = 200_000
-_GEOJSON = re.compile(r"\.(geo)?json(\.gz)?$", re.I)
-_NAMES = {"id": "id|code|zone|value|codigo", "name": "name|label|nombre"}
+MAX_CODES = 200_000
+_FLOAT32_EXACT = 1 << 24  # float32 holds every whole number up to this
+_NO_BIN = -1  # the no-data value of a renumbered raster
+_GEOJSON_SUFFIX = re.compile(r"\.(geo)?json(\.gz)?$", re.IGNORECASE)
+# The columns of a table of zones' names, each with the headings that it may have
+_NAME_COLUMNS = {"id": "id|code|zone|value|codigo", "name": "name|label|nombre"}
 
 
 @dataclass(frozen=True)
 class Codes:
-    """`band` has values below `size`, of which `bins` occur, with their `labels` and `names`."""
+    """A raster of zones or of classes, whose values are the numbers of their bins.
+
+    Attributes
+    ----------
+    band
+        The raster. With its offset applied, its values run from 0 to below `size`.
+    size
+        The number of bins. Some may belong to no code.
+    bins
+        The bin of each code.
+    labels
+        Each code as its source has it, in text.
+    names
+        What each code is called. Where no names are known, these are the labels.
+    """
 
     band: Band
     size: int
@@ -39,111 +59,171 @@ class Codes:
     names: Sequence[str]
 
 
-def _runs(values: Array) -> Array:
-    """Where each run of equal values starts. Maps have few."""
-    flat = values.ravel()
-    return np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-
-
-def _stored(band: Band, window: Window) -> Array:
-    band.raster.read(window, values := np.empty(window.shape, band.raster.dtype))
-    return values
-
-
-def discover(band: Band, under: Geometry) -> Array:
-    """The codes that a raster has under a grid."""
-    name, tiles = band.raster.name, Tiling.regular(band.grid.shape, (CHUNK, CHUNK))
+def find_codes(band: Band, under: Geometry) -> Array:
+    """Return the sorted codes in those of a raster's tiles that lie under a grid or a swath."""
+    name = band.raster.name
     if (band.scale, band.offset) != (1, 0):
         raise InputError(f"{name} holds scaled values, not codes")
-    window = band.grid.window
-    if not under.coincides(band.grid) and not (ties := TiePoints(under, band.grid, name)).wraps:
-        window = ties.window(under.window, 0)
+    tiles = Tiling.regular(band.grid.shape, (CHUNK, CHUNK))
+    window = _window_under(band, under)
 
-    def of_tile(index: tuple[int, int]) -> Array:
-        values = _stored(band, tiles[index])
-        found = np.setdiff1d(values.ravel()[_runs(values)], band.stored_nodata)
-        found = found[abs(found) < GIS_NODATA]
-        if found.dtype.kind == "f" and ((found % 1).any() or (abs(found) >= 1 << 24).any()):
-            raise InputError(
-                f"{name} holds fractions, or codes too large for its type; save it as int32"
-            )
-        if len(found) > MOST_CODES:
-            raise InputError(f"{name} has over {MOST_CODES} codes")
-        return np.asarray(found, "i8")
+    def codes_of_tile(index: tuple[int, int]) -> Array:
+        return _codes_in_window(band, tiles[index])
 
     with ThreadPoolExecutor(usable_cores()) as threads:
-        codes = np.unique(
-            np.concatenate([np.empty(0, "i8"), *threads.map(of_tile, tiles.covering(window))])
-        )
-    if not 0 < len(codes) <= MOST_CODES:
+        codes_by_tile = list(threads.map(codes_of_tile, tiles.covering(window)))
+    codes = np.unique(np.concatenate([np.empty(0, "i8"), *codes_by_tile]))  # there may be no tile
+    if not 0 < len(codes) <= MAX_CODES:
         raise InputError(
-            f"{name} has {len(codes)} codes under the product; the limit is 1 to {MOST_CODES}"
+            f"{name} has {len(codes)} codes under the product; the limit is 1 to {MAX_CODES}"
         )
     return codes
 
 
-def numbered(band: Band, codes: Array, names: Sequence[str] = ()) -> Codes:
-    """Codes that lie close together only need an offset. Others are looked up as they are read."""
-    labels, first = list(map(str, codes.tolist())), int(codes[0])
-    span, band = int(codes[-1]) - first + 1, replace(band, units="1", cf_attributes={})
-    if span <= len(codes) * 5 // 4 and abs(first) + span < 1 << 23:
-        return Codes(replace(band, offset=-first), span, codes - first, labels, names or labels)
-
-    def fetch(window: Window) -> Array:
-        values = _stored(band, window).ravel()
-        starts = _runs(values)
-        found = np.searchsorted(codes, values[starts]).clip(max=len(codes) - 1)
-        found[codes[found] != values[starts]] = -1
-        return np.repeat(found.astype("i4"), np.diff(starts, append=values.size)).reshape(
-            window.shape
-        )
-
-    plane = LibraryRaster(band.raster.name, np.dtype("i4"), band.grid.shape, (), fetch)
-    renumbered = Band(plane, band.grid, nodata=(-1,), units="1")
-    return Codes(renumbered, len(codes), np.arange(len(codes)), labels, names or labels)
+def _window_under(band: Band, under: Geometry) -> Window:
+    """Return the window of a raster that a grid covers, or all of one that circles the globe."""
+    if under.coincides(band.grid):
+        return band.grid.window
+    tie_points = TiePoints(under, band.grid, band.raster.name)
+    if tie_points.wraps:
+        return band.grid.window
+    return tie_points.window(under.window, 0)
 
 
-def classes_of(band: Band) -> Codes | None:
-    """Those that CF's attributes declare."""
+def _codes_in_window(band: Band, window: Window) -> Array:
+    """Return the distinct values in a window, but for no-data. Refuse any that is not a code."""
+    name = band.raster.name
+    values = _read_flat(band, window)
+    codes = np.setdiff1d(values[_run_starts(values)], band.stored_nodata)
+    codes = codes[abs(codes) < GIS_NODATA]  # which drops NaN too
+    if codes.dtype.kind == "f":
+        has_fractions = (codes % 1).any()
+        may_be_rounded = (abs(codes) >= _FLOAT32_EXACT).any()
+        if has_fractions or may_be_rounded:
+            raise InputError(
+                f"{name} holds fractions, or codes too large for its type; save it as int32"
+            )
+    if len(codes) > MAX_CODES:
+        raise InputError(f"{name} has over {MAX_CODES} codes")
+    return np.asarray(codes, "i8")
+
+
+def _read_flat(band: Band, window: Window) -> Array:
+    """Return a window's values as they are stored, row after row in one dimension."""
+    values = np.empty(window.shape, band.raster.dtype)
+    band.raster.read(window, values)
+    return values.ravel()
+
+
+def _run_starts(values: Array) -> Array:
+    """Return the index at which each run of equal values starts.
+
+    A map has far fewer runs than pixels, so it is quicker to work on those.
+    """
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    return np.append(0, changes)
+
+
+def renumber(band: Band, codes: Array, names: Sequence[str] = ()) -> Codes:
+    """Give a bin to each of a raster's sorted `codes`, which may come with `names`.
+
+    Codes that lie close together only need an offset. Others are looked up as they are read.
+    """
+    labels = [str(code) for code in codes.tolist()]
+    names = names or labels
+    first = int(codes[0])
+    span = int(codes[-1]) - first + 1
+    band = replace(band, units="1", cf_attributes={})
+
+    has_few_gaps = span <= len(codes) * 5 // 4
+    is_exact_on_device = abs(first) + span < _FLOAT32_EXACT // 2
+    if has_few_gaps and is_exact_on_device:
+        return Codes(replace(band, offset=-first), span, codes - first, labels, names)
+    return Codes(_lookup_band(band, codes), len(codes), np.arange(len(codes)), labels, names)
+
+
+def _lookup_band(band: Band, codes: Array) -> Band:
+    """Return a band that has each pixel's position in `codes`, or no-data if it is not there."""
+
+    def read_bins(window: Window) -> Array:
+        """Look up each run of equal values once, and expand the runs again."""
+        values = _read_flat(band, window)
+        starts = _run_starts(values)
+        run_values = values[starts]
+        run_lengths = np.diff(starts, append=values.size)
+        bins = np.searchsorted(codes, run_values).clip(max=len(codes) - 1)
+        bins[codes[bins] != run_values] = _NO_BIN
+        return np.repeat(bins.astype("i4"), run_lengths).reshape(window.shape)
+
+    raster = LibraryRaster(band.raster.name, np.dtype("i4"), band.grid.shape, (), read_bins)
+    return Band(raster, band.grid, nodata=(_NO_BIN,), units="1")
+
+
+def declared_codes(band: Band) -> Codes | None:
+    """Return the codes and names in a raster's CF attributes, or None if it declares none."""
     if "flag_values" not in band.cf_attributes:
         return None
     codes = np.ravel(band.cf_attributes["flag_values"]).astype("i8")
     names = str(band.cf_attributes.get("flag_meanings", "")).split()
-    ordered = [names[n] for n in codes.argsort()] if len(names) == len(codes) else []
-    return numbered(band, np.sort(codes), ordered)
+    sorted_names = []
+    if len(names) == len(codes):
+        sorted_names = [names[index] for index in codes.argsort()]
+    return renumber(band, np.sort(codes), sorted_names)
 
 
-def identity(source: Location, stack: ExitStack) -> str | None:
-    """Of a file of zones or of their names; it changes when that does."""
-    if _GEOJSON.search(name := path_or_url(source).name) or TABLE_SUFFIX.search(name):
-        return File.at(path_or_url(source)).identity()
+def file_identity(source: Location, stack: ExitStack) -> str | None:
+    """Return text that changes whenever a file of zones, or of their names, does."""
+    location = path_or_url(source)
+    if _GEOJSON_SUFFIX.search(location.name) or TABLE_SUFFIX.search(location.name):
+        return File.at(location).identity()
     return open_raster("zones", source, stack).raster.identity()
 
 
 def open_zones(
-    given: Any, field: str | None, names: Location | None, grid: Geometry, stack: ExitStack
+    source: Any, field: str | None, names: Location | None, grid: Geometry, stack: ExitStack
 ) -> Codes:
-    if not hasattr(given, "dims") and _GEOJSON.search(path_or_url(given).name):
-        from tilestream.io.formats.geojson import read_polygons
+    """Open the zones for a product's grid, which are readable until `stack` closes.
 
-        if not isinstance(grid, Grid):
-            raise InputError("polygons cannot be drawn on a swath; make a mosaic of it first")
-        polygons = read_polygons(File.at(path_or_url(given)), field)
-        count, labels = len(polygons.labels), polygons.labels
-        if count > MOST_CODES:
-            raise InputError(f"{polygons.file.label} has over {MOST_CODES} zones")
-        zones = Codes(polygons.on(grid), count, np.arange(count), labels, labels)
+    `source` is GeoJSON or a raster of ids, `field` the property that names a zone of GeoJSON, and
+    `names` a CSV file with a name for each id.
+    """
+    is_xarray = hasattr(source, "dims")
+    if not is_xarray and _GEOJSON_SUFFIX.search(path_or_url(source).name):
+        zones = _zones_of_polygons(source, field, grid)
     elif field:
         raise InputError("a field names the zones of GeoJSON; give a raster's with --names")
     else:
-        band = open_raster("zones", given, stack)
-        zones = classes_of(band) or numbered(band, discover(band, grid))
+        band = open_raster("zones", source, stack)
+        zones = declared_codes(band) or renumber(band, find_codes(band, grid))
     if names is None:
         return zones
-    file, named = File.at(path_or_url(names)), dict[str, str]()
-    for row in parse_rows(file.text(), file.label, list(_NAMES), _NAMES):
-        if named.setdefault(plain_id(row.cells["id"]), row.cells["name"]) != row.cells["name"]:
+    return replace(zones, names=_read_names(names, zones.labels))
+
+
+def _zones_of_polygons(source: Location, field: str | None, grid: Geometry) -> Codes:
+    """Return the zones of a GeoJSON file, as a raster on the product's grid."""
+    from tilestream.io.formats.geojson import read_polygons
+
+    if not isinstance(grid, Grid):
+        raise InputError("polygons cannot be drawn on a swath; make a mosaic of it first")
+    polygons = read_polygons(File.at(path_or_url(source)), field)
+    labels = polygons.labels
+    if len(labels) > MAX_CODES:
+        raise InputError(f"{polygons.file.label} has over {MAX_CODES} zones")
+    return Codes(polygons.on(grid), len(labels), np.arange(len(labels)), labels, names=labels)
+
+
+def _read_names(source: Location, labels: Sequence[str]) -> list[str]:
+    """Return each zone's name in a CSV file of ids and names, or "" if it is not listed."""
+    file = File.at(path_or_url(source))
+    name_by_id: dict[str, str] = {}
+    for row in parse_rows(file.text(), file.label, list(_NAME_COLUMNS), _NAME_COLUMNS):
+        name = row.cells["name"]
+        first_name = name_by_id.setdefault(plain_id(row.cells["id"]), name)
+        if name != first_name:
             raise InputError(f"{row.location}: an earlier line gives this id another name")
-    if not named.keys() & set(map(plain_id, zones.labels)):
-        raise InputError(f"no id of {file.label} is that of a zone, such as {zones.labels[0]}")
-    return replace(zones, names=[named.get(plain_id(label), "") for label in zones.labels])
+
+    zone_ids = [plain_id(label) for label in labels]
+    if name_by_id.keys().isdisjoint(zone_ids):
+        raise InputError(f"no id of {file.label} is that of a zone, such as {labels[0]}")
+    return [name_by_id.get(zone_id, "") for zone_id in zone_ids]

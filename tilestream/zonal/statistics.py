@@ -1,163 +1,110 @@
-"""One variable's statistics in each zone: a small recipe, on the engine that runs all recipes."""
+"""One variable's statistics in each zone, computed on the engine that runs all recipes."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from tilestream.engine.events import Progress, Stats, add_stats
 from tilestream.engine.threads import block_on
-from tilestream.model.errors import InputError
-from tilestream.model.recipe import Expression, Recipe, RecipeInput, Step
-from tilestream.model.scene import Array, Band, Scene
+from tilestream.io.storage.locations import Location
+from tilestream.model.scene import Array, Scene
+from tilestream.products.api import run
 from tilestream.products.options import Options
 from tilestream.products.run import prepare
-from tilestream.zonal.codes import Codes, classes_of, discover, numbered
+from tilestream.zonal.codes import Codes
+from tilestream.zonal.recipe import zonal_run
+from tilestream.zonal.variable import ZonalVariable
 
-MOST_CLASSES = 256
 STATISTICS = ("count", "mean", "min", "max", "std")
-Classes = Sequence[float] | str | None  # breaks, or "codes"
 
 
 @dataclass(frozen=True)
-class Subject:
-    """A raster of values, of classes, or of values that `breaks` put into classes."""
+class ZonalResults:
+    """One variable's results, with an entry for each zone in the order of the zones' labels.
 
-    name: str
-    band: Band
-    qa: Band | None = None
-    classes: Codes | None = None
-    breaks: Sequence[float] = ()
-
-    @classmethod
-    def of(cls, name: str, band: Band, qa: Band | None, classes: Classes) -> "Subject":
-        if "flag_masks" in band.cf_attributes or band.flag_scheme:
-            raise InputError(f"{name} holds flags, which have no statistics")
-        codes = classes_of(band)
-        if not codes and isinstance(classes, str):
-            codes = numbered(band, discover(band, band.grid))
-        if codes and len(codes.bins) > MOST_CLASSES:
-            raise InputError(f"{name} has {len(codes.bins)} classes; the limit is {MOST_CLASSES}")
-        return cls(
-            name, band, qa, codes, () if codes or isinstance(classes, str) else classes or ()
-        )
-
-    @property
-    def packing(self) -> tuple[float, float] | None:
-        """Scale and offset, if the values are counts of up to 16 bits: those are totalled."""
-        band, dtype = self.band, self.band.raster.dtype
-        small = dtype.kind in "iu" and dtype.itemsize <= 2 and band.scale > 0
-        return (float(band.scale), float(band.offset)) if small else None
-
-    @property
-    def class_names(self) -> list[str]:
-        if self.classes:
-            return list(self.classes.names)
-        ends = [f"{end:g}" for end in self.breaks]
-        between = map("{}_to_{}".format, ends, ends[1:])
-        return [f"below_{ends[0]}", *between, f"from_{ends[-1]}"] if ends else []
-
-    @property
-    def bins(self) -> Array:
-        return self.classes.bins if self.classes else np.arange(len(self.class_names))
-
-    @property
-    def size(self) -> int:
-        return self.classes.size if self.classes else len(self.class_names)
-
-
-def checked_classes(given: Classes) -> Classes:
-    if given is None or (isinstance(given, str) and given.strip().lower() == "codes"):
-        return given
-    try:
-        breaks = list(map(float, given.split(",") if isinstance(given, str) else given))
-    except (ValueError, TypeError):
-        breaks = []
-    sound = all(map(math.isfinite, breaks)) and breaks == sorted(set(breaks))
-    if not (sound and 0 < len(breaks) < MOST_CLASSES):
-        raise InputError(
-            f"classes={given} must be `codes`, or up to {MOST_CLASSES - 1} rising breaks"
-        )
-    return breaks
-
-
-def job_of(subject: Subject, zones: Codes, like: Scene) -> tuple[Scene, dict[str, Any]]:
-    """A scene and the options of a run, whose outputs are the zones painted with their figures."""
-    steps: list[Step] = []
-    painted: dict[str, Expression] = {}
-    counted: dict[str, Any] = {"zones": zones.size}
-    band, (scale, offset) = subject.band, subject.packing or (1, 0)
-
-    def paint(name: str, table: str, place: str, formula: str = "{}", **about: Any) -> None:
-        takes: dict[str, Any] = {"zone": place, "values": table}
-        steps.append(Step(kernel="paint", takes=takes, gives={"painted": f"of_{name}"}))
-        painted[name] = Expression(formula=formula.format(f"of_{name}"), **about)
-
-    if not subject.classes:
-        kernel = "zone_count_statistics" if subject.packing else "zone_statistics"
-        steps.append(Step(kernel=kernel, takes=counted, gives={"mean": "zone_mean"}))
-        about = {"units": band.units, "description": f"the zone's mean {subject.name}"}
-        paint("mean", "zone_mean", "zone", f"{{}} * {scale!r} + {offset!r}", **about)
-        band = replace(band, scale=1.0, offset=0.0) if subject.packing else band
-    places: dict[str, str] = {}
-    if subject.size:
-        if subject.breaks:
-            # A count that was packed from a break reaches it, however the division rounds.
-            ends = [(end - offset) / scale - 0.01 * bool(subject.packing) for end in subject.breaks]
-            steps.append(Step(kernel="classify", takes={"breaks": ends}))
-        takes = {"kind": "kind" if subject.breaks else "value", "classes": subject.size, **counted}
-        steps.append(Step(kernel="class_counts", takes=takes))
-        for n, name in enumerate(subject.class_names):
-            places[f"place_{n}"] = f"zone * {subject.size} + {subject.bins[n]}"
-            paint(f"share_{n}", "shares", f"place_{n}", units="%", description=f"share of {name}")
-    recipe = Recipe.model_construct(
-        format=1,
-        name="zones",
-        outputs=list(painted),
-        mask=["cloud", "shadow"] if subject.qa else [],
-        inputs={"zone": RecipeInput(resampling="nearest")},
-        steps=steps,
-        expressions={**painted, **places},
-    )
-    bands = {"value": subject.classes.band if subject.classes else band}
-    scene = replace(like, bands=bands | ({"qa": subject.qa} if subject.qa else {}))
-    return scene, {"recipe": recipe, "settings": {"zone": zones.band}}
-
-
-@dataclass(frozen=True)
-class Figures:
-    """Of the zones that occur. `counts` has a column for each class."""
+    Attributes
+    ----------
+    statistics
+        An array for each name in `STATISTICS`. A variable of classes has only "count".
+    class_counts
+        The numbers of pixels, with a row for each zone and a column for each class.
+    """
 
     statistics: Mapping[str, Array]
-    counts: Array
+    class_counts: Array
 
 
 class ZonalStatistics:
-    """`stats` adds up its runs."""
+    """A calculator of statistics by zone, with the engine's `options` for all of its runs.
+
+    Attributes
+    ----------
+    stats
+        The time and transfers of its runs so far.
+    """
 
     def __init__(
         self, options: Mapping[str, Any], progress: Callable[[Progress], object] | None = None
     ) -> None:
-        self.options, self.stats, self._progress = options, Stats(), progress
+        self._options = options
+        self._progress = progress
+        self.stats = Stats()
 
-    def figures(self, subject: Subject, zones: Codes) -> Figures:
-        scene, options = job_of(subject, zones, Scene(subject.name, None, None, {}))
-        options["outputs"] = options["recipe"].outputs[:2]  # which need every reduce
+    def compute(self, variable: ZonalVariable, zones: Codes) -> ZonalResults:
+        """Return a variable's statistics, and the counts of its classes, in each zone."""
+        tables = self._run_reductions(variable, zones)
+
+        # The tables have an entry for every bin, but only the bins of codes are wanted.
+        counts_by_bin = tables.get("counts", np.empty(0)).reshape(zones.size, variable.bin_count)
+        class_counts = counts_by_bin[np.ix_(zones.bins, variable.class_bins)].astype("i8")
+        if variable.classes:
+            return ZonalResults({"count": class_counts.sum(axis=1)}, class_counts)
+
+        scale, offset = variable.scale_and_offset
+        statistics = {name: tables[name][zones.bins] for name in STATISTICS}
+        for name in ("mean", "min", "max"):
+            statistics[name] = statistics[name] * scale + offset
+        statistics["std"] = statistics["std"] * scale
+        return ZonalResults(statistics, class_counts)
+
+    def rasterise(
+        self,
+        variable: ZonalVariable,
+        zones: Codes,
+        template: Scene,
+        output: Location,
+        overwrite: bool,
+    ) -> None:
+        """Write a product in which every pixel has its zone's mean and shares.
+
+        It has the id, sensor and time of `template`. Only its compiling is added to `stats`.
+        """
+        scene, recipe, settings = zonal_run(variable, zones, template)
+        # Within the package, `run` also takes an open scene and a loaded recipe.
+        product = run(
+            cast(Any, scene),
+            output,
+            overwrite=overwrite,
+            recipe=cast(Any, recipe),
+            settings=settings,
+            **self._options,
+        )
+        self.stats.compile_seconds += product.stats.compile_seconds
+
+    def _run_reductions(self, variable: ZonalVariable, zones: Codes) -> dict[str, Any]:
+        """Return the tables of the reduce kernels, by the names of their outputs."""
+        scene, recipe, settings = zonal_run(variable, zones, Scene(variable.name, None, None, {}))
+        # No output is written, but only the steps that some output needs are run. The first two,
+        # which include any mean and a share, need every reduction.
+        options = Options.of(
+            {**self._options, "recipe": recipe, "settings": settings, "outputs": recipe.outputs[:2]}
+        )
         with ExitStack() as stack:
-            job = prepare(scene, Options.of({**self.options, **options}), stack)
-            found, stats = block_on(lambda: job.statistics(self._progress))
+            planned = prepare(scene, options, stack)
+            tables, stats = block_on(lambda: planned.statistics(self._progress))
         add_stats(self.stats, stats)
-        self.stats.compile_seconds += stats.compile_seconds
-        counts = found.get("counts", np.empty(0)).reshape(zones.size, subject.size)
-        counts = counts[np.ix_(zones.bins, subject.bins)].astype("i8")
-        if subject.classes:
-            return Figures({"count": counts.sum(axis=1)}, counts)
-        scale, offset = subject.packing or (1, 0)
-        figures = {
-            name: found[name][zones.bins] * scale + offset for name in ("mean", "min", "max")
-        }
-        figures |= {"count": found["count"][zones.bins], "std": found["std"][zones.bins] * scale}
-        return Figures(figures, counts)
+        self.stats.compile_seconds += stats.compile_seconds  # which `add_stats` leaves out
+        return tables

@@ -1,7 +1,7 @@
 """The table of a product's zones: a row for each period, variable and zone."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -13,25 +13,28 @@ from tilestream.io.formats.time_axis import TimeStep, steps_of
 from tilestream.io.readers.open_raster import as_group, open_raster
 from tilestream.io.storage.locations import Location
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.scene import Band, Scene
+from tilestream.model.scene import Array, Band, Scene
+from tilestream.model.swath import Geometry
 from tilestream.products.run import names
 from tilestream.zonal.codes import open_zones
-from tilestream.zonal.statistics import (
-    STATISTICS,
-    Classes,
-    Subject,
-    ZonalStatistics,
-    checked_classes,
-)
+from tilestream.zonal.statistics import STATISTICS, ZonalResults, ZonalStatistics
+from tilestream.zonal.variable import Classes, ZonalVariable, parse_classes
 
-LABELS = ("zone", "name", "period", "variable")
-START = ",".join((*LABELS, *STATISTICS)).encode()  # of every table that tilestream writes
-_FORMULA = re.compile(r"(?![-+]\d+(\.\d+)?$)(\s*[-=+@]|[\t\r])")
-_SPLITS = re.compile(r'[,";\t\r\n]')  # some spreadsheets split on semicolons and tabs too
+LABEL_COLUMNS = ("zone", "name", "period", "variable")
+FIXED_COLUMNS = (*LABEL_COLUMNS, *STATISTICS)  # the shares of any classes follow these
+_COUNT_COLUMN = FIXED_COLUMNS.index("count")
+_QA_OR_COUNT = re.compile(r"qa|(.*_)?count")  # such as a mosaic's "count" or "lst_count"
+
+TableRow = tuple[Any, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableSpec:
+    """What a table is to show. `tilestream.zone_statistics` explains each field.
+
+    Its `repr` goes into the digests that `incremental` stores.
+    """
+
     zones: Any
     field: str | None = None
     names: Location | None = None
@@ -40,94 +43,146 @@ class TableSpec:
 
 
 class ZoneTable:
-    """`steps` are the periods of a mosaic, or one None."""
+    """A product, a mosaic or a raster with its zones, which are open until `stack` closes.
 
-    def __init__(self, product: Any, design: TableSpec, stack: ExitStack) -> None:
-        self._classes = checked_classes(design.classes)
+    Attributes
+    ----------
+    steps
+        The periods of a mosaic. Anything else has the one step None.
+    variable_names
+        The variables to tabulate. A lone raster's is called "value".
+    template
+        A scene without bands, which has the product's id, sensor and time if those are known.
+    zones
+        The zones, with their labels and names.
+    columns
+        The headings of the table.
+    """
+
+    def __init__(self, product: Any, spec: TableSpec, stack: ExitStack) -> None:
+        self._classes = parse_classes(spec.classes)
         self._group: CfGroup | None = None
+        self._qa: Band | None = None
         self.steps: Sequence[TimeStep | None] = [None]
-        self.about, self._qa = Scene("", None, None, {}), None
-        if found := as_group(product, stack):
-            self._group, chosen = found
-            self.variables = self._chosen(self._group, design.variables or chosen)
-            if "time" in self._group.variables[self.variables[0]].dims:
-                self.steps = steps_of(self._group)
-            else:
-                scene = self._group.scene(self._group.name.rpartition("/")[2])
-                self.about = Scene(scene.id, scene.sensor, scene.datetime, {})
-                self._qa = scene.bands.get("qa")
-        elif design.variables:
+        self.template = Scene("", None, None, {})
+
+        opened = as_group(product, stack)
+        if opened:
+            group, array_in_path = opened
+            self._group = group
+            self.variable_names = _choose_variables(group, spec.variables or array_in_path)
+            self._read_times_and_qa(group)
+        elif spec.variables:
             raise InputError("variables are those of a Zarr product; a raster has only its values")
         else:
-            self._band, self.variables = open_raster("the product", product, stack), ["value"]
-        if self.steps[1:] and isinstance(self._classes, str):
+            self._lone_band = open_raster("the product", product, stack)
+            self.variable_names = ["value"]
+        if len(self.steps) > 1 and isinstance(self._classes, str):
             raise InputError("classes=codes takes a single map, whose codes are then known")
-        self._first = list(self._subjects(self.steps[0]))
-        grid = self._first[0].band.grid
-        for other in (each for each in self._first if not grid.coincides(each.band.grid)):
-            raise InputError(
-                f"{self.variables[0]} and {other.name} are on different grids; name one"
-            )
-        self.zones = open_zones(design.zones, design.field, design.names, grid, stack)
-        shares = (f"share_{name}" for each in self._first for name in each.class_names)
-        self.columns = [*LABELS, *STATISTICS, *dict.fromkeys(shares)]
 
-    @staticmethod
-    def _chosen(group: CfGroup, asked: Sequence[str] | str | None) -> list[str]:
-        known = {name.lower(): name for name in group.images}
-        for name in (wanted := names("variables", asked) if asked else []):
-            if name not in known:
-                raise unknown("variable", name, known)
-        usual = [
-            name
-            for name in known
-            if not re.fullmatch(r"qa|(.*_)?count", name)
-            and not group.variables[known[name]].attrs.keys() & {"flag_masks", "flag_scheme"}
-        ]
-        if not (wanted or usual):
-            raise InputError(f"{group.name} has no variable of values or classes")
-        return [known[name] for name in wanted or sorted(usual)]
+        # These are kept, since finding a variable's codes means reading all of it.
+        self._first_variables = self._open_variables(self.steps[0])
+        grid = _common_grid(self._first_variables)
+        self.zones = open_zones(spec.zones, spec.field, spec.names, grid, stack)
 
-    def _subjects(self, step: TimeStep | None) -> Iterator[Subject]:
-        for name in self.variables:
-            band: Band = (
-                self._group.band(name, name, step.index if step else None)
-                if self._group
-                else self._band
-            )
-            yield Subject.of(name, band, self._qa, self._classes)
+        share_columns = []
+        for variable in self._first_variables:
+            share_columns += _share_columns(variable)
+        self.columns = [*FIXED_COLUMNS, *dict.fromkeys(share_columns)]
 
-    def subjects(self, step: TimeStep | None) -> list[Subject]:
-        return self._first if step == self.steps[0] else list(self._subjects(step))
+    def _read_times_and_qa(self, group: CfGroup) -> None:
+        """Take a mosaic's periods from a group, or else its scene's description and QA band."""
+        if "time" in group.variables[self.variable_names[0]].dims:
+            self.steps = steps_of(group)
+        else:
+            scene = group.scene(group.name.rpartition("/")[2])
+            self.template = Scene(scene.id, scene.sensor, scene.datetime, {})
+            self._qa = scene.bands.get("qa")
 
-    def rows(self, step: TimeStep | None, survey: ZonalStatistics) -> Iterator[tuple[Any, ...]]:
-        """NaN where there is no figure."""
-        period = str(step.start) if step else (self.about.datetime or "")[:10]
-        size = len(self.zones.labels)
-        for subject in self.subjects(step):
-            figures = survey.figures(subject, self.zones)
-            count = figures.statistics["count"].astype("i8")
-            shares = 100 * figures.counts.T / np.where(count, count, np.nan)
-            found = {f"share_{n}": s for n, s in zip(subject.class_names, shares, strict=True)}
-            found |= {**figures.statistics, "count": count}
-            numbers = (found.get(name, np.full(size, np.nan)).tolist() for name in self.columns[4:])
-            labels = self.zones.labels, self.zones.names, [period] * size, [subject.name] * size
-            yield from zip(*labels, *numbers, strict=True)
+    def _open_variables(self, step: TimeStep | None) -> list[ZonalVariable]:
+        """Open each variable's raster of one period."""
+        variables = []
+        for name in self.variable_names:
+            if self._group:
+                band = self._group.band(name, name, step.index if step else None)
+            else:
+                band = self._lone_band
+            variables.append(ZonalVariable.of(name, band, self._qa, self._classes))
+        return variables
 
+    def variables(self, step: TimeStep | None) -> list[ZonalVariable]:
+        """Return the variables of one period."""
+        if step == self.steps[0]:
+            return self._first_variables
+        return self._open_variables(step)
 
-def _cells(column: Sequence[Any]) -> list[str]:
-    """A spreadsheet would run text that begins as a formula does, unless it begins with a quote."""
-    if isinstance(column[0], float):
-        return ["" if value != value else f"{value:.7g}" for value in column]
-    if isinstance(column[0], int):
-        return list(map(str, column))
-    safe = {text: f"'{text}" if _FORMULA.match(text) else text for text in set(column)}
-    quoted = {
-        k: '"' + v.replace('"', '""') + '"' if _SPLITS.search(v) else v for k, v in safe.items()
-    }
-    return list(map(quoted.__getitem__, column))
+    def rows(self, step: TimeStep | None, calculator: ZonalStatistics) -> list[TableRow]:
+        """Compute one period's rows, for each variable and zone. A missing number is NaN."""
+        scene_day = (self.template.datetime or "")[: len("YYYY-MM-DD")]
+        period = str(step.start) if step else scene_day
+        zone_count = len(self.zones.labels)
+        no_numbers = np.full(zone_count, np.nan)
+
+        rows: list[TableRow] = []
+        for variable in self.variables(step):
+            numbers = _numbers_by_column(variable, calculator.compute(variable, self.zones))
+            columns: list[Sequence[Any]] = [
+                self.zones.labels,
+                self.zones.names,
+                [period] * zone_count,
+                [variable.name] * zone_count,
+            ]
+            for heading in self.columns[len(LABEL_COLUMNS) :]:
+                columns.append(numbers.get(heading, no_numbers).tolist())
+            rows += zip(*columns, strict=True)
+        return rows
 
 
-def as_csv(rows: Sequence[Sequence[Any]]) -> bytes:
-    lines = zip(*map(_cells, zip(*rows, strict=True)), strict=True)
-    return "".join(",".join(line) + "\n" for line in lines).encode()
+def has_values(rows: Sequence[TableRow]) -> bool:
+    """Return whether any of the rows counts a pixel."""
+    return any(row[_COUNT_COLUMN] for row in rows)
+
+
+def _choose_variables(group: CfGroup, requested: Sequence[str] | str | None) -> list[str]:
+    """Return the stored names of the requested variables, or of all but flags and counts."""
+    stored_names = {name.lower(): name for name in group.images}
+    if requested:
+        chosen = names("variables", requested)
+        for name in chosen:
+            if name not in stored_names:
+                raise unknown("variable", name, stored_names)
+        return [stored_names[name] for name in chosen]
+
+    defaults = []
+    for name, stored_name in sorted(stored_names.items()):
+        attributes = group.variables[stored_name].attrs
+        holds_flags = "flag_masks" in attributes or "flag_scheme" in attributes
+        if not holds_flags and not _QA_OR_COUNT.fullmatch(name):
+            defaults.append(stored_name)
+    if not defaults:
+        raise InputError(f"{group.name} has no variable of values or classes")
+    return defaults
+
+
+def _common_grid(variables: Sequence[ZonalVariable]) -> Geometry:
+    """Return the grid of the variables, and refuse them if they are not all on one."""
+    first = variables[0]
+    grid = first.band.grid
+    for other in variables:
+        if not grid.coincides(other.band.grid):
+            raise InputError(f"{first.name} and {other.name} are on different grids; name one")
+    return grid
+
+
+def _share_columns(variable: ZonalVariable) -> list[str]:
+    return [f"share_{name}" for name in variable.class_names]
+
+
+def _numbers_by_column(variable: ZonalVariable, results: ZonalResults) -> dict[str, Array]:
+    """Return a variable's statistics, and its classes' shares in per cent, by their headings."""
+    count = results.statistics["count"].astype("i8")
+    shares = 100 * results.class_counts.T / np.where(count, count, np.nan)
+    numbers = dict(zip(_share_columns(variable), shares, strict=True))
+    numbers.update(results.statistics)
+    numbers["count"] = count
+    return numbers

@@ -11,7 +11,7 @@ from tilestream.server.pipeline import retries
 def test_mending_a_file_that_a_setting_names_is_noticed(tmp_path, setting):
     (tmp_path / "w.tif").touch()
     (pipeline,) = read_config(configure(tmp_path, {"set": {"water_vapour": setting}})).pipeline
-    before = retries.method(pipeline)
-    assert retries.method(pipeline) == before
+    before = retries.configuration_digest(pipeline)
+    assert retries.configuration_digest(pipeline) == before
     os.utime(tmp_path / "w.tif", (0, 0))
-    assert retries.method(pipeline) != before
+    assert retries.configuration_digest(pipeline) != before

@@ -1,37 +1,74 @@
-"""Jobs whose scenes have the same id and time. A mosaic holds only one: the last to arrive."""
+"""Versions of one scene: jobs whose scenes have the same id and time.
+
+A mosaic holds only one of them, the last to arrive.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 from tilestream.io.readers.registry import installed_readers
 from tilestream.server.pipeline.ledger import Job, Ledger
 
 
-class Sorted(NamedTuple):
-    adding: list[Job]
-    outdated: list[Job]
-    refused: list[tuple[Job, str]]
-    rivals: list[Job]  # whose products are to go, unless the mosaic keeps them
+@dataclass(frozen=True)
+class ComparedBatch:
+    """The jobs of a batch, by how they compare with the versions that are done already.
+
+    Attributes
+    ----------
+    to_add
+        The jobs whose products are to be added to the mosaic.
+    outdated
+        The jobs of which a later version is done. They need not be added.
+    refused
+        The jobs that cannot be added, each with a message that says why.
+    superseded
+        The jobs whose products are to be deleted, unless the mosaic keeps them: the outdated ones,
+        and the other versions of those that are to be added.
+    """
+
+    to_add: list[Job] = field(default_factory=list)
+    outdated: list[Job] = field(default_factory=list)
+    refused: list[tuple[Job, str]] = field(default_factory=list)
+    superseded: list[Job] = field(default_factory=list)
 
 
-def one_each(jobs: Sequence[Job]) -> list[Job]:
-    """The first version of each scene. The others wait for the next update."""
-    latest_first = sorted(jobs, key=lambda job: job.created, reverse=True)
-    return sorted({(job.scene_id, job.acquired): job for job in latest_first}.values())
+def earliest_of_each_scene(jobs: Sequence[Job]) -> list[Job]:
+    """Return each scene's first version, in the order of ids. Others wait for the next batch."""
+    earliest = {}
+    for job in sorted(jobs, key=lambda job: job.created, reverse=True):
+        earliest[job.scene_id, job.acquired] = job  # in place of any later one
+    return sorted(earliest.values(), key=lambda job: job.id)
 
 
-def sort_out(jobs: Sequence[Job], ledger: Ledger) -> Sorted:
-    found = Sorted([], [], [], [])
+def compare_with_done(jobs: Sequence[Job], ledger: Ledger) -> ComparedBatch:
+    """Decide for each job of a batch whether its product is to be added to the mosaic."""
+    batch = ComparedBatch()
     for job in jobs:
-        held = [other for other in ledger.versions(job) if other.state == "done"]
-        others = [o for o in held if o.address != job.address and o.ground != job.ground]
-        if others and not installed_readers().id_names_the_ground(job.scene_id or ""):
-            why = f"job {others[0].id} has a scene {job.scene_id} of that time on other ground"
-            found.refused.append((job, f"{why}; give each an id of its own"))
-        elif any(other.created > job.created for other in held):
-            found.outdated.append(job)
-            found.rivals.append(job)
+        done = [other for other in ledger.other_versions(job) if other.state == "done"]
+        namesake = _find_namesake(job, done)
+        if namesake:
+            message = (
+                f"job {namesake.id} has a scene {job.scene_id} of that time on other ground; "
+                "give each an id of its own"
+            )
+            batch.refused.append((job, message))
+        elif any(other.created > job.created for other in done):
+            batch.outdated.append(job)
+            batch.superseded.append(job)
         else:
-            found.adding.append(job)
-            found.rivals.extend(held)
-    return found
+            batch.to_add.append(job)
+            batch.superseded.extend(done)
+    return batch
+
+
+def _find_namesake(job: Job, other_versions: Sequence[Job]) -> Job | None:
+    """Return a job that seems to be of another scene, though it has the same id and time.
+
+    That is one from another address and on another grid, unless the id itself names the place.
+    """
+    for other in other_versions:
+        is_elsewhere = other.address != job.address and other.ground != job.ground
+        if is_elsewhere and not installed_readers().id_names_the_ground(job.scene_id or ""):
+            return other
+    return None
