@@ -31,7 +31,7 @@ from tests.scenes import geotiff, image, kelvin, landsat, scene, store
 from tests.server.daemons import Daemon
 from tests.test_project import ROOT, blocks
 from tilestream.cli import main
-from tilestream.cli.arguments import joined, parser
+from tilestream.cli.arguments import join_negative_values, parser
 from tilestream.kernels.coefficient_sets import read_sets
 from tilestream.server.config import read_config
 
@@ -100,7 +100,7 @@ def folder(tmp_path, monkeypatch):
 def test_every_command_parses():
     for page in (README, *(path.name for path in ROOT.glob("docs/*.md"))):
         for words in commands(page):
-            parser().parse_args(joined(words))
+            parser().parse_args(join_negative_values(words))
 
 
 def test_the_readme_and_the_exports_page(plan):

@@ -18,7 +18,7 @@ from tilestream.io.storage.lease import Lease
 from tilestream.io.writers.xarray_dataset import group_of
 from tilestream.kernels.declarations import Output
 from tilestream.model.errors import BusyError, InputError
-from tilestream.server.sources.stac_pages import Api
+from tilestream.server.sources.stac_pages import StacApi
 
 UTM_30 = {
     "geographic_crs_name": "WGS 84",
@@ -99,7 +99,7 @@ def test_an_items_properties_are_defaults_for_its_assets():
 
 
 def searched(url):
-    with closing(Api(url)) as api:
+    with closing(StacApi(url)) as api:
         return [found["id"] for found, _ in api.items({"collections": ["scenes"]})]
 
 

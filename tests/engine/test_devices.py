@@ -23,7 +23,7 @@ import json, sys, time, tilestream
 from tests.scenes import files, landsat, store
 from tests.server.daemons import arrive
 from tilestream.engine.tiles import Tile
-from tilestream.checks.catalog import Subjects
+from tilestream.checks.catalog import CheckCatalog
 from pathlib import Path
 import numpy as np
 folder, two = Path(sys.argv[1]), tilestream.devices()
@@ -40,7 +40,7 @@ for device in ("0", "all"):
                                period="month", **options)
     found[device] = run.stats.tiles_by_device, mosaic.stats.tiles_by_device
     for name in ("lst+vapour", "extrema", "end_members"):
-        results = Subjects().trial(name, device).results((40, 50), tile=16)
+        results = CheckCatalog().case(name, device).results((40, 50), tile=16)
         np.savez(folder / f"{device}-{name}", **results)
 (scenes[0] / "red/c/1/1").write_bytes(b"rubbish")
 for make, more in ((tilestream.run, {}), (tilestream.mosaic, dict(crs=32633, resolution=30))):

@@ -12,7 +12,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from tilestream.cli.arguments import joined, parser
+from tilestream.cli.arguments import join_negative_values, parser
 from tilestream.cli.commands import load_command
 from tilestream.model.errors import InputError, TilestreamError, TilestreamWarning
 
@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     if arguments is None:
         arguments = sys.argv[1:]
-    args = parser().parse_args(joined(arguments))
+    args = parser().parse_args(join_negative_values(arguments))
     gc.set_threshold(200_000)  # imports make many objects and no garbage
     with warnings.catch_warnings(action="always", category=TilestreamWarning):
         warnings.showwarning = _print_warning

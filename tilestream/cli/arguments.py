@@ -9,7 +9,7 @@ from tilestream.cli import flags
 from tilestream.cli.flags import parse_numbers
 
 
-def joined(arguments: Iterable[str]) -> list[str]:
+def join_negative_values(arguments: Iterable[str]) -> list[str]:
     """Join each negative value to its flag, so that `--limits -5,40` becomes `--limits=-5,40`.
 
     Otherwise argparse would take the value for a flag itself.

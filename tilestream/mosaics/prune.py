@@ -10,8 +10,8 @@ from tilestream.io.storage.destination import Destination, write_errors
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics.notes import join_ids
-from tilestream.mosaics.scenes.sources import Recipes, Sources
-from tilestream.mosaics.scenes.survey import Asked, survey
+from tilestream.mosaics.scenes.sources import Sources, SourcesConfig
+from tilestream.mosaics.scenes.survey import SceneToSurvey, survey
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.records import MosaicSpec, ScenePart, SceneRecord
 from tilestream.mosaics.storage.store import Store
@@ -121,9 +121,9 @@ def _source_faults(
     spec: MosaicSpec, records: Sequence[SceneRecord], options: Mapping[str, Any], stack: ExitStack
 ) -> dict[str, str]:
     """Find the scenes that could not make their observations again, and return why, by source."""
-    config = Recipes(spec, spec.variables, spec.quality, options)
+    config = SourcesConfig(spec, spec.variables, spec.quality, options)
     sources = Sources(config, stack, with_devices=False)
-    to_survey = [Asked(record.source, record.reading) for record in records]
+    to_survey = [SceneToSurvey(record.source, record.reading) for record in records]
     faults = {}
     for record, current in zip(records, survey(sources, to_survey, spec.grid), strict=True):
         if isinstance(current, SceneError):

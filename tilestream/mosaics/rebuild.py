@@ -14,7 +14,7 @@ from tilestream.model.recipe import Recipe, load_recipe, with_expressions
 from tilestream.model.text import validate
 from tilestream.model.variable import Variable
 from tilestream.mosaics.request import COMPOSITING_OPTIONS, Request, dump_recipe
-from tilestream.mosaics.scenes.sources import Recipes, Sources
+from tilestream.mosaics.scenes.sources import Sources, SourcesConfig
 from tilestream.mosaics.scenes.survey import NewScene
 from tilestream.mosaics.scenes.variables import choose_variables, needed_by_reducers
 from tilestream.mosaics.specs import default_calendar, is_built_in_recipe, make_spec
@@ -59,7 +59,7 @@ class Rebuild:
         """Combine the options that the call names with the mosaic's for the rest."""
         request = self._request
         old = self._old_spec
-        requested = request.method()
+        requested = request.processing()
         recipe = self._new_recipe(requested.recipe)
 
         if requested.settings:
@@ -94,7 +94,7 @@ class Rebuild:
         extended = with_expressions(recipe, expressions)
         return dump_recipe(validate(Recipe, extended, "the mosaic's recipe"))
 
-    def sources_config(self, options: Mapping[str, Any]) -> Recipes:
+    def sources_config(self, options: Mapping[str, Any]) -> SourcesConfig:
         """Return what opens the scenes, given the call's options. It has no variables yet.
 
         The outputs stay the mosaic's, unless the call names others or changes the recipe.
@@ -102,7 +102,7 @@ class Rebuild:
         options = dict(options)
         if "outputs" not in options and "recipe" not in self._conflicts:
             options["outputs"] = [variable.name for variable in _outputs_of(self._old_spec)]
-        return Recipes(self.processing, (), None, options)
+        return SourcesConfig(self.processing, (), None, options)
 
     def warnings(self) -> list[str]:
         """Return a warning if the call names settings, and leaves out some that the mosaic had."""

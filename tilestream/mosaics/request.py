@@ -22,9 +22,12 @@ from tilestream.model.recipe import RECIPE_FOLDER, Recipe, load_recipe, recipe_p
 from tilestream.model.setting import FileRef, has_path_marks
 from tilestream.mosaics.storage.calendar import Calendar, parse_period
 from tilestream.mosaics.storage.records import MosaicSpec, ObservationPolicy, ProcessingSpec
-from tilestream.products.run import names
+from tilestream.products.run import name_list
 
-READING = ("sensor", "bands")  # the options that say how to read a scene; each scene has its own
+READER_OPTIONS = (
+    "sensor",
+    "bands",
+)  # the options that say how to read a scene; each scene has its own
 FIXED_OPTIONS = {"crs", "resolution", "bounds", "zarr_format"}  # no rebuild can change these
 COMPOSITING_OPTIONS = {"reduce", "period", "start"}  # observations do not depend on these
 
@@ -148,7 +151,7 @@ class Request:
             raise InputError(f"observations={self.observations} is not keep or drop")
         return cast(ObservationPolicy, policy)
 
-    def method(self) -> ProcessingSpec:
+    def processing(self) -> ProcessingSpec:
         """Return the processing that the call asks for, with the defaults of a new mosaic."""
         recipe_name = str(self.options.get("recipe", "lst"))
         recipe = load_recipe(recipe_name, self.options.get("expressions"))
@@ -161,11 +164,11 @@ class Request:
             settings={name: _without_credentials(settings[name]) for name in sorted(settings)},
             dtype=self.options.get("dtype", "packed"),
             resampling=resampling,
-            reduce=sorted(names("reduce", "mean" if self.reduce is None else self.reduce)),
+            reduce=sorted(name_list("reduce", "mean" if self.reduce is None else self.reduce)),
             period=parse_period("all" if self.period is None else self.period),
         )
 
-    def place(self) -> GridRequest:
+    def grid_request(self) -> GridRequest:
         """Check and return what the call says of a new mosaic's grid."""
         if self.crs is None or self.resolution is None:
             raise InputError("a new mosaic needs --crs and --resolution")
@@ -201,13 +204,13 @@ class Request:
 
         Return what the mosaic has for each, by the option's name, as a phrase for a message.
         """
-        requested = self.method()
+        requested = self.processing()
         outputs = [
             variable.name
             for variable in spec.variables
             if variable.stored and variable.kind != "flags"
         ]
-        requested_outputs = set(names("outputs", self.options.get("outputs", outputs)))
+        requested_outputs = set(name_list("outputs", self.options.get("outputs", outputs)))
 
         conflicts = {}
         if not self._matches_recipe(requested.recipe, spec.recipe):

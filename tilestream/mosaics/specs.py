@@ -38,7 +38,7 @@ def new_spec(request: Request, sources: Sources, scenes: Sequence[NewScene]) -> 
 
     If the call leaves out the bounds or the start, they come from its scenes.
     """
-    crs, resolution, grid = request.place()
+    crs, resolution, grid = request.grid_request()
     grids.check_scale(crs, resolution, min(scene.pixel_size for scene in scenes))
     if grid is None:
         grid = _grid_around(scenes, crs, resolution)

@@ -27,8 +27,8 @@ from tilestream.mosaics.revision import (
     needed_scene_error,
 )
 from tilestream.mosaics.scenes.addresses import addresses_by_source
-from tilestream.mosaics.scenes.sources import Recipes, Sources, UnopenedError
-from tilestream.mosaics.scenes.survey import Asked, Map, NewScene, SurveyResult
+from tilestream.mosaics.scenes.sources import Sources, SourcesConfig, UnopenedError
+from tilestream.mosaics.scenes.survey import GridOrCrs, NewScene, SceneToSurvey, SurveyResult
 from tilestream.mosaics.specs import new_spec
 from tilestream.mosaics.storage.catalog import Catalog
 from tilestream.mosaics.storage.observations import DamagedError, StoredObservation
@@ -129,17 +129,19 @@ class Update:
         self._sources.addresses = self._addresses
         self._workers = self._start_workers(stack)
 
-    def _config_of_new_mosaic(self, options: Mapping[str, Any]) -> Recipes:
+    def _config_of_new_mosaic(self, options: Mapping[str, Any]) -> SourcesConfig:
         """Check that the call can start a mosaic, and return what opens its scenes."""
         request = self.request
         if not self._addresses:
             raise InputError(f"{redact(self._store.location)} is not a mosaic yet; name its scenes")
         if request.zarr_format not in (None, 2, 3):
             raise InputError(f"zarr_format={request.zarr_format} is not 2 or 3")
-        request.place()  # refuses a faulty grid before any scene opens
-        return Recipes(request.method(), (), None, options)
+        request.grid_request()  # refuses a faulty grid before any scene opens
+        return SourcesConfig(request.processing(), (), None, options)
 
-    def _config_of_existing_mosaic(self, catalog: Catalog, options: Mapping[str, Any]) -> Recipes:
+    def _config_of_existing_mosaic(
+        self, catalog: Catalog, options: Mapping[str, Any]
+    ) -> SourcesConfig:
         """Check that the call fits or rebuilds the mosaic, and return what opens its scenes."""
         spec = catalog.spec
         conflicts = self.request.conflicts(spec)
@@ -153,7 +155,7 @@ class Update:
         if self.request.rebuild:
             self._rebuild = Rebuild(self.request, catalog, conflicts)
             return self._rebuild.sources_config(options)
-        return Recipes(spec, spec.variables, spec.quality, options)
+        return SourcesConfig(spec, spec.variables, spec.quality, options)
 
     def _start_workers(self, stack: ExitStack) -> Workers:
         """Return this process's devices, or connect to the cluster until `stack` closes."""
@@ -172,12 +174,14 @@ class Update:
         """
         sources = self._sources
         catalog = self._store.catalog
-        candidates = [Asked(source, self.request.reading) for source in self._addresses]
+        candidates = [SceneToSurvey(source, self.request.reading) for source in self._addresses]
         if catalog and self._rebuild:
             has_variables = self._rebuild.reuse_variables(sources)
             if has_variables and not self._rebuild.renews_observations(sources):
                 return
-            candidates += [Asked(record.source, record.reading) for record in catalog.scenes()]
+            candidates += [
+                SceneToSurvey(record.source, record.reading) for record in catalog.scenes()
+            ]
 
         keep_recipe = catalog is not None or "recipe" in self.request.options
         for source, reading in candidates:
@@ -203,16 +207,18 @@ class Update:
         catalog = self._store.catalog
         reading = self.request.reading
         sources = [source for source in self._addresses if source not in self.skipped]
-        onto: Map
+        onto: GridOrCrs
         if catalog:
             onto = catalog.spec.grid
             readings = {record.source: record.reading for record in catalog.scenes_named(sources)}
         else:
-            crs, _, grid = self.request.place()
+            crs, _, grid = self.request.grid_request()
             onto = grid or crs
             readings = {}
 
-        to_survey = [Asked(source, reading or readings.get(source, {})) for source in sources]
+        to_survey = [
+            SceneToSurvey(source, reading or readings.get(source, {})) for source in sources
+        ]
         new_scenes = []
         for result in self._workers.survey(to_survey, onto):
             if isinstance(result, SceneError):
@@ -224,7 +230,7 @@ class Update:
     def _survey_again(self, records: Sequence[SceneRecord]) -> Iterator[SurveyResult]:
         """Survey the sources of some recorded scenes as they are now."""
         assert self._store.catalog
-        to_survey = [Asked(record.source, record.reading) for record in records]
+        to_survey = [SceneToSurvey(record.source, record.reading) for record in records]
         return self._workers.survey(to_survey, self._store.catalog.spec.grid)
 
     # One attempt

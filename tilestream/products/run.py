@@ -78,7 +78,7 @@ class Setup:
             None if options.trace is None else report_file("trace", options.trace, TRACE_SIGNATURE)
         )
         self.timeline = Timeline(keep=self._trace is not None)
-        self.outputs = None if options.outputs is None else names("outputs", options.outputs)
+        self.outputs = None if options.outputs is None else name_list("outputs", options.outputs)
         # Not strictly: text that looks like a file with options may be a plugin's own notation.
         self.settings = {
             name.strip().lower(): parse_setting(name, value, strict=False)
@@ -147,7 +147,7 @@ class Setup:
             self.timeline.save(self._trace)
 
 
-def names(option: str, given: Sequence[str] | str) -> list[str]:
+def name_list(option: str, given: Sequence[str] | str) -> list[str]:
     """Return the distinct names in a list, or between commas, in lower case. Refuse none at all."""
     listed = given.split(",") if isinstance(given, str) else given
     cleaned = [name.strip().lower() for name in listed if name.strip()]

@@ -22,13 +22,13 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def plain(text: str) -> str:
+def sanitise(text: str) -> str:
     """Make text safe to log or show: one line, of limited length, without credentials in URLs."""
     redacted = _URL.sub(lambda url: redact(url[0]), text)
     return printable(redacted[:MAX_TEXT_LENGTH])
 
 
-def reason(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """Describe an error in one line that is safe to log or show.
 
     With `TILESTREAM_DEBUG` set, its traceback is printed too.
@@ -36,8 +36,8 @@ def reason(error: BaseException) -> str:
     if os.environ.get("TILESTREAM_DEBUG"):
         sys.excepthook(type(error), error, error.__traceback__)
     if isinstance(error, TilestreamError | OSError):
-        return plain(str(error))
-    return plain(f"unexpected {error!r}")
+        return sanitise(str(error))
+    return sanitise(f"unexpected {error!r}")
 
 
 class _OneLineFormatter(logging.Formatter):
@@ -50,7 +50,7 @@ class _OneLineFormatter(logging.Formatter):
         error = record.exc_info[1] if record.exc_info else None
         if error:
             text += f": {type(error).__name__}"
-        return f"{timestamp} {record.levelname.lower()} {plain(text)}"
+        return f"{timestamp} {record.levelname.lower()} {sanitise(text)}"
 
 
 class _QuietStreamHandler(logging.StreamHandler):  # type: ignore[type-arg]

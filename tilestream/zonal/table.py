@@ -15,7 +15,7 @@ from tilestream.io.storage.locations import Location
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Array, Band, Scene
 from tilestream.model.swath import Geometry
-from tilestream.products.run import names
+from tilestream.products.run import name_list
 from tilestream.zonal.codes import open_zones
 from tilestream.zonal.statistics import STATISTICS, ZonalResults, ZonalStatistics
 from tilestream.zonal.variable import Classes, ZonalVariable, parse_classes
@@ -147,7 +147,7 @@ def _choose_variables(group: CfGroup, requested: Sequence[str] | str | None) -> 
     """Return the stored names of the requested variables, or of all but flags and counts."""
     stored_names = {name.lower(): name for name in group.images}
     if requested:
-        chosen = names("variables", requested)
+        chosen = name_list("variables", requested)
         for name in chosen:
             if name not in stored_names:
                 raise unknown("variable", name, stored_names)

@@ -185,7 +185,7 @@ def _station_values(
     if invalid.size:
         row = rows[invalid[0]]
         raise InputError(
-            f"{row.place}: {name} {row.cells[name]} {table_units or ''} is outside {lowest:g} to "
+            f"{row.location}: {name} {row.cells[name]} {table_units or ''} is outside {lowest:g} to "
             f"{highest:g} {units or ''}; correct it, or leave the cell empty"
         )
     return values
@@ -215,7 +215,7 @@ def _station_coordinates(
         lat = _required_numbers(rows, "lat")
         invalid = np.flatnonzero((np.abs(lon) > 360) | (np.abs(lat) > 90))
         if invalid.size:
-            raise InputError(f"{rows[invalid[0]].place}: lon and lat are not decimal degrees")
+            raise InputError(f"{rows[invalid[0]].location}: lon and lat are not decimal degrees")
         return "4326", lon, lat
     if "crs" in options:
         return options["crs"], _required_numbers(rows, "x"), _required_numbers(rows, "y")

@@ -19,6 +19,7 @@ class NetCdfReader(SingleFileReader):
     suffixes = SUFFIXES
 
     def open(self, files: SceneFiles) -> Scene:
+        """Refuse the file, and say what would be read."""
         raise InputError(
             f"{files.place} is not a scene that tilestream reads: a netCDF file must be an export "
             "of AATSR or SLSTR Level-1b; open others with xarray and pass the Dataset, or save "

@@ -68,6 +68,7 @@ class _GuardedReader(Reader):
 
     @contextmanager
     def _guard(self, subject: str) -> Iterator[None]:
+        """Turn an exception of the plugin into an error that names it and its `subject`."""
         try:
             yield
         except TilestreamError:

@@ -41,9 +41,9 @@ from tilestream.mosaics.compute.workers import (
     run_in_rounds,
     without_repeats,
 )
-from tilestream.mosaics.request import READING
+from tilestream.mosaics.request import READER_OPTIONS
 from tilestream.mosaics.scenes.sources import Sources
-from tilestream.mosaics.scenes.survey import Asked, Map, NewScene
+from tilestream.mosaics.scenes.survey import GridOrCrs, NewScene, SceneToSurvey
 from tilestream.mosaics.storage.store import Store
 
 CONNECT_SECONDS = 15  # for the scheduler to answer
@@ -56,7 +56,7 @@ MAX_SCENES_PER_SURVEY = 16  # in one task
 
 # The options that are not sent to workers. They get the recipe itself, and each scene's own sensor
 # and bands, and only the caller writes the trace.
-_CALLER_OPTIONS = (*READING, "recipe", "trace")
+_CALLER_OPTIONS = (*READER_OPTIONS, "recipe", "trace")
 
 Result = TypeVar("Result")
 _DaskFuture = Any  # Dask is optional, and is imported only when it is used
@@ -92,7 +92,9 @@ class Cluster:
         devices = [device for worker in self._worker_infos for device in worker.devices]
         return describe_devices(devices)
 
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
+    def survey(
+        self, scenes: Sequence[SceneToSurvey], onto: GridOrCrs
+    ) -> Iterator[NewScene | SceneError]:
         """Have the workers open scenes and find where each lies. Give the results in order."""
         if not scenes:
             return iter(())
@@ -177,7 +179,7 @@ class Cluster:
 
     def _context(self, sources: Iterable[str]) -> TaskContext:
         """Return what a worker needs to open the scenes with these sources."""
-        recipes = self._sources.recipes
+        recipes = self._sources.config
         options = {
             name: value for name, value in recipes.options.items() if name not in _CALLER_OPTIONS
         }

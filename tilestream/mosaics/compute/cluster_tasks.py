@@ -21,8 +21,8 @@ from tilestream.io.storage.locations import UNFINISHED, is_url, redact
 from tilestream.model.errors import SceneError, TilestreamError
 from tilestream.mosaics.compute.work import MemoryJournal, SceneWarnings, Work
 from tilestream.mosaics.compute.workers import OwnDevices
-from tilestream.mosaics.scenes.sources import Recipes, Sources
-from tilestream.mosaics.scenes.survey import Asked, Map, NewScene, survey
+from tilestream.mosaics.scenes.sources import Sources, SourcesConfig
+from tilestream.mosaics.scenes.survey import GridOrCrs, NewScene, SceneToSurvey, survey
 from tilestream.mosaics.storage.staging import Staging, StagingBase
 
 # After seeing the caller's token in a remote journal, a worker writes for so long without looking
@@ -52,7 +52,7 @@ class TaskContext:
         Whether the worker is to keep a timeline of its events.
     """
 
-    recipes: Recipes
+    recipes: SourcesConfig
     addresses: dict[str, Any]
     version: str
     is_traced: bool
@@ -196,7 +196,7 @@ def describe_worker(context: TaskContext, address: StagingAddress) -> WorkerInfo
 
 @_returning_errors
 def survey_scenes(
-    context: TaskContext, scenes: Sequence[Asked], onto: Map
+    context: TaskContext, scenes: Sequence[SceneToSurvey], onto: GridOrCrs
 ) -> list[NewScene | SceneError]:
     """Open scenes and find where each lies. Return the result or the error of each, in order."""
     with ExitStack() as stack:

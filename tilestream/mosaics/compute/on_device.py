@@ -371,7 +371,7 @@ class _DeviceRun:
         def plan(exit_stack: ExitStack) -> WarpPlan:
             """Open the scene and plan its warp. The warper calls this in one of its threads."""
             spec = self._work.spec
-            warping = self._sources.warping(spec, scene, windows, is_stored, exit_stack)
+            warping = self._sources.plan_warp(spec, scene, windows, is_stored, exit_stack)
             if is_only_warp:
                 self._sources.forget(scene.source)
             if sink:

@@ -20,7 +20,7 @@ from tilestream.mosaics.compute.work import (
     observing_tasks,
 )
 from tilestream.mosaics.scenes.sources import Sources
-from tilestream.mosaics.scenes.survey import Asked, Map, NewScene, survey
+from tilestream.mosaics.scenes.survey import GridOrCrs, NewScene, SceneToSurvey, survey
 from tilestream.mosaics.storage.staging import Staging
 
 ProgressListener = Callable[[Progress], object]
@@ -36,7 +36,9 @@ class Workers(Protocol):
     def device(self) -> str:
         """The devices and drivers that they compute on, as an observation's provenance has them."""
 
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
+    def survey(
+        self, scenes: Sequence[SceneToSurvey], onto: GridOrCrs
+    ) -> Iterator[NewScene | SceneError]:
         """Open scenes and find where each lies. Give the result or the error of each, in order."""
 
     def perform(
@@ -110,7 +112,9 @@ class OwnDevices:
     def device(self) -> str:
         return describe_devices(self._sources.setup.device_labels)
 
-    def survey(self, scenes: Sequence[Asked], onto: Map) -> Iterator[NewScene | SceneError]:
+    def survey(
+        self, scenes: Sequence[SceneToSurvey], onto: GridOrCrs
+    ) -> Iterator[NewScene | SceneError]:
         return survey(self._sources, scenes, onto)
 
     def perform(
@@ -128,7 +132,7 @@ class OwnDevices:
 
     def _worker_for_each_device(self, stack: ExitStack) -> list[_DeviceWorker]:
         """Give each device sources of its own. They all write to the caller's timeline."""
-        recipes = self._sources.recipes
+        recipes = self._sources.config
         workers = []
         for context in self._sources.setup.contexts:
             options = {**recipes.options, "device": context.device, "trace": None}

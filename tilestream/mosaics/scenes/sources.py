@@ -18,7 +18,7 @@ from tilestream.model.recipe import Recipe, with_expressions
 from tilestream.model.scene import Scene
 from tilestream.model.text import validate
 from tilestream.model.variable import Variable
-from tilestream.mosaics.request import READING, dump_recipe
+from tilestream.mosaics.request import READER_OPTIONS, dump_recipe
 from tilestream.mosaics.scenes.cache import OpenedSource, OpenSourceCache, estimate_host_bytes
 from tilestream.mosaics.scenes.identity import scene_identity
 from tilestream.mosaics.scenes.variables import (
@@ -60,7 +60,7 @@ class UnopenedError(SceneError):
 
 
 @dataclass(frozen=True)
-class Recipes:
+class SourcesConfig:
     """All that a process needs to open a mosaic's scenes. It can be sent to a worker.
 
     Attributes
@@ -96,7 +96,7 @@ class Sources:
     Attributes
     ----------
     processing, variables, quality
-        As in `Recipes`. `discover_variables` sets the last two.
+        As in `SourcesConfig`. `discover_variables` sets the last two.
     addresses
         What the caller gave for each source. That may be more than the source says: a URL with its
         credentials, or a Dataset. Any other source is opened as it is recorded.
@@ -106,7 +106,7 @@ class Sources:
         The kernels that composite the observations, and those that warp measured values.
     """
 
-    def __init__(self, config: Recipes, stack: ExitStack, with_devices: bool = True) -> None:
+    def __init__(self, config: SourcesConfig, stack: ExitStack, with_devices: bool = True) -> None:
         self.processing = config.processing
         self.variables = config.variables
         self.quality = config.quality
@@ -137,10 +137,10 @@ class Sources:
     # How scenes are processed
 
     @property
-    def recipes(self) -> Recipes:
+    def config(self) -> SourcesConfig:
         """What another device or process needs to open scenes alike, as discovered so far."""
         processing = self.processing.model_copy(update={"recipe": dump_recipe(self.setup.recipe)})
-        return Recipes(processing, self.variables, self.quality, self._options)
+        return SourcesConfig(processing, self.variables, self.quality, self._options)
 
     @property
     def _is_packed(self) -> bool:
@@ -339,7 +339,7 @@ class Sources:
 
     # Warping
 
-    def warping(
+    def plan_warp(
         self,
         spec: MosaicSpec,
         record: SceneRecord,
@@ -367,13 +367,13 @@ class Sources:
             )
 
 
-def _run_options(config: Recipes) -> Options:
+def _run_options(config: SourcesConfig) -> Options:
     """Return the options with which the recipe is run on each of a mosaic's scenes.
 
     The call's own settings come before the recorded ones, whose URLs have no credentials. The
     sensor and the bands are left out, since each scene has its own.
     """
-    options = {name: value for name, value in config.options.items() if name not in READING}
+    options = {name: value for name, value in config.options.items() if name not in READER_OPTIONS}
     options["recipe"] = validate(Recipe, config.processing.recipe, "the mosaic's recipe")
     options["settings"] = options.get("settings") or config.processing.settings
     options["dtype"] = config.processing.dtype

@@ -22,10 +22,12 @@ from tilestream.mosaics.storage.records import SceneRecord
 LOCAL_SURVEY_THREADS = 8
 REMOTE_SURVEY_THREADS = 32
 
-Map = Grid | str  # a mosaic's grid, or only its CRS while the scenes have yet to give its bounds
+GridOrCrs = (
+    Grid | str
+)  # a mosaic's grid, or only its CRS while the scenes have yet to give its bounds
 
 
-class Asked(NamedTuple):
+class SceneToSurvey(NamedTuple):
     """A scene to survey. `reading` has the sensor and the bands to read it with, if any."""
 
     source: str
@@ -76,14 +78,16 @@ class NewScene:
 SurveyResult = NewScene | SceneError
 
 
-def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[SurveyResult]:
+def survey(
+    sources: Sources, scenes: Sequence[SceneToSurvey], onto: GridOrCrs
+) -> Iterator[SurveyResult]:
     """Open scenes, several at a time, and find where each lies on a grid or in a CRS.
 
     Yield a result for each, in their order. A scene that is at fault gives its error as its result,
     so that the caller may go on without it.
     """
 
-    def result_or_error(scene: Asked) -> SurveyResult:
+    def result_or_error(scene: SceneToSurvey) -> SurveyResult:
         try:
             return _survey_scene(sources, scene, onto)
         except SceneError as error:
@@ -98,7 +102,7 @@ def survey(sources: Sources, scenes: Sequence[Asked], onto: Map) -> Iterator[Sur
         threads.shutdown(cancel_futures=True)
 
 
-def _survey_scene(sources: Sources, scene: Asked, onto: Map) -> NewScene:
+def _survey_scene(sources: Sources, scene: SceneToSurvey, onto: GridOrCrs) -> NewScene:
     """Open one scene, and find its footprint on a grid or its boxes in a CRS."""
     with ExitStack() as stack:
         opened = sources.open(scene.source, scene.reading, stack)

@@ -13,7 +13,7 @@ from tilestream.server import maps
 from tilestream.server.http import auth, routes
 from tilestream.server.http.routing import SERVICE
 from tilestream.server.http.service import RefusedError, Service
-from tilestream.server.log import log, plain, reason
+from tilestream.server.log import describe_error, log, sanitise
 
 MAX_BODY_BYTES = 64 << 10
 ROUTES = [*routes.ROUTES, *maps.ROUTES]
@@ -63,10 +63,10 @@ async def _guard(
         message = error.text or error.reason
     except RefusedError as error:
         status = error.status
-        message = plain(str(error))
+        message = sanitise(str(error))
     except Exception as error:
         status = _status_of(error)
-        message = reason(error)
+        message = describe_error(error)
         if status == 500:
             log.error("%s %s: %s", request.method, request.path, message)
     headers = _HEADERS_OF_STATUS.get(status)

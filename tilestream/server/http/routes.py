@@ -91,7 +91,7 @@ async def list_pipelines(service: Service, _: None, request: web.Request) -> Jso
                 "sources": [source.name for source in runner.sources],
                 "products": redact(runner.config.products),
                 "mosaic": redact(mosaic.output) if mosaic else None,
-                "device": runner.about.get("device"),
+                "device": runner.start_result.get("device"),
                 "worker": runner.worker.pid,
                 "jobs": service.ledger.counts(name),
                 "problems": list(problems.values()),
@@ -104,14 +104,14 @@ async def list_kernels(service: Service, _: None, request: web.Request) -> JsonO
     """Give the kernels that the workers reported on starting, each name once."""
     kernels_by_name = {}
     for runner in service.runners.values():
-        for kernel in runner.about.get("kernels", ()):
+        for kernel in runner.start_result.get("kernels", ()):
             kernels_by_name[kernel["name"]] = kernel
     return {"kernels": list(kernels_by_name.values())}
 
 
 async def list_devices(service: Service, _: None, request: web.Request) -> JsonObject:
     """Give the longest list of devices that a worker reported, as some may not have started."""
-    reported = [runner.about.get("devices", []) for runner in service.runners.values()]
+    reported = [runner.start_result.get("devices", []) for runner in service.runners.values()]
     return {"devices": max(reported, key=len)}
 
 

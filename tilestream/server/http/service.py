@@ -115,7 +115,7 @@ class Service:
 
         runner = self.runners.get(job.pipeline)  # None if the pipeline is no longer configured
         job = await self._update(job, {"state": "cancelled"})
-        if runner and any(running.id == job_id for running in runner.at_work):
+        if runner and any(running.id == job_id for running in runner.current_jobs):
             runner.worker.kill()
         return job
 
@@ -125,7 +125,7 @@ class Service:
         if job.state in ("running", "done"):
             raise RefusedError(409, f"job {job_id} is {job.state}")
         self.runner(job.pipeline)  # which refuses a pipeline that is no longer configured
-        return await self._update(job, retries.afresh(job, self.ledger) | {"revived": 0})
+        return await self._update(job, retries.requeue(job, self.ledger) | {"revived": 0})
 
     async def _update(self, job: Job, values: dict[str, object]) -> Job:
         """Change a job in the ledger, unless it has moved on since it was read."""

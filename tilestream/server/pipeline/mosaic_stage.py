@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from tilestream.io.storage.locations import redact
 from tilestream.server.config import Pipeline
 from tilestream.server.events import Events
-from tilestream.server.log import log, plain
+from tilestream.server.log import log, sanitise
 from tilestream.server.pipeline import products, versions
 from tilestream.server.pipeline.ledger import NO_FAILURES, Job, JobChange, Ledger
 from tilestream.server.pipeline.recorder import JobRecorder
@@ -150,7 +150,7 @@ class MosaicStage:
 
         notes_by_product: defaultdict[str, list[str]] = defaultdict(list)
         for product, text in result["notes"]:
-            notes_by_product[product].append(plain(text))
+            notes_by_product[product].append(sanitise(text))
 
         changes: dict[int, JobChange] = {}  # by id, since a job may be in both lists
         for job in jobs:

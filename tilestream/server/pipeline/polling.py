@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from tilestream.server.log import reason
+from tilestream.server.log import describe_error
 from tilestream.server.pipeline.ledger import Ledger
 from tilestream.server.sources.base import FileSignature, Source
 
@@ -58,6 +58,6 @@ def _poll(source: Source, stop: threading.Event, report: ProblemListener) -> Non
         except Exception as error:
             pause = pause_after_failure
             pause_after_failure = min(2 * pause_after_failure, MAX_PAUSE)
-            problem = reason(error)
+            problem = describe_error(error)
         if not stop.is_set():
             report(source.name, problem)

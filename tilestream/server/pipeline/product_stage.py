@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from tilestream.server.config import Pipeline
-from tilestream.server.log import plain
+from tilestream.server.log import sanitise
 from tilestream.server.pipeline import products
 from tilestream.server.pipeline.ledger import NO_FAILURES, Job, Ledger
 from tilestream.server.pipeline.recorder import JobRecorder
@@ -74,10 +74,10 @@ class ProductStage:
         """Flush a product, and then pass its job on to the mosaic stage, or else finish it."""
         await asyncio.to_thread(products.make_durable, products.location(self._pipeline, job))
         values: dict[str, Any] = {
-            "scene_id": plain(result["scene_id"]),
+            "scene_id": sanitise(result["scene_id"]),
             "acquired": result["acquired"],
             "ground": result["grid"],
-            "warnings": json.dumps([plain(text) for text in result["warnings"]]),
+            "warnings": json.dumps([sanitise(text) for text in result["warnings"]]),
         }
         if self._pipeline.mosaic:
             values["stage"] = "mosaic"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tilestream.server.config import Pipeline
-from tilestream.server.log import log, plain
+from tilestream.server.log import log, sanitise
 from tilestream.server.pipeline import retries
 from tilestream.server.pipeline.ledger import Job, JobChange, Ledger, Stage
 from tilestream.server.pipeline.metrics import Metrics
@@ -71,7 +71,7 @@ class JobRecorder:
         """Record a failed try of jobs that are at one stage. Each is queued again or set aside."""
         stage = jobs[0].stage
         fault = failure.fault
-        text = plain(str(failure))
+        text = sanitise(str(failure))
         last_success = self.last_success[stage]
         changes = [
             (job, retries.after_failure(self._pipeline, job, fault, text, last_success))
@@ -128,4 +128,4 @@ class JobRecorder:
 
     async def _requeue(self, jobs: Sequence[Job], **columns: Any) -> None:
         """Queue jobs to run now, with their failures forgotten, and set any further columns."""
-        await self.change([(job, retries.afresh(job, self._ledger) | columns) for job in jobs])
+        await self.change([(job, retries.requeue(job, self._ledger) | columns) for job in jobs])

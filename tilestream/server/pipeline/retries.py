@@ -46,7 +46,7 @@ def after_failure(
     }
 
 
-def afresh(job: Job, ledger: Ledger) -> dict[str, Any]:
+def requeue(job: Job, ledger: Ledger) -> dict[str, Any]:
     """Return the new values that requeue a job to run now, with its failures forgotten.
 
     Its product is made again only if that may be the cause, and the scene has not changed since.

@@ -8,7 +8,7 @@ from contextlib import suppress
 from tilestream.model.errors import InputError
 from tilestream.server.config import Pipeline
 from tilestream.server.events import Events
-from tilestream.server.log import reason
+from tilestream.server.log import describe_error
 from tilestream.server.pipeline import retries
 from tilestream.server.pipeline.ledger import NO_FAILURES, Job, Ledger
 from tilestream.server.pipeline.metrics import Metrics
@@ -55,12 +55,12 @@ class Runner:
         return self._supervisor.worker
 
     @property
-    def about(self) -> StartResult:
+    def start_result(self) -> StartResult:
         """What the worker said of its devices and kernels on starting; empty until one has."""
         return self._supervisor.start_result
 
     @property
-    def at_work(self) -> Sequence[Job]:
+    def current_jobs(self) -> Sequence[Job]:
         """The jobs of the task that the worker is on, if any."""
         return self._supervisor.current_jobs
 
@@ -103,7 +103,7 @@ class Runner:
                     failures_in_a_row = 0
                     self.report("the pipeline", None)
             except Exception as error:
-                self.report("the pipeline", reason(error))
+                self.report("the pipeline", describe_error(error))
                 failures_in_a_row += 1
                 await self._pause(retries.backoff_seconds(self.config, failures_in_a_row))
 
@@ -112,7 +112,7 @@ class Runner:
             if self.worker.pid:
                 await self._mosaic_stage.add_batch()
         except Exception as error:
-            self.report("the pipeline", reason(error))
+            self.report("the pipeline", describe_error(error))
 
     async def close(self) -> None:
         """Stop the worker, and put the jobs that were running back in the queue."""

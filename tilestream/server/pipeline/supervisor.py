@@ -17,7 +17,7 @@ from typing import Any
 from tilestream.model.errors import TilestreamError
 from tilestream.server.config import Pipeline
 from tilestream.server.events import Events
-from tilestream.server.log import log, plain
+from tilestream.server.log import log, sanitise
 from tilestream.server.pipeline.ledger import Fault, Job
 from tilestream.server.pipeline.metrics import Metrics
 from tilestream.server.pipeline.task_results import StartResult
@@ -86,7 +86,7 @@ class WorkerProcess:
             with suppress(ValueError):  # a line that is too long
                 line = (await output.readline()).decode(errors="replace").strip()
                 if line:
-                    self._last_output = plain(line)
+                    self._last_output = sanitise(line)
                     log.info("%s: the worker says: %s", self._pipeline_name, line)
 
     async def run_task(

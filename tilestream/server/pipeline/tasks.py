@@ -282,8 +282,8 @@ def _mosaic_request(pipeline: Pipeline) -> Request:
 
 def _check_request(request: Request, registry: Registry) -> None:
     """Refuse a mosaic whose recipe, grid, calendar, resampling or reducers are invalid."""
-    processing = request.method()
-    request.place()
+    processing = request.processing()
+    request.grid_request()
     request.calendar(processing.period)
     find_resamplers(registry, processing.resampling)
     for name in processing.reduce:

@@ -24,7 +24,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from tilestream.model.errors import BusyError, DeviceError, InputError, TilestreamError
-from tilestream.server.log import reason
+from tilestream.server.log import describe_error
 from tilestream.server.pipeline.ledger import Fault
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ def main(descriptor: int) -> None:
             result = getattr(tasks, name)(**arguments)
             daemon.send(result=result)
         except Exception as error:
-            daemon.send(fault=fault_of(error), error=reason(error))
+            daemon.send(fault=fault_of(error), error=describe_error(error))
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ class _MethodError(TilestreamError):
     """The server does not take the request's HTTP method."""
 
 
-class Api:
+class StacApi:
     """A session with a STAC API, given by its root or its `/search`.
 
     The user, password and query of `url` go with every request. So links and redirects to another

@@ -16,7 +16,7 @@ from tilestream.model.errors import InputError
 from tilestream.server.config import Pipeline, Search
 from tilestream.server.sources.base import Intake
 from tilestream.server.sources.stac_items import SearchItem
-from tilestream.server.sources.stac_pages import Api
+from tilestream.server.sources.stac_pages import StacApi
 
 DEFAULT_INTERVAL = 60.0  # seconds between searches
 CURSOR_KEY = "stac cursor"  # its value is a digest of the search's terms, a space, and the cursor
@@ -60,7 +60,7 @@ class StacSearch:
         newest = cursor
         seen: set[int] = set()  # or an id that is listed twice would be a new version each time
         try:
-            with closing(Api(self._search.url)) as api:
+            with closing(StacApi(self._search.url)) as api:
                 for content, page_url in api.items(self._search_terms(cursor)):
                     item = SearchItem(content, page_url)
                     path_hash = hash(item.relative_path)

@@ -59,6 +59,7 @@ class StacReader(SingleFileReader):
         return is_document(files) and is_stac(files.text(files.name))
 
     def open(self, files: SceneFiles) -> OpenedScene:
+        """Open the item, and the headers of the assets that have a role."""
         from tilestream.io.readers.stac.assets import open_item
 
         opened = open_item(files.file(files.name), files.text(files.name), files.stack)

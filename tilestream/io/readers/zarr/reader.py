@@ -45,6 +45,7 @@ class ZarrReader(Reader):
         return is_zarr(files.location)
 
     def open(self, files: SceneFiles) -> OpenedScene:
+        """Open a group, and refuse the path of a single array."""
         group, array = open_group(files.location, files.stack)
         if array:
             raise InputError(f"{redact(files.location)} is one array; give its group as the scene")
