@@ -135,9 +135,11 @@ class Compute:
         """
         group_size = self._kernels[name].group_size
         if not self._context.by_rows:
+            # A work-item takes a pixel, as on a GPU.
             return self._launch_in_strips(name, region, arguments, group_size)
-        if copies:
+        if copies:  # one work-item for each copy, and they share out the rows
             return self._launch(name, region.size, arguments, (1, copies), (1, 1))
+        # One work-item for each row.
         work_items = _round_up(region.height, group_size)
         return self._launch(name, region.size, arguments, (1, work_items), (1, group_size))
 

@@ -100,7 +100,7 @@ def present() -> tuple[Device, ...]:
     """Return every usable device of every driver. A CPU appears once for each of its drivers."""
     try:
         platforms = cl.get_platforms()
-    except cl.Error:
+    except cl.Error:  # the loader raises if no driver is installed
         return ()
     usable: list[Device] = []
     for platform in platforms:
@@ -172,7 +172,7 @@ def choose(selector: Device | str | int | None) -> Device:
         return ranked[0]
 
     if text.isdecimal():
-        matches = ranked[int(text) :]
+        matches = ranked[int(text) :]  # empty if the number is too large
     elif text in ("gpu", "cpu"):
         matches = [device for device in ranked if device.kind == text]
     else:

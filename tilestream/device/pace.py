@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
-SECONDS = 0.05  # that a launch aims at, which leaves room for pixels that cost far more than before
+# The time that a launch aims at. It leaves room for pixels that cost far more than earlier ones.
+SECONDS = 0.05
 FIRST_LAUNCH_PIXELS = 1 << 16
 MAX_LAUNCH_PIXELS = 1 << 22
 MAX_GROWTH = 16  # times the pixels of a launch that has been timed
+_SHORTEST_SECONDS = 1e-9  # a coarse clock may time a launch as zero
 
 
 @dataclass
@@ -21,7 +23,7 @@ class Pace:
 
     def learn(self, pixels: int, seconds: float) -> None:
         """Adjust the pace after a launch of `pixels` has taken `seconds`."""
-        pixels_on_time = max(int(pixels * SECONDS / max(seconds, 1e-9)), 1)
+        pixels_on_time = max(int(pixels * SECONDS / max(seconds, _SHORTEST_SECONDS)), 1)
         if seconds > 2 * SECONDS:  # cheap pixels later on must not make it forget these
             self.ceiling = min(self.ceiling, pixels_on_time)
         grown = max(self.pixels, min(pixels_on_time, MAX_GROWTH * pixels))

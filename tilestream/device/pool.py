@@ -103,9 +103,9 @@ class Pool:
             raise TilestreamError(f"{needed} bytes were asked of a pool of {self.budget}")
         async with self._request_lock:
             while self._held() + needed > self.budget:
-                if self._draining:
+                if self._draining:  # room will come once the device has finished with these
                     await asyncio.to_thread(self._draining[0].wait)
-                elif not reclaim():
+                elif not reclaim():  # only another task can make room
                     self._released.clear()
                     await self._released.wait()
             self.in_use += needed
@@ -192,7 +192,7 @@ class Pool:
 
     def close(self) -> None:
         """Give all released buffers back to the driver, once the device has finished with them."""
-        with suppress(cl.Error):
+        with suppress(cl.Error):  # the buffers of a device that has failed must be freed too
             for buffer in self._draining:
                 buffer.wait()
         for buffer in (*self._draining, *self._idle):

@@ -43,12 +43,14 @@ def probe(context: Context) -> dict[str, float]:
     size = rows * ROW_BYTES
     seconds: dict[str, list[float]] = {"bandwidth": [], "upload": [], "download": []}
     with driver_errors(context.device), ExitStack() as stack:
-        pool = stack.enter_context(closing(Pool(context, 2 * size, context.coherent)))
+        pool = stack.enter_context(
+            closing(Pool(context, budget=2 * size, host_visible=context.coherent))
+        )
         source, target = asyncio.run(pool.acquire([size, size]))
         stack.callback(pool.release, [source, target])
         transfer = stack.enter_context(closing(CopyTransfer(context)))
         compute = stack.enter_context(closing(Compute(context, SOURCE)))
-        compute.prepare("copy", [EMPTY_WINDOW, None, None])
+        compute.prepare("copy", idle_arguments=[EMPTY_WINDOW, None, None])
         with transfer.writing(source, (size,), BYTE) as values:
             values[...] = 0
 

@@ -20,7 +20,8 @@ from tilestream.model.errors import InputError, TilestreamError
 
 # No relaxed-math option may join these: NaN is how no-data travels.
 OPTIONS = ("-cl-std=CL1.2", "-cl-single-precision-constant", "-w")
-# These leave out the declarations of OpenCL's built-in functions; see plan/codegen/math.cl.
+# These speed up compiling, by leaving out the declarations of OpenCL's built-in functions; see
+# plan/codegen/math.cl.
 LEAN_OPTIONS = ("-D_OPENCL_H_", "-DTS_LEAN")
 KEPT_ON_DISK = 2000  # programs, of about 80 kB each on PoCL
 MAX_ERRORS_SHOWN = 10  # lines of a compiler's log
@@ -63,7 +64,7 @@ def build(context: Context, source: str) -> cl.Program:
 
 
 def _compile(context: Context, source: str, options: list[str]) -> cl.Program:
-    """Compile source. On PoCL, a program without plugins is first tried the quicker, lean way."""
+    """Compile source. On PoCL, a program without plugins is first tried with `LEAN_OPTIONS`."""
 
     def compile_with(all_options: list[str]) -> cl.Program:
         program = cl.Program(context.handle, source)
@@ -72,7 +73,7 @@ def _compile(context: Context, source: str, options: list[str]) -> cl.Program:
         return program
 
     if context.by_rows and source.startswith(BUILT_IN_ONLY_MARKER):
-        with suppress(cl.RuntimeError):
+        with suppress(cl.RuntimeError):  # the usual way below then works, or reports the error
             return compile_with([*options, *LEAN_OPTIONS])
     try:
         return compile_with(list(options))

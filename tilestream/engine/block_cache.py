@@ -84,6 +84,7 @@ class BlockCache:
         """Undo `expect`, for a task that has gone to another device."""
         for key in keys:
             is_still_expected = self._count_down(key)
+            # A block that was kept only for that task is of no more use.
             if not is_still_expected and key in self._retained:
                 del self._retained[key]
                 self._drop(key)
@@ -117,8 +118,8 @@ class BlockCache:
         block_sizes = [size for key in new_keys for size in needs[key]]
         try:
             buffers = await self._pool.acquire([*block_sizes, *sizes], reclaim)
-        except BaseException:
-            self.release(cached_keys, [])
+        except BaseException:  # cancellation too must undo the holds taken above
+            self.release(cached_keys, buffers=[])
             raise
 
         unassigned = iter(buffers)
@@ -132,7 +133,7 @@ class BlockCache:
             block = self._blocks[key]
             block.holders -= 1
             is_still_expected = self._count_down(key)
-            if block.holders:
+            if block.holders:  # another task still holds it
                 continue
             if block.loaded and is_still_expected:
                 self._retained[key] = None

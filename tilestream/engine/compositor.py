@@ -1,4 +1,8 @@
-"""Composites stacks of observations: reads them, reduces them on the device, writes the results."""
+"""Composites stacks of observations: reads them, reduces them on the device, writes the results.
+
+A *piece* is the part of one observation that lies in a stack's window. It is either read from the
+host, or has been warped straight into the stack's buffer on the device.
+"""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -68,8 +72,9 @@ class Compositor:
     async def start(self, stack: Stack, held: Reservation | None = None) -> None:
         """Admit the task that composites a stack, once a thread and its memory are free.
 
-        If pieces were warped straight into the stack, `held` is the reservation of its buffer.
-        That is released when the task ends.
+        If scenes were warped straight into the stack, its buffer exists already, and `held` is
+        the reservation of it. That is released when the task ends. Otherwise `held` is None, and
+        the buffer is reserved here.
         """
         scheduler = self._scheduler
         tiles = list(stack.window.tiles(self._tile_side))
@@ -79,26 +84,32 @@ class Compositor:
         def on_done(_: object) -> None:
             self._advance(stack.window)
 
-        if not stack.starts:  # no observation reaches the window
+        if not stack.pieces:
+            # No observation reaches the window, so the task needs no program and no memory.
             scheduler.stats.empty_tiles += len(tiles)
             await scheduler.wait_for_turn()
-            write_fill = partial(self._sink.write, stack.step, stack.window, None)
-            scheduler.start(write_fill, [held] if held else [], on_done=on_done)
+            write_fill = partial(self._write_fill, stack)
+            scheduler.start(write_fill, reservations=[held] if held else [], on_done=on_done)
             return
 
         code = self._code
         compute = await scheduler.compile(code.source, partial(prepare_kernels, [code.entry]))
-        # The buffers are in the order of the last arguments of `_composite_stack`.
+        # The buffers are in the order of the last arguments of `_composite_stack`. The stack's own
+        # buffer comes last, whether it is reserved here or is `held` already.
         sizes = [code.constants.nbytes, *stack.work_sizes]
         if not held:
             sizes.append(stack.size)
         await scheduler.wait_for_turn(needs_free_thread=True)
-        reservations = [await scheduler.reserve({}, sizes)]
+        reservations = [await scheduler.reserve(blocks={}, sizes=sizes)]
         if held:
             reservations.append(held)
         buffers = [buffer for reservation in reservations for buffer in reservation.buffers]
         work = partial(self._composite_stack, compute, stack, tiles, *buffers)
         scheduler.start(work, reservations, on_done=on_done)
+
+    def _write_fill(self, stack: Stack) -> None:
+        """Tell the sink that the composite of an empty stack is all fill."""
+        self._sink.write(stack.step, stack.window, None)
 
     def _read_pieces(self, stack: Stack, buffer: Buffer) -> None:
         """Read into a stack's buffer those of its pieces that were not warped into it."""
@@ -115,10 +126,10 @@ class Compositor:
             self._span("read", "observations"),
         ):
             if not self._readers:
-                for piece in stack.starts:
+                for piece in stack.pieces:
                     read_piece(piece, data)
                 return
-            reads = [self._readers.submit(read_piece, piece, data) for piece in stack.starts]
+            reads = [self._readers.submit(read_piece, piece, data) for piece in stack.pieces]
             # Every read must have ended before an error is raised and the buffer goes.
             errors = [read.exception() for read in reads]
             for error in errors:
@@ -141,17 +152,18 @@ class Compositor:
         This blocks, and runs in a worker thread. `series` is scratch space for the reducers.
         """
         transfer = self._scheduler.transfer
-        if stack.read_bytes:
+        if stack.read_bytes:  # none if every piece was warped into the buffer
             self._read_pieces(stack, observations)
-        transfer.upload(constants, self._code.constants.filled({}))
+        transfer.upload(constants, self._code.constants.filled(statistics={}))
         transfer.upload(piece_table, stack.table())
 
         arrays = {
             STACK: (observations, EMPTY_WINDOW),
-            PIECES: (piece_table, Window(0, 0, len(stack.starts), 0)),  # a row for each piece
+            PIECES: (piece_table, Window(0, 0, len(stack.pieces), 0)),  # a row for each piece
             SERIES: (series, EMPTY_WINDOW),
             RESULTS: (results, stack.window),
         }
+        # Only reducers that sort, such as the median, need a copy of `series` for each work-item.
         copies = stack.copies if self._composite.series else 0
         entry = self._code.entry
         with self._span("device", "a composite"):

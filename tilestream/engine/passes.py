@@ -33,8 +33,8 @@ from tilestream.plan.schedule.launches import DeviceArray, Pass, Reduction
 def _blocks_of_tile(layout: Layout, pass_: Pass, tile: Index) -> Iterator[tuple[Read, Index]]:
     """Yield the blocks that a tile reads in a pass, each as its raster and its index there."""
     for tile_input in pass_.tile_inputs.values():
-        for piece in layout.parts(tile_input, tile):
-            yield tile_input.read, piece.block
+        for part in layout.parts(tile_input, tile):
+            yield tile_input.read, part.block
 
 
 def prefetch_tile(layout: Layout, pass_: Pass, tile: Index) -> None:
@@ -158,6 +158,7 @@ class SceneRun:
         sizes = [self.layout.sizes[array] for array in arrays]
         reservation = await self.scheduler.reserve(self._block_needs(pass_, index), sizes)
         for read, block in _blocks_of_tile(self.layout, pass_, index):
+            # This tile will load the block, so a remote one can be on its way meanwhile.
             if self.scheduler.blocks.is_new(block_key(self.plan, self.scene_name, read, block)):
                 prefetch(read.band.raster, self.layout.block(read, block))
 
@@ -165,10 +166,9 @@ class SceneRun:
         for array, (buffer, window) in targets.items():
             tile.buffers[array] = buffer
             tile.windows[array] = window
-        blamed_work = attributed_to_scene(self.scene_name)(
-            work
-        )  # whose input errors name the scene
-        return self.scheduler.start(partial(blamed_work, tile), [reservation], after, on_done)
+        name_scene_in_errors = attributed_to_scene(self.scene_name)
+        work_on_tile = partial(name_scene_in_errors(work), tile)
+        return self.scheduler.start(work_on_tile, [reservation], after, on_done)
 
     def download_totals(self, state: PassState, reduction: Reduction) -> NDArray[np.int64]:
         """Download this device's copies of a reduction's totals, and combine them into one."""

@@ -172,7 +172,11 @@ class Scheduler:
             await asyncio.wait(self._tasks, return_when=asyncio.FIRST_COMPLETED)
 
     async def reserve(self, blocks: BlockNeeds, sizes: Sequence[int]) -> Reservation:
-        """Wait for a task's turn and memory, and reserve its blocks and buffers of `sizes`."""
+        """Wait for a task's turn and memory, and reserve that memory.
+
+        `blocks` are the blocks of rasters that it reads through the cache, if any. `sizes` are the
+        bytes of each buffer that it needs for itself.
+        """
         await self.wait_for_turn()
         # Retained blocks give way only when too little would be running otherwise.
         buffers = await self.blocks.acquire(blocks, sizes, may_drop_retained=self._is_starved)
@@ -182,12 +186,15 @@ class Scheduler:
 
     async def upload_constants(self, constants: Array, sizes: Sequence[int] = ()) -> Reservation:
         """Reserve a constant buffer with these values in it, followed by buffers of `sizes`."""
-        reservation = await self.reserve({}, [constants.nbytes or MIN_BUFFER_BYTES, *sizes])
+        reservation = await self.reserve(
+            blocks={}, sizes=[constants.nbytes or MIN_BUFFER_BYTES, *sizes]
+        )
         if constants.size:
             await offload(self.workers, self.transfer.upload, reservation.buffers[0], constants)
         return reservation
 
     def _is_starved(self) -> bool:
+        """Return whether too few tasks are under way for their work to overlap."""
         return len(self._tasks) < TASKS_FOR_OVERLAP
 
     def release(self, reservation: Reservation) -> None:

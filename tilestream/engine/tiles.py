@@ -22,7 +22,7 @@ from tilestream.model.quality import BIT, Rule
 from tilestream.model.scene import Array
 from tilestream.plan.graph import QaMask, Read
 from tilestream.plan.planner import Plan
-from tilestream.plan.schedule.launches import DeviceArray, Pass, TileInput
+from tilestream.plan.schedule.launches import DeviceArray, InputKey, Pass, TileInput
 
 _QA_SAMPLE_STEPS = (97, 7, 1)  # pixels between the samples of a QA block, from sparse to all
 
@@ -203,6 +203,8 @@ class Tile:
             if qa_word is not None and qa.flags(qa_word) & BIT["fill"]:
                 return True
         bands = self._pass.fill_bands
+        # The bands cannot tell if the scene has a QA band, or if they are on another grid, whose
+        # blocks do not match the tile.
         if self.pass_state.plan.graph.qa or not bands or bands[0].ties:
             return False
         return all(
@@ -211,7 +213,7 @@ class Tile:
 
     def _is_gathered(self, read: Read) -> bool:
         """Return whether the pass reads a raster only by gathering, and not on the tile's grid."""
-        return (read, False) not in self._pass.tile_inputs
+        return InputKey(read, is_gathered=False) not in self._pass.tile_inputs
 
     def _is_masked(self) -> bool:
         """Return whether QA masks every pixel, as under a cloud, so that no band need be read.
@@ -243,6 +245,7 @@ class Tile:
             ) as values:
                 self._classify_block(block, read, values)
             block.loaded = True
+            # Of several scenes, the next may read the same block of a raster that they share.
             block.reusable = bool(state.scene_name) and read.shared
         return block
 
@@ -269,21 +272,23 @@ class Tile:
         array = tile_input.array
         window = self._layout.window(tile_input, self.index)
         self.windows[array] = window
-        for piece in self._layout.parts(tile_input, self.index):
-            block_buffer = self._load_block(read, piece.block).buffers[0]
+        for part in self._layout.parts(tile_input, self.index):
+            block_buffer = self._load_block(read, part.block).buffers[0]
+            # The input is just this block, so it has no buffer to copy into.
             if array not in self.buffers:
                 self._block_buffers[array] = block_buffer
                 continue
             # Past the seam of a raster that circles the globe, the block lies a turn further on.
-            shifted_window = window.moved(right=-piece.shift)
+            shifted_window = window.moved(right=-part.shift)
             self.pass_state.compute.copy(
                 block_buffer,
-                self._layout.block(read, piece.block),
+                self._layout.block(read, part.block),
                 self.buffers[array],
                 shifted_window,
-                piece.window,
+                part.window,
                 array.dtype.itemsize,
             )
+        # A gathered raster also needs the tie points that place the tile on it.
         if tile_input.ties and tile_input.table:
             region = self._layout.region(self.index, array.margin)
             self.windows[tile_input.table] = tile_input.ties.lattice(region)
@@ -298,6 +303,7 @@ class Tile:
         buffers = {**self.buffers, **self._block_buffers, **state.totals}
         copies = self._layout.copies(self._pass)
         for reduction in self._pass.reductions:
+            # Totals are on no grid. Their window only tells the kernel their shape.
             self.windows[reduction.array] = Window(0, 0, copies, reduction.slots)
         for array in self._pass.kept.values():
             # No launch writes the part of a margin that lies beyond the scene.

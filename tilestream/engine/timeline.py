@@ -14,9 +14,8 @@ from tilestream.engine.events import Stats
 # "device" is a thread's wait for its launches, and "kernel" is a launch by the device's own clock.
 Activity = Literal["read", "transfer", "device", "write", "compile", "kernel"]
 MAX_SPANS = 1 << 20
-TRACE_SIGNATURE = (
-    b'"by": "tilestream"'  # in every trace, to tell it from a file that must not be overwritten
-)
+# This is in every trace, to tell it from a file that must not be overwritten.
+TRACE_SIGNATURE = b'"by": "tilestream"'
 
 # Turns `perf_counter` into Unix time, so that the spans of a cluster's workers line up.
 _CLOCK_OFFSET = time.time() - time.perf_counter()

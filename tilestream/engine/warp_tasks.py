@@ -40,7 +40,7 @@ class WarpSink(Protocol):
 
 
 class WarpDestination(NamedTuple):
-    """A destination on the device for warped values, such as a piece of a stack.
+    """A destination on the device for warped values, such as one scene's part of a stack.
 
     The layers of `bundle` lie one after another from `start` bytes into `buffer`. Each covers
     `window` of the mosaic's grid.
@@ -58,7 +58,7 @@ class WarpTasks:
 
     Attributes
     ----------
-    warping
+    warp_plan
         The plan of the warp.
     compute, constants
         The warp's compiled program, and its constant buffer.
@@ -67,7 +67,7 @@ class WarpTasks:
     """
 
     scheduler: Scheduler
-    warping: WarpPlan
+    warp_plan: WarpPlan
     compute: Compute
     constants: Buffer
     sink: WarpSink | None
@@ -84,14 +84,14 @@ class WarpTasks:
 
         Each variable goes through its own upload buffer to its buffer of the panel in `targets`.
         """
-        source = self.warping.source
+        source = self.warp_plan.source
         block.is_empty = True
         for (name, band), buffer in zip(source.bands.items(), upload_buffers, strict=True):
             with (
                 attributed_to_scene(source.name),
                 self.scheduler.reading_into(buffer, name, band, window) as values,
             ):
-                if block.is_empty:
+                if block.is_empty:  # so far; it stays so only if every variable is no-data
                     first = values[0, 0]
                     is_nodata = np.isnan(first) or first in band.stored_nodata
                     block.is_empty = is_nodata and is_all_fill(values, first)
@@ -110,7 +110,7 @@ class WarpTasks:
         has_data = tile.compute()
         block.is_empty = not has_data
         if block.is_empty:
-            code = self.warping.code
+            code = self.warp_plan.code
             arrays = {code.arrays[name]: target for name, target in targets.items()}
             launch(self.compute, code.blank, self.constants, tile.window, arrays)
 
@@ -127,18 +127,21 @@ class WarpTasks:
         `blocks` are those of the panel that lie under the patch. A patch that the scene does not
         reach has neither. `tie_buffer` and `results` are the patch's own buffers.
         """
-        bundle = self.warping.warped
+        bundle = self.warp_plan.warped
         region = patch.region
         destination = self.destinations.get(chunk_of(region))
         is_empty = all(block.is_empty for block in blocks)
         if is_empty:
-            panel = None
+            panel = None  # there is nothing to read, so a launch only writes no-data
 
         if destination and not self.sink and destination.bundle.offsets == bundle.offsets:
             # Nothing else needs the values, and the kernel writes just the layout that is wanted.
             self._launch(panel, patch, tie_buffer, destination)
         elif destination or not is_empty:
-            self._launch(panel, patch, tie_buffer, WarpDestination(results, 0, region, bundle))
+            # The values go to the patch's own buffer first. Even an empty patch is launched if it
+            # has a destination, which must be filled with no-data.
+            in_results = WarpDestination(buffer=results, start=0, window=region, bundle=bundle)
+            self._launch(panel, patch, tie_buffer, in_results)
             if destination:
                 _copy_bundle(self.compute, results, bundle, region, destination)
 
@@ -167,8 +170,8 @@ class WarpTasks:
 
         Without a panel, every pixel is placed off the scene, and the results are all no-data.
         """
-        code = self.warping.code
-        lattice = self.warping.ties.lattice(patch.region)
+        code = self.warp_plan.code
+        lattice = self.warp_plan.ties.lattice(patch.region)
         # Where the kernel will read nothing of an array, the tie buffer stands in for it.
         arrays = {
             TIES: (tie_buffer, lattice),
@@ -178,7 +181,7 @@ class WarpTasks:
         if panel:
             for number, array in enumerate(code.arrays.values()):
                 arrays[array] = (panel.buffers[number], panel.panel.kernel_window)
-            table = self.warping.table(patch, panel.panel)
+            table = self.warp_plan.table(patch, panel.panel)
         else:
             for array in code.arrays.values():
                 arrays[array] = (tie_buffer, EMPTY_WINDOW)

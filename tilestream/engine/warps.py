@@ -62,6 +62,13 @@ class _RecipePass(NamedTuple):
     reservation: Reservation
 
 
+class _PlannedScene(NamedTuple):
+    """A scene that is open, and whose warp has been planned."""
+
+    warp_plan: WarpPlan
+    open_scene: ExitStack  # closes the scene
+
+
 class _AdmittedPanel(NamedTuple):
     """A panel that may still be on the device."""
 
@@ -95,7 +102,7 @@ class Warper:
         self._span = scheduler.timeline.span
         self._planners = ThreadPoolExecutor(min(ahead, PLANNING_THREADS), "tilestream")
         self._unplanned: deque[Warp] = deque()
-        self._planned: deque[tuple[Warp, Future[tuple[WarpPlan, ExitStack]]]] = deque()
+        self._planned: deque[tuple[Warp, Future[_PlannedScene]]] = deque()
         self._open_scenes: set[ExitStack] = set()
         self._panels: deque[_AdmittedPanel] = deque()
         self.warnings: list[tuple[str, str]] = []
@@ -118,9 +125,9 @@ class Warper:
         """Run the queued warps, and return once all are done and their sinks are closed."""
         while self._planned:
             warp, planning = self._planned.popleft()
-            warping, open_scene = await asyncio.wrap_future(planning)
+            warp_plan, open_scene = await asyncio.wrap_future(planning)
             self._plan_ahead()
-            await self._admit_scene(warp, warping, open_scene)
+            await self._admit_scene(warp, warp_plan, open_scene)
         await self._scheduler.drain()
 
     def _plan_ahead(self) -> None:
@@ -129,31 +136,31 @@ class Warper:
             warp = self._unplanned.popleft()
             self._planned.append((warp, self._planners.submit(self._plan, warp)))
 
-    def _plan(self, warp: Warp) -> tuple[WarpPlan, ExitStack]:
+    def _plan(self, warp: Warp) -> _PlannedScene:
         """Open a scene, and return its warp's plan and the exit stack that closes the scene."""
         open_scene = ExitStack()
         self._open_scenes.add(open_scene)
         with self._span("read", "a scene's place"):
-            warping = warp.plan(open_scene)
-            _prefetch_first_blocks(warping)
-        return warping, open_scene
+            warp_plan = warp.plan(open_scene)
+            _prefetch_first_blocks(warp_plan)
+        return _PlannedScene(warp_plan, open_scene)
 
-    async def _admit_scene(self, warp: Warp, warping: WarpPlan, open_scene: ExitStack) -> None:
+    async def _admit_scene(self, warp: Warp, warp_plan: WarpPlan, open_scene: ExitStack) -> None:
         """Start all of a scene's tasks, in order, as memory comes free."""
         scheduler = self._scheduler
-        recipe = await self._begin_recipe(warping, warp.intermediates)
-        code = warping.code
+        recipe = await self._begin_recipe(warp_plan, warp.intermediates)
+        code = warp_plan.code
         prepare = partial(prepare_kernels, [code.entry, code.blank])
         compute = await scheduler.compile(code.source, prepare)
-        constants = await scheduler.upload_constants(code.constants.filled({}))
+        constants = await scheduler.upload_constants(code.constants.filled(statistics={}))
         work = WarpTasks(
-            scheduler, warping, compute, constants.buffers[0], warp.sink, warp.destinations
+            scheduler, warp_plan, compute, constants.buffers[0], warp.sink, warp.destinations
         )
 
         tasks = []
-        for patch in warping.patches_off_scene:  # those that the scene does not reach
-            tasks.append(await self._admit_patch(work, None, patch, []))
-        for panel in warping.panels:
+        for patch in warp_plan.patches_off_scene:  # those that the scene does not reach
+            tasks.append(await self._admit_patch(work, panel=None, patch=patch, blocks=[]))
+        for panel in warp_plan.panels:
             tasks.append(await self._admit_panel(work, recipe, panel))
 
         def close_scene() -> None:
@@ -169,14 +176,15 @@ class Warper:
         scheduler.start(close_scene, reservations, after=tasks)
 
     async def _begin_recipe(
-        self, warping: WarpPlan, intermediates: Intermediates
+        self, warp_plan: WarpPlan, intermediates: Intermediates
     ) -> _RecipePass | None:
         """Begin the last pass of a scene's recipe. Return None if there is nothing to compute.
 
         The earlier passes are made first, unless an earlier warp of the scene has made them.
         """
-        source = warping.source
-        if not source.plan or not warping.panels:
+        source = warp_plan.source
+        # A product has no recipe to run, and a scene that reaches no patch has no panels.
+        if not source.plan or not warp_plan.panels:
             return None
         run = SceneRun(self._scheduler, source.plan, intermediates, source.name)
         if run.earlier_passes:
@@ -203,15 +211,15 @@ class Warper:
         while self._panels and nbytes + self._panel_bytes() > MAX_PANEL_BYTES:
             oldest = self._panels.popleft()
             await asyncio.wait([oldest.release])
-        reservation = await self._scheduler.reserve({}, plan.sizes)
+        reservation = await self._scheduler.reserve(blocks={}, sizes=plan.sizes)
         panel = DevicePanel(plan, reservation.buffers)
         if recipe:
-            recipe.run.expect(recipe.run.last_pass, _blocks_in_order(work.warping, plan))
+            recipe.run.expect(recipe.run.last_pass, _blocks_in_order(work.warp_plan, plan))
 
         patch_tasks = []
         for patch in plan.patches:
             blocks = []
-            for window, index in work.warping.blocks(patch).items():
+            for window, index in work.warp_plan.blocks(patch).items():
                 if window not in panel.blocks:
                     await self._admit_block(work, recipe, panel, window, index)
                 blocks.append(panel.blocks[window])
@@ -229,7 +237,7 @@ class Warper:
         self, work: WarpTasks, panel: DevicePanel | None, patch: Patch, blocks: list[PanelBlock]
     ) -> Task:
         """Start the task that warps a patch, once the `blocks` under it are in the panel."""
-        reservation = await self._scheduler.reserve({}, work.warping.sizes(patch))
+        reservation = await self._scheduler.reserve(blocks={}, sizes=work.warp_plan.sizes(patch))
         tie_buffer, results = reservation.buffers
         task = self._scheduler.start(
             partial(work.warp_patch, panel, patch, blocks, tie_buffer, results),
@@ -253,7 +261,7 @@ class Warper:
 
         It waits for all the tasks that use the blocks which it overwrites.
         """
-        source = work.warping.source
+        source = work.warp_plan.source
         overwritten = panel.pop_overwritten_by(window)
         earlier_tasks = [task for old_block in overwritten for task in old_block.tasks]
         block = PanelBlock()
@@ -276,39 +284,39 @@ class Warper:
                 targets={outputs[name]: target for name, target in targets.items()},
                 after=earlier_tasks,
             )
-        else:
+        else:  # the scene is a product, whose stored values are read
             pixels = source.blocks.largest.size
             sizes = [pixels * band.raster.dtype.itemsize for band in source.bands.values()]
-            reservation = await self._scheduler.reserve({}, sizes)
-            _prefetch_block(work.warping, index)
+            reservation = await self._scheduler.reserve(blocks={}, sizes=sizes)
+            _prefetch_block(work.warp_plan, index)
             read = partial(work.read_block, block, scene_window, reservation.buffers, targets)
             task = self._scheduler.start(read, [reservation], after=earlier_tasks)
         block.tasks.append(task)
 
 
-def _blocks_in_order(warping: WarpPlan, panel: Panel) -> list[Index]:
+def _blocks_in_order(warp_plan: WarpPlan, panel: Panel) -> list[Index]:
     """Return the blocks of a panel, in the order in which they are made."""
     blocks: dict[Window, Index] = {}
     for patch in panel.patches:
-        blocks |= warping.blocks(patch)
+        blocks |= warp_plan.blocks(patch)
     return list(blocks.values())
 
 
-def _prefetch_first_blocks(warping: WarpPlan) -> None:
+def _prefetch_first_blocks(warp_plan: WarpPlan) -> None:
     """Start to fetch the blocks that a warp needs first, up to about `PREFETCHED_PIXELS`."""
-    if not warping.panels:
+    if not warp_plan.panels:
         return
     pixels = 0
-    for index in _blocks_in_order(warping, warping.panels[0]):
+    for index in _blocks_in_order(warp_plan, warp_plan.panels[0]):
         if pixels >= PREFETCHED_PIXELS:
             break
-        _prefetch_block(warping, index)
-        pixels += warping.source.blocks[index].size
+        _prefetch_block(warp_plan, index)
+        pixels += warp_plan.source.blocks[index].size
 
 
-def _prefetch_block(warping: WarpPlan, index: Index) -> None:
+def _prefetch_block(warp_plan: WarpPlan, index: Index) -> None:
     """Start to fetch what one block is made from, where that is remote."""
-    source = warping.source
+    source = warp_plan.source
     if source.plan:
         first_pass = next(iter(source.plan.program.passes))
         prefetch_tile(source.plan.layout, first_pass, index)

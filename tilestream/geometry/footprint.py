@@ -30,6 +30,7 @@ CELL_PIXELS = 256
 
 _WEST, _SOUTH, _EAST, _NORTH = range(4)  # the columns of an array of boxes
 _CHUNK_INDEX_BITS = 15  # enough for a chunk's row or column
+_ROUNDING_DEGREES = 1e-9  # a narrower gap in longitude is only rounding
 
 
 def lattice_boxes(
@@ -56,6 +57,7 @@ def lattice_boxes(
     cell_boxes = cell_boxes[known_corners > 0]
 
     if in_degrees:
+        # A cell that holds a pole covers every longitude, and reaches up to that pole.
         is_polar = cell_boxes[:, _EAST] - cell_boxes[:, _WEST] > POLAR_WIDTH
         cell_boxes[is_polar, _WEST] = -180
         cell_boxes[is_polar, _EAST] = 180
@@ -119,7 +121,7 @@ def _longitude_range(west: Floats, east: Floats) -> tuple[float, float]:
     widest = np.argmax(gap_ends - gap_starts)
     westmost = gap_ends[widest]
     eastmost = gap_starts[widest] + 360
-    if eastmost - westmost > 360 - 1e-9:  # there is no gap
+    if eastmost - westmost > 360 - _ROUNDING_DEGREES:  # there is no gap
         return -180, 180
     if westmost >= 180:
         return westmost - 360, eastmost - 360

@@ -49,10 +49,10 @@ def grid_metrics(grid: Geometry) -> dict[str, float]:
     latitude = {}
     if grid.crs:
         _, centre_latitude = centre(grid)
-        if not math.isfinite(centre_latitude):
+        if not math.isfinite(centre_latitude):  # the centre is off the Earth
             return metrics
         latitude["grid_latitude"] = centre_latitude
-    if not isinstance(grid, Grid):
+    if not isinstance(grid, Grid):  # a swath has no constant steps
         return metrics | latitude
 
     steps = np.reshape(grid.transform, (2, 3))[:, :2]  # rows x and y; columns per column and row

@@ -109,7 +109,8 @@ class InverseGeolocation:
                 for start in range(0, places.shape[1], BATCH):
                     batch = slice(start, start + BATCH)
                     positions[:, batch] = self._search(_on_unit_sphere(*places[:, batch]))
-        # The lattice has the centres of cells, and the frame counts from their outer corner.
+        # The lattice has the centres of cells. The swath's `frame`, which turns positions on the
+        # lattice into pixels, counts from their outer corner.
         cols, rows = positions + 0.5
         return np.array(self._swath.frame.position(cols, rows)).reshape(2, *np.shape(lon))
 

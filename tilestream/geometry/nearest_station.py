@@ -21,6 +21,9 @@ CELLS = 128  # along the scene's longer side
 MAX_DISTANCE = 1_000_000  # metres; if no station is nearer, the file is of some other place
 MAX_CANDIDATES = 1 << 19  # of all cells together
 NUMBERS_PER_CANDIDATE = 3  # x, y and value
+# Cells by which a candidate may be farther than the last row's nearest stations: one for the step
+# to the next row, and a diagonal, rounded up.
+_REACH_GROWTH = 2.5
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ def _tabulate(cells: Grid, cols: Floats, rows: Floats, values: Floats, name: str
         # From the centre of each cell (axis 0) to each of those stations (axis 1).
         distances = np.hypot(cols[in_reach] - 0.5 - cell_cols[:, None], rows[in_reach] - 0.5 - row)
         shortest = distances.min(axis=1, keepdims=True)
-        reach = shortest.max() + 2.5  # a row further, and a diagonal
+        reach = shortest.max() + _REACH_GROWTH
 
         # No place in a cell is more than half a diagonal nearer or farther than its centre.
         col, index_in_reach = np.nonzero(distances <= shortest + math.sqrt(2))

@@ -16,6 +16,7 @@ source pixels from the origin. `ts_place` in plan/codegen/frame.cl works that ou
 In an array of source positions, axis 0 is x (the column) and y (the row).
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ from tilestream.model.grid import (
 from tilestream.model.swath import Geometry, Swath
 
 TOLERANCE = 0.005  # source pixels, by which an interpolated position may be off
-SWATH_TOLERANCE = 0.02  # since geolocation is rounded, and tie points of its own leave kinks
+SWATH_TOLERANCE = 0.02  # looser, since geolocation is rounded and may itself be interpolated
 WIDEST_SPACING = 32  # target pixels
 WIDEST_CELL = 512  # source pixels; keeps float32 offsets fine, and small tiles' windows small
 FIRST_TRIAL_CELLS = 32  # along the longer side, at most, when the search for a spacing starts
@@ -46,8 +47,12 @@ CELL_WORDS = 10
 NOWHERE = -(1 << 30)  # the origin of a cell that does not touch the source
 MAX_CACHED_TABLE_BYTES = 8 << 20
 
-# What is slow to find and small: the spacing, and the source window of each region and reach.
-Memo = dict[Any, Any]
+WRAP_TOLERANCE = 0.01  # columns, by which a source that circles the globe may miss a whole turn
+
+# A *memo* is a cache of what is slow to find about the tie points between two grids, and is small.
+# The caller keeps it, so that planning the same scene again is quick. It starts empty. `TiePoints`
+# stores its spacing under the key "spacing", and each source window under (region, reach).
+Memo = dict[Hashable, Any]
 
 # Where interpolation is tried in a cell, as shares of its width and height: at its four corners,
 # its centre, and the middles of its top and left sides.
@@ -77,7 +82,7 @@ class TiePoints:
     widest
         The widest spacing to use, a power of two.
     memo
-        A dictionary that keeps what was found, for later tie points between the same two grids.
+        A cache that is shared with other `TiePoints` between the same two grids.
 
     Attributes
     ----------
@@ -109,7 +114,7 @@ class TiePoints:
         self._columns_per_turn = _columns_per_turn(source)
         self.wraps = (
             self._columns_per_turn is not None
-            and abs(self._columns_per_turn - source.shape[1]) < 0.01
+            and abs(self._columns_per_turn - source.shape[1]) < WRAP_TOLERANCE
         )
         self._tables: dict[tuple[Window, int], NDArray[np.int32]] = {}  # by region and reach
         self._table_bytes_left = MAX_CACHED_TABLE_BYTES
@@ -167,15 +172,17 @@ class TiePoints:
 
         while spacing > 1 and len(rows):
             badness, may_touch = self._try_cells(cols, rows, spacing)
-            if spacing <= widest and badness.max() <= 1:
+            if spacing <= widest and badness.max() <= 1:  # every cell is good enough
                 break
             if isinstance(self._source, Swath) and spacing > widest:
                 kept = np.flatnonzero(may_touch)
             else:
                 kept = np.argsort(-badness, kind="stable")[:WORST_CELLS_KEPT]
             spacing //= 2
+            # Each cell that is kept gives its four quarters to the next round.
             cols = np.minimum((cols[kept] + _TRIAL_U[:4] * spacing).ravel(), width - 1)
             rows = np.minimum((rows[kept] + _TRIAL_V[:4] * spacing).ravel(), height - 1)
+        # With no cell left to try, no spacing is known to be safe, so every pixel is exact.
         return spacing if len(rows) else 1
 
     def _try_cells(
@@ -249,7 +256,7 @@ class TiePoints:
         is_used = self._touches_source(low, high)
         table = np.zeros((*cells.shape, CELL_WORDS), "i4")
         if not is_used.any():
-            table[..., :2] = NOWHERE
+            table[..., :2] = NOWHERE  # the origins
             return EMPTY_WINDOW, table
 
         source_height, source_width = self._source.shape
@@ -267,6 +274,7 @@ class TiePoints:
             readable = Window(0, col, source_height, width)
         window = Window(row, col, height, width).overlap(readable)
 
+        # Fill in the words of each cell, as the head of this module lists them.
         for axis, window_start in enumerate((window.col, window.row)):
             origins_in_window = np.clip(origins[axis] - window_start, NOWHERE, -NOWHERE)
             table[..., axis] = np.where(is_used, origins_in_window, NOWHERE)

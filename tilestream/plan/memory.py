@@ -38,6 +38,7 @@ MAX_BUFFER_BYTES = 2**31 - 1  # kernels index their buffers with 32-bit integers
 ROUNDED_FROM = 1 << 20
 # For all the copies of a pass's totals, which must all be downloaded to be joined.
 MAX_TOTALS_BYTES = 128 << 20
+TOTALS_BUDGET_DIVISOR = 8  # they also take at most an eighth of the budget
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class Layout:
         largest_region = self.tiles.largest.grown(array.margin)
         block_side = self.side
 
-        if tile_input.ties and tile_input.table:
+        if tile_input.ties and tile_input.table:  # it is gathered from another grid
             cells = self._find_gathered_windows(tile_input)
             # Blocks are about as large as the window under a tile.
             block_side = power_of_two_up_to(int(cells**0.5))
@@ -167,7 +168,7 @@ class Layout:
             lattice_cols = largest_region.width // tile_input.ties.spacing + 2
             self.sizes[tile_input.table] = lattice_rows * lattice_cols * CELL_WORDS * INT.itemsize
             self.sizes[array] = size
-        elif array.margin:
+        elif array.margin:  # on the product's grid, but put together from several blocks
             height = min(largest_region.height, self.grid.shape[0])
             width = min(largest_region.width, self.grid.shape[1])
             self.sizes[array] = height * width * array.dtype.itemsize + SLACK
@@ -201,7 +202,7 @@ class Layout:
 
     def _most_blocks(self, tile_input: TileInput) -> int:
         """Return the most blocks of an input that any one tile needs."""
-        if tile_input.array not in self.sizes:
+        if tile_input.array not in self.sizes:  # it has no buffer, since it is just one block
             return 1
         most = 0
         for tile in self.tiles:
@@ -232,7 +233,9 @@ class Layout:
         Together they take at most an eighth of the budget, unless a single copy is larger.
         """
         sizes = [SLOT_BYTES * reduction.slots for reduction in scene_pass.reductions] or [1]
-        within_budget = min(self.limits.budget // 8, MAX_TOTALS_BYTES) // sum(sizes)
+        within_budget = min(self.limits.budget // TOTALS_BUDGET_DIVISOR, MAX_TOTALS_BYTES) // sum(
+            sizes
+        )
         within_buffer = self.limits.largest_buffer // max(sizes)
         most = min(self.limits.copies, within_budget, within_buffer)
         return power_of_two_up_to(max(most, 1))
@@ -262,7 +265,7 @@ class Layout:
 
     def parts(self, tile_input: TileInput, tile: Index) -> Sequence[BlockPart]:
         """Return the parts of blocks from which a tile's input is put together."""
-        if tile_input.array not in self.sizes:
+        if tile_input.array not in self.sizes:  # it has no buffer, since it is just one block
             return [BlockPart(tile, self.tiles[tile], shift=0)]
         return block_parts(self.window(tile_input, tile), self._blocks[tile_input.read])
 
@@ -287,8 +290,10 @@ def fit_layout(grid: Geometry, program: Program, tile: int | None, limits: Limit
         if layout.fits(TILES_AT_ONCE if should_overlap else 1):
             return layout
 
+        # A side beyond that of the grid changes nothing, so the next try starts below both.
         side_in_effect = min(side, max(grid.shape))
         side = power_of_two_up_to(side_in_effect - 1)
+        # Halving the side would make four times as many tiles.
         if side < SMALLEST_TILE or 4 * len(layout.tiles) > MAX_TILES:
             need = format_size(layout.pass_bytes + layout.tile_bytes)
             raise InputError(

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from tilestream.geometry.tie_points import Memo
 from tilestream.model.grid import Window
 from tilestream.model.layer import Layer
 from tilestream.model.units import format_size
@@ -13,6 +12,7 @@ from tilestream.plan.graph import Graph, Read, pixel_calls_in
 from tilestream.plan.memory import Layout, Limits, fit_layout
 from tilestream.plan.schedule.launches import Launch, Pass, label_of
 from tilestream.plan.schedule.passes import split_into_passes
+from tilestream.plan.schedule.tile_inputs import MemosByRaster
 
 
 @dataclass(frozen=True)
@@ -33,13 +33,13 @@ class Plan:
         if len(self.program.passes) > 1:
             return self
         layout = Layout(self.layout.grid, self.program, self.layout.side, self.layout.limits, area)
-        if not layout.fits(1):
+        if not layout.fits(tiles=1):
             return self
         return replace(self, layout=layout)
 
 
 def make_plan(
-    graph: Graph, packed: bool, tile: int | None, limits: Limits, memo: Memo | None = None
+    graph: Graph, packed: bool, tile: int | None, limits: Limits, memo: MemosByRaster | None = None
 ) -> Plan:
     """Plan a run: schedule its graph, write its program, and fit that into memory.
 
@@ -54,7 +54,7 @@ def make_plan(
     limits
         The memory that the run may use.
     memo
-        A dictionary that keeps what is slow to find about tie points. Passing the one from an
+        A cache of what is slow to find about tie points. Passing the one from an
         earlier plan of the same scene makes planning quicker.
     """
     if memo is None:

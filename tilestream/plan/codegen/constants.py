@@ -67,6 +67,7 @@ class ConstantBuffer:
         zero = _zero_count(band)
         offset = band.offset + zero * band.scale
         nodata_values = [float(value) for value in band.stored_nodata]
+        # The device has room for two no-data values. NaN, which equals nothing, fills the rest.
         nodata, other_nodata = [*nodata_values, np.nan, np.nan][:2]
         low, high = _value_limits(band, valid)
         saturation = np.nan if band.saturation is None else band.saturation

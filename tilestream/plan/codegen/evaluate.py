@@ -38,7 +38,7 @@ from tilestream.plan.graph import (
     number_of,
     same_launch_arguments,
 )
-from tilestream.plan.schedule.launches import Launch, Pass
+from tilestream.plan.schedule.launches import InputKey, Launch, Pass
 from tilestream.plan.schedule.tile_inputs import raster_accesses
 
 
@@ -126,7 +126,7 @@ class Evaluator:
                 self.values[node] = f"(float)({ROW if node.axis == 'row' else COLUMN})"
             elif isinstance(node, Read):
                 levels[node] = 0
-            else:
+            else:  # the result of a call
                 arguments = same_launch_arguments(node.call)
                 below = [levels[argument] for argument in arguments if argument in levels]
                 levels[node] = max(below, default=-1) + 1
@@ -143,6 +143,7 @@ class Evaluator:
                     self._evaluate_read(node)
                     continue
                 assert isinstance(node, Result)
+                # One call gives all its results at once, so a later one has its value already.
                 if node not in self.values and node.call not in gathers:
                     self._evaluate_call(node.call)
 
@@ -159,7 +160,7 @@ class Evaluator:
             return
         legend = self._argument(call, "legend", "table")
         is_wanted = f"!({self.is_masked})" if self._launch.is_final else "1"
-        tile_input = self._pass.tile_inputs[land_cover, True]
+        tile_input = self._pass.tile_inputs[InputKey(land_cover, is_gathered=True)]
         self._class_areas[call] = write_class_areas(self.code, tile_input, legend, is_wanted)
 
     def _evaluate_read(self, read: Read) -> None:
@@ -206,17 +207,17 @@ class Evaluator:
         arguments = []
         rasters = []
         for name, ctype in call.signature.arguments.items():
-            if name in call.arguments:
+            if name in call.arguments:  # an input or a parameter
                 argument = self._argument(call, name, ctype)
                 if ctype == "raster":
                     rasters.append(argument)
             elif name == BAND_COUNT_ARGUMENT:
                 argument = str(call.bands)
-            elif _gives_array(call, name):
+            elif _gives_array(call, name):  # a result for each band, which the function fills in
                 unset = ["NAN" for _ in range(max(call.bands, 1))]
                 variables[name] = code.local_array(name, "float", unset)
                 argument = variables[name]
-            else:
+            else:  # a single result, which the function sets through a pointer
                 initial = "NAN" if ctype == "float*" else "0"
                 variables[name] = code.local(name, initial, ctype.removesuffix("*"))
                 argument = f"&{variables[name]}"
@@ -224,7 +225,7 @@ class Evaluator:
 
         function = call.kernel.name
         guard = ""
-        if call in self._class_areas:
+        if call in self._class_areas:  # only the kernel's second half is left to call
             function = self._class_areas[call].function
             arguments = self._class_areas[call].arguments + arguments
         elif rasters and self._launch.is_final:
@@ -264,6 +265,7 @@ class Evaluator:
             return code.uniform(name, f"ts_table_at(words, {position})", "table")
 
         number = number_of(node)
+        # A static parameter is compiled in as a literal.
         if isinstance(parameter, Parameter) and parameter.static and number is not None:
             return str(int(number)) if ctype == "int" else c_float(number)
 
@@ -276,11 +278,12 @@ class Evaluator:
         if ctype == "window":
             return self._window(call, name, node)
 
+        # An integer parameter is always a constant, and must not pass through a float.
         if ctype.startswith("int"):
             values = [code.int_constant(name, int(number_of(item) or 0)) for item in nodes]
         else:
             values = [self.values[item] for item in nodes]
-        if ctype.endswith("*"):
+        if ctype.endswith("*"):  # a value for each band
             return code.local_array(name, ctype.removesuffix("*"), values)
         return values[0]
 

@@ -101,6 +101,7 @@ def _write_final_launch(evaluator: Evaluator, scene_pass: Pass, layers: Sequence
     # The QA band masks the whole run, so there are no values, and its flags are the only ones.
     with code.block("else"), code.pixel_loop():
         for layer in layers:
+            # The only layer that declares no fill value is `quality`.
             stored = _no_data(layer.dtype) if layer.masks else evaluator.qa
             code.store(scene_pass.outputs[layer.name], stored)
 
@@ -129,7 +130,7 @@ def _save(evaluator: Evaluator, scene_pass: Pass) -> None:
             if not scene_pass.saves_masked_pixels:
                 # A masked pixel must come out the same here as in a run that is skipped.
                 value = code.local("saved", f"{evaluator.is_masked} ? NAN : {value}")
-            if array.dtype != FLOAT:
+            if array.dtype != FLOAT:  # classes and small integers, as int16 without scaling
                 value = f"ts_pack({value}, 0, 1, false)"
             code.store(array, value)
 
@@ -196,5 +197,6 @@ def _pack(evaluator: Evaluator, scene_pass: Pass, layers: Sequence[Layer]) -> No
 
         is_blank = code.local("blank", f"{flags} & {evaluator.mask}", "bool")
         for layer in layers:
+            # The only layer that declares no fill value is `quality`, which stores the flags.
             stored = stored_form(layer, values[layer.name], is_blank) if layer.masks else flags
             code.store(scene_pass.outputs[layer.name], stored)

@@ -21,6 +21,7 @@ from tilestream.plan.codegen.builder import c_float
 from tilestream.plan.graph import Graph
 
 _FLOAT_RANGE = (-3e38, 3e38)  # a little within what float32 holds
+_INT16_LIMIT = 2**15
 _MOST_STEPS = 32767.25  # from the offset; a value that is further away might not round into int16
 
 
@@ -75,6 +76,7 @@ def value_layer(grid: Geometry, output: Output, packed: bool, has_quality: bool 
     low, high = output.range
     step = output.step or _round_step((high - low) / PACKED_STEPS)
     fits_around_zero = max(-low, high) <= step * PACKED_STEPS / 2
+    # If an offset is needed, it is the middle of the range, in whole steps.
     offset = 0.0 if fits_around_zero else round((low + high) / 2 / step) * step
     attributes["scale_factor"] = float(step)
     attributes["add_offset"] = float(offset)
@@ -100,7 +102,7 @@ def variable_layer(grid: Geometry, variable: Variable, packed: bool) -> Layer:
         return Layer(name, grid, np.dtype("u2"), BIT["fill"], attributes, masks=False)
 
     codes = attributes.get("flag_values")
-    has_int16_codes = codes is not None and all(abs(code) < 2**15 for code in codes)
+    has_int16_codes = codes is not None and all(abs(code) < _INT16_LIMIT for code in codes)
     if has_int16_codes or (packed and "scale_factor" in attributes):
         return Layer(name, grid, np.dtype("i2"), PACKED_FILL, attributes)
 
@@ -134,7 +136,7 @@ def checked_form(layer: Layer, value: str, valid: Span | None = None) -> str:
     A value outside `valid` becomes no-data. So does one that the packing cannot hold, so that it
     never wraps round. A layer of flags stores the value as an integer, and its fill for NaN.
     """
-    if not layer.masks:
+    if not layer.masks:  # a layer of flags
         return f"isnan({value}) ? {int(layer.fill)} : (int){value}"
 
     low, high = valid or _FLOAT_RANGE

@@ -113,7 +113,7 @@ class _Accumulator:
                 if total.combine == "sum":
                     code.line(f"{low} += {term}, {high} += {term} >> 16;")
                     addends.append(f"ts_run_sum({low}, {high})")
-                else:
+                else:  # an extreme, whose largest key is kept
                     code.line(f"{low} = max({low}, (uint){term});")
                     addends.append(low)
         with code.block(f"if ({count})"):
@@ -233,9 +233,9 @@ def finish_reduction(
         with np.errstate(all="ignore"):
             outputs = kernel.finish(totals, call.parameters(statistics))
         results = _as_statistics(call, outputs)
-    except TilestreamError:
+    except TilestreamError:  # the kernel's own message is meant for the user
         raise
-    except Exception as error:
+    except Exception as error:  # a plugin's code may raise anything
         raise InputError(f"finish of the kernel {kernel.name} failed: {error!r}") from error
     return results, outputs.get("warning")
 

@@ -19,7 +19,7 @@ from tilestream.model.scene import LOWEST_SUN
 from tilestream.model.swath import Geometry
 from tilestream.plan.codegen.builder import KernelBuilder, c_float, c_type
 from tilestream.plan.graph import QaMask, Read, ReliefDisplacement
-from tilestream.plan.schedule.launches import Pass
+from tilestream.plan.schedule.launches import InputKey, Pass
 
 # The pixel's place on the product's grid. Beyond the region, a run repeats the last column.
 COLUMN = "region.s1 + min(x + (int)i, region.s3 - 1)"
@@ -60,7 +60,7 @@ class Unpacker:
     def place(self, read: Read) -> str:
         """Place the pixel on a gathered raster, and return the `raster` for a gather kernel."""
         code = self._code
-        tile_input = self._inputs[read, True]
+        tile_input = self._inputs[InputKey(read, is_gathered=True)]
         assert tile_input.ties and tile_input.table
         data = code.buffer(tile_input.array)
         ties = code.buffer(tile_input.table)
@@ -71,7 +71,7 @@ class Unpacker:
         position = f"{ties}, {ties}_at, {shift}, {COLUMN}, {ROW}"
         raster = code.local(read.name, f"ts_place({cells}, {position})", "raster")
         if read.sun:
-            elevation = code.buffer(self._inputs[read.sun, True].array)
+            elevation = code.buffer(self._inputs[InputKey(read.sun, is_gathered=True)].array)
             code.line(f"ts_light(&{raster}, {elevation}, {self._sun_arguments(read)});")
         if read.relief:
             self._displace(raster, read.relief)
@@ -89,12 +89,12 @@ class Unpacker:
 
     def _sun_arguments(self, read: Read) -> str:
         """Return the last arguments of `ts_under_sun`: a calibration and the lowest sun."""
-        calibration = self._code.calibration(read.counts.band, None)
+        calibration = self._code.calibration(read.counts.band, valid=None)
         return f"{calibration}, {c_float(LOWEST_SUN)}"
 
     def _stored(self, read: Read) -> str:
         """Return the pixel's stored value of a raster that is on the product's grid."""
-        return self._code.element(self._inputs[read, False].array)
+        return self._code.element(self._inputs[InputKey(read, is_gathered=False)].array)
 
     def unpack(self, read: Read) -> Unpacked:
         """Read a raster's value at the pixel, which is NaN where it has none."""
@@ -111,7 +111,7 @@ class Unpacker:
             # Where resampling gives a value, the pixel's own cell can only flag it as saturated.
             raised = f"ts_flags_at({raster}) & (isnan({value}) ? ~0u : TS_SATURATED)"
             flags = code.local("found", raised, "uint")
-        else:
+        else:  # the raster is on the product's grid
             flags = code.local("found", "0", "uint")
             stored = self._stored(read)
             if read.sun:
@@ -120,7 +120,7 @@ class Unpacker:
             calibration = code.calibration(read.band, read.valid)
             value = code.local(read.name, f"ts_unpack({stored}, {calibration}, &{flags})")
 
-        if read.qa_mask:
+        if read.qa_mask:  # the band is of another scene, which has clouds of its own
             is_masked = f"{self.decode_qa(read.qa_mask)} & (TS_FILL | TS_CLOUD | TS_SHADOW)"
             code.line(f"if ({is_masked}) {value} = NAN, {flags} = TS_MISSING_INPUT;")
         return Unpacked(value, flags)
@@ -135,7 +135,7 @@ class Unpacker:
         else:
             flags = code.local("found", "0", "uint")
             stored = self._stored(read)
-            code.line(f"ts_unpack({stored}, {code.calibration(read.band, None)}, &{flags});")
+            code.line(f"ts_unpack({stored}, {code.calibration(read.band, valid=None)}, &{flags});")
             word = code.local("bits", f"{flags} ? 0 : (int){stored}", "int")
         return Unpacked(word, flags)
 
@@ -146,7 +146,7 @@ class Unpacker:
 
             marks |= (((bits >> 3) & 1) >= 1) & (((bits >> 3) & 1) <= 1) ? TS_CLOUD : 0;
         """
-        if qa.rules is None:
+        if qa.rules is None:  # the band holds the bits of `quality` already
             return self._stored(qa.read)
         word, is_missing = self._unpack_bits(qa.read)
         flags = self._code.local("marks", f"{is_missing} ? TS_FILL : 0", "uint")

@@ -19,6 +19,9 @@ private memory, and only the observations and the finished arrays pass through d
 
 A median or a percentile needs all the values at once. For those, the loop writes each pixel's
 *series* to scratch memory, where it is then sorted.
+
+A *piece* is one observation's part of the stack, and its *rivals* are the other pieces of the same
+overpass. A *fold* is one stack kernel, applied along time to one variable.
 """
 
 from collections.abc import Mapping
@@ -79,7 +82,7 @@ class _CompositeWriter:
         self._pieces = self.code.buffer(PIECES)
         self._piece_count = f"{self._pieces}_at.s2"
         self._calibrations = {
-            name: self.code.calibration(band_of(layer), None)
+            name: self.code.calibration(band_of(layer), valid=None)
             for name, layer in composite.inputs.layers.items()
         }
         # The C variables of the counts, by the name of the array that stores each.

@@ -236,7 +236,7 @@ class Composite:
         """Return the fold that gives a reducer's output for a variable, and add it if it is new."""
         parameters = dict(chosen.parameters)
         for name, value in chosen.parameters.items():
-            if value is None:
+            if value is None:  # it stands for this variable's class codes
                 parameters[name] = _class_codes(variable, chosen)
 
         for fold in self.folds:
@@ -294,13 +294,14 @@ def _suitable_reducers(
     Classes and flags cannot be averaged, so they take only reducers that pick one observation.
     Classes get the mode in place of all the others.
     """
-    if not variable.stored:
+    if not variable.stored:  # it is there only to serve a reducer
         return []
     if variable.kind == "values":
         return [chosen for chosen in reducers if chosen.name != "mode"]
     if variable.kind == "flags":
         return [chosen for chosen in reducers if chosen.name == "best"]
 
+    # The variable holds classes.
     suitable = [chosen for chosen in reducers if chosen.name in ("best", "latest")]
     if len(suitable) < len(reducers):
         suitable.append(mode)

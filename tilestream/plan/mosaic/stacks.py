@@ -2,10 +2,13 @@
 
 A *stack* is every observation of one window, in a single buffer. Usually that window is all that
 the observations cover of a chunk. If they are too many for that, it is halved until they fit.
+
+A *piece* is the part of one observation that lies in the window. A *series* is all of one pixel's
+values of a variable, which a reducer such as the median must sort.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,7 +54,7 @@ class Stack:
 
     step: int  # the period's step in the mosaic's calendar
     window: Window
-    # The pieces within the window, in order of time, with the byte at which each starts.
+    # The byte of the buffer at which each piece starts. The pieces are in order of time.
     starts: Mapping[Piece, int]
     # The pieces that are read lie in this many bytes from the start, and go up in one transfer.
     read_bytes: int
@@ -61,9 +64,14 @@ class Stack:
     # Where work-items take rows, how many of them have room for series of their own.
     copies: int
 
+    @property
+    def pieces(self) -> Collection[Piece]:
+        """The pieces within the window, in order of time."""
+        return self.starts.keys()
+
     def table(self) -> NDArray[np.int32]:
         """Return the table of pieces that the composite kernel takes, with a row for each."""
-        table = np.empty((len(self.starts), PIECE_WORDS), "i4")
+        table = np.empty((len(self.pieces), PIECE_WORDS), "i4")
         overpasses: defaultdict[str, list[int]] = defaultdict(list)
         for number, (piece, start) in enumerate(self.starts.items()):
             table[number, :_TIME] = [*piece.window, start, number]
@@ -73,7 +81,7 @@ class Stack:
         # The pieces of an overpass form a ring. Any other piece points to itself.
         for numbers in overpasses.values():
             table[numbers, _NEXT_IN_OVERPASS] = np.roll(numbers, -1)
-        times = np.array([piece.time for piece in self.starts], "f4")
+        times = np.array([piece.time for piece in self.pieces], "f4")
         table[:, _TIME] = times.view("i4")
         return table
 
@@ -97,14 +105,14 @@ class StackPlanner:
 
         # Each piece is a bundle of the variables. Those that are read come first in the buffer.
         # Runs are read whole, so there is slack at both ends.
-        starts = dict.fromkeys(within, 0)
+        offsets = dict.fromkeys(within, 0)
         end = memory.SLACK
         read_bytes = 0
         for piece in sorted(within, key=lambda piece: piece.read is None):
             # An array can be the target of a copy only if it starts at a whole number of its rows.
             row_bytes = _WORD_BYTES * piece.window.width
-            starts[piece] = (end + row_bytes - 1) // row_bytes * row_bytes
-            end = starts[piece] + piece.window.size * self._composite.inputs.pixel_bytes
+            offsets[piece] = (end + row_bytes - 1) // row_bytes * row_bytes
+            end = offsets[piece] + piece.window.size * self._composite.inputs.pixel_bytes
             if piece.read:
                 read_bytes = end
         size = rounded_size(end + memory.SLACK)
@@ -118,7 +126,7 @@ class StackPlanner:
             rounded_size(max(needed, _WORD_BYTES))  # no buffer may be empty
             for needed in (table_bytes, series_bytes, result_bytes)
         ]
-        return Stack(step, window, starts, read_bytes, size, work_sizes, copies)
+        return Stack(step, window, offsets, read_bytes, size, work_sizes, copies)
 
     def fits(self, stack: Stack) -> bool:
         """Return whether the device allows a stack's buffers, within half of the budget."""
@@ -134,7 +142,7 @@ class StackPlanner:
         stack = self.stack(step, window, pieces)
         cuts = _strip_boundaries(window)
         is_large = stack.size > USUAL_STACK_BYTES and len(cuts) > 0
-        if not stack.starts or (self.fits(stack) and not is_large):
+        if not stack.pieces or (self.fits(stack) and not is_large):
             yield stack
             return
 
@@ -143,13 +151,13 @@ class StackPlanner:
         elif window.height > 1 or window.width > RUN:
             halves = window.halves(across=window.height == 1)
         else:
-            need = 2 * (stack.size + sum(stack.work_sizes))
+            need = 2 * (stack.size + sum(stack.work_sizes))  # a stack gets half of the budget
             raise InputError(
-                f"memory={format_size(self._limits.budget)} is too small: with {len(stack.starts)} "
+                f"memory={format_size(self._limits.budget)} is too small: with {len(stack.pieces)} "
                 f"scenes in a period, even a row of {window.width} pixels needs {format_size(need)}"
             )
         for half in halves:
-            yield from self.stacks(step, half, list(stack.starts))
+            yield from self.stacks(step, half, list(stack.pieces))
 
 
 def _strip_boundaries(window: Window) -> range:

@@ -38,6 +38,7 @@ WIDEST_WINDOW = 2400
 # A scene too wide for a panel of this size takes several, and the blocks at their edges are made
 # twice.
 USUAL_PANEL_BYTES = 176 << 20
+MAX_RESTRICTED_SHARE = 0.9  # blocks are cut to the needed area only if it is less of them than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +141,7 @@ class WarpPlan:
     limits
         The memory of the whole run, of which a panel takes a share.
     memo
-        What earlier plans have found about the tie points between the same two grids.
+        A cache of what earlier plans have found about the tie points between the same two grids.
     """
 
     def __init__(
@@ -155,7 +156,9 @@ class WarpPlan:
         self.source = source
         self.warped = target.warped
         within = bounding_window(target.footprint)
-        self.ties = TiePoints(target.grid, source.grid, source.name, within, WIDEST_SPACING, memo)
+        self.ties = TiePoints(
+            target.grid, source.grid, source.name, within=within, widest=WIDEST_SPACING, memo=memo
+        )
         self.code = write_warp(variables, target.warped, self.ties.spacing)
 
         self._limits = limits
@@ -176,6 +179,8 @@ class WarpPlan:
         on_scene = [patch for patch in patches if patch.window.size]
         self.panels: list[Panel] = []
         if on_scene:
+            # The area that is needed is known only if the whole footprint is made now, and is one
+            # rectangle only if it cannot cross the seam.
             if target.windows == target.footprint and not self.ties.wraps:
                 self._restrict_source(bounding_window(patch.window for patch in on_scene))
             self.panels += self._fit_panels(on_scene)
@@ -196,7 +201,7 @@ class WarpPlan:
 
     def table(self, patch: Patch, panel: Panel) -> NDArray[np.int32]:
         """Return a patch's tie points, with their cells counted from the corner of its panel."""
-        if patch.table is None:
+        if patch.table is None:  # there was no room to keep it, so it is found again
             _, table = self.ties.locate(patch.region, self._reach)
         else:
             table = patch.table.copy()
@@ -248,14 +253,14 @@ class WarpPlan:
         patch = Patch(region, window, table)
         if window.size:
             needed = self._needed_bytes(self._panel_for([patch]))
-        else:
+        else:  # off the scene, a patch needs no panel
             needed = sum(self.sizes(patch))
         if needed <= self._panel_budget:
             self._table_bytes += table.nbytes
             if self._table_bytes > MAX_KEPT_TABLE_BYTES:
                 patch = replace(patch, table=None)
             yield patch
-        elif cells.size > 1:
+        elif cells.size > 1:  # a single cell of the lattice cannot be halved
             yield from self._fit_halves(region)
         else:
             raise InputError(
@@ -328,6 +333,6 @@ class WarpPlan:
         """Cut the scene's blocks at the edges of the area that is needed, if that saves a tenth."""
         blocks = self.source.blocks
         in_whole_blocks = sum(blocks[index].size for index in blocks.covering(area))
-        if area.size < 0.9 * in_whole_blocks:
+        if area.size < MAX_RESTRICTED_SHARE * in_whole_blocks:
             self.source = self.source.restricted_to(area)
             self._blocks_by_window.clear()

@@ -126,7 +126,7 @@ class _WarpWriter:
         for name, variable in variables.items():
             array = DeviceArray(name, variable.band.raster.dtype)
             data = self.code.buffer(array)
-            calibration = self.code.calibration(variable.band, None)
+            calibration = self.code.calibration(variable.band, valid=None)
             self.panel[name] = array
             self._cells[name] = f"{data}, TS_{c_type(array.dtype)}, {data}_at, {calibration}"
 

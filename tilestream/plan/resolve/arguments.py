@@ -62,13 +62,13 @@ def bind(instance: StepInstance, bound: BoundRecipe, find_value: FindValue) -> B
 
     arguments: Arguments = {}
     for item in kernel.inputs:
-        arguments[item.name] = _argument(item, instance, bound, {}, find_value)
+        arguments[item.name] = _argument(item, instance, bound, published={}, find_value=find_value)
     published = _published_parameters(instance, bound)
     for spec in kernel.parameters:
         arguments[spec.name] = _argument(spec, instance, bound, published.values, find_value)
 
     call = _checked_call(kernel, signature, arguments)
-    parameters = call.parameters({})
+    parameters = call.parameters(statistics={})
     if isinstance(kernel, WindowKernel):
         call = _with_halo(call, kernel)
     if kernel.prepare:
@@ -99,12 +99,16 @@ def _argument(
     whatever has the argument's own name.
     """
     taken = instance.step.takes.get(spec.name)
+    # A published value serves unless the step or the user gives another.
     if taken is None and spec.name in published and spec.name not in bound.settings:
         return tuple(map(Constant.of, published[spec.name]))
+    # A list in the step has a number for each band, unless the argument is a table.
     if isinstance(taken, list) and taken and not isinstance(spec, Table):
         return tuple(map(Constant.of, taken))
+    # A single number, or a whole table.
     if taken is not None and not isinstance(taken, str):
         return (Constant.of(taken),)
+    # Otherwise it is a name, or a template that gives a name for each band.
     names = bound.require(taken or spec.name, instance.role)
     return tuple(find_value(name, spec) for name in names)
 
@@ -127,7 +131,7 @@ def _published_parameters(instance: StepInstance, bound: BoundRecipe) -> _Publis
                 f"{kernel.name} has no coefficients ({', '.join(missing)}) for {whose}; {instead}"
                 f"name a set or a file with --set {kernel.name}_coefficients=..."
             )
-        return _Published(values, record, [])
+        return _Published(values, record, warnings=[])
 
     name, coefficients = named_set
     rows = [coefficients.for_band(role) for role in roles or [""]]
@@ -209,7 +213,7 @@ def _with_halo(call: Call, kernel: WindowKernel) -> Call:
     One that depends only on static parameters is the same for every scene, and is compiled in. To
     find out, the kernel's function is first offered those alone.
     """
-    parameters = call.parameters({})
+    parameters = call.parameters(statistics={})
     static = {
         spec.name: parameters[spec.name]
         for spec in kernel.parameters
@@ -219,7 +223,7 @@ def _with_halo(call: Call, kernel: WindowKernel) -> Call:
     if callable(kernel.halo):
         try:
             halo = Margin.of(kernel.halo(static))
-        except KeyError:
+        except KeyError:  # it asked for a parameter that is not static
             halo = Margin.of(kernel.halo(parameters))
             halo_varies = True
     else:
@@ -245,7 +249,7 @@ def _with_prepared(call: Call, prepared: Mapping[str, Any]) -> Call:
 
 def _with_bins(call: Call, kernel: ReduceKernel) -> Call:
     """Return the call with the number of bins of its totals."""
-    bins = kernel.bins(call.parameters({})) if callable(kernel.bins) else kernel.bins
+    bins = kernel.bins(call.parameters(statistics={})) if callable(kernel.bins) else kernel.bins
     if not 1 <= bins <= MAX_BINS:
         raise InputError(f"{kernel.name} needs {bins} bins; the limit is {MAX_BINS}")
     return replace(call, bins=int(bins))

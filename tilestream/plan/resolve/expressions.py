@@ -96,6 +96,7 @@ class _FunctionWriter:
                 template = _POWERS[exponent.value]
                 arguments = (base,)
         operands = [self.write(argument) for argument in arguments]
+        # C's min and max take two operands, so more are combined in pairs.
         while term.operation in ("min", "max") and len(operands) > 2:
             first_two = self._add_line(template, operands[:2])
             operands = [first_two, *operands[2:]]

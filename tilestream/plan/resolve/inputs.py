@@ -46,7 +46,8 @@ POSITIONS = {"grid_row": Position("row"), "grid_column": Position("column")}
 FACTS = (DAY, *POSITIONS, *grid_metrics.NAMES)
 # How a product's `quality` masks it, where it serves as another scene.
 _QUALITY_RULES = tuple(
-    Rule(flag, CORE_FLAGS.index(flag), 1, 1, 1) for flag in ("fill", "cloud", "shadow")
+    Rule(flag, first=CORE_FLAGS.index(flag), width=1, low=1, high=1)
+    for flag in ("fill", "cloud", "shadow")
 )
 
 
@@ -90,7 +91,7 @@ class Inputs:
         rectification = placement.rectification
         if rectification and rectification.has_dem:
             declared = bound.inputs.get("dem") or RecipeInput(units="m", range=HEIGHTS)
-            self.dem = self.setting("dem", declared, None)
+            self.dem = self.setting("dem", declared, spec=None)
             if isinstance(self.dem, Read):
                 self._relief = rectification.relief(self.dem, guess.consult())
 
@@ -160,16 +161,17 @@ class Inputs:
         return Read(name, band, resampling, valid=declared.range, units=declared.units)
 
     def _sun(self, band: Band, other: str | None = None) -> Read | None:
-        """Return the sun's elevation over a sunlit band of the scene, or of the `other` one.
+        """Return the sun's elevation over a band, or None unless the band is sun-corrected.
 
-        The bands of a scene share one read of it, so that it is uploaded once.
+        `other` is the setting that names the band's scene, or None for the scene itself. The
+        bands of a scene share one read of the elevation, so that it is uploaded once.
         """
         if not isinstance(band.raster, SunCorrectedRaster):
             return None
         elevation = band.raster.elevation
         name = f"the sun over {other or 'the scene'}, from {elevation.name}"
         shared = other is not None and not is_dated(self._settings[other])
-        read = Read(name, Band(elevation, band.grid), None, shared=shared)
+        read = Read(name, Band(elevation, band.grid), resampling=None, shared=shared)
         return self._suns.setdefault((name, band.grid), read)
 
     # The scene's flags
@@ -184,6 +186,7 @@ class Inputs:
 
     def field(self, name: str) -> Read | None:
         """Return a field of a band of flags, such as `qa_cloud_state`; None for another name."""
+        # The longest role goes first, since one role may begin with another.
         for role in sorted(self._scene.bands, key=len, reverse=True):
             band = self._scene.bands[role]
             holds_flags = bool(band.flag_scheme) or role == "qa"
@@ -193,7 +196,7 @@ class Inputs:
             fields = self._own_layout(role, band).fields
             if field not in fields:
                 raise unknown(f"field of {role}", field, fields)
-            if role != "qa":
+            if role != "qa":  # the QA band has no say in the product's grid
                 self.scene_bands.append(band)
             return replace(self._read_bits(name, band), bits=fields[field], relief=self._relief)
         return None
@@ -211,7 +214,7 @@ class Inputs:
         bits = replace(band, scale=1.0, offset=0.0, nodata=nodata[:MAX_NODATA_VALUES])
         return Read(name, bits, find_resamplers(self._registry, "nearest"))
 
-    # Facts
+    # Facts: the scene's constants and date, and the measures of the product's grid
 
     def fact(self, name: str) -> Node | None:
         """Return one of the scene's constants or of FACTS; None if it has none of this name."""
@@ -260,7 +263,7 @@ class Inputs:
             if not scene.datetime:
                 raise InputError(f"{scene.id} has no date; give it with --set {name}=YYYY-MM-DD")
             return Constant.of(day_number(f"the datetime of {scene.id}", scene.datetime))
-        number = as_number(other, setting, "1")
+        number = as_number(other, setting, units="1")
         if number is not None:
             return Constant(number)
         return self._band_of_other_scene(name, other, role)
@@ -271,7 +274,7 @@ class Inputs:
         scene = self._ancillary.scene(other, setting)
         needs_surface = "surface_reflectance" in (*self._scene.constants, *self._bound.inputs)
         band_name = _matching_band(other, scene, role, needs_surface)
-        if not band_name:
+        if not band_name:  # the scene is a single raster, which can stand for only one band
             if other in self._single_rasters:
                 raise InputError(f"{other}: {scene.id} is one raster, but several bands are needed")
             self._single_rasters.add(other)
@@ -302,7 +305,7 @@ def _table(name: str, setting: Setting, spec: Table) -> Constant:
         return Constant.of(spec.load(str(setting)))
     else:
         items = str(setting).split(",")
-    numbers = [as_number(name, item, None) for item in items]
+    numbers = [as_number(name, item, units=None) for item in items]
     if not numbers or None in numbers:
         raise InputError(f"{name}={setting} is not a list of numbers")
     return Constant.of(numbers)

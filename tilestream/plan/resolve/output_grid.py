@@ -39,7 +39,7 @@ class GridGuess:
 
 
 def coarsest(bands: Iterable[Band]) -> Geometry:
-    """Return the bands' grid with the largest pixels; of several, the one with the most."""
+    """Return the bands' grid with the largest pixels; of equals, the one with most pixels."""
     distinct = list(dict.fromkeys(band.grid for band in bands))
     if len(distinct) == 1:
         return distinct[0]
@@ -103,6 +103,7 @@ class Placement:
         resolution = self._resolution(base, crs, is_rotated)
         if "bounds" in self._settings:
             return grids.grid_from_bounds(crs, resolution, _bounds(self._settings["bounds"]))
+        # Only the resolution changes, so the grid keeps its corner.
         if isinstance(base, Grid) and not (is_rotated or self._crs):
             return _rescaled(base, resolution)
         return grids.snapped_grid(crs, resolution, enclosing_box([lattice_boxes(base, crs)], crs))
@@ -110,9 +111,10 @@ class Placement:
     def _resolution(self, base: Geometry, crs: str, is_rotated: bool) -> float:
         """Return the side of the product's pixels, in the units of `crs`."""
         if "resolution" in self._settings:
-            resolution = as_number("resolution", self._settings["resolution"], None) or 0.0
+            # What is not a number becomes 0, which is refused below.
+            resolution = as_number("resolution", self._settings["resolution"], units=None) or 0.0
         else:
-            metres = float(f"{base.pixel_size:.6g}")
+            metres = float(f"{base.pixel_size:.6g}")  # without the noise of rounding errors
             if is_rotated and self._recipe.rectified_resolution:
                 metres = self._recipe.rectified_resolution
             metres_per_unit = Grid(crs, (1, 0, 0, 0, 1, 0), (1, 1)).pixel_size
@@ -139,7 +141,7 @@ def _named_grid(
         return scene.bands[role].grid
 
     name = "" if isinstance(setting, InMemory) else str(setting).lower()
-    if name in recipe.scenes:
+    if name in recipe.scenes:  # it names the setting of one of the recipe's other scenes
         if name not in settings:
             raise InputError(f"give {name} with --set ({recipe.scenes[name]})")
         setting = settings[name]
@@ -152,7 +154,7 @@ def _named_grid(
 def _bounds(setting: Setting) -> list[float]:
     """Read the edges in a setting. One that is no number becomes 0; the grid checks them later."""
     edges = np.ravel(setting.value) if isinstance(setting, InMemory) else str(setting).split(",")
-    return [as_number("bounds", edge, None) or 0.0 for edge in edges]
+    return [as_number("bounds", edge, units=None) or 0.0 for edge in edges]
 
 
 def _rescaled(grid: Grid, resolution: float) -> Grid:

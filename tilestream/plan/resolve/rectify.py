@@ -20,6 +20,7 @@ HEIGHTS = (-500, 9000)  # metres, unless the recipe gives `dem` a range
 WORST_RESIDUAL = 1  # pixels; a point further off the fit is warned of
 MAX_DISPLACEMENT = 1024  # pixels
 OFF_THE_GRID = -9  # a row or column, for a point that cannot be projected
+_LEAST_WEIGHT = 1e-12  # added to bilinear weights, which at an edge might all be zero
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ def rectify(
 ) -> Rectification:
     """Fit a scene to the setting `control_points`, which are in `crs` or else in the scene's."""
     dem = None
-    if "dem" in settings and as_number("dem", settings["dem"], "m") is None:
+    # A `dem` that is a constant has no relief to fit.
+    if "dem" in settings and as_number("dem", settings["dem"], units="m") is None:
         dem = ancillary.raster("dem", settings["dem"]).in_units("m", "dem")
     points = ancillary.control_points(settings["control_points"])
     nominal = _only_grid(scene)
@@ -97,7 +99,13 @@ def rectify(
         )
     bands = {role: replace(band, grid=fit.grid) for role, band in scene.bands.items()}
     record = _record(points, fit, errors)
-    return Rectification(replace(scene, bands=bands), fit, "dem" in settings, record, warnings)
+    return Rectification(
+        scene=replace(scene, bands=bands),
+        fit=fit,
+        has_dem="dem" in settings,
+        record=record,
+        warnings=warnings,
+    )
 
 
 def _only_grid(scene: Scene) -> Grid:
@@ -192,7 +200,7 @@ def _interpolated_height(dem: Band, row: float, column: float) -> float:
     rows, columns = cells.slices
     row_weights = 1 - abs(np.r_[rows] - row)
     column_weights = 1 - abs(np.r_[columns] - column)
-    weights = np.outer(row_weights, column_weights) + 1e-12  # at an edge, all might be zero
+    weights = np.outer(row_weights, column_weights) + _LEAST_WEIGHT
     heights = dem.values(cells)
     lowest, highest = HEIGHTS
     heights[(heights < lowest) | (heights > highest)] = np.nan  # untagged no-data

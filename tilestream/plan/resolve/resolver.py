@@ -273,9 +273,11 @@ class _Resolver:
         else:
             producer = self._bound.any_producer(name)
             output = producer.output if producer else None
+        # A step's description is used, unless it lacks units and the recipe declares the value.
         if output and (output.units or name not in self._bound.inputs):
             return replace(output, name=name)
 
+        # A field of bit flags is a whole number, as large as its bits allow.
         if isinstance(node, Read) and node.bits:
             return Output(name, units=None, range=(0, (1 << node.bits.width) - 1), step=1)
         declared = self._declared(name)
@@ -301,6 +303,7 @@ class _Resolver:
         plain_name = name.removeprefix(ORIGINAL)
         override = self._bound.producer(plain_name, overrides=True)
         if name != plain_name:
+            # If no step overrides the value, its original is the value itself, and shares its node.
             return (
                 self._find_source(plain_name, spec) if override else self._value(plain_name, spec)
             )
@@ -351,9 +354,9 @@ class _Resolver:
         node: Node
         if not isinstance(default, str):
             node = replace(Constant.of(default), units=declared.units)
-        elif isinstance(spec, Table) and spec.load:
+        elif isinstance(spec, Table) and spec.load:  # a word or a file that the kernel can load
             node = Constant.of(spec.load(default))
-        else:
+        else:  # the name of another value
             node = self._value(default)
         self._warn(declared.warning)
         return node

@@ -90,8 +90,8 @@ def is_dated(setting: Setting) -> bool:
 def as_number(name: str, value: object, units: str | None) -> float | None:
     """Return a value such as `2` or `20 kg/m2` in `units`; None if it may be a raster instead.
 
-    `value` is a setting, or a plain value such as a default. With the units DAYS it is read as a
-    date. What begins like a number, but is neither one nor a file, is refused.
+    `value` is a setting, or a plain value such as a default. If `units` is `DATE_UNITS`, it is
+    read as a date. What begins like a number, but is neither one nor a file, is refused.
     """
     setting = value if isinstance(value, Setting) else literal(value)
     if units == DATE_UNITS:
@@ -107,8 +107,8 @@ def as_number(name: str, value: object, units: str | None) -> float | None:
             factor, offset = factor_and_offset
             converted = converted * factor + offset
         elif isinstance(setting, FileRef) or (isinstance(setting, Word) and setting.is_also_path):
-            return None
-        elif number.units.startswith(","):
+            return None  # a file whose name begins with digits
+        elif number.units.startswith(","):  # a decimal comma, as in 2,5
             raise InputError(f"{name}={setting} is not a number; use a decimal point")
         else:
             in_units = f" in {units}" if units else ""
@@ -129,6 +129,7 @@ def _written_number(setting: Setting) -> Number | None:
     text = _bare_text(setting)
     if text is None:
         return None
+    # Blank text becomes NaN, so that it is refused rather than taken for a file.
     return leading_number(text) if text.strip() else Number(text, math.nan)
 
 
@@ -176,6 +177,7 @@ def convert(name: str, band: Band, units: str | None, valid: Span | None, optica
     plausible = valid
     if not plausible and optical:
         plausible = PLAUSIBLE_REFLECTANCE
+    # A band that has a scale is trusted, unless its quantity often comes in other units.
     if band.units is None and plausible and (units in REMEDIES or band.scale == 1):
         _check_sample(name, band, units, plausible)
     return band.in_units(units, name) if units else band
@@ -214,7 +216,7 @@ def scene_variables(scene: Scene) -> Mapping[str, str]:
             colour = role.removeprefix("reflectance_")  # as a product names its bands
             if colour in OPTICAL:
                 roles.setdefault(colour, role)
-        elif role in scene.unusable:
+        elif role in scene.unusable:  # its units are unknown, so either name gives its error
             roles[f"radiance_{role}"] = role
             roles[f"bt_{role}"] = role
         elif conversion(scene.bands[role].units or RADIANCE, "K"):

@@ -19,7 +19,7 @@ from tilestream.plan.resolve.expressions import expression_steps
 from tilestream.plan.resolve.settings import as_number, scene_variables
 
 ORIGINAL = "original_"  # before a name: its value without the step that overrides it
-THERMAL_FROM = 3  # um
+THERMAL_FROM = 3  # um; a group of longer wavelengths is called thermal in messages
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class BoundRecipe:
             return roles
         if group.roles:
             return [role for role in group.roles if role in self.scene_variables]
-        if not group.between:
+        if not group.between:  # neither roles nor wavelengths limit the group
             return self._measured_variables()
         shortest, longest = group.between
         roles = [role for role, length in wavelengths.items() if shortest <= length <= longest]
@@ -217,9 +217,8 @@ class BoundRecipe:
             names = self.expand(step.gives.get(output.name, output.name), instance.role)
             for position, name in enumerate(names):
                 index = position if output.many else 0
-                self._add_producer(
-                    name, Producer(instance, output, index, ORIGINAL + name in taken)
-                )
+                overrides = ORIGINAL + name in taken
+                self._add_producer(name, Producer(instance, output, index, overrides))
 
     def _add_producer(self, name: str, producer: Producer) -> None:
         """Refuse a second step for a name under the same choices. An expression goes before one."""
@@ -317,7 +316,7 @@ class BoundRecipe:
         setting = self.settings.get(name)
         if setting is None:
             return False
-        return isinstance(setting, Number) or as_number(name, setting, None) is not None
+        return isinstance(setting, Number) or as_number(name, setting, units=None) is not None
 
     def _has_coefficients(self, choice: str, option: str) -> bool:
         """Return whether the steps that only this option uses have all their coefficients."""
@@ -331,15 +330,16 @@ class BoundRecipe:
         """Return what the user could supply or choose, for an automatic choice to avoid a step."""
         alternatives = []
         for choice in instance.step.when:
-            if choice in self.settings:
+            if choice in self.settings:  # the user made this choice, so it is not automatic
                 continue
             cannot_be_supplied = {choice, *self.scene.wavelengths}
             for name, option in self.recipe.choices[choice].items():
-                needed = [each for template in option.needs for each in self.expand(template)]
+                needed = [need for template in option.needs for need in self.expand(template)]
                 can_be_supplied = bool(needed) and cannot_be_supplied.isdisjoint(needed)
                 if can_be_supplied and name not in instance.step.options(choice):
                     alternatives.append(" and ".join(map(self.user_name, needed)))
                 elif needed == [choice] and self._has_coefficients(choice, name):
+                    # An option that needs its own choice is taken only if the user names it.
                     alternatives.append(f"{choice}={name}")
         return alternatives
 

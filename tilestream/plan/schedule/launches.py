@@ -10,7 +10,7 @@ halo, and keeps it. The second smooths that, and packs the result.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,11 +46,18 @@ class DeviceArray:
     margin: Margin = NO_MARGIN  # how far it reaches beyond the tile
 
 
+class InputKey(NamedTuple):
+    """The key of a tile's input. One raster may be read both at the pixel and by gathering."""
+
+    read: Read
+    is_gathered: bool
+
+
 @dataclass(eq=False)
 class TileInput:
     """The stored values of one raster under a tile."""
 
-    # What goes to the device. For a band that is divided by the sun there, that is its counts.
+    # What goes to the device. For a band that is sun-corrected there, that is its counts.
     read: Read
     array: DeviceArray  # the stored values on the device
     # Only a raster that is gathered from another grid has the rest.
@@ -123,8 +130,7 @@ class Pass:
 
     # How a tile makes them.
     launches: list[Launch] = field(default_factory=list)
-    # The tile's inputs, by their read and whether it is gathered. A raster may be read both ways.
-    tile_inputs: dict[tuple[Read, bool], TileInput] = field(default_factory=dict)
+    tile_inputs: dict[InputKey, TileInput] = field(default_factory=dict)
     # The arrays in which launches keep the inputs of windows.
     kept: dict[Node, DeviceArray] = field(default_factory=dict)
 
@@ -180,7 +186,7 @@ def add_launches(scene_pass: Pass) -> None:
     nodes = _dependencies_in_pass([*saved, *final])
     depths = _window_depths(nodes)
 
-    if scene_pass.flags:
+    if scene_pass.flags:  # the pass saves something for later ones
         scene_pass.launches.append(Launch(_with_flag_sources(saved, depths), saves=True))
     if scene_pass.reductions or scene_pass.outputs:
         scene_pass.launches.append(Launch(_with_flag_sources(final, depths)))

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from tilestream.geometry.tie_points import Memo
 from tilestream.kernels.declarations import ReduceKernel
 from tilestream.model.layer import PACKED_FILL, Layer
 from tilestream.model.quality import BIT
@@ -40,7 +39,7 @@ from tilestream.plan.schedule.launches import (
     add_launches,
     label_of,
 )
-from tilestream.plan.schedule.tile_inputs import TiePointCache, add_tile_inputs
+from tilestream.plan.schedule.tile_inputs import MemosByRaster, TiePointCache, add_tile_inputs
 from tilestream.plan.schedule.totals import slots_of
 
 # The input of a window is computed again in every halo only within both of these limits.
@@ -48,13 +47,13 @@ MAX_RECOMPUTED_HALO = 64  # pixels
 MAX_RECOMPUTED_RASTERS = 3
 
 
-def split_into_passes(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list[Pass]:
+def split_into_passes(graph: Graph, layers: Sequence[Layer], memos: MemosByRaster) -> list[Pass]:
     """Return the passes that compute a graph, each with its launches and tile inputs.
 
-    The last pass makes `layers`. `memo` keeps tie points for later plans of the same scene.
+    The last pass makes `layers`. `memos` caches tie points for later plans of the same scene.
     """
     schedule = _PassSchedule(graph)
-    tie_points = TiePointCache(graph.grid, memo)
+    tie_points = TiePointCache(graph.grid, memos)
     stand_ins: dict[Node, Node] = {}  # how later passes read what earlier ones have computed
     qa = graph.qa
     passes = []
@@ -91,6 +90,7 @@ def split_into_passes(graph: Graph, layers: Sequence[Layer], memo: Memo) -> list
             for layer in layers:
                 scene_pass.outputs[layer.name] = DeviceArray(layer.name, layer.dtype)
 
+        # An earlier pass with nothing to save or reduce is left out.
         if number == schedule.last or scene_pass.flags or scene_pass.reductions:
             add_launches(scene_pass)
             add_tile_inputs(graph.grid, scene_pass, tie_points)
@@ -126,6 +126,7 @@ class _PassSchedule:
 
         self.first_masked = self._add(unmasked, earliest=0)
         if flags:
+            # Computed flags are part of the mask, which so applies only after their pass.
             self.first_masked = max(self.first_masked, self._add(flags, earliest=0) + 1)
         self.last = self._add(outputs, earliest=self.first_masked)
 
@@ -159,6 +160,7 @@ class _PassSchedule:
             self._reduced_in.setdefault(call, max(number, earliest))
             number = self._reduced_in[call] + 1
         for operand in call.taken_as("window"):
+            # Only a value that is computed for each pixel can be worth saving.
             if not isinstance(operand, Result) or operand.is_statistic:
                 continue
             if self._should_save(call, operand):

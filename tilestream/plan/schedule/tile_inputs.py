@@ -1,6 +1,6 @@
 """This module finds the rasters that the launches of a pass read, and how much of each."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 from tilestream.geometry.tie_points import Memo, TiePoints
@@ -8,7 +8,19 @@ from tilestream.kernels.declarations import GatherKernel
 from tilestream.model.grid import NO_MARGIN
 from tilestream.model.swath import Geometry
 from tilestream.plan.graph import Node, Read, pixel_calls_in, reads_in
-from tilestream.plan.schedule.launches import FLOAT, INT, DeviceArray, Launch, Pass, TileInput
+from tilestream.plan.schedule.launches import (
+    FLOAT,
+    INT,
+    DeviceArray,
+    InputKey,
+    Launch,
+    Pass,
+    TileInput,
+)
+
+# What is slow to find about the tie points of one scene's rasters, cached for later plans of it.
+# There is a memo (see geometry/tie_points.py) under the name of each raster.
+MemosByRaster = dict[Hashable, Memo]
 
 
 class RasterAccess(NamedTuple):
@@ -20,21 +32,18 @@ class RasterAccess(NamedTuple):
 
 
 class TiePointCache:
-    """The tie points from the product's grid to each other grid, which all passes share.
+    """The tie points from the product's grid to each other grid, which all passes share."""
 
-    `memo` keeps what is slow to find about them, by the name of a raster, for later plans.
-    """
-
-    def __init__(self, product_grid: Geometry, memo: Memo) -> None:
+    def __init__(self, product_grid: Geometry, memos: MemosByRaster) -> None:
         self._product_grid = product_grid
-        self._memo = memo
+        self._memos = memos
         self._by_grid: dict[Geometry, TiePoints] = {}
 
     def for_read(self, read: Read) -> TiePoints:
         """Return the tie points to the grid of a raster."""
         grid = read.band.grid
         if grid not in self._by_grid:
-            memo = self._memo.setdefault(read.name, {})
+            memo = self._memos.setdefault(read.name, {})
             name = read.band.raster.name
             self._by_grid[grid] = TiePoints(self._product_grid, grid, name, memo=memo)
         return self._by_grid[grid]
@@ -65,12 +74,14 @@ def add_tile_inputs(grid: Geometry, scene_pass: Pass, tie_points: TiePointCache)
     """Give a pass a tile input for each raster, large enough for all the launches that read it."""
     for launch in scene_pass.launches:
         for read, is_gathered, reach in raster_accesses(grid, scene_pass, launch):
-            if (read, is_gathered) not in scene_pass.tile_inputs:
+            key = InputKey(read, is_gathered)
+            if key not in scene_pass.tile_inputs:
+                # A sun-corrected band goes up as counts, and the device corrects it.
                 uploaded = read.counts if read.sun else read
                 array = DeviceArray(read.name, uploaded.band.raster.dtype)
-                scene_pass.tile_inputs[read, is_gathered] = TileInput(uploaded, array)
+                scene_pass.tile_inputs[key] = TileInput(uploaded, array)
 
-            tile_input = scene_pass.tile_inputs[read, is_gathered]
+            tile_input = scene_pass.tile_inputs[key]
             tile_input.array.margin = tile_input.array.margin.union(launch.margin)
             if is_gathered:
                 tile_input.ties = tie_points.for_read(read)
@@ -86,17 +97,17 @@ def _add_sun_inputs(scene_pass: Pass) -> None:
     A gather finds a count and its elevation by the same index. So gathered bands are given the very
     same margin and reach as their elevation.
     """
-    bands_by_sun: dict[tuple[Read, bool], list[TileInput]] = {}
+    bands_by_sun: dict[InputKey, list[TileInput]] = {}
     for (read, is_gathered), tile_input in scene_pass.tile_inputs.items():
         if read.sun:
-            bands_by_sun.setdefault((read.sun, is_gathered), []).append(tile_input)
+            bands_by_sun.setdefault(InputKey(read.sun, is_gathered), []).append(tile_input)
 
     for (sun, is_gathered), bands in bands_by_sun.items():
         margin = NO_MARGIN
         for band in bands:
             margin = margin.union(band.array.margin)
         sun_input = TileInput(sun, DeviceArray("sun", FLOAT, margin))
-        scene_pass.tile_inputs[sun, is_gathered] = sun_input
+        scene_pass.tile_inputs[InputKey(sun, is_gathered)] = sun_input
         if is_gathered:
             sun_input.ties = bands[0].ties
             sun_input.table = DeviceArray("sun_ties", INT)
