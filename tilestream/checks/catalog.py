@@ -78,7 +78,7 @@ class CheckCatalog:
             return RecipeCase(name, device)
         kernel = self.registry[name]
         if self.is_built_in(name):
-            return case_for_kernel(kernel, {}, device)
+            return case_for_kernel(kernel, parameters={}, device=device)
         declared = {parameter.name for parameter in kernel.parameters}
         parameters = {key: value for key, value in self.parameters.items() if key in declared}
         return case_for_kernel(kernel, parameters, device)

@@ -113,7 +113,7 @@ def check_kernel(
     gives_values = len(checks) > 1
     if gives_values:
         speed = np.median(case.timing().rates) / 1e6
-        checks.append(Check("speed", None, f"{speed:.0f} Mpx/s on the device"))
+        checks.append(Check("speed", passed=None, detail=f"{speed:.0f} Mpx/s on the device"))
     return checks
 
 
@@ -129,7 +129,7 @@ def run_checks(
     for name, values in results.items():
         if np.isnan(values).all():
             hint = "states start as NaN" if isinstance(case, StackCase) else "set `typical` inputs"
-            return [Check("values", False, f"{name} is no-data everywhere; {hint}")]
+            return [Check("values", passed=False, detail=f"{name} is no-data everywhere; {hint}")]
 
     checks = []
     if check_no_data:
@@ -167,8 +167,8 @@ def _check_nan_is_left_out(case: KernelCase, inputs: Arrays) -> Check:
         with_nan[:, -1] = np.nan
         actual = _without_last_row(case.run(inputs | {name: with_nan}, SHAPE))
         if _changed_pixels(actual, expected).any():
-            return Check("no-data", False, f"a pixel with NaN in {name} is counted")
-    return Check("no-data", True, "pixels with NaN are left out")
+            return Check("no-data", passed=False, detail=f"a pixel with NaN in {name} is counted")
+    return Check("no-data", passed=True, detail="pixels with NaN are left out")
 
 
 def _check_nan_propagates(case: KernelCase, inputs: Arrays, results: Arrays) -> Check:
@@ -182,6 +182,7 @@ def _check_nan_propagates(case: KernelCase, inputs: Arrays, results: Arrays) -> 
         reach = kernel.reach + half_pixel
     else:
         reach = case.halo
+    # The holes lie far enough apart to leave pixels between them that none can reach.
     spacing = min(2 * reach + 3, _MAX_HOLE_SPACING)
     optional_inputs = {item.name for item in kernel.inputs if item.optional}
 
@@ -195,12 +196,20 @@ def _check_nan_propagates(case: KernelCase, inputs: Arrays, results: Arrays) -> 
         in_hole = _near_holes(spacing, cell_size, 0.5 if cell_size == 1 else 0.1)
         gives_nan = any(np.isnan(output[0][in_hole]).all() for output in actual.values())
         if not gives_nan and name not in optional_inputs:
-            return Check("no-data", False, f"NaN in {name} gives a number; test it with isnan")
+            return Check(
+                "no-data", passed=False, detail=f"NaN in {name} gives a number; test it with isnan"
+            )
 
         in_reach = _near_holes(spacing, cell_size, reach + 0.5)
         if (_changed_pixels(actual, results) & ~in_reach).any():
-            return Check("no-data", False, f"NaN in {name} changes pixels that should not see it")
-    return Check("no-data", True, "NaN in gives NaN out, and other pixels are untouched")
+            return Check(
+                "no-data",
+                passed=False,
+                detail=f"NaN in {name} changes pixels that should not see it",
+            )
+    return Check(
+        "no-data", passed=True, detail="NaN in gives NaN out, and other pixels are untouched"
+    )
 
 
 def _near_holes(spacing: int, cell_size: float, distance: float) -> Array:
@@ -219,7 +228,7 @@ def _near_holes(spacing: int, cell_size: float, distance: float) -> Array:
 
 def _check_empty_dates(case: StackCase, inputs: Arrays, results: Arrays) -> Check:
     """Check that a stack kernel ignores a date without values, and invents none for a pixel."""
-    failed = Check("no-data", False, "a date without a value counts")
+    failed = Check("no-data", passed=False, detail="a date without a value counts")
 
     never_observed = np.isnan(inputs["value"]).all(axis=0)
     for values in results.values():
@@ -232,7 +241,7 @@ def _check_empty_dates(case: StackCase, inputs: Arrays, results: Arrays) -> Chec
         with_empty_date[name] = np.concatenate([dates, empty_date])
     if _changed_pixels(case.run(with_empty_date, SHAPE), results).any():
         return failed
-    return Check("no-data", True, "a date without a value never counts")
+    return Check("no-data", passed=True, detail="a date without a value never counts")
 
 
 def _check_tiles(case: KernelCase | StackCase, inputs: Arrays, results: Arrays) -> Check:
@@ -248,8 +257,8 @@ def _check_tiles(case: KernelCase | StackCase, inputs: Arrays, results: Arrays) 
     for description, options in variants.items():
         count = _changed_pixels(case.run(inputs, SHAPE, **options), results).sum()
         if count:
-            return Check("tiles", False, f"{count} pixels change {description}")
-    return Check("tiles", True, "identical for every tile size and transfer mode")
+            return Check("tiles", passed=False, detail=f"{count} pixels change {description}")
+    return Check("tiles", passed=True, detail="identical for every tile size and transfer mode")
 
 
 def _check_reference(
@@ -258,7 +267,7 @@ def _check_reference(
     """Check the results against the kernel's `reference`, a function on NumPy arrays."""
     kernel = case.kernel
     if kernel.reference is None:
-        return Check("reference", None, "the kernel declares no reference")
+        return Check("reference", passed=None, detail="the kernel declares no reference")
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             returned = kernel.reference(**case.reference_arguments(inputs, SHAPE))
@@ -269,7 +278,7 @@ def _check_reference(
             for name, values in results.items()
         }
     except Exception as error:  # it is the author's code, which may fail in any way
-        return Check("reference", False, f"the reference failed: {error!r}")
+        return Check("reference", passed=False, detail=f"the reference failed: {error!r}")
 
     worst = 0.0
     for output in kernel.outputs:
@@ -277,14 +286,15 @@ def _check_reference(
         expected = references[output.name]
         low, high = output.range or _FLOAT32_RANGE
         is_valid = (expected >= low) & (expected <= high)
+        # A result must be NaN just where the reference is outside the output's range.
         mismatches = (is_valid == np.isnan(actual)).sum()
         if mismatches:
             detail = f"{output.name} and the reference differ on no-data at {mismatches} pixels"
-            return Check("reference", False, detail)
+            return Check("reference", passed=False, detail=detail)
 
         magnitudes = np.abs(expected[is_valid])
         scale = np.maximum(magnitudes, magnitudes.mean() or 1)
         errors = np.abs(actual - expected)[is_valid] / scale
         worst = max(worst, float(errors.max()))
     detail = f"largest relative error {worst:.1e}, against {tolerance:.0e}"
-    return Check("reference", worst <= tolerance, detail)
+    return Check("reference", passed=worst <= tolerance, detail=detail)

@@ -125,8 +125,8 @@ class KernelCase:
         for output in self.kernel.outputs:
             template = _variable_template("out", output)
             roles = self._roles if output.many else self._roles[:1]
-            planes = [product[template.format(group=role)].values for role in roles]
-            results[output.name] = np.array(planes)
+            bands = [product[template.format(group=role)].values for role in roles]
+            results[output.name] = np.array(bands)
         return results
 
     def results(self, shape: Shape, **options: Any) -> Arrays:
@@ -198,6 +198,7 @@ class KernelCase:
             steps.append(painting)
         bins = kernel.bins if isinstance(kernel, ReduceKernel) else 1
         bin_count = bins(self.parameters) if callable(bins) else bins
+        # Each pixel shows one bin of a table. The prime makes each row start at another bin.
         slot = f"(grid_column + 67*grid_row) % {bin_count}"
 
         return Recipe(
@@ -256,7 +257,7 @@ def _parameter_values(kernel: Kernel, overrides: Mapping[str, Any]) -> dict[str,
 def _typical_parameters() -> dict[str, Any]:
     """Return values for the parameters that, in a real run, come from the scene or the user."""
     thermal = load_sensor("landsat-8").bands["tir1"]
-    grid = Grid(None, (30, 0, 0, 0, -30, 0), (100, 100))
+    grid = Grid(crs=None, transform=(30, 0, 0, 0, -30, 0), shape=(100, 100))
     return {
         "k1": thermal.k1,
         "k2": thermal.k2,

@@ -76,8 +76,8 @@ def _with_land_cover(shape: Shape, cell_size: float, **settings: Any) -> SceneAn
     height, width = shape
     noise = Noise((math.ceil(height / cell_size), math.ceil(width / cell_size)))
     line = noise.line(1, 15)
-    patches = line[::5].repeat(5)[: line.size]  # each class runs for five cells
-    land_cover = as_raster(noise.spread(patches.astype("u1")), cell_size)
+    classes = line[::5].repeat(5)[: line.size]  # each class runs for five cells
+    land_cover = as_raster(noise.spread(classes.astype("u1")), cell_size)
     return _landsat_8(shape, landcover=land_cover, legend="igbp", **settings)
 
 
@@ -180,8 +180,8 @@ def _fusion(shape: Shape) -> SceneAndSettings:
 CASES: dict[str, Callable[[Shape], SceneAndSettings]] = {
     "lst": lambda shape: _landsat_8(shape, water_vapour=2),
     "lst+vapour": _landsat_8,
-    "emissivity": lambda shape: _with_land_cover(shape, 1, weighting="nearest"),
-    "emissivity+area": lambda shape: _with_land_cover(shape, 0.3),
+    "emissivity": lambda shape: _with_land_cover(shape, cell_size=1, weighting="nearest"),
+    "emissivity+area": lambda shape: _with_land_cover(shape, cell_size=0.3),
     "tes": _aster,
     "landsat-standard": _landsat_5,
     "indices": _indices,

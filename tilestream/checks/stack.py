@@ -85,7 +85,7 @@ class StackCase:
         """Measure the kernel's speed, counting a pixel with all its dates as one."""
         rates = []
         for _ in range(1 + REPEATS):
-            stats = self._run_with_stats(self.inputs(SPEED_SHAPE), SPEED_SHAPE, threads=1)[1]
+            _, stats = self._run_with_stats(self.inputs(SPEED_SHAPE), SPEED_SHAPE, threads=1)
             rates.append(stats.pixels / stats.device_seconds)
         transferred = stats.bytes_to_device + stats.bytes_from_device
         return Timing(rates[1:], transferred / stats.pixels)
@@ -93,17 +93,18 @@ class StackCase:
     def _run_with_stats(self, inputs: Arrays, shape: Shape, **options: Any) -> tuple[Arrays, Stats]:
         """Composite the dates as one period of a mosaic, each as one observation."""
         setup = Setup(Options(device=self.device, **options))
-        grid = Grid(None, (1, 0, 0, 0, 1, 0), shape)
+        grid = Grid(crs=None, transform=(1, 0, 0, 0, 1, 0), shape=shape)
         composite = self._composite(grid, inputs)
         sink = _CompositeArrays(composite.results.layers, shape)
 
         def read(day: int, window: Window, out: Mapping[str, Array]) -> None:
             """Fill `out` with a window of one date, as an observation would store it."""
-            for name, plane in out.items():
+            for name, array in out.items():
                 values = inputs[name][day][window.slices]
                 fill = composite.inputs.layers[name].fill
-                plane[...] = np.where(np.isnan(values), fill, values)
+                array[...] = np.where(np.isnan(values), fill, values)
 
+        # A piece is one observation's part of a stack. Here each covers the whole grid.
         pieces = [
             Piece(str(day), grid.window, time=day, overpass=None, read=partial(read, day))
             for day in range(len(inputs["value"]))
@@ -113,8 +114,9 @@ class StackCase:
         compositor = Compositor(scheduler, composite, setup.options.tile, sink, lambda _: None)
 
         async def run_stacks() -> None:
+            step = 0  # the only period
             async with scheduler.running():
-                for stack in planner.stacks(0, grid.window, pieces):
+                for stack in planner.stacks(step, grid.window, pieces):
                     await compositor.start(stack)
 
         block_on(run_stacks)

@@ -18,17 +18,17 @@ from tilestream.products.options import Options
 from tilestream.products.run import prepare
 
 TIMED_SHAPE = (6 * CHUNK, CHUNK)  # a tile to warm up on, and five to time
-_LINE_LENGTH = 1 << 16  # about how many distinct values a large plane has
+_LINE_LENGTH = 1 << 16  # about how many distinct values a large raster has
 _MIN_ROW_SHIFT = 7
 
 Arrays = dict[str, Array]
 
 
 class Noise:
-    """A source of random planes of one shape, which take little memory however large they are.
+    """A source of random rasters of one shape, which take little memory however large they are.
 
-    A plane is a view of one line of random values, in which each row starts further along the
-    line than the last. The rows of a large plane therefore overlap. Do any arithmetic on what
+    A raster is a view of one line of random values, in which each row starts further along the
+    line than the last. The rows of a large raster therefore overlap. Do any arithmetic on what
     `line` returns, and `spread` the result.
 
     The values come from the generator's raw bits, so they are the same in every release of NumPy.
@@ -42,17 +42,17 @@ class Noise:
         self._length = self._row_shift * (height - 1) + width
 
     def line(self, low: float, high: float, *leading_shape: int) -> Array:
-        """Draw uniform values for one plane or, with `leading_shape`, for an array of planes."""
+        """Draw uniform values for one raster or, with `leading_shape`, for an array of rasters."""
         fractions = self._generator.random_raw((*leading_shape, self._length)) / 2.0**64
         return np.asarray(low + (high - low) * fractions)
 
     def spread(self, line: Array) -> Array:
-        """Return a read-only view in which the last axis of `line` becomes a plane."""
+        """Return a read-only view in which the last axis of `line` becomes a raster."""
         return sliding_window_view(line, self._width, axis=-1)[..., :: self._row_shift, :]
 
 
 def as_raster(values: Array, pixel_size: float = 1, **attrs: object) -> xr.DataArray:
-    """Return a plane as a DataArray with these attributes, on a grid whose corner is the origin."""
+    """Return values as a DataArray with these attributes, on a grid whose corner is the origin."""
     height, width = values.shape
     y = (np.arange(height) + 0.5) * pixel_size
     x = (np.arange(width) + 0.5) * pixel_size
@@ -76,12 +76,15 @@ class _DiscardingSink:
         pass
 
 
-def run_and_discard(scene: xr.Dataset, options: Options) -> tuple[Stats, Array]:
-    """Run a recipe and discard its results.
+class TimedRun(NamedTuple):
+    """The timing of a run whose results were discarded."""
 
-    Returns the run's statistics, and the seconds that the kernels took for each tile, in order
-    and summed over the passes.
-    """
+    stats: Stats
+    tile_seconds: Array  # that the kernels took for each tile, in order, summed over the passes
+
+
+def run_and_discard(scene: xr.Dataset, options: Options) -> TimedRun:
+    """Run a recipe, discard its results, and return its timing."""
     with ExitStack() as stack:
         run = prepare(scene, options, stack)
         kernel_clock = [0.0]  # the kernels' seconds so far, after each tile of each pass
@@ -92,7 +95,7 @@ def run_and_discard(scene: xr.Dataset, options: Options) -> tuple[Stats, Array]:
         _, stats = block_on(lambda: run.execute(_DiscardingSink(), run.describe(), note_time))
         run.stop_clock(stats)
     seconds_by_pass_and_tile = np.diff(kernel_clock).reshape(-1, stats.tiles)
-    return stats, seconds_by_pass_and_tile.sum(axis=0)
+    return TimedRun(stats, seconds_by_pass_and_tile.sum(axis=0))
 
 
 def time_run(scene: xr.Dataset, options: Options) -> Timing:

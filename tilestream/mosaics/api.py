@@ -156,7 +156,7 @@ def mosaic(
     update = Update(request, remove=_as_list(remove), skip=skip_unreadable, cluster=cluster)
     if progress:
         update.progress = progress
-    update.run(_as_list(scenes), Store(location, overwrite, durable=False))
+    update.run(_as_list(scenes), Store(location, overwrite=overwrite, durable=False))
 
     warnings = update.warnings + [f"skipped {reason}" for reason in update.skipped.values()]
     warn(warnings)

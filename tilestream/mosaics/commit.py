@@ -166,7 +166,7 @@ class Commit:
         """Return the catalog with the revision's changes so far, and with its root filled in."""
         if self._revision.products:
             product_settings = self._revision.products[-1].product
-        elif self._old_root:
+        elif self._old_root:  # this update reads no product, so the last one's settings stay
             product_settings = self._old_root.product
         else:
             product_settings = {}
@@ -221,6 +221,7 @@ class Commit:
         """
         store = self._store
         if store.catalog is None or store.staging.base is StagingBase.SETTLED:
+            # Nothing is left over from an earlier state, so the revision knows every file.
             return catalog.obsolete | self._revision.obsolete_observations
 
         needed = {CATALOG, *documents, *store.staging.sizes, *part_keys(catalog.root)}

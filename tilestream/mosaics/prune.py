@@ -85,6 +85,7 @@ def prune_store(store: Store, before: date, force: bool, options: Mapping[str, A
 
 def _is_mosaic(location: str) -> bool:
     """Return whether there is a mosaic at a path or URL, without taking its lock."""
+    # A path that leads through a plain file is no mosaic either.
     with write_errors(location), suppress(NotADirectoryError):
         provenance = Destination(location).attributes().get("tilestream")
         return isinstance(provenance, dict) and provenance.get("kind") == "mosaic"

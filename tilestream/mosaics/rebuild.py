@@ -65,6 +65,7 @@ class Rebuild:
         if requested.settings:
             settings = requested.settings
         elif "reduce" in self._conflicts:
+            # A setting that only an old reducer took would now be refused as unknown.
             plugins = request.options.get("plugins", ())
             settings = _settings_for_reducers(old, requested.reduce, plugins)
         else:
@@ -90,6 +91,7 @@ class Rebuild:
         if self._only_composites and not expressions:
             return recipe
         if not self._only_composites and _has_built_in_recipe(self._old_spec):
+            # A full rebuild brings a copy of a built-in recipe up to date.
             recipe = _current_built_in_recipe(recipe)
         extended = with_expressions(recipe, expressions)
         return dump_recipe(validate(Recipe, extended, "the mosaic's recipe"))
@@ -102,7 +104,7 @@ class Rebuild:
         options = dict(options)
         if "outputs" not in options and "recipe" not in self._conflicts:
             options["outputs"] = [variable.name for variable in _outputs_of(self._old_spec)]
-        return SourcesConfig(self.processing, (), None, options)
+        return SourcesConfig(self.processing, variables=(), quality=None, options=options)
 
     def warnings(self) -> list[str]:
         """Return a warning if the call names settings, and leaves out some that the mosaic had."""

@@ -24,10 +24,7 @@ from tilestream.mosaics.storage.calendar import Calendar, parse_period
 from tilestream.mosaics.storage.records import MosaicSpec, ObservationPolicy, ProcessingSpec
 from tilestream.products.run import name_list
 
-READER_OPTIONS = (
-    "sensor",
-    "bands",
-)  # the options that say how to read a scene; each scene has its own
+READER_OPTIONS = ("sensor", "bands")  # these say how to read a scene; each scene has its own
 FIXED_OPTIONS = {"crs", "resolution", "bounds", "zarr_format"}  # no rebuild can change these
 COMPOSITING_OPTIONS = {"reduce", "period", "start"}  # observations do not depend on these
 
@@ -71,7 +68,7 @@ def portable(name: str, value: Any, *, legacy: bool = False) -> Any:
     setting = parse_setting(name, text)
     if isinstance(setting, FileRef):
         return str(setting) if legacy and setting.options else _portable_file(setting)
-    with suppress(ValueError):
+    with suppress(ValueError):  # text that is not a number stays as it is
         number = float(value)
         if math.isfinite(number):
             return number
@@ -103,8 +100,8 @@ class Request:
     """A call's arguments that say what the mosaic is to be. `tilestream.mosaic` explains each.
 
     None stands for what the mosaic has, or for the default of a new one. `options` has those
-    options of a run that the call names, such as `recipe` and `settings`. `legacy_settings` is set
-    by `adapted_to`.
+    options of a run that the call names, such as `recipe` and `settings`. `legacy_settings` names
+    the settings that keep their older form (see `portable`), and is set by `adapted_to`.
     """
 
     crs: Any = None
@@ -175,7 +172,7 @@ class Request:
         crs = grids.checked_crs(self.crs)
         resolution = grids.checked_resolution(self.resolution, crs)
         if self.bounds is None:
-            return GridRequest(crs, resolution, None)
+            return GridRequest(crs, resolution, grid=None)
         return GridRequest(crs, resolution, grids.grid_from_bounds(crs, resolution, self.bounds))
 
     def calendar(self, period: str) -> Calendar | None:

@@ -98,18 +98,18 @@ class Revision:
 
         A scene that has only been moved keeps its observation, and changes no chunk.
         """
-        leaving = {_content_key(record): record for record in replaced}
+        replaced_by_content = {_content_key(record): record for record in replaced}
         to_observe = []
         for scene in joining:
-            old = leaving.pop(_content_key(scene.record), None)
-            if old:
+            old = replaced_by_content.pop(_content_key(scene.record), None)
+            if old:  # the same scene at another path
                 moved = scene.record.replaced(making=old.making, observation=old.observation)
                 self.catalog.remove(old)
                 self.catalog.put(moved)
             else:
                 to_observe.append(scene)
 
-        for record in leaving.values():
+        for record in replaced_by_content.values():
             self.remove(record)
         for scene in to_observe:
             self._add(scene, is_stored=self._stores_new)
@@ -175,18 +175,18 @@ class Revision:
         can_compare_identities = _take_same_inputs(old_spec, self.catalog.spec)
         only_copies = []
         for record, current in zip(records, survey_again(records), strict=True):
-            if self._has_sound_observation(record) and _is_lost(
-                record, current, can_compare_identities
-            ):
+            has_observation = self._has_sound_observation(record)
+            if has_observation and _is_lost(record, current, can_compare_identities):
                 only_copies.append(record)
             elif isinstance(current, SceneError):
+                # The scene is at fault, or it is gone and has left no observation.
                 raise needed_scene_error(record, current, self._damaged)
-            elif not current.record.is_version_of(record):
+            elif not current.record.is_version_of(record):  # the source holds another scene
                 fault = other_scene_error(record, current.record)
                 raise needed_scene_error(record, fault, self._damaged)
-            else:
+            else:  # the source can give the observation again
                 self.remove(record)
-                self._add(current, self._is_stored_again(record))
+                self._add(current, is_stored=self._is_stored_again(record))
                 self.notes += free_text_notes(record, current.warnings)
         if only_copies:
             self._warn_of_only_copies(only_copies)
@@ -261,7 +261,7 @@ class Revision:
         may_differ = not _is_from_format_1(record) and record.making != provenance.name
         with_old_footprint = current.record.replaced(footprint=record.footprint)
         scene = replace(current, record=with_old_footprint)
-        self._add(scene, self._is_stored_again(record), is_dirty=may_differ)
+        self._add(scene, is_stored=self._is_stored_again(record), is_dirty=may_differ)
         return may_differ
 
     def _has_sound_observation(self, record: SceneRecord) -> bool:
@@ -320,7 +320,7 @@ def _content_key(record: SceneRecord) -> tuple[str, tuple[Window, ...]]:
 
 
 def _is_from_format_1(record: SceneRecord) -> bool:
-    return not record.making
+    return not record.making  # format 1 recorded no provenances
 
 
 def _take_same_inputs(old: MosaicSpec, new: MosaicSpec) -> bool:
@@ -331,7 +331,11 @@ def _take_same_inputs(old: MosaicSpec, new: MosaicSpec) -> bool:
 
 
 def _is_lost(record: SceneRecord, current: SurveyResult, can_compare_identities: bool) -> bool:
-    """Return whether a source, whose survey gave `current`, no longer has the scene as recorded."""
+    """Return whether a source, whose survey gave `current`, no longer has the scene as recorded.
+
+    An identity covers the recipe's inputs too. So if a rebuild changes those, identities cannot be
+    compared, and only the scene's id and time are.
+    """
     if isinstance(current, SceneError):
         return isinstance(current, UnopenedError)
     if can_compare_identities:

@@ -137,7 +137,7 @@ class Update:
         if request.zarr_format not in (None, 2, 3):
             raise InputError(f"zarr_format={request.zarr_format} is not 2 or 3")
         request.grid_request()  # refuses a faulty grid before any scene opens
-        return SourcesConfig(request.processing(), (), None, options)
+        return SourcesConfig(request.processing(), variables=(), quality=None, options=options)
 
     def _config_of_existing_mosaic(
         self, catalog: Catalog, options: Mapping[str, Any]
@@ -211,7 +211,7 @@ class Update:
         if catalog:
             onto = catalog.spec.grid
             readings = {record.source: record.reading for record in catalog.scenes_named(sources)}
-        else:
+        else:  # a new mosaic, which has no grid yet unless the call gives its bounds
             crs, _, grid = self.request.grid_request()
             onto = grid or crs
             readings = {}
@@ -256,7 +256,7 @@ class Update:
                 self.stats = commit.run(scenes_by_chunk, self._workers, self.progress)
                 self.changed = True
         except DamagedError as error:
-            if error.scene in self._damaged:
+            if error.scene in self._damaged:  # making it again has not helped
                 raise
             self._damaged |= {error.scene, *self._find_damaged(scenes_by_chunk)}
             return False
@@ -290,6 +290,7 @@ class Update:
             stores_dropped=self.request.policy == "keep",
         )
         if old_catalog and self._replaces_all:
+            # The new catalog starts empty, so each scene that stays must be put into it.
             leaving = {record.source for record in changes.removed + changes.replaced}
             staying = [record for record in old_catalog.scenes() if record.source not in leaving]
             for record in staying:
@@ -299,6 +300,7 @@ class Update:
                 to_renew = self._rebuild.scenes_to_renew(staying, self._sources)
                 revision.renew(to_renew, self._survey_again, old_catalog.spec)
         else:
+            # The catalog is changed in place. Chunks that an interrupted update left are redone.
             revision.dirty_chunks.update(self._store.dirty_chunks or ())
             for record in changes.removed:
                 revision.remove(record)

@@ -1,7 +1,8 @@
 """This module decides which scenes join a mosaic and which leave it.
 
 A mosaic keeps one version of each scene. So a scene of the call may be unchanged, may replace an
-earlier version of itself, or may be left out for a later one.
+earlier version of itself, or may be left out for a later one. Versions are the processings of one
+acquisition: see `SceneVersion`.
 """
 
 from collections import defaultdict
@@ -64,13 +65,13 @@ def find_changes(
 
 
 def _earliest_version_first(scene: NewScene) -> tuple[str, str]:
-    return scene.record.lineage.processing, scene.record.source
+    return scene.record.scene_version.processing, scene.record.source
 
 
 def _related_scenes(catalog: Catalog, new_scenes: Sequence[NewScene]) -> list[SceneRecord]:
     """Return the mosaic's scenes that share a source or an acquisition with a new scene."""
     names = {scene.record.source for scene in new_scenes}
-    names |= {scene.record.lineage.acquisition for scene in new_scenes}
+    names |= {scene.record.scene_version.acquisition for scene in new_scenes}
     return catalog.scenes_named(names)
 
 
@@ -161,12 +162,12 @@ class _VersionSelection:
         # The scenes that are staying or joining.
         self._by_acquisition: defaultdict[str, list[SceneRecord]] = defaultdict(list)
         for record in recorded:
-            self._by_acquisition[record.lineage.acquisition].append(record)
+            self._by_acquisition[record.scene_version.acquisition].append(record)
 
     def offer(self, scene: NewScene) -> None:
         """Take a new scene in place of its other versions, unless one of those is later."""
         new = scene.record
-        same_acquisition = self._by_acquisition[new.lineage.acquisition]
+        same_acquisition = self._by_acquisition[new.scene_version.acquisition]
         versions = [other for other in same_acquisition if new.is_version_of(other)]
         later = _find_later_version(new, versions)
         if later:
@@ -174,7 +175,7 @@ class _VersionSelection:
             return
 
         for old in versions:
-            if old.identity != new.identity:
+            if old.identity != new.identity:  # otherwise it is the same files at another path
                 self._check_replacement(old, new)
             same_acquisition.remove(old)
             if old.source in self.joining:
@@ -182,6 +183,7 @@ class _VersionSelection:
             else:
                 del self.staying[old.source]
 
+        # All its versions have gone, so a record that still has its source is of another scene.
         if new.source in self.staying:
             raise other_scene_error(self.staying[new.source], new)
         same_acquisition.append(new)
@@ -190,24 +192,31 @@ class _VersionSelection:
     def _check_replacement(self, old: SceneRecord, new: SceneRecord) -> None:
         """Refuse, or warn, where a version with other content may really be another scene.
 
-        A source that was only processed again needs no remark.
+        `new` is about to replace `old`. If it has the same source and time, and is not a Dataset,
+        it was only processed again, which needs no remark.
         """
-        if old.source in self.joining and old.lineage == new.lineage:
+        if old.source in self.joining and old.scene_version == new.scene_version:
+            # Both are in this call and neither is the later, so nothing says which to keep.
             raise SceneError(
                 new.source,
                 f"{new.source} and {old.source} are both the scene {new.id}; give only one, "
                 "or give each an id of its own",
             )
         if old.source != new.source:
+            # Another version from another path, as after a new download.
             text = f"{new.source} replaces {old.source}"
             self.notes.append(Note(new, NoteKind.REPLACES_OTHER_SOURCE, text, other=old.source))
         elif old.is_dataset and old.footprint != new.footprint:
+            # A Dataset's source is only its id and time. These two cover different areas, so they
+            # are different scenes, and replacing the first would lose its only copy.
             raise SceneError(
                 new.source,
                 f"the mosaic has a Dataset {old.id} of that time on other ground; give each an "
                 "`id` attribute of its own, or remove the first",
             )
         elif old.is_dataset or not old.is_simultaneous_with(new):
+            # Nothing tells whether two Datasets are one scene. And a file that now has another
+            # time has probably been overwritten with another scene.
             text = (
                 f"{new.source} replaces the scene of {old.datetime:%Y-%m-%d %H:%M} that came from "
                 "there; to keep both, give each scene an id and a path of its own"
@@ -222,7 +231,7 @@ def _find_later_version(new: SceneRecord, versions: Sequence[SceneRecord]) -> Sc
     """
     for other in versions:
         is_overwritten = other.id == new.id and other.source == new.source
-        if not is_overwritten and other.lineage.processing > new.lineage.processing:
+        if not is_overwritten and other.scene_version.processing > new.scene_version.processing:
             return other
     return None
 

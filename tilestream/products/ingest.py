@@ -78,7 +78,7 @@ def ingest(
         layers = [_layer(role, band) for role, band in opened.bands.items()]
         origin = {"inputs": {role: describe_input(band) for role, band in opened.bands.items()}}
         description = StoreDescription(
-            "scene", opened, layers, origin, {"warnings": opened.warnings}
+            "scene", opened, layers, origin, findings={"warnings": opened.warnings}
         )
         any_device = ""  # a copy is the same whatever makes it
         writer = stack.enter_context(
@@ -132,6 +132,7 @@ def _layer(role: str, band: Band) -> Layer:
         return Layer(role, band.grid, dtype, np.nan, stated, masks=True)
     if band.stored_nodata:
         return Layer(role, band.grid, dtype, band.stored_nodata[0].item(), stated, masks=True)
+    # Without a no-data value every count is valid, so the fill of 0 must mask nothing.
     return Layer(role, band.grid, dtype, 0, stated, masks=False)
 
 
@@ -146,7 +147,7 @@ def _unwritten_chunks(layers: Sequence[Layer], writer: ZarrWriter) -> list[tuple
 
 
 def _counts(band: Band, layer: Layer, window: Window) -> Array:
-    """Read a window of a band, with all its no-data values as the one that a store has room for."""
+    """Read a window of a band, and turn each of its no-data values into the layer's one fill."""
     values = np.empty(window.shape, layer.dtype)
     band.raster.read(window, values)
     for nodata in band.stored_nodata:

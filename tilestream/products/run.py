@@ -147,9 +147,9 @@ class Setup:
             self.timeline.save(self._trace)
 
 
-def name_list(option: str, given: Sequence[str] | str) -> list[str]:
+def name_list(option: str, names: Sequence[str] | str) -> list[str]:
     """Return the distinct names in a list, or between commas, in lower case. Refuse none at all."""
-    listed = given.split(",") if isinstance(given, str) else given
+    listed = names.split(",") if isinstance(names, str) else names
     cleaned = [name.strip().lower() for name in listed if name.strip()]
     if not cleaned:
         raise InputError(f"{option} is empty; name at least one")
@@ -173,10 +173,13 @@ class PlannedRun:
         """Describe the product as far as is known before the run."""
         inputs = {read.name: describe_input(read.band) for read in self.plan.graph.reads}
         origin = {**self.plan.graph.record, "inputs": inputs}
-        return StoreDescription("product", self.scene, self.plan.layers, origin, {})
+        return StoreDescription("product", self.scene, self.plan.layers, origin, findings={})
 
     def runs(self, remote: bool) -> list[SceneRun]:
-        """Make a run for each device. They share what one pass leaves for the next."""
+        """Make a run for each device. They share what one pass leaves for the next.
+
+        `remote` says that the run reads or writes over a network, which takes more threads.
+        """
         intermediates = Intermediates()
         return [
             SceneRun(self.setup.scheduler(context, remote), self.plan, intermediates)
@@ -195,13 +198,13 @@ class PlannedRun:
         `remote` says that the sink is at a URL.
         """
         inputs = description.origin["inputs"].values()
-        runs = self.runs(remote or any(is_url(entry["source"]) for entry in inputs))
+        runs = self.runs(remote=remote or any(is_url(raster["source"]) for raster in inputs))
         stats = await run_scene(runs, sink, progress or _ignore_progress)
 
         graph = self.plan.graph
         statistics = {}
         for name, result in graph.statistics.items():
-            if not result.output.table:
+            if not result.output.table:  # only single numbers are recorded
                 value = runs[0].statistics[result]
                 statistics[name] = value if math.isfinite(value) else None  # JSON has no NaN
         findings = {"statistics": statistics, "warnings": [*graph.warnings, *runs[0].warnings]}
@@ -209,7 +212,9 @@ class PlannedRun:
 
     async def statistics(self, progress: Listener | None) -> tuple[dict[str, Any], Stats]:
         """Run the reductions and make no product. Results go by the kernels' own output names."""
-        runs = self.runs(any(is_url(read.band.raster.name) for read in self.plan.graph.reads))
+        runs = self.runs(
+            remote=any(is_url(read.band.raster.name) for read in self.plan.graph.reads)
+        )
         stats = await run_scene(runs, None, progress or _ignore_progress)
         return {result.output.name: value for result, value in runs[0].statistics.items()}, stats
 
@@ -221,7 +226,7 @@ class PlannedRun:
 def prepare(source: Any, options: Options, stack: ExitStack) -> PlannedRun:
     """Open the scene and plan the run. The scene stays readable until `stack` closes."""
     setup = Setup(options)
-    import_reader(source)
+    import_reader(source)  # before the clock starts
     opened_at = time.perf_counter()
     if isinstance(source, Scene):
         scene = source

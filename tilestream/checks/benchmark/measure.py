@@ -27,7 +27,7 @@ from tilestream.engine.threads import usable_cores
 from tilestream.model.errors import TilestreamError
 
 SWEEP = (1, 4, 16, 64, 200)  # the sizes of scene, in million pixels, at which `lst` is timed
-_SINGLE_RUN_SIZE = 50  # million pixels; smaller scenes are timed three times
+_SINGLE_RUN_MEGAPIXELS = 50  # million pixels; smaller scenes are timed three times
 MAX_CHECK_PROCESSES = 8
 CHECK_SECONDS = 90  # after which a check is taken to hang
 REFERENCE_TOLERANCE = 1e-4
@@ -114,7 +114,7 @@ def _check_all(names: Sequence[str], catalog: CheckCatalog, device: Device) -> I
                 yield future.result()
                 remaining.pop(0)
         except BrokenProcessPool:
-            if processes == 1:
+            if processes == 1:  # so it was the first of the remaining cases that crashed
                 yield _Verdict("failed", f"it crashed, or took over {CHECK_SECONDS} s")
                 remaining.pop(0)
             max_processes = 1  # so that the next crash has one suspect
@@ -183,8 +183,8 @@ def _sweep(device: Device) -> Iterator[Size]:
     for millions in SWEEP:
         side = math.isqrt(millions * 10**6)
         scene, options = RecipeCase("lst", device).scene_and_options((side, side))
-        repeats = 3 if millions < _SINGLE_RUN_SIZE else 1
-        runs = [run_and_discard(scene, options)[0] for _ in range(repeats)]
+        repeats = 3 if millions < _SINGLE_RUN_MEGAPIXELS else 1
+        runs = [run_and_discard(scene, options).stats for _ in range(repeats)]
         median_run = sorted(runs, key=lambda stats: stats.seconds)[repeats // 2]
         yield Size(
             pixels=median_run.pixels,

@@ -108,6 +108,7 @@ def _clear_winner(speedups: Mapping[int | None, Sequence[float]]) -> int | None:
     """
     winners = []
     for value, by_round in speedups.items():
+        # One round may be lost to noise.
         second_worst = sorted(by_round)[1]
         if median(by_round) > 1 + MIN_GAIN and second_worst > 1:
             winners.append(value)

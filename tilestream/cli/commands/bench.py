@@ -189,7 +189,7 @@ def _print_comparison(columns: Sequence[compare.Column]) -> None:
         first, *others = (column.measured.get(name) for column in columns)
         baseline = first.mpx_per_s if first else None
         other_cells = [_comparison_cell(other, baseline) for other in others]
-        rows.append((name, _comparison_cell(first, None), *other_cells))
+        rows.append((name, _comparison_cell(first, baseline=None), *other_cells))
     print()
     print_table(rows)
 

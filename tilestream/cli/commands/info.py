@@ -28,7 +28,7 @@ def info(args: Namespace) -> None:
 
 def _facts(description: dict[str, Any]) -> list[_Fact]:
     """Return what `tilestream.info` says of a scene or a store as a whole."""
-    if description.get("periods"):
+    if description.get("periods"):  # only a mosaic has them
         facts = _mosaic_facts(description)
     else:
         facts = [(key, description[key] or "unknown") for key in ("id", "sensor", "datetime")]

@@ -61,7 +61,7 @@ def _describe_parameter(parameter: Parameter | Table) -> str:
     notes: list[str | None]
     if isinstance(parameter, Parameter):
         notes = [parameter.units, parameter.description]
-    else:
+    else:  # a table
         notes = ["a list"]
     if parameter.default is not None:
         notes.append(f"default {parameter.default}")
@@ -91,6 +91,6 @@ def _check(kernel: Kernel, args: Namespace) -> bool:
             kernel, parameters=parameters, tolerance=args.tolerance, device=args.device
         )
     except InputError as error:  # the next kernel is still checked
-        checks = [tilestream.Check("runs", False, str(error))]
+        checks = [tilestream.Check("runs", passed=False, detail=str(error))]
     print_table([(check.name, _VERDICTS[check.passed], check.detail) for check in checks], _INDENT)
     return all(check.passed is not False for check in checks)

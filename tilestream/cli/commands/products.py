@@ -22,9 +22,11 @@ def run(args: Namespace) -> None:
 
 def mosaic(args: Namespace) -> None:
     """Make a mosaic, or update one."""
-    design = pick(args, "crs", "resolution", "bounds", "start", "period", "reduce", "resampling")
-    update = pick(args, "observations", "rebuild", "remove", "skip_unreadable", "cluster")
-    _make_store(args, tilestream.mosaic, **design, **update)
+    spec_options = pick(
+        args, "crs", "resolution", "bounds", "start", "period", "reduce", "resampling"
+    )
+    update_options = pick(args, "observations", "rebuild", "remove", "skip_unreadable", "cluster")
+    _make_store(args, tilestream.mosaic, **spec_options, **update_options)
 
 
 def prune(args: Namespace) -> None:

@@ -101,20 +101,21 @@ class ChunkWriter:
         key = (step, chunk_of(window))
         region = self._regions[key]
         arrays = self._assembler.add(key, region, window, values or {})
-        if arrays is None:
+        if arrays is None:  # other parts of the region have yet to come
             return
+        level = 0  # composites are always of the mosaic's own resolution
         changed: _ChangedLayers = {}
         for name, layer in self._layers.items():
             has_data = bool(arrays) and not is_all_fill(arrays[name], layer.fill)
             new_values = _ChunkValues(region, arrays[name]) if has_data else None
-            if self._stage(layer, 0, key, self._to_chunk(layer, 0, key, new_values)):
+            if self._stage(layer, level, key, self._to_chunk(layer, level, key, new_values)):
                 changed[name] = new_values
-        self._on_composited(key, [self._file(layer, 0, key) for layer in self._layers.values()])
-        self._add_to_parent(0, key, changed)
+        self._on_composited(key, [self._file(layer, level, key) for layer in self._layers.values()])
+        self._add_to_parent(level, key, changed)
 
     def add_staged(self, key: ChunkKey) -> None:
         """Make the overviews of a chunk of the first level that has been staged already."""
-        if len(self._levels) == 1:
+        if len(self._levels) == 1:  # there are no overviews to make
             return
         level = self._levels[0]
         changed: _ChangedLayers = {}
@@ -237,7 +238,7 @@ class ChunkWriter:
         old_chunk = self._read(layer, level, key) if len(quarters) < child_count else None
         chunk = np.full(window.shape, layer.fill, layer.dtype) if old_chunk is None else old_chunk
         for (_, (row, col)), values in quarters.items():
-            if old_chunk is not None:
+            if old_chunk is not None:  # clear the quarter, since the new values may not fill it
                 quarter = Window(row * QUARTER_SIDE, col * QUARTER_SIDE, QUARTER_SIDE, QUARTER_SIDE)
                 chunk[quarter.within(window).slices] = layer.fill
             if values is not None:

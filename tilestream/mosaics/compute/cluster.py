@@ -145,15 +145,16 @@ class Cluster:
         observed = MemoryJournal(forward_to=journal)
         # Asking for more workers than there are scenes gives one scene to a task.
         tasks = observing_tasks(work, workers=len(work.to_observe) + 1)
+        # Without a staging address, a worker sends its files back.
         calls = [(self._context(task.scenes), task, None) for task in tasks]
         for _, report in self._run_calls(cluster_tasks.perform, calls):
             self._take_report(report, observed)
 
         with ExitStack() as stack:
-            recipes = self._context([]).recipes
+            config = self._context(sources=[]).config
             # The option `device` was meant for the workers.
-            options = {name: value for name, value in recipes.options.items() if name != "device"}
-            sources = Sources(replace(recipes, options=options), stack)
+            options = {name: value for name, value in config.options.items() if name != "device"}
+            sources = Sources(replace(config, options=options), stack)
             sources.addresses = self._sources.addresses
             devices = OwnDevices(sources, self._store.staging)
             remaining = work.with_observations(observed.observations)
@@ -179,13 +180,13 @@ class Cluster:
 
     def _context(self, sources: Iterable[str]) -> TaskContext:
         """Return what a worker needs to open the scenes with these sources."""
-        recipes = self._sources.config
+        config = self._sources.config
         options = {
-            name: value for name, value in recipes.options.items() if name not in _CALLER_OPTIONS
+            name: value for name, value in config.options.items() if name not in _CALLER_OPTIONS
         }
         addresses = self._sources.addresses
         return TaskContext(
-            recipes=replace(recipes, options=options),
+            config=replace(config, options=options),
             addresses={source: addresses[source] for source in sources if source in addresses},
             version=__version__,
             is_traced=self._sources.setup.timeline.keep,
@@ -241,7 +242,7 @@ class Cluster:
         self._wait_for_workers()
         try:
             answers = self._client.run(
-                cluster_tasks.describe_worker, self._context([]), self._staging_address()
+                cluster_tasks.describe_worker, self._context(sources=[]), self._staging_address()
             )
         except (OSError, ImportError, AttributeError) as error:
             raise TilestreamError(
@@ -279,7 +280,7 @@ class Cluster:
                         yield number, result
                     elif isinstance(result, InputError) or attempts[number] == MAX_ATTEMPTS:
                         raise result
-                    else:
+                    else:  # perhaps only that worker is at fault
                         waiting.insert(0, number)
         finally:
             self._wait_for_all(running)
@@ -307,6 +308,7 @@ class Cluster:
     def _wait_for_all(self, futures: Iterable[_DaskFuture]) -> None:
         """Wait for the tasks that are still out after a failure, so that none writes later on."""
         remaining = set(futures)
+        # A further failure of the cluster must not hide the first.
         with suppress(TilestreamError, OSError):
             while remaining and self._client.nthreads():
                 remaining -= self._wait_for_some(remaining)

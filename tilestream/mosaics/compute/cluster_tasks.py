@@ -42,7 +42,7 @@ class TaskContext:
 
     Attributes
     ----------
-    recipes
+    config
         The mosaic's recipe and variables, and the options of the run.
     addresses
         What the caller was given for each of the task's sources, such as a URL with credentials.
@@ -52,7 +52,7 @@ class TaskContext:
         Whether the worker is to keep a timeline of its events.
     """
 
-    recipes: SourcesConfig
+    config: SourcesConfig
     addresses: dict[str, Any]
     version: str
     is_traced: bool
@@ -63,7 +63,7 @@ class TaskContext:
             raise TilestreamError(
                 f"a worker has tilestream {__version__}; install {self.version} on all"
             )
-        sources = Sources(self.recipes, stack, with_devices)
+        sources = Sources(self.config, stack, with_devices=with_devices)
         sources.addresses = self.addresses
         sources.setup.timeline.keep = self.is_traced
         return sources

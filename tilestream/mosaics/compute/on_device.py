@@ -7,6 +7,8 @@ for a *block* of neighbouring chunks at a time. It reaches a chunk's stack in on
   values then come back to the host only if they are to be stored.
 - Otherwise an observation that is stored is read from the mosaic, or from the staged files.
 - And one that is not stored waits in *scratch* space on the host, until its chunk is done.
+
+A *piece* is one observation's part of one chunk, so a stack has a piece for each scene under it.
 """
 
 from collections import defaultdict
@@ -38,9 +40,7 @@ from tilestream.plan.mosaic.stacks import Piece, ReadPiece, Stack, StackPlanner
 from tilestream.plan.mosaic.warp import WarpPlan
 
 MAX_HELD_HOST_BYTES = 160 << 20  # bytes of stacks, on a device that has no memory of its own
-SPOOL_MEMORY_BYTES = (
-    32 << 20
-)  # bytes of an observation that is being made; the rest waits in a file
+SPOOL_MEMORY_BYTES = 32 << 20  # of an observation that is being made; the rest waits in a file
 LOCAL_AHEAD = 3  # scenes that are opened and planned before their turn
 REMOTE_AHEAD = 12  # the same, if any of them is at a URL
 OPEN_OBSERVATIONS = 256  # stored ones, whose heads are kept in memory
@@ -83,10 +83,10 @@ class _ObservationSink:
         self._on_complete = on_complete
         self._builder: ObservationBuilder | None = None
 
-    def begin(self, warping: WarpPlan) -> None:
+    def begin(self, warp_plan: WarpPlan) -> None:
         """Make ready for the warp's layers, which are known only once it has been planned."""
         assert self._spool
-        layers = list(warping.warped.layers.values())
+        layers = list(warp_plan.warped.layers.values())
         self._builder = ObservationBuilder(self._scene, layers, self._spool)
 
     def write(self, window: Window, values: Mapping[str, Array] | None) -> None:
@@ -142,9 +142,7 @@ class _DeviceRun:
         self._windows: dict[str, dict[Index, Window]] = {}  # its footprint, by chunk
         for source, scene in self._scenes.items():
             self._windows[source] = {chunk_of(window): window for window in scene.footprint}
-        self._to_store = {
-            scene.source for scene in work.to_observe
-        }  # those that are not staged yet
+        self._to_store = {scene.source for scene in work.to_observe}  # until each is staged
         self._scratch: dict[str, ObservationBuilder] = {}
 
         self._scratch_spool = _new_spool()
@@ -165,13 +163,16 @@ class _DeviceRun:
             journal.composited,
         )
         self._planner = StackPlanner(self._composite, setup.limits, setup.context.by_rows)
+        # Stacks may take half of the memory, which leaves the rest for the warps into them.
         self._max_held_bytes = setup.limits.budget // 2
         if setup.context.device.shares_host_memory:
             self._max_held_bytes = min(self._max_held_bytes, MAX_HELD_HOST_BYTES)
 
-        # A patch waits for its blocks of the scene, so more jobs are admitted than can work.
-        waiting_jobs = setup.threads(remote=False) - 1
-        self.scheduler = setup.scheduler(setup.context, staging.is_remote, waiting_jobs)
+        # A patch waits for its blocks of the scene, so more tasks are admitted than can work.
+        waiting_tasks = setup.threads(remote=False) - 1
+        self.scheduler = setup.scheduler(
+            setup.context, remote=staging.is_remote, waiting=waiting_tasks
+        )
         ahead = REMOTE_AHEAD if self._warps_remote_scenes() else LOCAL_AHEAD
         self.warper = exit_stack.enter_context(closing(Warper(self.scheduler, ahead, advance)))
         readers = exit_stack.enter_context(ThreadPoolExecutor(REMOTE_READERS, "tilestream"))
@@ -192,7 +193,7 @@ class _DeviceRun:
         _, (row, col) = key
         windows = [self._windows[scene.source][row, col] for scene in self._work.chunks[key]]
         if not windows:
-            return Window(row * CHUNK, col * CHUNK, 1, 1)
+            return Window(row * CHUNK, col * CHUNK, height=1, width=1)
         return bounding_window(windows)
 
     def _windows_to_compute(self) -> list[Window]:
@@ -202,7 +203,7 @@ class _DeviceRun:
             windows += scene.footprint
         for key in self._work.chunks:
             _, index = key
-            for source in self._unwarped(key):
+            for source in self._sources_to_warp(key):
                 if source not in self._to_store:
                     windows.append(self._windows[source][index])
         return windows
@@ -210,7 +211,7 @@ class _DeviceRun:
     def _warps_remote_scenes(self) -> bool:
         return any(is_url(scene.source) for scene in self._scenes.values() if not scene.observation)
 
-    def _unwarped(self, key: ChunkKey) -> list[str]:
+    def _sources_to_warp(self, key: ChunkKey) -> list[str]:
         """Return the sources under a chunk whose observations cannot be read yet."""
         sources = (scene.source for scene in self._work.chunks[key])
         return [source for source in sources if not self._is_readable(source)]
@@ -230,12 +231,12 @@ class _DeviceRun:
                 scheduler.blocks.close()
                 scheduler.pool.trim()
                 return_freed_memory()
-            for block in self._blocks(keys):
+            for block in self._split_into_blocks(keys):
                 await self._composite_block(block)
             await self._store_observations()  # any that are under none of the chunks
             for key in sort_in_z_order(self._work.staged):
                 await scheduler.wait_for_turn()
-                scheduler.start(partial(self._writer.add_staged, key), [])
+                scheduler.start(partial(self._writer.add_staged, key), reservations=[])
 
     # Compositing
 
@@ -251,20 +252,20 @@ class _DeviceRun:
                 return False
         return True
 
-    def _blocks(self, keys: Sequence[ChunkKey]) -> Iterator[Sequence[ChunkKey]]:
+    def _split_into_blocks(self, keys: Sequence[ChunkKey]) -> Iterator[Sequence[ChunkKey]]:
         """Halve a set of chunks until each part is one chunk, needs no warp, or can be held."""
-        if len(keys) <= 1 or not any(map(self._unwarped, keys)) or self._can_hold(keys):
+        if len(keys) <= 1 or not any(map(self._sources_to_warp, keys)) or self._can_hold(keys):
             yield keys
             return
         for half in split_in_two(keys):
-            yield from self._blocks(half)
+            yield from self._split_into_blocks(half)
 
     async def _composite_block(self, keys: Sequence[ChunkKey]) -> None:
         """Warp whatever a block of chunks lacks, and start to composite them."""
         to_warp: defaultdict[str, list[Index]] = defaultdict(list)
         for key in keys:
             _, index = key
-            for source in self._unwarped(key):
+            for source in self._sources_to_warp(key):
                 to_warp[source].append(index)
         if to_warp and self._can_hold(keys):
             await self._composite_held_block(keys, to_warp)
@@ -289,12 +290,17 @@ class _DeviceRun:
         self._queue_warps(to_warp, places)
         stacks = [self._whole_stack(key) for key in keys]
         await self.scheduler.drain()  # so that the last block's buffers can be reused
-        reservations = [await self.scheduler.reserve({}, [stack.size]) for stack in stacks]
+        # Each stack needs one buffer, and no block of any scene.
+        reservations = [
+            await self.scheduler.reserve(blocks={}, sizes=[stack.size]) for stack in stacks
+        ]
         for stack, reservation in zip(stacks, reservations, strict=True):
             buffer = reservation.buffers[0]
-            for piece, start in stack.starts.items():
-                if not piece.read:
-                    place = WarpDestination(buffer, start, piece.window, self._composite.inputs)
+            for piece, first_byte in stack.starts.items():
+                if not piece.read:  # its scene has yet to be warped
+                    place = WarpDestination(
+                        buffer, first_byte, piece.window, self._composite.inputs
+                    )
                     places[piece.scene][chunk_of(piece.window)] = place
         await self.warper.run()
         for stack, reservation in zip(stacks, reservations, strict=True):
@@ -336,6 +342,7 @@ class _DeviceRun:
 
     async def _store_observations(self) -> None:
         """Make and stage every observation that has yet to be stored."""
+        # No chunks are named, since a stored observation is made for its whole footprint.
         await self._warp_to_host({source: [] for source in self._to_store})
 
     async def _warp_to_host(self, to_warp: _ChunksBySource) -> None:
@@ -364,19 +371,19 @@ class _DeviceRun:
             sink = _ObservationSink(scene, _new_spool(), self._stage_observation)
         else:
             windows = [self._windows[scene.source][index] for index in sorted(chunks)]
-            if places is None:
+            if places is None:  # otherwise its values stay on the device, and need no sink
                 sink = _ObservationSink(scene, self._scratch_spool, self._keep_in_scratch)
-        is_only_warp = windows == scene.footprint
+        is_only_warp = windows == scene.footprint  # no other block will need the scene
 
         def plan(exit_stack: ExitStack) -> WarpPlan:
             """Open the scene and plan its warp. The warper calls this in one of its threads."""
             spec = self._work.spec
-            warping = self._sources.plan_warp(spec, scene, windows, is_stored, exit_stack)
+            warp_plan = self._sources.plan_warp(spec, scene, windows, is_stored, exit_stack)
             if is_only_warp:
                 self._sources.forget(scene.source)
             if sink:
-                sink.begin(warping)
-            return warping
+                sink.begin(warp_plan)
+            return warp_plan
 
         # A scene that is warped in parts keeps the results of its recipe's earlier passes.
         intermediates = Intermediates() if is_only_warp else self._intermediates

@@ -29,7 +29,7 @@ class Work:
         The scenes whose observations are to be made and stored.
     chunks
         The chunks to composite, each with the scenes under it, in order. A scene that has no stored
-        observation, and is not among those to `observe`, is warped only for as long as a block of
+        observation, and is not in `to_observe`, is warped only for as long as a block of
         chunks needs it.
     staged
         Chunks of the first of the `levels` that are staged already, and need only their overviews.
@@ -56,11 +56,11 @@ class Work:
         for source, observation in observations.items():
             if source in updated:
                 updated[source] = updated[source].replaced(observation=observation)
-        observe = [scene for scene in self.to_observe if scene.source not in observations]
+        to_observe = [scene for scene in self.to_observe if scene.source not in observations]
         chunks = {}
         for key, scenes in self.chunks.items():
             chunks[key] = [updated[scene.source] for scene in scenes]
-        return replace(self, to_observe=observe, chunks=chunks)
+        return replace(self, to_observe=to_observe, chunks=chunks)
 
 
 class Journal(Protocol):
@@ -110,7 +110,7 @@ def observing_tasks(work: Work, workers: int) -> list[Work]:
     tasks = []
     for start in range(0, len(work.to_observe), scenes_per_task):
         scenes = work.to_observe[start : start + scenes_per_task]
-        tasks.append(Work(work.spec, range(1), to_observe=scenes))
+        tasks.append(Work(work.spec, levels=range(1), to_observe=scenes))
     return tasks
 
 
@@ -131,7 +131,7 @@ def compositing_tasks(work: Work, workers: int) -> CompositingTasks:
     for block in blocks.values():
         chunks = {key: work.chunks[key] for key in block if key in work.chunks}
         staged = [key for key in block if key not in chunks]
-        block_tasks.append(Work(work.spec, range(level + 1), chunks=chunks, staged=staged))
+        block_tasks.append(Work(work.spec, levels=range(level + 1), chunks=chunks, staged=staged))
     return CompositingTasks(block_tasks, _overview_tasks(work, level, blocks))
 
 

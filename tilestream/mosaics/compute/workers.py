@@ -132,11 +132,11 @@ class OwnDevices:
 
     def _worker_for_each_device(self, stack: ExitStack) -> list[_DeviceWorker]:
         """Give each device sources of its own. They all write to the caller's timeline."""
-        recipes = self._sources.config
+        config = self._sources.config
         workers = []
         for context in self._sources.setup.contexts:
-            options = {**recipes.options, "device": context.device, "trace": None}
-            sources = Sources(replace(recipes, options=options), stack)
+            options = {**config.options, "device": context.device, "trace": None}
+            sources = Sources(replace(config, options=options), stack)
             sources.addresses = self._sources.addresses
             sources.setup.timeline = self._sources.setup.timeline
             workers.append(_DeviceWorker(sources, Stats(device=context.device.name)))

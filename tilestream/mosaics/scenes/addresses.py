@@ -43,7 +43,7 @@ def addresses_by_source(scenes: Iterable[Any], request: Request, output: str) ->
             source = redact(address)
             if output_contains(output, source):
                 raise InputError(f"{redact(output)} holds an input; choose another output")
-            import_reader(address)
+            import_reader(address)  # now, so that the import is not counted in the run's time
             addresses[source] = address
     return dict(sorted(addresses.items()))
 

@@ -41,8 +41,9 @@ class OpenedSource:
         Those of its reader and of the planner.
     host_bytes
         About how much memory it holds while it is open.
-    memo
-        What has been found of its tie points, which later plans use again.
+    tie_point_caches
+        What has been computed of its tie points, which later plans use again. The recipe's plan
+        keeps a cache under each raster's name, and a swath's warp one under the mosaic's grid.
     """
 
     record: SceneRecord
@@ -52,13 +53,14 @@ class OpenedSource:
     graph: Graph | None
     warnings: Sequence[str]
     host_bytes: int
-    memo: Memo = field(default_factory=dict)
+    tie_point_caches: Memo = field(default_factory=dict)
 
 
 def estimate_host_bytes(grid: Geometry, inputs: Mapping[str, Band]) -> int:
     """Estimate the memory that a scene holds while it is open, from its grid and its rasters."""
     if isinstance(grid, Swath):
         return LOCAL_SCENE_BYTES + grid.lat.nbytes + grid.lon.nbytes
+    # Only a raster that is read over a network can prefetch.
     is_remote = any(getattr(band.raster, "prefetch", None) for band in inputs.values())
     return REMOTE_SCENE_BYTES if is_remote else LOCAL_SCENE_BYTES
 

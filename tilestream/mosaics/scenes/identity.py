@@ -34,6 +34,7 @@ def scene_identity(
     if source.startswith(DATASET_PREFIX):
         return uuid.uuid4().hex[:_IDENTITY_DIGITS]
     rasters = sorted((name, band.raster.identity()) for name, band in inputs.items())
+    # Settings do not change a product, so their files are no part of its identity.
     files = () if is_product(scene) else _small_file_digests(settings)
     moment = parse_time("its datetime", scene.datetime or "")
     facts = (scene.id, scene.sensor, moment, grid.shape, _sample_coordinates(grid), rasters, files)

@@ -113,7 +113,7 @@ class Sources:
         self.addresses: dict[str, Any] = {}
         self._options = config.options
 
-        self.setup = Setup(_run_options(config), SCENES_AT_ONCE, with_devices)
+        self.setup = Setup(_run_options(config), SCENES_AT_ONCE, with_devices=with_devices)
         registry = self.setup.registry
         settings = self.setup.settings
         self.reducers = [find_reducer(name, registry, settings) for name in self.processing.reduce]
@@ -144,6 +144,7 @@ class Sources:
 
     @property
     def _is_packed(self) -> bool:
+        """Whether values that have a range are stored as scaled 16-bit integers."""
         return self.processing.dtype == "packed"
 
     def _reducer_settings(self) -> set[str]:
@@ -153,7 +154,7 @@ class Sources:
 
     def composite(self, grid: Grid) -> Composite:
         """Describe the arrays that the reducers make of the variables, on the mosaic's grid."""
-        mode = find_reducer("mode", self.setup.registry, {})
+        mode = find_reducer("mode", self.setup.registry, {})  # for classes; it has no settings
         return Composite(grid, self.variables, self.reducers, mode, self._is_packed)
 
     @cached_property
@@ -209,6 +210,7 @@ class Sources:
 
         self.variables = choose_variables(list(outputs.values()), available, self.reducers)
         if QUALITY in available and QUALITY not in outputs:
+            # Observations keep the flags even so, in case a rebuild's reducers need them.
             self.quality = available[QUALITY].model_copy(update={"stored": False})
         else:
             self.quality = outputs.get(QUALITY)
@@ -286,11 +288,11 @@ class Sources:
         if grid.crs is None:
             raise InputError("it has no CRS, so it cannot be placed on a map")
 
-        if graph:
+        if graph:  # a scene that the recipe is run on
             inputs = {read.name: read.band for read in graph.reads}
             bands = {}
             warnings = graph.warnings
-        else:
+        else:  # a product, which holds the variables already
             inputs = {variable.name: scene.bands[variable.name] for variable in self.variables}
             bands = {variable.name: scene.bands[variable.name] for variable in variables}
             warnings = ()
@@ -353,6 +355,7 @@ class Sources:
         """
         opened = self.open(record.source, record.reading, stack)
         with attributed_to_scene(record.source):
+            # A Dataset gets a new identity whenever it is opened, so that cannot be compared.
             if opened.record.identity != record.identity and not record.is_dataset:
                 raise InputError("it, or an input of its recipe, has changed")
             return make_warp_plan(

@@ -22,9 +22,8 @@ from tilestream.mosaics.storage.records import SceneRecord
 LOCAL_SURVEY_THREADS = 8
 REMOTE_SURVEY_THREADS = 32
 
-GridOrCrs = (
-    Grid | str
-)  # a mosaic's grid, or only its CRS while the scenes have yet to give its bounds
+# A mosaic's grid, or only its CRS while the scenes have yet to give its bounds.
+GridOrCrs = Grid | str
 
 
 class SceneToSurvey(NamedTuple):
@@ -115,11 +114,11 @@ def _survey_scene(sources: Sources, scene: SceneToSurvey, onto: GridOrCrs) -> Ne
         warnings=opened.warnings,
     )
     try:
-        if isinstance(onto, str):
+        if isinstance(onto, str):  # only a CRS, since the mosaic has no grid yet
             return replace(unplaced, boxes=lattice_boxes(opened.grid, onto))
         if isinstance(opened.grid, Grid):
             return _with_coverage(unplaced, _cached_coverage(opened.grid, onto))
-        return _with_coverage(unplaced, _coverage(opened.grid, onto))
+        return _with_coverage(unplaced, _coverage(opened.grid, onto))  # a swath
     except ProjError as error:
         raise SceneError(scene.source, f"it cannot be placed on the map: {error}") from error
 

@@ -36,13 +36,17 @@ def has_quality(scene: Scene) -> bool:
 
 
 def graph_variables(graph: Graph, is_packed: bool) -> dict[str, Variable]:
-    """Return the variables that a recipe makes of a scene, by name."""
+    """Return the variables that a recipe makes of a scene, by name.
+
+    `is_packed` says that those which have a range are stored as scaled 16-bit integers.
+    """
     return {layer.name: _layer_variable(graph, layer) for layer in product_layers(graph, is_packed)}
 
 
 def _layer_variable(graph: Graph, layer: Layer) -> Variable:
     """Describe one layer of a graph's product as a variable."""
     attributes = dict(layer.attributes)
+    # It points to a product's `quality`, which a mosaic need not have.
     attributes.pop("ancillary_variables", None)
     if layer.name not in graph.outputs:  # as with `quality`
         return Variable(name=layer.name, attributes=attributes, range=None)
@@ -151,12 +155,13 @@ def choose_variables(
             chosen[variable.name] = variable
 
     kinds = {variable.kind for variable in chosen.values()}
-    if kinds <= {"flags"}:
+    if kinds <= {"flags"}:  # nothing was chosen, or only flags
         raise InputError("flags alone cannot be composited; name other --outputs")
     if reducer_names == ["mode"] and "values" in kinds:
         raise InputError("mode reduces only classes; add another reducer for the other outputs")
 
     by_name = dict(available) | {variable.name: variable for variable in outputs}
+    # What only a reducer needs is warped too, but gets no composites of its own.
     for name in needed_by_reducers(reducers) - chosen.keys():
         chosen[name] = by_name[name].model_copy(update={"stored": False})
     return [chosen[name] for name in sorted(chosen)]

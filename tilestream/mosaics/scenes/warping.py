@@ -34,7 +34,8 @@ def make_warp_plan(
 
     `footprint` is all that the scene covers of the grid, and `windows` the parts of it to make now.
     The `resamplers` serve measured values. Classes and flags cannot be blended, so they always take
-    the nearest pixel.
+    the nearest pixel. `is_packed` says that values which have a range are stored as scaled 16-bit
+    integers, and not as float32.
     """
     source = _warp_source(opened, variables, is_packed, setup.limits)
     nearest = find_resamplers(setup.registry, "nearest")
@@ -45,13 +46,15 @@ def make_warp_plan(
         band = source.bands[variable.name]
         resampled[variable.name] = ResampledVariable(band, kernel, variable.range)
 
-    warped = Bundle([variable_layer(grid, variable, is_packed) for variable in variables])
-    target = WarpTarget(grid, warped, footprint, windows)
+    warped_layers = Bundle([variable_layer(grid, variable, is_packed) for variable in variables])
+    target = WarpTarget(grid, warped_layers, footprint, windows)
     if isinstance(source.grid, Grid):
-        memo = _shared_memo(source.grid, grid)
+        # Many scenes lie on the same regular grid, so they share its tie points.
+        tie_point_cache = _shared_tie_point_cache(source.grid, grid)
     else:
-        memo = opened.memo.setdefault(grid, {})
-    return WarpPlan(source, resampled, target, setup.options.tile, setup.limits, memo)
+        # A swath's coordinates are its own, so its tie points are kept only while it is open.
+        tie_point_cache = opened.tie_point_caches.setdefault(grid, {})
+    return WarpPlan(source, resampled, target, setup.options.tile, setup.limits, tie_point_cache)
 
 
 def _warp_source(
@@ -61,19 +64,19 @@ def _warp_source(
     name = opened.record.source
     grid = opened.grid
     side = block_side(grid, _MAX_VALUE_BYTES * len(opened.variables), limits)
-    if opened.graph is None:
+    if opened.graph is None:  # a product, whose variables are read as they are stored
         bands = {variable.name: opened.bands[variable.name] for variable in variables}
         return WarpSource(name, grid, bands, Tiling.regular(grid.shape, (side, side)), side)
 
-    plan = make_plan(opened.graph, is_packed, side, share_of(limits), opened.memo)
+    plan = make_plan(opened.graph, is_packed, side, share_of(limits), opened.tie_point_caches)
     layers = {layer.name: layer for layer in plan.layers}
     bands = {variable.name: band_of(layers[variable.name]) for variable in variables}
     return WarpSource(name, grid, bands, plan.layout.tiles, plan.layout.side, plan)
 
 
 @lru_cache(maxsize=64)
-def _shared_memo(source: Grid, target: Grid) -> Memo:
-    """Return the one memo of the tie points between two grids. It is empty at first.
+def _shared_tie_point_cache(source: Grid, target: Grid) -> Memo:
+    """Return the one cache of the tie points between two grids. It is empty at first.
 
     Scenes on one grid, such as the dates of a tile, thereby share what PROJ has found for it.
     """

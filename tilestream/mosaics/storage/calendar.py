@@ -18,15 +18,15 @@ _NUMBER_OF_DAYS = re.compile(r"p?(?P<days>\d{1,5})[ -]*(d|days?)?")  # 8, 8d, 8-
 _RECORDED_PERIOD = re.compile(r"all|day|month|year|[1-9]\d*d")
 
 
-def parse_period(given: str | int) -> str:
+def parse_period(value: str | int) -> str:
     """Return a period as a mosaic records it: all, day, month, year, or N days such as 8d."""
-    period = str(given).strip().lower()
+    period = str(value).strip().lower()
     match = _NUMBER_OF_DAYS.fullmatch(period)
     if match:
         days = int(match["days"])
         period = "day" if days == 1 else f"{days}d"
     if not _RECORDED_PERIOD.fullmatch(period):
-        raise InputError(f"period={given} is not all, day, month, year or N days, such as 8d")
+        raise InputError(f"period={value} is not all, day, month, year or N days, such as 8d")
     return period
 
 
@@ -66,7 +66,7 @@ class Calendar:
 
     def step(self, moment: datetime) -> int:
         """Return the number of the period that holds a moment. It is negative before the start."""
-        if self.start is None:
+        if self.start is None:  # the period `all`, without a first day
             return 0
         if self.period == "all":
             return -1 if moment.date() < self.start else 0
@@ -78,7 +78,7 @@ class Calendar:
 
     def first_day(self, step: int) -> date:
         """Return the first day of the period with this number."""
-        if self.start is None:
+        if self.start is None:  # the period `all`, without a first day
             return _DEFAULT_START
         if self.period == "all":
             return self.start

@@ -48,7 +48,7 @@ from tilestream.mosaics.storage.records import (
 )
 
 CATALOG = "catalog/scenes.json"  # the key of the root
-MAX_SCENES_PER_PART = 256  # in a part
+MAX_SCENES_PER_PART = 256
 MAX_ROWS_PER_PART = 2048  # in a part of the index
 REMOTE_READERS = 16  # threads that fetch parts
 
@@ -82,8 +82,8 @@ class Catalog:
     ----------
     root
         The root as it was read, without the changes.
-    design
-        The mosaic's spec.
+    spec
+        The mosaic's spec, which the root stores as `design`.
     format
         The format that the catalog is stored in. One of format 1 is cut into parts in memory, so
         its `root` is of format 2 all the same.
@@ -100,12 +100,17 @@ class Catalog:
         self._scene_parts = {part.prefix: part for part in root.parts}
         self._loaded_scenes: dict[str, dict[str, SceneRecord]] = {}
         scene_counts = {part.prefix: part.count for part in root.parts}
-        self._scenes = Partition(scene_counts, self._load_scenes, MAX_SCENES_PER_PART, STEP_DIGITS)
+        self._scenes = Partition(
+            scene_counts,
+            self._load_scenes,
+            max_items=MAX_SCENES_PER_PART,
+            min_prefix_length=STEP_DIGITS,  # so that a part has scenes of only one period
+        )
 
         self._index_parts = {part.prefix: part for part in root.index}
         self._loaded_rows: dict[str, dict[str, str]] = {}
         row_counts = {part.prefix: part.count for part in root.index}
-        self._index = Partition(row_counts, self._load_rows, MAX_ROWS_PER_PART)
+        self._index = Partition(row_counts, self._load_rows, max_items=MAX_ROWS_PER_PART)
 
         self.discard_changes()
 
@@ -124,7 +129,7 @@ class Catalog:
             parts=[],
             index=[],
         )
-        return cls(root, lambda key: None, location)
+        return cls(root, read=lambda key: None, location=location)
 
     @classmethod
     def open(cls, read: ReadFile, location: str) -> "Catalog":
@@ -255,7 +260,7 @@ class Catalog:
         """Return the scenes that touch each of these chunks, in order, with the changes so far."""
         places_by_step: defaultdict[int, list[Window]] = defaultdict(list)  # counted in chunks
         for step, (row, col) in chunks:
-            places_by_step[step].append(Window(row, col, 1, 1))
+            places_by_step[step].append(Window(row, col, height=1, width=1))
         nearby_parts = []
         for part in self.root.parts:
             if part.step in places_by_step and any(
@@ -322,11 +327,12 @@ class Catalog:
         index_parts, index_files = self._revised_index_parts()
         files = self._unwritten_parts | scene_files | index_files
 
+        # A scene of format 1 has no provenance, and an empty name for it.
         used_names = {name for part in scene_parts for name in part.makings if name}
         fields["makings"] = {name: self._provenances[name] for name in sorted(used_names)}
         fields["parts"] = sorted(scene_parts, key=lambda part: part.prefix)
         fields["index"] = sorted(index_parts, key=lambda part: part.prefix)
-        fields["scenes"] = []
+        fields["scenes"] = []  # the root lists scenes only when it is served over HTTP
         root = self.root.model_copy(update=fields)
 
         stored_keys = part_keys(self.root) - self._unwritten_parts.keys()
@@ -370,7 +376,7 @@ def _summarise(prefix: str, checksum: str, scenes: Sequence[SceneRecord]) -> Sce
     """Return the root's reference to a part that holds these scenes, which must be in order."""
     places = []  # counted in chunks
     for scene in scenes:
-        places += [Window(*chunk_of(window), 1, 1) for window in scene.footprint]
+        places += [Window(*chunk_of(window), height=1, width=1) for window in scene.footprint]
     observations = [scene.observation for scene in scenes if scene.observation]
     return ScenePart(
         prefix=prefix,

@@ -25,6 +25,7 @@ _BITS_PER_HEX_DIGIT = 4
 def scene_key(scene: SceneRecord, calendar: Calendar) -> str:
     """Return the key of a scene in a mosaic that has this calendar."""
     step = calendar.step(scene.datetime)
+    # A scene that lies outside the grid has no chunk, and is filed under the first.
     row, col = chunk_of(scene.footprint[0]) if scene.footprint else (0, 0)
     # Interleaving the digits of row and column (Z-order) gives nearby chunks a common prefix.
     digit_pairs = zip(_binary(row, CHUNK_DIGITS), _binary(col, CHUNK_DIGITS), strict=True)
@@ -39,7 +40,7 @@ def step_of(prefix: str) -> int:
 
 def names_of(scene: SceneRecord) -> set[str]:
     """Return the names by which the index finds a scene: its id, source and acquisition."""
-    return {scene.id, scene.source, scene.lineage.acquisition}
+    return {scene.id, scene.source, scene.scene_version.acquisition}
 
 
 def name_digest(name: str) -> str:

@@ -37,6 +37,7 @@ EPOCH = date(1970, 1, 1)
 
 # These folders hold no arrays. They are groups, so that Zarr readers pass them over in silence.
 _FOLDERS = ("catalog", "observations")
+_NO_SUFFIX = ""  # for the names of coordinates: a group has one grid, so they are plain x and y
 _INTERNAL_SPEC_FIELDS = {"quality", "built_in"}  # these stay in the catalog
 _TIME_ATTRIBUTES = {
     "standard_name": "time",
@@ -68,13 +69,13 @@ def zarr_metadata_files(root: CatalogRoot, layers: Sequence[Layer]) -> dict[str,
     days = np.array([(day - EPOCH).days for day in period_starts(root)], "i8")
 
     arrays = _arrays_of_level(grids[0], layers, days)
-    root_attributes = geozarr_attributes(grids[0], "")
+    root_attributes = geozarr_attributes(grids[0], _NO_SUFFIX)
     group_attributes: dict[str, dict[str, Any]] = {folder: {} for folder in _FOLDERS}
-    group_attributes[""] = root_attributes
+    group_attributes[""] = root_attributes  # the root group has an empty path
     for level, grid in enumerate(grids[1:], start=1):
         for array in _arrays_of_level(grid, layers, days):
             arrays.append(replace(array, name=f"{level}/{array.name}"))
-        group_attributes[str(level)] = geozarr_attributes(grid, "")
+        group_attributes[str(level)] = geozarr_attributes(grid, _NO_SUFFIX)
 
     root_attributes["Conventions"] = "CF-1.11"  # which CF allows on no other group
     root_attributes["zarr_conventions"] = [_MULTISCALES, *root_attributes["zarr_conventions"]]
@@ -90,9 +91,9 @@ def _arrays_of_level(grid: Grid, layers: Sequence[Layer], days: Array) -> list[S
     """Return the coordinates and the layers of one level. `days` is the time axis."""
     # Time is one chunk of a fixed length, so an old reader can still read it once it has grown.
     time = StoredArray("time", ("time",), _TIME_ATTRIBUTES, days, chunks=(MAX_STEPS,))
-    arrays = [time, *coordinate_arrays(grid, "")]
+    arrays = [time, *coordinate_arrays(grid, _NO_SUFFIX)]
     for layer in layers:
-        arrays.append(layer_array(replace(layer, grid=grid), "", len(days)))
+        arrays.append(layer_array(replace(layer, grid=grid), _NO_SUFFIX, steps=len(days)))
     return arrays
 
 
@@ -161,12 +162,13 @@ def _outline(grid: Grid, crs: CRS) -> tuple[list[float], dict[str, Any]]:
     Across 180 degrees, the box's east is less than its west, and the geometry has two polygons.
     """
     cell_boxes = lattice_boxes(grid, _geographic_crs(crs), cells=16)
+    # There are no boxes if PROJ can place no part of the grid.
     west, south, east, north = (
         enclosing_box([cell_boxes], "EPSG:4326") if len(cell_boxes) else _WHOLE_WORLD
     )
     if east <= 180:
         longitude_ranges = [(west, east)]
-    else:
+    else:  # the grid crosses the antimeridian
         east -= 360
         longitude_ranges = [(west, 180), (-180, east)]
     polygons = []

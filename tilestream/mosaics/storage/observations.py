@@ -296,7 +296,7 @@ def _decode_strip(data: Array, strip: Window, window: Window, fill: float, out: 
     target = out[part.within(window).slices]
     if not data.size:
         target[...] = fill
-    elif part == strip:
+    elif part == strip:  # all of it is wanted, so it needs no copy
         decode_blosc(data, target)
     else:
         whole_strip = np.empty(strip.shape, out.dtype)

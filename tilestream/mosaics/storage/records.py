@@ -2,6 +2,9 @@
 
 They are stored as JSON, and some are hashed. So the names and the order of their fields are part of
 the mosaic's format. Their docstrings and descriptions go into `schemas/mosaic.schema.json`.
+
+Three stored names differ from the words of the code: `design` is the mosaic's spec, a `making` is
+the name of an observation's provenance, and `has_first_chunks` refers to chunks of format 1.
 """
 
 from collections.abc import Iterable
@@ -101,10 +104,11 @@ class Observation(Strict):
         return f"observations/{self.checksum[:2]}/{self.checksum}"
 
 
-class Lineage(NamedTuple):
-    """A scene's place among the processings of one acquisition.
+class SceneVersion(NamedTuple):
+    """Which acquisition a scene is, and which processing of it.
 
-    `acquisition` is shared by all versions of the scene. `processing` sorts them, the latest last.
+    A provider may process one acquisition several times, and each result is a *version* of the
+    scene. `acquisition` is the same for all of them. `processing` sorts them, the latest last.
     """
 
     acquisition: str
@@ -144,16 +148,19 @@ class SceneRecord(Strict):
         return self.source.startswith(DATASET_PREFIX)
 
     @property
-    def lineage(self) -> Lineage:
+    def scene_version(self) -> SceneVersion:
         """The scene's acquisition and processing.
 
         They come from the id if a reader knows its form. Otherwise the id is the acquisition.
         """
+        # A plugin's answer is recorded in `version`. The built-in readers can always be asked.
         version = self.version or version_of(installed_readers().built_in, self.id)
         if version is None:
-            return Lineage(self.id, self.processing)
+            return SceneVersion(acquisition=self.id, processing=self.processing)
         acquisition, processing = version
-        return Lineage(f"{acquisition} {self.datetime.date()}", processing)
+        return SceneVersion(
+            acquisition=f"{acquisition} {self.datetime.date()}", processing=processing
+        )
 
     def is_simultaneous_with(self, other: "SceneRecord") -> bool:
         """Return whether two scenes were taken within a minute of one another."""
@@ -161,11 +168,11 @@ class SceneRecord(Strict):
 
     def is_version_of(self, other: "SceneRecord") -> bool:
         """Return whether two records are versions of one scene, so that a mosaic keeps only one."""
-        acquisition = self.lineage.acquisition
-        if acquisition != other.lineage.acquisition:
+        acquisition = self.scene_version.acquisition
+        if acquisition != other.scene_version.acquisition:
             return False
-        is_known_product_name = acquisition != self.id
-        if is_known_product_name:
+        is_id_known_to_a_reader = acquisition != self.id
+        if is_id_known_to_a_reader:  # such an id names one acquisition, wherever its files lie
             return True
         # An equal id is not enough. Stores without one go by their folders' names, which may
         # well be alike.

@@ -33,18 +33,18 @@ class Staging:
 
     Attributes
     ----------
-    place
-        The destination, which has the folders of the mosaic and of the staged files.
+    destination
+        The folders of the mosaic and of the staged files.
     base
         What lies under the staged files.
     sizes
         The size of each staged file in bytes, and zero for a file that is to be removed.
     """
 
-    def __init__(self, place: Destination, base: StagingBase) -> None:
-        self.destination = place
+    def __init__(self, destination: Destination, base: StagingBase) -> None:
+        self.destination = destination
         self.base = base
-        self.is_remote = is_url(place.location)
+        self.is_remote = is_url(destination.location)
         self.sizes: dict[str, int] = {}
         self._uploader = ThreadPoolExecutor(MAX_UPLOADS, "tilestream")
         self._upload_slots = threading.BoundedSemaphore(MAX_UPLOADS)
@@ -54,7 +54,7 @@ class Staging:
     def read(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
         """Return a file as it will be, or a range of it. None means that there will be none."""
         staged_size = self.sizes.get(key)
-        if staged_size == 0:
+        if staged_size == 0:  # it is to be removed
             return None
         if staged_size is None and self.base is StagingBase.NOTHING:
             return None

@@ -126,10 +126,10 @@ class Store:
         self.catalog = Catalog.open(self._read_committed, self.location)
 
         dirty = self._destination.unsettled()
-        if dirty == ALL_DIRTY:
+        if dirty == ALL_DIRTY:  # a rebuild was cut short
             self.dirty_chunks = set()
             self.is_all_dirty = True
-        elif dirty is not None:
+        elif dirty is not None:  # an ordinary update was cut short
             self.dirty_chunks = _chunks_from_json(dirty)
         self.staging.base = StagingBase.SETTLED if dirty is None else StagingBase.UNSETTLED
 
@@ -149,9 +149,9 @@ class Store:
         with suppress(Exception):  # a failure to tidy up must not hide the run's own outcome
             self._destination.check_claim()
             if error and not is_early_refusal and self._has_finished_files():
-                self._write_journal()
+                self._write_journal()  # so that the next run resumes from every finished step
             elif error or not self._destination.published:
-                self._destination.abandon()
+                self._destination.abandon()  # nothing staged is worth keeping
         self._destination.close()
 
     def _has_finished_files(self) -> bool:
@@ -245,11 +245,11 @@ class Store:
         with write_errors(self.location):
             self._destination.check_claim()
             self._write_journal()
-            if self.catalog:
+            if self.catalog:  # an existing mosaic takes the files one by one
                 dirty = ALL_DIRTY if chunks is None else _chunks_to_json(chunks)
                 self._destination.merge(self.staging.sizes, documents, CATALOG, dirty)
                 self._destination.remove(self._destination.final, obsolete)
-            else:
+            else:  # a new or overwritten one is published whole
                 self._destination.publish(documents, self._durable)
             self._destination.tidy()
 

@@ -36,7 +36,7 @@ class Config(Strict):
     _folder: Path = PrivateAttr()
 
     def model_post_init(self, context: Any) -> None:
-        self._folder = context
+        self._folder = context  # `read_config` gives the folder as the context of validation
 
     @property
     def folder(self) -> Path:
@@ -105,7 +105,7 @@ def is_loopback(host: str) -> bool:
     """Return whether an IP address or a host's name can be reached only from this machine."""
     try:
         return ipaddress.ip_address(host).is_loopback
-    except ValueError:
+    except ValueError:  # a name, and not an IP address
         return host.lower() == "localhost"
 
 

@@ -47,7 +47,7 @@ def _presented_token(request: web.Request) -> bytes:
     It may be a bearer token, or the password of any user, which browsers and QGIS can send.
     """
     scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
-    with suppress(ValueError):
+    with suppress(ValueError):  # malformed credentials count as none
         if scheme.lower() == "basic":
             _, _, password = base64.b64decode(credentials).partition(b":")
             return password

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from http import HTTPStatus
 from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError
@@ -53,9 +54,9 @@ class Client:
             cause = getattr(error, "reason", error)
             raise TilestreamError(f"no daemon answers at {self._url}: {cause}") from error
 
-        if status == 401:
+        if status == HTTPStatus.UNAUTHORIZED:
             raise InputError("set TILESTREAM_TOKEN to the daemon's token")
-        if status < 429:
+        if status < HTTPStatus.TOO_MANY_REQUESTS:  # from there up, the daemon is busy or failing
             raise InputError(message)
         raise TilestreamError(message)
 

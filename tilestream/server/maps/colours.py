@@ -50,7 +50,7 @@ def style_of(mosaic: MosaicReader, variable: MapVariable, query: StyleQuery) -> 
     high = _default_limits(mosaic, variable)[1] if query.max is None else query.max
     if not low < high:
         raise InputError(f"min={low:g} must be less than max={high:g}")
-    return Style(colormap, (low, high), None)
+    return Style(colormap, (low, high), legend=None)
 
 
 def colour_bar(mosaic: MosaicReader, variable: MapVariable, query: StyleQuery) -> ColourBar:
@@ -121,8 +121,9 @@ def _sample(mosaic: MosaicReader, variable: MapVariable, step: TimeStep) -> Floa
 def _round_outwards(low: float, high: float, to_integers: bool) -> tuple[float, float]:
     """Widen limits to multiples of a power of ten, so that most updates leave them as they were."""
     span = high - low
-    if span == 0:
+    if span == 0:  # all values are equal, so take 1 % of the value, or 1 if that is zero
         span = abs(low) / 100 or 1
+    # The largest power of ten that fits into the span at least four times.
     step = 10.0 ** math.floor(math.log10(span / 4))
     if to_integers:
         step = max(step, 1)

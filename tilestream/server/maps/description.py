@@ -10,7 +10,7 @@ from tilestream.server.maps.mosaic import MosaicReader
 def describe_mosaic(mosaic: MosaicReader, query: StyleQuery) -> MosaicDescription:
     """Return all that a client needs to draw a mosaic, with colour bars as `query` asks."""
     west, south, east, north = mosaic.geography.bounds
-    if east > 180:
+    if east > 180:  # across the antimeridian, clients expect an east that is less than the west
         east -= 360
     return MosaicDescription(
         version=mosaic.version,

@@ -33,7 +33,7 @@ class GridGeography:
         if len(footprint) > 0:
             west, south, east, north = enclosing_box([footprint], DEGREES)
             self.bounds = (float(west), float(south), float(east), float(north))
-        else:
+        else:  # PROJ can place no part of the grid
             self.bounds = (-180.0, -90.0, 180.0, 90.0)
 
     def positions(self, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:

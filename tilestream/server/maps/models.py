@@ -11,6 +11,7 @@ from tilestream.model.text import Strict
 
 TILE_SIZE = 256  # pixels
 MAX_ZOOM = 24  # a pixel is a centimetre there
+_MAX_LIMIT = 1e39  # of a colour bar; just beyond the largest float32
 
 
 class MosaicQuery(Strict):
@@ -23,10 +24,10 @@ class StyleQuery(MosaicQuery):
     """A request that may choose the colours."""
 
     min: float | None = Field(
-        default=None, ge=-1e39, le=1e39, description="The first colour's value"
+        default=None, ge=-_MAX_LIMIT, le=_MAX_LIMIT, description="The first colour's value"
     )
     max: float | None = Field(
-        default=None, ge=-1e39, le=1e39, description="The last colour's value"
+        default=None, ge=-_MAX_LIMIT, le=_MAX_LIMIT, description="The last colour's value"
     )
     colormap: str | None = Field(default=None, max_length=64, description="One of Matplotlib's")
 

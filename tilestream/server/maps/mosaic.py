@@ -121,6 +121,7 @@ class MosaicReader:
 
         self.scene_counts = [0] * len(self.steps)
         for part in catalog_root.parts:
+            # The catalog and the time axis are read apart, so an update may come between.
             self.scene_counts[min(part.step, len(self.steps) - 1)] += part.count
         self.default_limits: dict[str, tuple[float, float]] = {}
 
@@ -163,10 +164,11 @@ class MosaicReader:
 
         It bypasses the cache, from which one long series would evict everything.
         """
+        level = 0
         chunk = None
-        if self.scene_counts[step.index]:
-            key = self._chunk_key(variable, 0, (step.index, row // CHUNK, col // CHUNK))
-            chunk = self._read_chunk(variable, 0, key)
+        if self.scene_counts[step.index]:  # a period without scenes has no chunks
+            key = self._chunk_key(variable, level, (step.index, row // CHUNK, col // CHUNK))
+            chunk = self._read_chunk(variable, level, key)
         stored = variable.fill if chunk is None else chunk[row % CHUNK, col % CHUNK]
         if variable.is_count_or_flags:
             return int(stored)
@@ -178,8 +180,8 @@ class MosaicReader:
 
     def _chunk_key(self, variable: MapVariable, level: int, index: tuple[int, int, int]) -> str:
         """Return the key of the chunk whose index is its step, row and column."""
-        array = f"{level}/{variable.name}" if level else variable.name
-        return chunk_key(array, index, self.spec.zarr_format)
+        array_path = f"{level}/{variable.name}" if level else variable.name
+        return chunk_key(array_path, index, self.spec.zarr_format)
 
     def _cached_chunk(self, variable: MapVariable, level: int, key: str) -> Array | None:
         """Return a chunk from the cache, unless its file has changed. None means it is absent."""
@@ -222,7 +224,7 @@ class _LatestReader:
                 return None
             with self._lock:
                 if self._reader is None or self._reader.fingerprint != fingerprint:
-                    # At a URL, a new store gets its root after its catalog.
+                    # At a URL, a new store's catalog is written before its Zarr root group.
                     if files.fingerprint("zarr.json") or files.fingerprint(".zgroup"):
                         self._reader = MosaicReader(self._location, files, fingerprint)
                     else:

@@ -63,7 +63,7 @@ def _level_for_scale(cols: Floats, rows: Floats, coarsest: int) -> int:
         distances = distances[np.isfinite(distances)]
         if distances.size:
             spacings.append(np.median(distances))
-    if not spacings:
+    if not spacings:  # the grid is so small here that no two adjacent pixels are near it
         return coarsest
     spacing = max(min(spacings), 1)
     return min(int(np.log2(spacing)), coarsest)

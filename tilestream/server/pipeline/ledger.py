@@ -235,7 +235,7 @@ class Ledger:
         # The plus keeps SQLite from using an index that would then need a sort.
         filters = {"+pipeline = ?": pipeline, "state = ?": state, "id < ?": before}
         conditions = {sql: value for sql, value in filters.items() if value is not None}
-        where = " AND ".join(conditions) or "1"
+        where = " AND ".join(conditions) or "1"  # which is SQL for true
         return self._select_jobs(f"{where} ORDER BY id DESC LIMIT ?", *conditions.values(), limit)
 
     def in_state(self, pipeline: str, state: State) -> list[Job]:

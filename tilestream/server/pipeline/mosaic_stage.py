@@ -48,6 +48,7 @@ class MosaicStage:
         self._recorder = recorder
         self._events = events
         self._batch_began_at: float | None = None
+        # Infinity means never: there is no mosaic, or its check has succeeded.
         self._next_check_at = 0 if pipeline.mosaic else math.inf
 
     async def check_mosaic(self) -> None:
@@ -59,7 +60,7 @@ class MosaicStage:
             return
         self._next_check_at = time.monotonic() + CHECK_AGAIN_SECONDS
         try:
-            await self._supervisor.run_task("settle", [], must_exist=self._has_made_mosaic())
+            await self._supervisor.run_task("settle", jobs=[], must_exist=self._has_made_mosaic())
         except TaskFailure as failure:
             self._recorder.report("the mosaic stage", str(failure))
             raise
@@ -129,6 +130,7 @@ class MosaicStage:
                 must_exist=self._has_made_mosaic(),
             )
         except TaskFailure as failure:
+            # Splitting the batch cannot help if no scene is to blame, or there is only one.
             if failure.fault == "outage" or len(jobs) == 1:
                 await self._recorder.record_failure(jobs, failure)
                 await self._recorder.pause_if_outage(failure)

@@ -37,7 +37,7 @@ class ProductStage:
 
     def next_job(self) -> Job | None:
         """Return the job whose product is to be made next, or None if none is due."""
-        jobs = self._ledger.due(self._pipeline.name, "queued", "product", 1)
+        jobs = self._ledger.due(self._pipeline.name, "queued", "product", limit=1)
         return jobs[0] if jobs else None
 
     async def make(self, queued_job: Job) -> None:
@@ -92,8 +92,8 @@ class ProductStage:
         current = self._ledger.job(job.id)
         if current and current.stage == "product" and current.state in ("failed", "cancelled"):
             product = products.location(self._pipeline, current)
-            with suppress(TaskFailure):
+            with suppress(TaskFailure):  # leftover files only take up space
                 await self._supervisor.ensure_worker()
-                await self._supervisor.run_task("discard", [], product=product)
+                await self._supervisor.run_task("discard", jobs=[], product=product)
         else:
             await self._recorder.pause_if_outage(failure)

@@ -64,8 +64,8 @@ def discard(product: str, finished: bool = False) -> None:
     """
     with suppress(InputError), write_errors(product), closing(destination(product)) as store:
         provenance = store.existing_provenance()
-        store.begin()
-        store.abandon()
+        store.begin()  # takes the lock, or refuses a store that is being written
+        store.abandon()  # deletes the staged files
         if provenance and finished:
             store.own_chunks(store.final, provenance.get("arrays", ()))  # refuses others' files
             store.fs.rm(store.final, recursive=True)

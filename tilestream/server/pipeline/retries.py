@@ -68,7 +68,7 @@ def configuration_digest(pipeline: Pipeline) -> str:
     """
     modification_times = []
     for path in _local_files(pipeline):
-        with suppress(OSError):
+        with suppress(OSError):  # a missing file is left out, so its arrival changes the digest
             modification_times.append((path, path.stat().st_mtime_ns))
     return sha256(repr((__version__, pipeline, modification_times)).encode()).hexdigest()
 

@@ -85,7 +85,7 @@ class Runner:
         except TaskFailure as failure:
             if failure.fault == "scene":  # bad input, which here can only be the configuration
                 raise InputError(f"pipeline {self.name}: {failure}") from failure
-        except OSError:
+        except OSError:  # the worker could not be started; `run` tries again, and reports it
             pass
         await self._recorder.requeue_blameless()
 
@@ -137,12 +137,12 @@ class Runner:
         elif self._product_stage.is_saving:
             await self._product_stage.wait_until_saved()
         else:
-            with suppress(TimeoutError):
+            with suppress(TimeoutError):  # a retry or a batch may fall due without an event
                 await asyncio.wait_for(self.wake.wait(), TICK_SECONDS)
 
     async def _recover(self) -> None:
         """Queue again the jobs that a crash, an error or a stop has left marked as running."""
-        with suppress(Exception):
+        with suppress(Exception):  # a job whose saving fails stays running, and is queued below
             await self._product_stage.wait_until_saved()
         running = self._ledger.in_state(self.name, "running")
         await self._recorder.change([(job, {"state": "queued"}) for job in running])

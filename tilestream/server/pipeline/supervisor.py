@@ -55,7 +55,7 @@ class WorkerProcess:
     async def start(self) -> None:
         """Start the process, with a socket for its tasks and a pipe for what it prints."""
         environment = dict(os.environ)
-        environment.pop("TILESTREAM_TOKEN", None)
+        environment.pop("TILESTREAM_TOKEN", None)  # a worker and its plugins have no use for it
         environment["PYTHONPATH"] = os.pathsep.join(sys.path)
         daemon_end, worker_end = socket.socketpair()
         self._reader, self._writer = await asyncio.open_connection(
@@ -127,7 +127,7 @@ class WorkerProcess:
     async def _explain_death(self) -> TaskFailure:
         """Clear up after a worker that has died, and return the failure of its task."""
         assert self._process
-        with suppress(TimeoutError):
+        with suppress(TimeoutError):  # one that does not exit by itself is killed next
             await asyncio.wait_for(self._process.wait(), EXIT_SECONDS)
         await self.stop()
 
@@ -143,7 +143,7 @@ class WorkerProcess:
         """Kill the process, and any linker that it has started, without waiting."""
         pid = self.pid
         if pid:
-            with suppress(ProcessLookupError):
+            with suppress(ProcessLookupError):  # it has just ended
                 os.killpg(pid, signal.SIGKILL)
 
     async def stop(self) -> None:
@@ -225,7 +225,7 @@ class Supervisor:
             )
         finally:
             self.current_jobs = ()
-        if result is not None:
+        if result is not None:  # only the tasks `product` and `mosaic` have stats
             self._measure(task, time.monotonic() - started_at, result["stats"])
         return result
 

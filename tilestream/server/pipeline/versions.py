@@ -46,10 +46,10 @@ def compare_with_done(jobs: Sequence[Job], ledger: Ledger) -> ComparedBatch:
     batch = ComparedBatch()
     for job in jobs:
         done = [other for other in ledger.other_versions(job) if other.state == "done"]
-        namesake = _find_namesake(job, done)
-        if namesake:
+        other_scene = _find_other_scene_with_same_id(job, done)
+        if other_scene:
             message = (
-                f"job {namesake.id} has a scene {job.scene_id} of that time on other ground; "
+                f"job {other_scene.id} has a scene {job.scene_id} of that time on other ground; "
                 "give each an id of its own"
             )
             batch.refused.append((job, message))
@@ -62,13 +62,14 @@ def compare_with_done(jobs: Sequence[Job], ledger: Ledger) -> ComparedBatch:
     return batch
 
 
-def _find_namesake(job: Job, other_versions: Sequence[Job]) -> Job | None:
+def _find_other_scene_with_same_id(job: Job, other_versions: Sequence[Job]) -> Job | None:
     """Return a job that seems to be of another scene, though it has the same id and time.
 
     That is one from another address and on another grid, unless the id itself names the place.
     """
     for other in other_versions:
-        is_elsewhere = other.address != job.address and other.ground != job.ground
+        is_on_other_grid = other.ground != job.ground  # the column `ground` describes the grid
+        is_elsewhere = other.address != job.address and is_on_other_grid
         if is_elsewhere and not installed_readers().id_names_the_ground(job.scene_id or ""):
             return other
     return None

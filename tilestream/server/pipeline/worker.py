@@ -45,7 +45,7 @@ class _DaemonConnection:
 
     def _listen(self) -> None:
         """Queue the daemon's messages. This has a thread, to notice its end during a task."""
-        with suppress(OSError):
+        with suppress(OSError):  # a broken socket means the same as a closed one
             for message in self._socket.makefile("rb"):
                 self._inbox.put(message)
         os._exit(0)
@@ -67,11 +67,12 @@ class _DaemonConnection:
 
 def fault_of(error: BaseException) -> Fault:
     """Return what is to blame for the error that ended a task."""
+    # A store that another run has locked is no fault of the scene, so that is an outage.
     if isinstance(error, InputError) and not isinstance(error, BusyError):
         return "scene"
     if isinstance(error, TilestreamError | OSError) and not isinstance(error, DeviceError):
         return "outage"
-    return "worker"
+    return "worker"  # a failed device or a bug, after which the process is replaced
 
 
 def main(descriptor: int) -> None:
@@ -79,7 +80,7 @@ def main(descriptor: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the daemon decides when to stop
         signal.signal(number, signal.SIG_IGN)
     # On Linux, even a worker whose code never yields then ends with the daemon.
-    with suppress(AttributeError):
+    with suppress(AttributeError):  # other systems have no prctl
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     warnings.simplefilter("ignore")  # results carry those that matter
     daemon = _DaemonConnection(descriptor)
