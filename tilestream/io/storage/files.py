@@ -167,7 +167,10 @@ class File:
 
     @property
     def path(self) -> Path:
-        """The path of a local file. For one that may be remote, call `as_local` first."""
+        """The path of the local file that holds the bytes, which begin at `start` within it.
+
+        For a file that may be remote or a member of a plain archive, call `as_local` first.
+        """
         assert isinstance(self.place, Path)
         if not self.is_copy:
             check(self.place)
@@ -243,11 +246,13 @@ class File:
         return io.BufferedReader(_RemoteFileIO(self), buffer)
 
     def as_local(self, stack: ExitStack) -> "File":
-        """Return this file if it is local, or else a local copy that lasts until `stack` closes.
+        """Return a file whose `path` holds just these bytes, for libraries that need a path.
 
-        This is for libraries that read only local files.
+        A remote file, or a member of a plain tar archive, is copied to a temporary file that lasts
+        until `stack` closes. Any other is returned as it is.
         """
-        if isinstance(self.place, Path):
+        is_within_archive = self.start > 0
+        if isinstance(self.place, Path) and not is_within_archive:
             return self
         if self.size > MAX_UNPACKED:
             raise InputError(f"{self.label} is over 16 GiB, the limit for a download")
