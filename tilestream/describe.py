@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from tilestream.io.readers.open_raster import as_group
+from tilestream.io.readers.open_raster import open_if_group
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage.locations import Location, filesystem, normalise
 from tilestream.io.storage.store_keys import is_chunk
@@ -117,9 +117,9 @@ def _crs_name(crs: str | None) -> str | None:
 def _describe_mosaic(store: Any, provenance: Mapping[str, Any]) -> dict[str, Any]:
     """Describe a mosaic's variables and, unless it is given as a Dataset, its catalog."""
     with ExitStack() as stack:
-        group_and_array = as_group(store, stack)
-        assert group_and_array is not None
-        group, _ = group_and_array
+        opened = open_if_group(store, stack)
+        assert opened is not None
+        group = opened.group
         bands = {name: _describe_band(group.band(name, step=0)) for name in group.images}
     description: dict[str, Any] = {
         "id": None,
@@ -139,11 +139,11 @@ def _describe_catalog(location: str) -> dict[str, Any]:
     """Return what a mosaic's catalog says of its periods, its scenes and their observations."""
     from tilestream.mosaics.storage.catalog import Catalog, period_starts, read_whole, time_span
 
-    catalog, entries = read_whole(lambda: Catalog.at(location))
+    catalog, scene_records = read_whole(lambda: Catalog.at(location))
     scenes = []
-    for entry in entries:
-        scene = entry.model_dump(mode="json", include={"id", "datetime", "source"})
-        scene["observation_bytes"] = entry.observation.size if entry.observation else 0
+    for record in scene_records:
+        scene = record.model_dump(mode="json", include={"id", "datetime", "source"})
+        scene["observation_bytes"] = record.observation.size if record.observation else 0
         scenes.append(scene)
 
     root = catalog.root
@@ -163,12 +163,12 @@ def _describe_catalog(location: str) -> dict[str, Any]:
 
 def _composite_bytes(location: str) -> int | None:
     """Return the size of a mosaic's chunks with their overviews; None if they cannot be listed."""
-    if location.startswith(("http://", "https://")):
+    if location.startswith(("http://", "https://")):  # a web server cannot list a store
         return None
     fs, folder = filesystem(location)
     try:
         files = fs.find(folder, detail=True)
-    except OSError:
+    except OSError:  # as in a bucket that may be read but not listed
         return None
 
     total = 0

@@ -27,7 +27,7 @@ from tilestream.exports.selection import (
     select_from_group,
     select_from_scene,
 )
-from tilestream.io.readers.open_raster import as_group
+from tilestream.io.readers.open_raster import open_if_group
 from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.files import PathOrUrl, path_or_url
 from tilestream.io.storage.locations import Location
@@ -145,7 +145,9 @@ def export(
     _check_output_file(path, is_png, overwrite)
 
     with ExitStack() as stack:
-        selection = _select_bands(product, colours.names, variable, period, is_png, stack)
+        selection = _select_bands(
+            product, colours.names, variable, period, use_overviews=is_png, stack=stack
+        )
         with replacing(path) as draft:
             if is_png:
                 _write_png(draft, selection, colours, limits, colormap, report)
@@ -203,13 +205,16 @@ def _select_bands(
     use_overviews: bool,
     stack: ExitStack,
 ) -> BandSelection:
-    """Open the three bands of a composite or, without `rgb_names`, the one variable to export."""
-    opened = as_group(product, stack)
+    """Open the three bands of a composite or, without `rgb_names`, the one variable to export.
+
+    `use_overviews` allows a coarser copy of a band, where only a subsample of it will be drawn.
+    """
+    opened = open_if_group(product, stack)
     if opened:
-        group, array_in_path = opened  # a path may end in the name of one array
-        default = array_in_path or default_variable(group)
+        default = opened.array_name or default_variable(opened.group)
         names = rgb_names or [variable or default]
-        return select_from_group(group, names, period, use_overviews)
+        return select_from_group(opened.group, names, period, use_overviews)
+    # Anything but a store can only be a scene, of which only a colour composite can be made.
     if not rgb_names:
         raise InputError(f"{path_or_url(product)} is not a Zarr product")
     _refuse_options("a scene", period=period)
@@ -276,12 +281,11 @@ def _export_delivery(
     check_folder(path, overwrite)
 
     with ExitStack() as stack:
-        opened = as_group(product, stack)
+        opened = open_if_group(product, stack)
         if not opened:
             raise InputError(f"{path_or_url(product)} is not a Zarr product; make one with `run`")
-        group, _ = opened
         with replacing(path.resolve()) as draft:
-            messages = write_delivery(draft, group, colours, SOFTWARE, progress)
+            messages = write_delivery(draft, opened.group, colours, SOFTWARE, progress)
             check_folder(path, overwrite)  # files may have been added meanwhile
 
     for message in messages:

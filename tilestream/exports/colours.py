@@ -50,15 +50,15 @@ class CompositeColours:
         return float(low), float(high)
 
 
-def to_rgba(planes: Sequence[Floats], limits: Sequence[ColourLimits]) -> Array:
-    """Stretch three planes of values, each between its limits, to bytes of (4, row, column).
+def to_rgba(band_values: Sequence[Floats], limits: Sequence[ColourLimits]) -> Array:
+    """Stretch three bands' values, each between its limits, to bytes of (4, row, column).
 
     A pixel that lacks any of its three values is transparent black.
     """
-    is_valid = ~np.any([np.isnan(plane) for plane in planes], axis=0)
+    is_valid = ~np.any([np.isnan(values) for values in band_values], axis=0)
     picture = np.zeros((4, *is_valid.shape), "u1")
-    for channel, plane, (low, high) in zip(picture[:3], planes, limits, strict=True):
-        brightness = _brightness(plane, low, high)
+    for channel, values, (low, high) in zip(picture[:3], band_values, limits, strict=True):
+        brightness = _brightness(values, low, high)
         np.copyto(channel, np.rint(255 * brightness), casting="unsafe", where=is_valid)
     np.copyto(picture[3], 255, where=is_valid)
     return picture
@@ -95,7 +95,9 @@ def composite_image(
         for name, (low, high) in zip(colours.names, limits, strict=True)
     ]
     channels.append(Channel("alpha"))
-    return ExportImage(grid, np.dtype("u1"), None, channels, read, is_rgba=True)
+    return ExportImage(
+        grid, np.dtype("u1"), nodata=None, channels=channels, read=read, is_rgba=True
+    )
 
 
 def _find_limits(

@@ -117,9 +117,9 @@ def write_composite(
     """
     grid = common_grid(dict(zip(colours.names, bands, strict=True)))
     passes = split_progress(progress, len(bands))
-    planes = [subsample(band, next(passes)) for band in bands]
-    limits = [colours.limits_for(plane) for plane in planes]
-    pixels = np.moveaxis(to_rgba(planes, limits), 0, -1)
+    samples = [subsample(band, next(passes)) for band in bands]
+    limits = [colours.limits_for(sample) for sample in samples]
+    pixels = np.moveaxis(to_rgba(samples, limits), 0, -1)
 
     if isinstance(grid, Grid) and grid.crs:
         x_step, _, _, _, y_step, _ = grid.transform

@@ -69,7 +69,7 @@ def select_from_group(
 
         # A composite's names may be the roles of a stored scene, whose zero counts are fill.
         role = name if is_composite else ""
-        band = group.band(name, role, step_index)
+        band = group.band(name, role, step=step_index)
         if use_overviews:
             overview = _coarsest_overview(group, name, max(band.grid.shape) // MAX_SAMPLE_SIDE)
             if overview is not None:

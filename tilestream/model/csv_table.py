@@ -134,6 +134,7 @@ class Row:
         if not _NUMBER.fullmatch(text):
             return joined
 
+        # The text could be read either way, as 1,200 can.
         marks_decimals = sign in self.sheet.decimal_signs
         marks_thousands = sign in self.sheet.thousands_signs
         if marks_decimals == marks_thousands:
@@ -216,6 +217,7 @@ def _rows_below_header(
     """Read the remaining lines of a `csv.reader`, and keep those that hold data."""
     sheet = Sheet(dict(zip(columns, titles, strict=True)), set(), set())
     if delimiter == ",":
+        # Commas part the cells, so a point must mark the decimals.
         sheet.decimal_signs.add(".")
 
     rows = []

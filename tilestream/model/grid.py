@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 Shape = tuple[int, int]  # the numbers of rows and columns
-Index = tuple[int, int]  # the row and column of one piece of a tiling
+Index = tuple[int, int]  # the row and column of one tile, block or chunk of a Tiling
 Floats = NDArray[np.float64]
 
 _EARTH_RADIUS = 6371e3  # m
@@ -135,7 +135,7 @@ class Window(NamedTuple):
         return top, bottom
 
     def tiles(self, side: int) -> Iterator[Window]:
-        """Split the window into pieces of at most `side` by `side` pixels, in reading order."""
+        """Split the window into tiles of at most `side` by `side` pixels, in reading order."""
         rows, cols = self.slices
         for row in range(rows.start, rows.stop, side):
             for col in range(cols.start, cols.stop, side):

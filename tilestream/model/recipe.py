@@ -1,4 +1,4 @@
-"""Recipes: which kernels run, and how their inputs and outputs are wired."""
+"""Recipes: which kernels run, and how their inputs and outputs are connected."""
 
 import re
 from collections import deque

@@ -1,4 +1,8 @@
-"""Pixels placed by their own latitude and longitude, as a scanner leaves them."""
+"""Pixels placed by their own latitude and longitude, as a scanner leaves them.
+
+A swath's lattice is its pair of 2-D arrays of latitudes and longitudes. Its pixels may be the cells
+of the lattice, or may be finer or coarser than those, and are then placed by interpolation.
+"""
 
 from __future__ import annotations
 
@@ -61,7 +65,7 @@ class Swath:
         """
         lat = _as_floats(lat)
         lon = _as_floats(lon)
-        frame = Grid(None, _IDENTITY, (lat.shape[0], lat.shape[1]))
+        frame = Grid(crs=None, transform=_IDENTITY, shape=(lat.shape[0], lat.shape[1]))
         if _is_within(lat, 90) and _is_within(lon, 360):
             return cls(lat, lon, frame)
         known = (np.abs(lat) <= 90) & (np.abs(lon) <= 360)
@@ -78,7 +82,7 @@ class Swath:
         pixel_height, pixel_width = step
         top, left = corner
         transform = (pixel_width, 0.0, left, 0.0, pixel_height, top)
-        return Swath(self.lat, self.lon, Grid(None, transform, shape))
+        return Swath(self.lat, self.lon, Grid(crs=None, transform=transform, shape=shape))
 
     @cached_property
     def crs(self) -> str:
@@ -136,7 +140,7 @@ class Swath:
     @cached_property
     def centres(self) -> tuple[NDArray[Any], NDArray[Any]]:
         """The longitude and the latitude of every pixel's centre."""
-        if self.frame == Grid(None, _IDENTITY, self.lat.shape):
+        if self.frame == Grid(crs=None, transform=_IDENTITY, shape=self.lat.shape):
             return self.lon, self.lat
         height, width = self.shape
         rows = np.arange(height) + 0.5
@@ -156,7 +160,7 @@ class Swath:
         rows, cols = np.meshgrid(
             np.linspace(0.5, height - 0.5, 9), np.linspace(0.5, width - 0.5, 9)
         )
-        lattice = self.regridded(self.shape, (1, 1))
+        lattice = self.regridded(self.shape, step=(1, 1))
         lon, lat = lattice.locate(cols, rows)
         lon_right, lat_right = lattice.locate(cols + 1, rows)
         lon_below, lat_below = lattice.locate(cols, rows + 1)

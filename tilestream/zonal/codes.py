@@ -87,7 +87,7 @@ def _window_under(band: Band, under: Geometry) -> Window:
     tie_points = TiePoints(under, band.grid, band.raster.name)
     if tie_points.wraps:
         return band.grid.window
-    return tie_points.window(under.window, 0)
+    return tie_points.window(under.window, reach=0)
 
 
 def _codes_in_window(band: Band, window: Window) -> Array:
@@ -135,11 +135,19 @@ def renumber(band: Band, codes: Array, names: Sequence[str] = ()) -> Codes:
     span = int(codes[-1]) - first + 1
     band = replace(band, units="1", cf_attributes={})
 
-    has_few_gaps = span <= len(codes) * 5 // 4
+    has_few_gaps = span <= len(codes) * 5 // 4  # at most one bin in five is unused
     is_exact_on_device = abs(first) + span < _FLOAT32_EXACT // 2
     if has_few_gaps and is_exact_on_device:
-        return Codes(replace(band, offset=-first), span, codes - first, labels, names)
-    return Codes(_lookup_band(band, codes), len(codes), np.arange(len(codes)), labels, names)
+        return Codes(
+            replace(band, offset=-first), size=span, bins=codes - first, labels=labels, names=names
+        )
+    return Codes(
+        _lookup_band(band, codes),
+        size=len(codes),
+        bins=np.arange(len(codes)),
+        labels=labels,
+        names=names,
+    )
 
 
 def _lookup_band(band: Band, codes: Array) -> Band:
@@ -155,7 +163,9 @@ def _lookup_band(band: Band, codes: Array) -> Band:
         bins[codes[bins] != run_values] = _NO_BIN
         return np.repeat(bins.astype("i4"), run_lengths).reshape(window.shape)
 
-    raster = LibraryRaster(band.raster.name, np.dtype("i4"), band.grid.shape, (), read_bins)
+    raster = LibraryRaster(
+        band.raster.name, np.dtype("i4"), band.grid.shape, files=(), fetch=read_bins
+    )
     return Band(raster, band.grid, nodata=(_NO_BIN,), units="1")
 
 
@@ -210,7 +220,13 @@ def _zones_of_polygons(source: Location, field: str | None, grid: Geometry) -> C
     labels = polygons.labels
     if len(labels) > MAX_CODES:
         raise InputError(f"{polygons.file.label} has over {MAX_CODES} zones")
-    return Codes(polygons.on(grid), len(labels), np.arange(len(labels)), labels, names=labels)
+    return Codes(
+        polygons.on(grid),
+        size=len(labels),
+        bins=np.arange(len(labels)),
+        labels=labels,
+        names=labels,
+    )
 
 
 def _read_names(source: Location, labels: Sequence[str]) -> list[str]:

@@ -63,6 +63,7 @@ class ZonalStatistics:
         if variable.classes:
             return ZonalResults({"count": class_counts.sum(axis=1)}, class_counts)
 
+        # The kernels may have summed the stored counts, which are now scaled to values.
         scale, offset = variable.scale_and_offset
         statistics = {name: tables[name][zones.bins] for name in STATISTICS}
         for name in ("mean", "min", "max"):
@@ -96,7 +97,8 @@ class ZonalStatistics:
 
     def _run_reductions(self, variable: ZonalVariable, zones: Codes) -> dict[str, Any]:
         """Return the tables of the reduce kernels, by the names of their outputs."""
-        scene, recipe, settings = zonal_run(variable, zones, Scene(variable.name, None, None, {}))
+        template = Scene(id=variable.name, sensor=None, datetime=None, bands={})
+        scene, recipe, settings = zonal_run(variable, zones, template)
         # No output is written, but only the steps that some output needs are run. The first two,
         # which include any mean and a share, need every reduction.
         options = Options.of(

@@ -10,7 +10,7 @@ import numpy as np
 
 from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.time_axis import TimeStep, steps_of
-from tilestream.io.readers.open_raster import as_group, open_raster
+from tilestream.io.readers.open_raster import open_if_group, open_raster
 from tilestream.io.storage.locations import Location
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Array, Band, Scene
@@ -64,13 +64,13 @@ class ZoneTable:
         self._group: CfGroup | None = None
         self._qa: Band | None = None
         self.steps: Sequence[TimeStep | None] = [None]
-        self.template = Scene("", None, None, {})
+        self.template = Scene(id="", sensor=None, datetime=None, bands={})
 
-        opened = as_group(product, stack)
+        opened = open_if_group(product, stack)
         if opened:
-            group, array_in_path = opened
+            group = opened.group
             self._group = group
-            self.variable_names = _choose_variables(group, spec.variables or array_in_path)
+            self.variable_names = _choose_variables(group, spec.variables or opened.array_name)
             self._read_times_and_qa(group)
         elif spec.variables:
             raise InputError("variables are those of a Zarr product; a raster has only its values")
@@ -96,7 +96,7 @@ class ZoneTable:
             self.steps = steps_of(group)
         else:
             scene = group.scene(group.name.rpartition("/")[2])
-            self.template = Scene(scene.id, scene.sensor, scene.datetime, {})
+            self.template = Scene(scene.id, scene.sensor, scene.datetime, bands={})
             self._qa = scene.bands.get("qa")
 
     def _open_variables(self, step: TimeStep | None) -> list[ZonalVariable]:
@@ -104,7 +104,7 @@ class ZoneTable:
         variables = []
         for name in self.variable_names:
             if self._group:
-                band = self._group.band(name, name, step.index if step else None)
+                band = self._group.band(name, role=name, step=step.index if step else None)
             else:
                 band = self._lone_band
             variables.append(ZonalVariable.of(name, band, self._qa, self._classes))

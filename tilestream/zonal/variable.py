@@ -67,7 +67,7 @@ class ZonalVariable:
             raise InputError(f"{name} holds flags, which have no statistics")
         codes = declared_codes(band)
         if codes is None:
-            if not isinstance(classes, str):
+            if not isinstance(classes, str):  # the only text that parsing leaves is "codes"
                 return cls(name, band, qa, breaks=classes or ())
             codes = renumber(band, find_codes(band, band.grid))
         if len(codes.bins) > MAX_CLASSES:

@@ -114,9 +114,9 @@ def masks_image(quality: Band) -> ExportImage | None:
     def read(window: Window) -> Array:
         values = quality.values(window)
         stored = np.zeros((len(classes_by_mask), *window.shape), "u1")
-        for plane, classes in zip(stored, classes_by_mask.values(), strict=True):
+        for mask_values, classes in zip(stored, classes_by_mask.values(), strict=True):
             for flag, code in reversed(classes.items()):  # so that the first one wins
-                plane[has_bits(values, bits[flag])] = code
+                mask_values[has_bits(values, bits[flag])] = code
         is_outside = np.isnan(values) | has_bits(values, bits.get("fill", 0))
         stored[:, is_outside] = OUTSIDE_SCENE
         return stored

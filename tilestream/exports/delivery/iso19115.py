@@ -195,7 +195,7 @@ def _add_bounding_box(extent: Element, grid: Grid) -> None:
     try:
         to_degrees = Transformer.from_crs(grid.crs, "EPSG:4326", always_xy=True)
         bounds = to_degrees.transform_bounds(x.min(), y.min(), x.max(), y.max())
-    except ProjError:
+    except ProjError:  # the box is optional, and the CRS is recorded in any case
         return
     if not np.isfinite(bounds).all():
         return
@@ -246,7 +246,7 @@ def _add_distribution(root: Element, files: Sequence[DeliveredFile]) -> None:
 
 
 def _add_lineage(root: Element, provenance: Mapping[str, Any], warnings: Sequence[str]) -> None:
-    """Add how the product was made: its recipe, each of its steps, and its inputs."""
+    """Add the product's provenance, which ISO 19115 calls lineage: its recipe, steps and inputs."""
     quality = _add(root, "dataQualityInfo/DQ_DataQuality")
     _add_code(quality, "scope/DQ_Scope/level/MD_ScopeCode", "dataset")
     lineage = _add(quality, "lineage/LI_Lineage")

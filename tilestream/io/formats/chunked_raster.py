@@ -44,6 +44,7 @@ def _cache_capacity(chunks: Tiling, itemsize: int) -> int:
     """Return how many decoded chunks to cache, so that a pass over the tiles decodes each once."""
     largest = chunks.largest
     chunk_bytes = largest.size * itemsize
+    # A window across a corner touches four chunks. Of very large ones, only one is kept.
     fewest = 4 if chunk_bytes <= CACHE_BYTES else 1
     capacity = max(CACHE_BYTES // chunk_bytes, fewest)
     lines_up_with_tiles = CHUNK % largest.height == 0 and CHUNK % largest.width == 0
@@ -136,7 +137,7 @@ class ChunkedRaster(ABC):
 
     def _claim(self, window: Window) -> _ClaimedChunks:
         """Decide which chunks under a window this read decodes, and update the cache to match."""
-        claimed = _ClaimedChunks([], {}, {})
+        claimed = _ClaimedChunks(in_place=[], to_cache={}, from_cache={})
         chunks = self.chunks_under(window)
         with self._lock:
             for chunk in chunks:
@@ -164,15 +165,15 @@ class ChunkedRaster(ABC):
         try:
             with self.decoder([*undecoded, *claimed.in_place]) as decode:
                 for batch in self._batches(list(undecoded)):
-                    piece = bounding_window(batch)
-                    values = np.empty(piece.shape, self.dtype)
-                    decode(piece, values)
+                    rectangle = bounding_window(batch)
+                    values = np.empty(rectangle.shape, self.dtype)
+                    decode(rectangle, values)
                     for chunk in batch:
                         cached = undecoded.pop(chunk)
-                        cached.values.set_result(values[chunk.within(piece).slices])
-                    _copy_overlap(values, piece, out, window)
-                for piece in self._joined(claimed.in_place):
-                    decode(piece, out[piece.within(window).slices])
+                        cached.values.set_result(values[chunk.within(rectangle).slices])
+                    _copy_overlap(values, rectangle, out, window)
+                for rectangle in self._joined(claimed.in_place):
+                    decode(rectangle, out[rectangle.within(window).slices])
         except BaseException as error:
             self._abandon(undecoded, error)
             raise
@@ -214,7 +215,7 @@ def _can_extend(batch: list[Window], strip: Window) -> bool:
     return adjoins and (len(batch) + 1) * batch[0].size <= JOINED_PIXELS
 
 
-def _copy_overlap(values: Array, piece: Window, out: Array, window: Window) -> None:
-    """Copy the pixels that two windows share, from `values` of `piece` to `out` of `window`."""
-    overlap = piece.overlap(window)
-    out[overlap.within(window).slices] = values[overlap.within(piece).slices]
+def _copy_overlap(values: Array, rectangle: Window, out: Array, window: Window) -> None:
+    """Copy the shared pixels from `values`, which covers `rectangle`, to `out`, of `window`."""
+    overlap = rectangle.overlap(window)
+    out[overlap.within(window).slices] = values[overlap.within(rectangle).slices]

@@ -71,7 +71,7 @@ def read_polygons(file: File, field: str | None) -> Polygons:
     if any(len(ring) < 3 or ring.shape[1] < 2 for ring in rings):
         raise InputError(f"{file.label} has a ring of fewer than three points")
 
-    crs = checked_crs(stated_crs or 4326)
+    crs = checked_crs(stated_crs or 4326)  # GeoJSON's default is WGS 84
     largest = np.abs(np.concatenate(rings)).max(axis=0)
     limits = MAX_DEGREES if is_geographic(crs) else MAX_PROJECTED
     if not (largest <= limits).all():

@@ -168,10 +168,12 @@ def _station_values(
         if not is_temperature and row.cells[name].lower() in _TRACE_CELLS:
             numbers.append(0)
         else:
+            # 1,200 can mean 1200 only for a quantity whose valid values reach the thousands.
             numbers.append(row.number(name, large=highest >= 1000))
     values: Floats = np.array(numbers, "f8")
 
     table_units = options.get("units") or _units_in_title(rows[0].sheet.titles[name], units)
+    # If nothing states the units, they are taken to be those that are needed, or Celsius.
     if not table_units:
         is_celsius = is_temperature and np.median(values) < _LOWEST_KELVIN
         table_units = "degC" if is_celsius else units
@@ -185,8 +187,8 @@ def _station_values(
     if invalid.size:
         row = rows[invalid[0]]
         raise InputError(
-            f"{row.location}: {name} {row.cells[name]} {table_units or ''} is outside {lowest:g} to "
-            f"{highest:g} {units or ''}; correct it, or leave the cell empty"
+            f"{row.location}: {name} {row.cells[name]} {table_units or ''} is outside "
+            f"{lowest:g} to {highest:g} {units or ''}; correct it, or leave the cell empty"
         )
     return values
 

@@ -110,6 +110,7 @@ def _extent_in_degrees(grid: Grid, crs: str) -> tuple[Floats, Floats]:
     # Keep the longitudes within 180 degrees of the centre's, so that they have no jump.
     central_longitude = points[0, points.shape[1] // 2]
     points[0] = (points[0] - central_longitude + 180) % 360 - 180 + central_longitude
+    # A degree and a tenth of the extent, so that clipping moves no edge that is on the grid.
     margin = 1 + np.ptp(points, axis=1) / 10
     return points.min(axis=1) - margin, points.max(axis=1) + margin
 

@@ -158,7 +158,7 @@ def _tar_is_complete(file: _SizedFile) -> bool:
             break
         try:
             member = tarfile.TarInfo.frombuf(header, "latin-1", "replace")
-        except tarfile.TarError:
+        except tarfile.TarError:  # damaged, which waiting will not mend
             break
         data_blocks = (max(member.size, 0) + _TAR_BLOCK - 1) // _TAR_BLOCK
         start += (1 + data_blocks) * _TAR_BLOCK
@@ -208,6 +208,7 @@ def _hdf5_is_complete(file: _SizedFile) -> bool:
     """Check that an HDF5 file is as long as its superblock says, and that no writer has it open."""
     superblock = file.read_at(0, 16)
     version = superblock[8]
+    # The offsets are those of the HDF5 specification's superblock, which changed in version 2.
     if version < 2:
         address_size = superblock[13]
         addresses_start = 24 + 4 * version
@@ -216,7 +217,7 @@ def _hdf5_is_complete(file: _SizedFile) -> bool:
         address_size = superblock[9]
         addresses_start = 12
         is_being_written = bool(superblock[11] & 1)
-    if version > 3 or address_size not in (2, 4, 8):
+    if version > 3 or address_size not in (2, 4, 8):  # an unknown layout, or a damaged file
         return True
 
     # The third address is that of the end of the file.
@@ -234,7 +235,7 @@ def _hdf4_is_complete(file: _SizedFile) -> bool:
     start = 4  # after the signature
     for _ in range(_HDF4_MAX_TABLES):
         count, next_start = file.unpack_at(">HI", start)
-        if count > _HDF4_MAX_DESCRIPTORS:
+        if count > _HDF4_MAX_DESCRIPTORS:  # damaged, or too large to check
             break
         words = np.frombuffer(file.read_at(start + 6, 12 * count), ">i4").astype("i8")
         tags_and_references, offsets, lengths = words.reshape(-1, 3).T

@@ -14,7 +14,7 @@ import numcodecs
 import numpy as np
 from zarr.storage import LocalStore
 
-from tilestream.io.formats.cf import plane_index
+from tilestream.io.formats.cf import slice_index
 from tilestream.io.formats.chunked_raster import assign
 from tilestream.io.formats.zarr_remote import RemoteStore
 from tilestream.io.storage.locations import redact
@@ -92,10 +92,10 @@ def _grouped_shape(chunk_shape: Shape) -> Shape:
     return height, width
 
 
-class ZarrPlane:
-    """One two-dimensional plane of a Zarr array, and the way in which its chunks are decoded.
+class ZarrSlice:
+    """One two-dimensional slice of a Zarr array, and the way in which its chunks are decoded.
 
-    `axes` and `plane` select it, as in `plane_index`.
+    `axes` and `positions` select it, as in `slice_index`.
 
     Attributes
     ----------
@@ -107,14 +107,14 @@ class ZarrPlane:
     """
 
     def __init__(
-        self, array: Any, location: str, axes: tuple[int, int], plane: tuple[int, ...]
+        self, array: Any, location: str, axes: tuple[int, int], positions: tuple[int, ...]
     ) -> None:
         row_axis, col_axis = axes
         self.array = array
         self.name = redact(location)
         self.shape = array.shape[row_axis], array.shape[col_axis]
         self._axes = axes
-        self._plane = plane
+        self._positions = positions
         self._rows_come_first = row_axis < col_axis
         self._chunk_shape = array.chunks[row_axis], array.chunks[col_axis]
 
@@ -139,14 +139,14 @@ class ZarrPlane:
 
     def values(self, window: Window) -> Array:
         """Read the values under a window through zarr-python."""
-        values: Array = self.array[plane_index(self._plane, self._axes, window.slices)]
+        values: Array = self.array[slice_index(self._positions, self._axes, window.slices)]
         return values if self._rows_come_first else values.T
 
     def key(self, chunk: Window) -> str:
         """Return the path of a chunk's file within the array's folder."""
         height, width = self._chunk_shape
-        position = chunk.row // height, chunk.col // width
-        index = plane_index(self._plane, self._axes, position)
+        row_and_col = chunk.row // height, chunk.col // width
+        index = slice_index(self._positions, self._axes, row_and_col)
         return str(self.array.metadata.encode_chunk_key(index))
 
     def _has_chunk_layout(self, out: Array) -> bool:

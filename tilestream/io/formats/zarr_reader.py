@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zipfile import ZipFile
 
 import numpy as np
@@ -22,7 +22,7 @@ from tilestream.io.formats.cf import CfGroup, CfVariable
 from tilestream.io.formats.chunked_raster import ChunkedRaster, Decode, assign
 from tilestream.io.formats.prefetch import Answers, PrefetchingRaster
 from tilestream.io.formats.quiet import ignoring
-from tilestream.io.formats.zarr_chunks import ZarrPlane, scratch_bytes
+from tilestream.io.formats.zarr_chunks import ZarrSlice, scratch_bytes
 from tilestream.io.formats.zarr_remote import RemoteStore
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check, check_tree
@@ -36,11 +36,17 @@ ZARR_THREADS = 32  # that wait while zarr-python fetches shards and other layout
 _NODE_DOCUMENTS = (*ROOT_DOCUMENTS, ".zarray")  # any of these makes a folder a group or an array
 
 
-def open_group(location: str, stack: ExitStack) -> tuple[CfGroup, str | None]:
+class OpenedGroup(NamedTuple):
+    """A group, and which of its arrays the user's path or URL named."""
+
+    group: CfGroup
+    array_name: str | None = None  # `lst` for `out.zarr/lst`; None if it named the group itself
+
+
+def open_group(location: str, stack: ExitStack) -> OpenedGroup:
     """Open a Zarr group or array, which stays readable until `stack` closes.
 
-    For a group, return it and None. For an array, return the group around it, which has its
-    coordinates, and the array's name.
+    For an array, the group around it is opened, since that has its coordinates.
     """
     is_remote = is_url(location)
     location = location.rstrip("/") if is_remote else str(Path(location).absolute())
@@ -50,9 +56,9 @@ def open_group(location: str, stack: ExitStack) -> tuple[CfGroup, str | None]:
         use_consolidated = None if is_remote else False  # None means if there is any
         try:
             group = zarr.open_group(store, mode="r", path=root, use_consolidated=use_consolidated)
-        except (ValueError, FileNotFoundError):
+        except (ValueError, FileNotFoundError):  # there is no group here, but may be an array
             return _open_array(location, store, root, stack)
-        return _cf_group(group, redact(location)), None
+        return OpenedGroup(_cf_group(group, redact(location)))
 
 
 def is_zarr_node(path: Path) -> bool:
@@ -97,7 +103,7 @@ def _open_store(location: str, stack: ExitStack) -> tuple[Any, str]:
     return stack.enter_context(ZipStore(location, mode="r")), min(node_folders, key=len)
 
 
-def _open_array(location: str, store: Any, root: str, stack: ExitStack) -> tuple[CfGroup, str]:
+def _open_array(location: str, store: Any, root: str, stack: ExitStack) -> OpenedGroup:
     """Open a store that is no group as an array, and return the group around it and its name.
 
     A local array that lies in no group is given a group of its own.
@@ -110,10 +116,10 @@ def _open_array(location: str, store: Any, root: str, stack: ExitStack) -> tuple
         parent, _, name = location.rpartition("/")
     array = zarr.open_array(store, mode="r", path=root)
     if is_url(location) or is_zarr_node(Path(parent)):
-        group, _ = open_group(parent, stack)
+        group = open_group(parent, stack).group
     else:
-        group = CfGroup(redact(parent), {name: _cf_variable(array, location)}, {})
-    return group, name
+        group = CfGroup(redact(parent), {name: _cf_variable(array, location)}, attrs={})
+    return OpenedGroup(group, array_name=name)
 
 
 def _require_zarr_node(remote: Remote) -> None:
@@ -154,7 +160,7 @@ def _cf_variable(array: Any, location: str) -> CfVariable:
             return np.asarray(array[...])
         except TilestreamError:
             raise
-        except Exception as error:
+        except Exception as error:  # each codec and store has errors of its own
             raise InputError(f"{redact(location)} is corrupt or unreadable: {error}") from error
 
     return CfVariable(
@@ -181,32 +187,34 @@ def _dimension_names(array: Any, attrs: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _open_raster(
-    array: Any, location: str, axes: tuple[int, int], plane: tuple[int, ...]
+    array: Any, location: str, axes: tuple[int, int], positions: tuple[int, ...]
 ) -> Raster:
-    """Return one plane of an array as a raster."""
-    zarr_plane = ZarrPlane(array, location, axes, plane)
+    """Return as a raster the 2-D slice of an array that `axes` and `positions` select."""
+    zarr_slice = ZarrSlice(array, location, axes, positions)
     if isinstance(array.store, RemoteStore):
-        return _RemoteZarrRaster(zarr_plane)
-    return _LocalZarrRaster(zarr_plane, location)
+        return _RemoteZarrRaster(zarr_slice)
+    return _LocalZarrRaster(zarr_slice, location)
 
 
 class _LocalZarrRaster(ChunkedRaster):
-    """A plane of a Zarr array in a folder or a zip file."""
+    """A 2-D slice of a Zarr array in a folder or a zip file."""
 
-    def __init__(self, plane: ZarrPlane, location: str) -> None:
-        self._plane = plane
+    def __init__(self, zarr_slice: ZarrSlice, location: str) -> None:
+        self._slice = zarr_slice
         self._location = location
-        super().__init__(plane.name, plane.shape, plane.array.dtype, plane.read_shape)
+        super().__init__(
+            zarr_slice.name, zarr_slice.shape, zarr_slice.array.dtype, zarr_slice.read_shape
+        )
 
     def decode(self, chunk: Window, out: Array) -> None:
         """Fill `out` with one chunk. An uncompressed one is read straight into it if it can be."""
-        plane = self._plane
-        with plane.decoding_errors(chunk):
-            if not plane.is_direct:
-                assign(out, plane.values(chunk))
+        zarr_slice = self._slice
+        with zarr_slice.decoding_errors(chunk):
+            if not zarr_slice.is_direct:
+                assign(out, zarr_slice.values(chunk))
                 return
-            out_bytes = out.reshape(-1).view("u1") if plane.is_stored_as(out) else None
-            plane.decode(self._read_chunk_file(plane.key(chunk), out_bytes), out)
+            out_bytes = out.reshape(-1).view("u1") if zarr_slice.is_stored_as(out) else None
+            zarr_slice.decode(self._read_chunk_file(zarr_slice.key(chunk), out_bytes), out)
 
     def _read_chunk_file(self, key: str, buffer: Array | None) -> Array | None:
         """Return the bytes of a chunk's file, or None if there is no such file.
@@ -227,37 +235,40 @@ class _LocalZarrRaster(ChunkedRaster):
 
     def identity(self) -> str | None:
         """Return a hash of the sizes and times of the array's files, or of its zip file."""
-        store = self._plane.array.store
+        store = self._slice.array.store
         if isinstance(store, LocalStore):
             return _digest(_folder_state(self._location))
         return _digest(_size_and_time(store.path.stat()))
 
 
 class _RemoteZarrRaster(PrefetchingRaster):
-    """A plane of a Zarr array at a URL.
+    """A 2-D slice of a Zarr array at a URL.
 
-    Each chunk has one answer: its bytes on the direct path, and otherwise its values.
+    Each chunk takes one request. Its answer is the chunk's bytes on the direct path (see
+    `zarr_chunks`), and otherwise its values as zarr-python has decoded them.
     """
 
-    def __init__(self, plane: ZarrPlane) -> None:
-        self._plane = plane
-        self._remote: Remote = plane.array.store.root / plane.array.path
-        super().__init__(plane.name, plane.shape, plane.array.dtype, plane.read_shape)
+    def __init__(self, zarr_slice: ZarrSlice) -> None:
+        self._slice = zarr_slice
+        self._remote: Remote = zarr_slice.array.store.root / zarr_slice.array.path
+        super().__init__(
+            zarr_slice.name, zarr_slice.shape, zarr_slice.array.dtype, zarr_slice.read_shape
+        )
 
     def fetched_size(self, chunk: Window) -> int:
         """Return a chunk's decoded size, since its stored size is not known beforehand."""
-        height, width = self._plane.read_shape
-        return int(height * width * self._plane.array.dtype.itemsize)
+        height, width = self._slice.read_shape
+        return int(height * width * self._slice.array.dtype.itemsize)
 
     def request(self, chunks: Sequence[Window], urgent: bool) -> dict[Window, Answers]:
         return {chunk: [self._request_chunk(chunk)] for chunk in chunks}
 
     def _request_chunk(self, chunk: Window) -> Future[Any]:
         """Start to fetch one chunk."""
-        if self._plane.is_direct:
-            chunk_file = self._remote / self._plane.key(chunk)
+        if self._slice.is_direct:
+            chunk_file = self._remote / self._slice.key(chunk)
             return background.start(chunk_file.fetch)
-        return background.threads("zarr", ZARR_THREADS).submit(self._plane.values, chunk)
+        return background.threads("zarr", ZARR_THREADS).submit(self._slice.values, chunk)
 
     @contextmanager
     def decoder_of(self, answers: Mapping[Window, Answers]) -> Iterator[Decode]:
@@ -266,13 +277,13 @@ class _RemoteZarrRaster(PrefetchingRaster):
         def decode(chunk: Window, out: Array) -> None:
             """Fill `out` with one chunk, or with the fill value if the server has no such file."""
             (answer,) = answers[chunk]
-            with self._plane.decoding_errors(chunk):
-                if not self._plane.is_direct:
+            with self._slice.decoding_errors(chunk):
+                if not self._slice.is_direct:
                     assign(out, answer.result())
                 elif isinstance(answer.exception(), AbsentError):
-                    self._plane.decode(None, out)
+                    self._slice.decode(data=None, out=out)
                 else:
-                    self._plane.decode(np.frombuffer(answer.result(), "u1"), out)
+                    self._slice.decode(np.frombuffer(answer.result(), "u1"), out)
 
         yield decode
 

@@ -42,6 +42,7 @@ class RemoteStore(Store):
             data = await remote.fetch(part.start, part.end)
             is_whole_object = len(data) > part.end - part.start
             return data[part.start : part.end] if is_whole_object else data
+        # The remaining kind of request is for the object's last bytes.
         data = await remote.fetch(-part.suffix)
         return data[-part.suffix :]
 

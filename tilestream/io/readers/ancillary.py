@@ -12,8 +12,8 @@ from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.point_tables import read_control_points, read_stations
 from tilestream.io.readers.open_raster import (
     TABLE_SUFFIX,
-    as_group,
     check_options,
+    open_if_group,
     open_with_options,
     split_options,
 )
@@ -67,24 +67,29 @@ class AncillaryFiles:
         return open_with_options(name, source, options, self._stack)
 
     def _open_scene(self, name: str, setting: Setting) -> Scene:
-        """Open a scene, or else a single raster: an array, a file with options, or a plain TIFF."""
+        """Open a setting as a whole scene or, if it names just one raster, as a scene of that."""
         source, options = _source_and_options(name, setting)
-        opened = as_group(source, self._stack)
-        if opened:
-            _, array = opened
-            is_array = bool(array) or type(source).__name__ == "DataArray"
-            is_tiff = False
-        else:
-            is_array = False
-            is_tiff = path_or_url(source).suffix.lower() in (".tif", ".tiff")
-        if not (options or is_array):
-            try:
-                return open_scene(source, self._stack)
-            except InputError:
-                if not is_tiff:
-                    raise
+        opened = open_if_group(source, self._stack)
+
+        # Options such as `,band=2` describe one raster, and one array of a group is one too.
+        is_data_array = type(source).__name__ == "DataArray"  # by name, not to import xarray
+        is_one_array = opened is not None and (bool(opened.array_name) or is_data_array)
+        if options or is_one_array:
+            return self._scene_of_one_raster(name, source, options)
+
+        is_tiff = opened is None and path_or_url(source).suffix.lower() in (".tif", ".tiff")
+        try:
+            return open_scene(source, self._stack)
+        except InputError:
+            if not is_tiff:
+                raise
+        # A GeoTIFF whose bands have no roles is refused as a scene, but may serve as one raster.
+        return self._scene_of_one_raster(name, source, options)
+
+    def _scene_of_one_raster(self, name: str, source: Any, options: Mapping[str, str]) -> Scene:
+        """Open one raster as a scene whose only band has the empty role."""
         band = open_with_options(name, source, options, self._stack)
-        return Scene(band.raster.name, None, None, {"": band})
+        return Scene(id=band.raster.name, sensor=None, datetime=None, bands={"": band})
 
     def control_points(self, setting: Setting) -> ControlPoints:
         """Read the table of control points that a setting names."""
@@ -117,13 +122,14 @@ class AncillaryFiles:
         if "places" in options:
             files.append(File.at(file.place.parent / options["places"]))
         label = ",".join([file.label, *(f"{key}={value}" for key, value in options.items())])
-        starts = nearest.starts
+        # For each cell of a coarse grid, where in the table its candidate stations are listed.
+        table_offsets = nearest.starts
         raster = LibraryRaster(
-            label,
-            starts.dtype,
-            nearest.grid.shape,
-            tuple(files),
-            lambda window: starts[window.slices],
+            name=label,
+            dtype=table_offsets.dtype,
+            shape=nearest.grid.shape,
+            files=tuple(files),
+            fetch=lambda window: table_offsets[window.slices],
         )
         return Band(raster, nearest.grid), nearest.table
 
@@ -133,7 +139,8 @@ def _source_and_options(name: str, setting: Setting) -> tuple[Any, Mapping[str, 
     if not isinstance(setting, FileRef):
         return unwrap(setting), {}
     if setting.is_dated:
-        # Only the disk tells where a name ends and options begin, and it needed the date for that.
+        # A file's name may look like options, so the split depends on which files exist. That could
+        # not be told until the date was filled in, so the text is split again now.
         return split_options(name, setting.text)
     check_options(name, setting.location, setting.options)
     return setting.location, setting.options

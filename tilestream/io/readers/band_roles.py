@@ -79,6 +79,7 @@ def map_role(
     bands = {other: band for other, band in scene.bands.items() if other != role}
     unusable = {other: reason for other, reason in scene.unusable.items() if other != role}
 
+    # From here on, a number, a path and None are all handled as text.
     if isinstance(choice, int | os.PathLike | None):
         choice = str(choice)
     source, options = split_options(role, choice)
@@ -90,6 +91,8 @@ def map_role(
 
     band = _open_choice(role, choice, source, options, opened, stack)
     warnings = scene.warnings
+    # A scale that the user gives is final. Otherwise counts get the gains in the scene's own
+    # metadata or, failing that, the sensor's standard ones.
     if "scale" not in options:
         if opened.calibrate and _is_uncalibrated(band) and not band.flag_scheme:
             calibrated = opened.calibrate(role, band)
@@ -99,6 +102,7 @@ def map_role(
             warnings += gain_warnings
     bands[role] = band
 
+    # Any name may be a role, but one that is close to a standard role is probably mistyped.
     if not is_role(role):
         nearest = get_close_matches(role, (*OPTICAL, "tir1", "qa"), n=1)
         if nearest:
@@ -130,6 +134,7 @@ def _open_choice(
         options_text = choice[len(source) :]
         return open_raster(role, location + options_text, stack)
 
+    # It is neither a band nor a file, so the message suggests one of the scene's bands.
     if opened.named and not is_url(source) and not Path(source).exists():
         band_names = [name for name in opened.named if name]
         raise unknown(f"band or file for {role}", source, band_names)
@@ -148,6 +153,7 @@ def _find_in_folder(folder: PathOrUrl | None, name: str) -> str | None:
     """Return the location of a file that is named from the scene's folder, if it is there."""
     if not folder or is_url(name):
         return None
+    # An absolute path names a local file, and nothing within a remote folder.
     if name.startswith("/") and not isinstance(folder, Path):
         return None
     with suppress(DeniedError):  # a server may deny access to a file that it does not have

@@ -55,6 +55,7 @@ class GeoTiffReader(SingleFileReader):
             opener = partial(tiff.bands.__getitem__, index)
             bands[description.lower()] = opener
             bands[str(index + 1)] = opener
+        # Only a Landsat file with its MTL in a tag has roles and gains of its own.
         opened = open_stack(tiff, files.name) or without_roles(files.place)
         return replace(opened, named=bands, folder=files.folder)
 
@@ -62,7 +63,7 @@ class GeoTiffReader(SingleFileReader):
 def without_roles(place: PathOrUrl) -> OpenedScene:
     """Return a scene that has only its file's or folder's name, for bands to be mapped into."""
     name = place.resolve().name if isinstance(place, Path) else place.name
-    return OpenedScene(Scene(name, None, None, {}))
+    return OpenedScene(Scene(id=name, sensor=None, datetime=None, bands={}))
 
 
 def images_by_name(files: Iterable[File]) -> dict[str, Callable[[], Band]]:

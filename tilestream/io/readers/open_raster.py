@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.zarr_reader import is_zarr_node, open_group
+from tilestream.io.formats.zarr_reader import OpenedGroup, is_zarr_node, open_group
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.allowed_roots import check
 from tilestream.io.storage.files import File, path_or_url
@@ -20,9 +20,9 @@ from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band
 
-_NUMERIC = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
-_OF_TABLES = ("units", "column", "crs", "places")
-_OF_RASTERS = (*_NUMERIC, "units", "flag_scheme", "band")
+_NUMERIC_OPTIONS = ("scale", "offset", "nodata", "wavelength", "k1", "k2")
+_TABLE_OPTIONS = ("units", "column", "crs", "places")
+_RASTER_OPTIONS = (*_NUMERIC_OPTIONS, "units", "flag_scheme", "band")
 # The name of a table of text, such as stations.csv.gz. Landsat's metadata file is not one.
 TABLE_SUFFIX = re.compile(r"(?<!_MTL)\.(csv|tsv|txt)(\.gz)?$", re.I)
 # An item of a STAC API, which has no suffix: https://host/collections/landsat/items/LC08_...
@@ -49,13 +49,15 @@ def is_zarr(location: str) -> bool:
     """Return whether a path or a URL is a Zarr store, or an array in one."""
     if not is_url(location):
         path = Path(location)
+        # Zarr is the only format that is read from a zip file.
         if path.suffix.lower() == ".zip" and path.is_file():
             return True
         return path.is_dir() and (is_zarr_node(path) or (path / UNFINISHED).exists())
+    # A URL is judged by its name where possible, since looking for metadata takes requests.
     remote = Remote.at(location)
     if remote.suffix == ".zarr":
         return True
-    reader = installed_readers().of_folder(remote.name, [])
+    reader = installed_readers().of_folder(remote.name, [])  # by its name alone, unlisted
     if names_file(remote) or (reader and reader.name != "zarr"):
         return False
     documents = ("zarr.json", ".zgroup", ".zarray", ".zmetadata", UNFINISHED)
@@ -75,15 +77,15 @@ def existing_location(source: Any) -> str:
     return location
 
 
-def as_group(source: Any, stack: ExitStack) -> tuple[CfGroup, str | None] | None:
-    """Open a Zarr store or an xarray object as a group; return None for anything else.
+def open_if_group(source: Any, stack: ExitStack) -> OpenedGroup | None:
+    """Open a Zarr store or an xarray object as a group, readable until `stack` closes.
 
-    With the group comes the name of the array that `source` names within it, if it does.
+    Return None for any other file or folder. One that does not exist raises `InputError`.
     """
     if is_xarray(source):
         from tilestream.io.writers.xarray_dataset import group_of
 
-        return group_of(source), None
+        return OpenedGroup(group_of(source))
     location = existing_location(source)
     return open_group(location, stack) if is_zarr(location) else None
 
@@ -100,25 +102,24 @@ def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
 
 def open_with_options(name: str, source: Any, options: Mapping[str, str], stack: ExitStack) -> Band:
     """Open one raster as `open_raster` does, where its options are split off already."""
-    opened = as_group(source, stack)
+    opened = open_if_group(source, stack)
     if opened:
-        group, array = opened
-        band = _array_of_group(name, group, array)
+        band = _array_of_group(name, opened.group, opened.array_name)
     else:
         band = _band_of_geotiff(name, source, options.get("band"))
     return with_options(band, options)
 
 
-def _array_of_group(name: str, group: CfGroup, array: str | None) -> Band:
+def _array_of_group(name: str, group: CfGroup, array_name: str | None) -> Band:
     """Return the array that the path names, or else the one called `name`, or else the only one."""
     images = group.images
-    if not array and name in images:
-        array = name
-    elif not array and len(images) == 1:
-        array = images[0]
-    if array not in images:
+    if not array_name and name in images:
+        array_name = name
+    elif not array_name and len(images) == 1:
+        array_name = images[0]
+    if array_name not in images:
         raise InputError(f"{name}: name one array of {group.name}: {', '.join(images) or 'none'}")
-    return group.band(array, name)
+    return group.band(array_name, role=name)
 
 
 def _band_of_geotiff(name: str, source: Any, number: str | None) -> Band:
@@ -152,11 +153,11 @@ def find_options(text: str, folder: Path | None = None) -> tuple[str, dict[str, 
     A file's own name may hold what looks like an option, so the longest path that exists is taken.
     If none does, the options begin at the first `,KEY=`.
     """
-    starts = [match.start() for match in _OPTION.finditer(text)]
-    if not starts:
+    option_starts = [match.start() for match in _OPTION.finditer(text)]
+    if not option_starts:
         return text, {}
-    path_length = starts[0]
-    for length in [len(text), *reversed(starts[1:])]:
+    path_length = option_starts[0]
+    for length in [len(text), *reversed(option_starts[1:])]:
         if exists(text[:length], folder):
             path_length = length
             break
@@ -178,11 +179,11 @@ def exists(text: str, folder: Path | None = None) -> bool:
 
 def check_options(name: str, path: str, options: Mapping[str, str]) -> None:
     """Refuse an option that this kind of file does not take, or that should be a number."""
-    known = _OF_TABLES if TABLE_SUFFIX.search(path) else _OF_RASTERS
+    known = _TABLE_OPTIONS if TABLE_SUFFIX.search(path) else _RASTER_OPTIONS
     for key, value in options.items():
         if key not in known:
             raise unknown(f"option of {name}", key, known)
-        if key in _NUMERIC and not _is_number(value, must_be_finite=key != "nodata"):
+        if key in _NUMERIC_OPTIONS and not _is_number(value, must_be_finite=key != "nodata"):
             raise InputError(f"{name}: {key}={value} is not a number")
 
 
@@ -197,7 +198,7 @@ def _is_number(text: str, must_be_finite: bool) -> bool:
 
 def with_options(band: Band, options: Mapping[str, str]) -> Band:
     """Return a band with the user's options in place of what its file states."""
-    numbers = {key: float(value) for key, value in options.items() if key in _NUMERIC}
+    numbers = {key: float(value) for key, value in options.items() if key in _NUMERIC_OPTIONS}
     scale = numbers.pop("scale", band.scale)
     offset = numbers.pop("offset", band.offset)
     nodata = (numbers.pop("nodata"),) if "nodata" in numbers else band.nodata
@@ -208,5 +209,6 @@ def with_options(band: Band, options: Mapping[str, str]) -> Band:
         nodata=nodata,
         units=options.get("units", band.units),
         flag_scheme=options.get("flag_scheme", band.flag_scheme),
+        # The numbers that are left are wavelength, k1 and k2.
         constants={**band.constants, **numbers},
     )

@@ -48,6 +48,7 @@ def open_scene(
     known_sensor = _sensor_of(scene, sensor)
 
     if not scene.bands and not scene.unusable:
+        # The reader gave no roles, so bands that are named for one, such as red.tif, take it.
         named_for_roles = {name: name for name in opened.named if is_role(name)}
         mapping = named_for_roles | mapping
     for role, choice in mapping.items():

@@ -158,6 +158,7 @@ class Destination:
         The journal is empty if there was none. Raise `BusyError` if another run is writing.
         """
         self._lease.take()
+        # With no finished store to keep intact, the new one is staged in its final place.
         if not self.existing_provenance():
             self.staging = self.final
         return self._read_journal()
@@ -248,6 +249,7 @@ class Destination:
         `durable` flushes a store on a disk, so that it outlasts a power cut.
         """
         self._lease.check()
+        # A replacement was staged beside the old store, and is now copied over it.
         if self.staging != self.final:
             self.existing_provenance()  # refuses a foreign store that has come meanwhile
             keys = [key for key in self.own_files(self.staging) if key not in documents]
@@ -456,6 +458,7 @@ def check_outside_stores(path: Path) -> None:
     """
     for folder in path.resolve().parents:
         for name in (".zarray", ".zattrs", "zarr.json"):
+            # A file that is absent, or that holds no JSON object, is no store's metadata.
             with suppress(OSError, ValueError, AttributeError):
                 metadata = json.loads((folder / name).read_bytes())
                 # Version 3 nests the attributes; in version 2 they are the whole of .zattrs.

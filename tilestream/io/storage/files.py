@@ -348,6 +348,7 @@ def files_in_archive(
         ):
             return _archive_members(archive, source, path, wanted, folder)
     except (tarfile.TarError, EOFError, zlib.error, OSError) as error:
+        # A system error that is not about the archive's own file comes from the temporary folder.
         is_system_error = bool(getattr(error, "errno", None))
         if is_system_error and getattr(error, "filename", None) != source.label:
             raise TilestreamError(f"cannot unpack {path}: {error}; set TMPDIR") from error

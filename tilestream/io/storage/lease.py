@@ -88,7 +88,7 @@ class Lease:
         if self._renewer.is_alive():
             self._ended.set()
             self._renewer.join()
-            with suppress(Exception):  # then it lapses
+            with suppress(Exception):  # a lease that cannot be deleted lapses by itself
                 self._delete(self._own_version())
 
     def _claim(self, lapsed: dict[str, Any] | None) -> bool:
@@ -106,13 +106,14 @@ class Lease:
                 if self._is_enforced(condition):
                     return True
             elif self._read() == lapsed:  # the store has no conditional writes
-                self._write({})
+                self._write(condition={})
         except OSError as error:
             has_vanished = lapsed is not None and isinstance(error, FileNotFoundError)
             if not (has_vanished or _is_lost_race(error)):
                 raise
             # It may be ours after all, if the client repeated a write whose answer was lost.
             return self._is_ours()
+        # No condition was enforced, so a rival's write may still arrive, and the last one wins.
         time.sleep(SETTLE_SECONDS)
         return self._is_ours()
 
@@ -135,7 +136,7 @@ class Lease:
             with suppress(Exception):  # `check` reports a loss before anything is published
                 if not self._write_if(self._own_version()):
                     self.check()
-                    self._write({})
+                    self._write(condition={})
 
     def _read(self) -> dict[str, Any] | None:
         """Return the content of the lease's object, or None if there is no object."""
@@ -143,7 +144,7 @@ class Lease:
             holder = json.loads(self._fs.cat_file(self._path))
         except FileNotFoundError:
             return None
-        except ValueError:
+        except ValueError:  # not JSON, which is refused below
             holder = None
         if not (isinstance(holder, dict) and holder.keys() == _FIELDS):
             raise InputError(f"{self._path} is in the way and is not tilestream's; move it")
@@ -245,6 +246,7 @@ def _process_space() -> str:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
     except OSError:
+        # Without /proc, only on macOS do all of a machine's processes surely see each other.
         has_namespaces = sys.platform != "darwin"
         return _UNKNOWN_MACHINE if has_namespaces else str(uuid.getnode())
 

@@ -31,7 +31,8 @@ class FolderEntry(NamedTuple):
     size: int = 0  # bytes
     time: float = 0.0  # of the last modification, in seconds since 1970
     etag: str = ""  # only in an object store
-    ctime_ns: int = 0  # ctime in nanoseconds: a reason to look closer, but no part of a signature
+    # When its inode last changed. That is a reason to look closer, but no proof of new content.
+    ctime_ns: int = 0
 
 
 def open_file(address: str) -> IO[bytes]:
@@ -69,22 +70,29 @@ class Disk:
             return None
 
         if stat.S_ISLNK(status.st_mode):
-            link = FolderEntry(name, address, "link", status.st_size, status.st_mtime)
+            link = FolderEntry(name, address, "link", size=status.st_size, time=status.st_mtime)
             target = os.path.realpath(address)
             if not self.roots.contains(target) or Path(folder).is_relative_to(target):
                 return link
             try:
                 status = Path(address).stat()
-            except OSError:
+            except OSError:  # it dangles or loops
                 return link
             if stat.S_ISDIR(status.st_mode):
                 address = target
 
         if stat.S_ISDIR(status.st_mode):
-            return FolderEntry(name, address, "folder", 0, status.st_mtime, "", status.st_ctime_ns)
+            return FolderEntry(
+                name, address, "folder", time=status.st_mtime, ctime_ns=status.st_ctime_ns
+            )
         if stat.S_ISREG(status.st_mode):
             return FolderEntry(
-                name, address, "file", status.st_size, status.st_mtime, "", status.st_ctime_ns
+                name,
+                address,
+                "file",
+                size=status.st_size,
+                time=status.st_mtime,
+                ctime_ns=status.st_ctime_ns,
             )
         return None
 
@@ -115,7 +123,7 @@ class Disk:
             prefix, address = unlisted.pop()
             try:
                 entries = self.entries(address)
-            except GONE:
+            except GONE:  # it was removed after its parent was listed
                 continue
             for entry in entries:
                 if entry.kind != "folder":
@@ -192,4 +200,6 @@ def _entry_from_info(name: str, address: str, info: Mapping[str, Any]) -> Folder
         modified = modified.timestamp()
     # A listing may give milliseconds, where an object's headers give whole seconds.
     seconds = float(int(modified)) if isinstance(modified, int | float) else 0.0
-    return FolderEntry(name, address, "file", info.get("size") or 0, seconds, etag_of(info) or "")
+    return FolderEntry(
+        name, address, "file", size=info.get("size") or 0, time=seconds, etag=etag_of(info) or ""
+    )

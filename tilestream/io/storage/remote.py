@@ -49,14 +49,14 @@ class Reply(NamedTuple):
     etag: str | None = None
 
 
-def etag_of(about: Mapping[str, Any]) -> str | None:
+def etag_of(description: Mapping[str, Any]) -> str | None:
     """Return the ETag in an object's description, or failing that its time, or None.
 
     The result changes when the object does, and is the same from a listing as from its headers.
     """
     for key in _VERSION_FIELDS:
-        if about.get(key):
-            return str(about[key]).strip('"')
+        if description.get(key):
+            return str(description[key]).strip('"')
     return None
 
 
@@ -300,7 +300,7 @@ class Remote:
                 data = await response.read()
                 return Reply(data, _total_size(headers.get("Content-Range", "")), etag)
         # The object is stored compressed, and a part of it cannot be unpacked.
-        data = await self._cat(None, None)
+        data = await self._cat(start=None, end=None)
         return Reply(data, len(data), etag)
 
     async def _start_from_s3(self, size: int) -> Reply:

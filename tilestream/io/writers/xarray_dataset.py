@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tilestream.io.formats.cf import CfGroup, CfVariable, plane_index
+from tilestream.io.formats.cf import CfGroup, CfVariable, slice_index
 from tilestream.io.formats.chunked_raster import assign
 from tilestream.io.writers.zarr_metadata import StoreDescription
 from tilestream.model.grid import Window
@@ -23,20 +23,20 @@ _LIMIT_MARGINS: dict[str, Any] = {
 
 
 class _XarrayRaster:
-    """One plane of an xarray variable, which `axes` and `plane` select as in `plane_index`."""
+    """A 2-D slice of an xarray variable, selected by `axes` and `positions` as in `slice_index`."""
 
     def __init__(
-        self, name: str, variable: xr.Variable, axes: tuple[int, int], plane: tuple[int, ...]
+        self, name: str, variable: xr.Variable, axes: tuple[int, int], positions: tuple[int, ...]
     ) -> None:
         self.name = f"the array {name}"
         self.dtype = device_dtype(variable.dtype)
         self._variable = variable
         self._axes = axes
-        self._plane = plane
+        self._positions = positions
 
     def read(self, window: Window, out: Array) -> None:
         """Fill `out` with the values under a window."""
-        values = self._variable[plane_index(self._plane, self._axes, window.slices)].values
+        values = self._variable[slice_index(self._positions, self._axes, window.slices)].values
         row_axis, col_axis = self._axes
         assign(out, values if row_axis < col_axis else values.T)
 

@@ -140,7 +140,7 @@ class StoreDescription:
         attrs.update({key: value for key, value in scene_attrs.items() if value})
         attrs.update(scene.constants)
         if len(self._suffixes) == 1:
-            attrs.update(geozarr_attributes(self.layers[0].grid, ""))
+            attrs.update(geozarr_attributes(self.layers[0].grid, suffix=""))
 
         provenance = {
             "format": FORMAT,
@@ -170,36 +170,36 @@ def _is_resampled_swath(grid: Geometry) -> bool:
     return isinstance(grid, Swath) and grid.shape != grid.lat.shape
 
 
-def layer_array(layer: Layer, end: str, steps: int | None = None) -> StoredArray:
+def layer_array(layer: Layer, suffix: str, steps: int | None = None) -> StoredArray:
     """Return the array that stores a layer, with its georeferencing.
 
-    `end` is the suffix of its grid. With `steps`, the array has a time axis of that length.
+    `suffix` is that of its grid. With `steps`, the array has a time axis of that length.
     """
-    attrs = {**layer.attributes, **geozarr_attributes(layer.grid, end)}
+    attrs = {**layer.attributes, **geozarr_attributes(layer.grid, suffix)}
     if isinstance(layer.grid, Swath):
-        attrs["coordinates"] = f"lat{end} lon{end}"
+        attrs["coordinates"] = f"lat{suffix} lon{suffix}"
     else:
-        attrs["grid_mapping"] = f"spatial_ref{end}"
-        attrs["coordinates"] = f"spatial_ref{end}"
+        attrs["grid_mapping"] = f"spatial_ref{suffix}"
+        attrs["coordinates"] = f"spatial_ref{suffix}"
         if layer.grid.crs:
             attrs["_CRS"] = {"wkt": layer.grid.crs}
     if layer.masks:
         attrs["_FillValue"] = layer.fill
 
-    dims = (f"y{end}", f"x{end}")
+    dims = (f"y{suffix}", f"x{suffix}")
     if steps is None:
         return StoredArray(layer.name, dims, attrs, layer=layer)
     return StoredArray(layer.name, ("time", *dims), attrs, layer=layer, steps=(steps,))
 
 
-def geozarr_attributes(grid: Geometry, end: str) -> dict[str, Any]:
-    """Return the GeoZarr attributes of a grid whose suffix is `end`. A swath has none."""
+def geozarr_attributes(grid: Geometry, suffix: str) -> dict[str, Any]:
+    """Return the GeoZarr attributes of a grid, whose names end in `suffix`. A swath has none."""
     if isinstance(grid, Swath):
         return {}
     conventions = [_PROJ_CONVENTION, _SPATIAL_CONVENTION] if grid.crs else [_SPATIAL_CONVENTION]
     attrs: dict[str, Any] = {
         "zarr_conventions": conventions,
-        "spatial:dimensions": [f"y{end}", f"x{end}"],
+        "spatial:dimensions": [f"y{suffix}", f"x{suffix}"],
         "spatial:transform": list(grid.transform),
         "spatial:shape": list(grid.shape),
     }
@@ -208,11 +208,11 @@ def geozarr_attributes(grid: Geometry, end: str) -> dict[str, Any]:
     return attrs
 
 
-def coordinate_arrays(grid: Geometry, end: str) -> Iterator[StoredArray]:
-    """Return the CF coordinate arrays of a grid or a swath whose suffix is `end`."""
+def coordinate_arrays(grid: Geometry, suffix: str) -> Iterator[StoredArray]:
+    """Return the CF coordinate arrays of a grid or a swath, with names ending in `suffix`."""
     if isinstance(grid, Swath):
-        return _swath_coordinates(grid, end)
-    return _grid_coordinates(grid, end)
+        return _swath_coordinates(grid, suffix)
+    return _grid_coordinates(grid, suffix)
 
 
 def _swath_coordinates(swath: Swath, suffix: str) -> Iterator[StoredArray]:

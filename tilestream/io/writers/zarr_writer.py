@@ -159,7 +159,7 @@ class ZarrWriter:
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         with suppress(Exception):  # what is reported is the run's own outcome
-            if not self._is_staging:
+            if not self._is_staging:  # it was published, or was up to date
                 self._destination.tidy()
             elif self._is_worth_resuming(error):
                 self._write_journal()

@@ -4,6 +4,6 @@ The arrays may be those of a Zarr group or of an xarray Dataset.
 """
 
 from tilestream.io.formats.cf.group import FORMAT, MOSAIC_FORMAT, CfGroup
-from tilestream.io.formats.cf.variable import CfVariable, plane_index
+from tilestream.io.formats.cf.variable import CfVariable, slice_index
 
-__all__ = ["FORMAT", "MOSAIC_FORMAT", "CfGroup", "CfVariable", "plane_index"]
+__all__ = ["FORMAT", "MOSAIC_FORMAT", "CfGroup", "CfVariable", "slice_index"]

@@ -68,6 +68,7 @@ class CfGeoreferencing:
         cache_key = repr((y_dim, x_dim, shape, mapping_name, array_attrs))
         if cache_key not in self._geometries:
             geometry: Geometry | None = None
+            # An array with a grid mapping is on a grid, even if it also has 2-D latitudes.
             if not mapping_name:
                 geometry = self._swath(y_dim, x_dim)
             if geometry is None:
@@ -104,12 +105,13 @@ class CfGeoreferencing:
         stated = self._stated_transform(mapping, attrs)
         if not has_coordinates:
             if stated is None:
-                return Grid(None, _IDENTITY, shape)
+                return Grid(crs=None, transform=_IDENTITY, shape=shape)
             return Grid(self._crs(mapping, attrs, x_dim), stated, shape)
 
         crs = self._crs(mapping, attrs, x_dim)
         to_crs_units = 1.0
         metres = self._metres_per_unit(x_dim, mapping)
+        # Coordinates in kilometres or in scan angles are converted to the projection's own unit.
         if metres and crs and parse_crs(crs).is_projected:
             to_crs_units = metres / parse_crs(crs).axis_info[0].unit_conversion_factor
 
@@ -235,18 +237,19 @@ class CfGeoreferencing:
     def _swath(self, y_dim: str, x_dim: str) -> Swath | None:
         """Return the swath of two dimensions, or None if they have no 2-D latitude and longitude.
 
-        In a store that tilestream wrote, `swath_frame` places each swath's pixels on one lattice.
-        Its further swaths are then derived from its first, whose latitude is named `lat`.
+        In a store that tilestream wrote, the attribute `swath_frame` is the affine transform from
+        a swath's pixels to a lattice of positions that all its swaths share (`Swath.frame`). Its
+        further swaths are then derived from its first, whose latitude is named `lat`.
         """
-        lat = self._find_plane((y_dim, x_dim), LATITUDE_HINTS)
-        lon = self._find_plane((y_dim, x_dim), LONGITUDE_HINTS)
+        lat = self._find_coordinate((y_dim, x_dim), LATITUDE_HINTS)
+        lon = self._find_coordinate((y_dim, x_dim), LONGITUDE_HINTS)
         if lat is None or lon is None:
             return None
 
         frame = attribute_numbers(lat.attrs, "swath_frame", self._owner)
         first_lat = self._variables.get("lat")
         if frame and first_lat and first_lat is not lat and "swath_frame" in first_lat.attrs:
-            first_swath = self.geometry_of(first_lat, (0, 1))
+            first_swath = self.geometry_of(first_lat, axes=(0, 1))
             assert isinstance(first_swath, Swath)
             a, _, c, _, e, f = attribute_numbers(first_lat.attrs, "swath_frame", self._owner)
             # Both are (rows, columns), in pixels of the first swath.
@@ -255,7 +258,7 @@ class CfGeoreferencing:
             return first_swath.regridded((lat.shape[0], lat.shape[1]), step, corner)
         return Swath.of(self._unpacked(lat, lat.values()), self._unpacked(lon, lon.values()))
 
-    def _find_plane(self, dims: tuple[str, str], hints: set[str]) -> CfVariable | None:
+    def _find_coordinate(self, dims: tuple[str, str], hints: set[str]) -> CfVariable | None:
         """Return the first variable with just these dimensions that any of `hints` identifies."""
         for name, variable in self._variables.items():
             if variable.dims == dims and coordinate_hints(name, self._variables) & hints:

@@ -103,10 +103,10 @@ class CfGroup:
 
         overpass = self.attrs.get("overpass")
         return Scene(
-            self._text_attribute("id") or fallback_id,
-            self._text_attribute("sensor"),
-            self._text_attribute("datetime"),
-            bands,
+            id=self._text_attribute("id") or fallback_id,
+            sensor=self._text_attribute("sensor"),
+            datetime=self._text_attribute("datetime"),
+            bands=bands,
             unusable=unusable,
             constants=constants,
             provenance=self.provenance,
@@ -134,8 +134,8 @@ class CfGroup:
         step_count = variable.sizes.get("time", 1)
         if not 0 <= time_index < step_count:
             raise InputError(f"{owner} has no step {step}; it has {step_count}")
-        plane = tuple(time_index if dim == "time" else 0 for dim in variable.dims)
-        raster = variable.raster(axes, plane)
+        positions = tuple(time_index if dim == "time" else 0 for dim in variable.dims)
+        raster = variable.raster(axes, positions)
 
         nodata = _nodata_values(variable, raster, role, owner)
         if str(attrs.get("_Unsigned")).lower() == "true" and raster.dtype.kind == "i":
@@ -152,9 +152,9 @@ class CfGroup:
         return Band(
             raster,
             self._georeferencing.geometry_of(variable, axes),
-            scale or 1.0,
-            offset,
-            nodata,
+            scale=scale or 1.0,
+            offset=offset,
+            nodata=nodata,
             units=str(attrs.get("units") or "") or None,
             saturation=attribute_number(attrs, "saturation", owner),
             flag_scheme=attrs.get("flag_scheme"),

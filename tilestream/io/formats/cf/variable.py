@@ -47,7 +47,7 @@ class CfVariable:
     values
         Reads the whole array, as it is stored. This is meant for coordinates.
     raster
-        Makes a raster of one plane, from the `axes` and the `plane` that `plane_index` takes.
+        Makes a raster of a 2-D slice, from the `axes` and `positions` that `slice_index` takes.
     unwritten
         What an absent chunk holds, which is Zarr's fill value. It may or may not mean no-data.
     """
@@ -65,16 +65,18 @@ class CfVariable:
         return dict(zip(self.dims, self.shape, strict=True))
 
 
-def plane_index(
-    plane: Sequence[int], axes: tuple[int, int], spans: Sequence[Any]
+def slice_index(
+    positions: Sequence[int], axes: tuple[int, int], spans: Sequence[Any]
 ) -> tuple[Any, ...]:
-    """Return the index that selects rows and columns from one plane of an array.
+    """Return the index that selects rows and columns from a 2-D slice of an array.
 
     `axes` are the numbers of the row axis and the column axis, and `spans` are the slices or
-    positions along those two. `plane` has a position for every axis, of which those two are unused.
+    indices along those two. `positions` has an index for every axis, such as the step along time;
+    those for the row and column axes are unused.
     """
     return tuple(
-        spans[axes.index(axis)] if axis in axes else position for axis, position in enumerate(plane)
+        spans[axes.index(axis)] if axis in axes else position
+        for axis, position in enumerate(positions)
     )
 
 

@@ -85,14 +85,15 @@ def open_geotiff(file: File) -> GeoTiff:
         tiff = TiffRanges(file)
         with _opening_errors(file):
             # One thread does this, since each new one would first open PROJ's database.
-            gdal_thread = background.threads("gdal", 1)
+            gdal_thread = background.threads("gdal", count=1)
             header = gdal_thread.submit(_header_from_bytes, tiff.header_only()).result()
         rasters = [_RemoteTiffRaster(file, tiff, header, band) for band in header.bands]
     else:
-        with _opening_errors(file), _gdal_name(file, is_confined()) as name:
+        with _opening_errors(file), _gdal_name(file, confined=is_confined()) as name:
             header = _read_header(name)
         rasters = [_LocalTiffRaster(file, header, band) for band in header.bands]
 
+    # GDAL could open that other file, which may be any path or URL.
     if header.has_external_overviews and (is_confined() or isinstance(file.place, Remote)):
         raise OutsideError(f"{file.label} names another file as its overviews; remove that")
     bands = [
@@ -125,7 +126,7 @@ def _opening_errors(file: File) -> Iterator[None]:
 
 
 def _header_from_bytes(tiff: bytes) -> _FileHeader:
-    """Return the header of a TIFF in memory. It is cached, since like bands share one."""
+    """Return the header of a TIFF in memory. It is cached, since bands often share one."""
     if len(tiff) > MAX_CACHED_HEADER:
         return _cached_header.__wrapped__(tiff)  # the same function, without the cache
     return _cached_header(tiff)

@@ -189,7 +189,10 @@ class TiffRanges:
         """
         first = self.images[0]
         if not masked:
-            return [TiffBlock(0, number, place) for number, place in first.blocks(window, band)]
+            return [
+                TiffBlock(0, number, byte_range)
+                for number, byte_range in first.blocks(window, band)
+            ]
 
         # Without an image of its own, the mask comes from other bands, such as alpha.
         has_mask_image = len(self.images) > 1
@@ -199,8 +202,8 @@ class TiffRanges:
             planes = bands if image.is_planar else [0]
             for plane in planes:
                 if plane < image.plane_count:
-                    for number, place in image.blocks(window, plane):
-                        blocks.append(TiffBlock(image_number, number, place))
+                    for number, byte_range in image.blocks(window, plane):
+                        blocks.append(TiffBlock(image_number, number, byte_range))
         return blocks
 
     def header_only(self) -> bytes:
@@ -240,7 +243,7 @@ class _BigTiffBuilder:
 
     def __init__(self, byte_order: str) -> None:
         self._order = byte_order
-        self._pieces: list[bytes] = []  # all that follows the header
+        self._parts: list[bytes] = []  # all that follows the header
         self._size = self.HEADER_BYTES
         self._first_directory = 0  # its offset; zero ends the chain
 
@@ -248,7 +251,7 @@ class _BigTiffBuilder:
         """Add bytes at the end of the file, and return their offset."""
         start = self._size
         padding = bytes(len(data) % 2)  # offsets must be even
-        self._pieces += (data, padding)
+        self._parts += (data, padding)
         self._size += len(data) + len(padding)
         return start
 
@@ -273,4 +276,4 @@ class _BigTiffBuilder:
         header = order_mark + struct.pack(
             f"{self._order}HHHQ", directory.BIG_TIFF, self.OFFSET_BYTES, 0, self._first_directory
         )
-        return b"".join([header, *self._pieces])
+        return b"".join([header, *self._parts])

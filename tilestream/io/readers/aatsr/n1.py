@@ -52,12 +52,16 @@ def open_envisat(file: File, stack: ExitStack) -> Scene:
     swath = _swath(records, shape)
 
     def open_counts(name: str) -> Band:
-        raster = _image(records, record_of_row, name, "bt_rad_pix", "i2", SCAN_ABSENT)
+        raster = _image(
+            records, record_of_row, name, field="bt_rad_pix", dtype="i2", fill=SCAN_ABSENT
+        )
         units = "K" if name.startswith("btemp") else "%"
         return Band(raster, swath, scale=0.01, units=units)
 
     def open_flags(name: str) -> LibraryRaster:
-        return _image(records, record_of_row, name, "cl_land_flags", "u2", NO_FLAGS)
+        return _image(
+            records, record_of_row, name, field="cl_land_flags", dtype="u2", fill=NO_FLAGS
+        )
 
     names = [name for name, dataset in _DATASETS.items() if records.lengths.get(dataset)]
     product = AatsrProduct(
@@ -139,6 +143,7 @@ def _record_of_each_row(records: _Records) -> Array:
     row_is_stored = np.repeat(granule_is_stored, GRANULE_ROWS)
     if not record_count or not row_is_stored.size:
         raise InputError(f"{records.file.label} holds no image")
+    # Every row has its record, unless granules are flagged and records are also lacking.
     if row_is_stored.all() or record_count >= row_is_stored.size:
         return np.arange(record_count)
     index = np.cumsum(row_is_stored) - 1
@@ -181,7 +186,11 @@ def _sun_elevation(records: _Records, shape: Shape) -> LibraryRaster:
     degrees = records.read("NADIR_VIEW_SOLAR_ANGLES_ADS", "tie_pt_sol_elev") * 1e-3
     file = records.file
     tie_points = LibraryRaster(
-        file.label, degrees.dtype, degrees.shape, (file,), lambda window: degrees[window.slices]
+        name=file.label,
+        dtype=degrees.dtype,
+        shape=degrees.shape,
+        files=(file,),
+        fetch=lambda window: degrees[window.slices],
     )
     rows = (np.arange(shape[0]) + 0.5) / GRANULE_ROWS
     pixels_from_track = np.arange(WIDTH) + 0.5 - WIDTH / 2

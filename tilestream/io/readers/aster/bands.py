@@ -28,6 +28,8 @@ HIGHEST_THERMAL_COUNT = 4095
 _UTM_NORTH = 32600
 _UTM_SOUTH = 32700
 _FALSE_NORTHING = 1e7  # m, of the southern zones
+# UTM ends at 80 degrees south, where a northing that includes the false northing is 1.1e6 m.
+_LOWEST_SOUTHERN_NORTHING = 1e6  # m
 
 
 def open_aster(hdf: Hdf) -> Scene:
@@ -35,7 +37,8 @@ def open_aster(hdf: Hdf) -> Scene:
     granule = _AsterGranule(hdf)
     sensor_bands = load_sensor("aster").bands
     roles = [role for role, band in sensor_bands.items() if _image_name(band) in hdf.images]
-    # Thermal bands first: a store frames its other swaths on the first, which is read whole.
+    # Thermal bands first: a reader of a scene store derives its other swaths from the first, whose
+    # coordinates it reads whole, and the thermal swath is the smallest.
     roles.sort(key=lambda role: not is_thermal(role))
 
     warnings = []
@@ -76,15 +79,16 @@ class _AsterGranule:
             raise InputError(f"{self._label} is {product}, not ASTER L1T or L1B, nor MODIS")
         self.id = hdf.file.path.stem
         self.start = self._start_time()
-        self.sun_azimuth, self.sun_elevation = self._numbers("SOLARDIRECTION", 2)
+        self.sun_azimuth, self.sun_elevation = self._numbers("SOLARDIRECTION", count=2)
 
     def band(self, role: str, standard: SensorBand) -> Band:
         """Open a thermal band as radiance, or an optical one as top-of-atmosphere reflectance.
 
-        Either is a gain times (count - 1). A count of 0 is no data.
+        Either is a gain times (count - 1). A count of 0 is no data. `standard` is what the
+        sensor's file says of the band.
         """
         gain = 1.0
-        if standard.irradiance:  # then this much is from radiance to reflectance
+        if standard.irradiance:  # an optical band, whose radiance is converted to reflectance
             require_daylight(self.id, role, self.sun_elevation)
             sunlight = standard.irradiance * math.sin(math.radians(self.sun_elevation))
             gain = math.pi * sun.distance(self.start.date()) ** 2 / sunlight
@@ -142,8 +146,8 @@ class _AsterGranule:
 
         The corners that the file states are the centres of the corner pixels of every band.
         """
-        north, west = self._numbers("UPPERLEFTM", 2)
-        south, east = self._numbers("LOWERRIGHTM", 2)
+        north, west = self._numbers("UPPERLEFTM", count=2)
+        south, east = self._numbers("LOWERRIGHTM", count=2)
         zone = int(self._numbers("UTMZONENUMBER")[0])
 
         height, width = shape
@@ -154,9 +158,11 @@ class _AsterGranule:
         if not 1 <= abs(zone) <= 60:
             raise InputError(f"{self._label} has UTMZONENUMBER {zone}, which is no zone")
 
-        # A southern scene counts down from the equator, or has a negative zone and a northing that
-        # is false already.
-        is_southern = north < 0 or (zone < 0 and north > 1e6)
+        # A file marks a southern scene in one of two ways: by a negative northing, or by a negative
+        # zone with a northing that includes the false northing. A northing too small to include it
+        # lies north of the equator, whatever the zone's sign.
+        includes_false_northing = zone < 0 and north > _LOWEST_SOUTHERN_NORTHING
+        is_southern = north < 0 or includes_false_northing
         if north < 0:
             north += _FALSE_NORTHING
         epsg = (_UTM_SOUTH if is_southern else _UTM_NORTH) + abs(zone)
@@ -167,7 +173,7 @@ class _AsterGranule:
 
     @cached_property
     def _lattice(self) -> Swath:
-        """The latitudes and longitudes of an L1B file, whose latitudes are stored geocentric."""
+        """The coarse lattice of tie points in an L1B file, which stores geocentric latitudes."""
         geocentric_lat = self._hdf.raster("Latitude")
         lon = self._hdf.raster("Longitude")
         lon.check_shape(geocentric_lat.shape)

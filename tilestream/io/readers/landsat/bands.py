@@ -137,6 +137,7 @@ def _find_bands(
             elsewhere = find_elsewhere(role, listed_name)
             matches = [elsewhere] if elsewhere else []
 
+        # A role with several files, or without its listed one, is an error only if it is needed.
         if len(matches) == 1:
             file = matches[0]
             if listed_name and file.name.lower() != listed_name.lower():

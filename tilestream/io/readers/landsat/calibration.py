@@ -27,6 +27,8 @@ SURFACE_TEMPERATURE_GAIN = 0.00341802  # K for each count
 LEVEL_2_FILL = -9999  # of the layers below
 LEVEL_2_HIGHEST_COUNT = 65535  # of the reflectances
 
+_HIGHEST_PHYSICAL_VALUE = 1000  # more than any reflectance, radiance or temperature in a scene
+
 
 @dataclass(frozen=True)
 class Level2Layer:
@@ -78,7 +80,8 @@ def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
     if scene.level_2:
         highest_count = LEVEL_2_HIGHEST_COUNT
     elif scene.sensor.name == "landsat-5":
-        with suppress(InputError, ZeroDivisionError):  # only old products' recalibration needs it
+        # Only the recalibration of old products uses this constant, so a band may go without it.
+        with suppress(InputError, ZeroDivisionError):
             constants["counts_per_radiance"] = abs(1 / _radiance(scene, role).scale)
     return replace(
         band,
@@ -106,8 +109,9 @@ def _check_counts(scene: Acquisition, band: Band) -> None:
         # Small values with fractions are reflectances, radiances or temperatures.
         values = replace(band, scale=1.0, offset=0.0).sample()
         has_fractions = (values % 1).any()
-        is_rescaled = bool(has_fractions and values.max() < 1000)
+        is_rescaled = bool(has_fractions and values.max() < _HIGHEST_PHYSICAL_VALUE)
     else:
+        # Bytes in place of 16-bit counts have been stretched for display.
         has_16_bit_counts = scene.level_2 or scene.sensor.name in ("landsat-8", "landsat-9")
         is_rescaled = has_16_bit_counts and dtype.itemsize == 1
     if is_rescaled:

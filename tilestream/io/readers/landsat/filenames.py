@@ -77,7 +77,8 @@ def scene_of_band(name: str) -> str | None:
     if not is_tiff(name):
         return None
     product = product_of(name)
-    band = re.search(_BAND, name, re.I if product else 0)
+    # Without a product id in the name, only upper case is taken for a band.
+    band = re.search(_BAND, name, re.I if product else re.NOFLAG)
     if band is None:
         return None
     return product or name[: band.start()].upper()

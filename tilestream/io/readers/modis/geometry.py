@@ -52,6 +52,7 @@ def tile_of(grid: Grid) -> str:
     """Return the tile, such as h17v04, under a grid's centre. A cropped file need not state it."""
     height, width = grid.shape
     x, y = grid.locate(np.array(width / 2), np.array(height / 2))
+    # The projection's origin is the top left corner of the tile h18v09.
     horizontal = int(18 + x / TILE_SIDE)
     vertical = int(9 - y / TILE_SIDE)
     return f"h{horizontal:02}v{vertical:02}"
@@ -79,10 +80,10 @@ def _grid(hdf: Hdf, group: str) -> Grid:
         raise InputError(
             f"{hdf.file.label} is not on the MODIS sinusoidal grid; give the original file"
         )
-    height = int(_numbers(hdf, group, "YDim", 1)[0])
-    width = int(_numbers(hdf, group, "XDim", 1)[0])
-    west, north = _numbers(hdf, group, "UpperLeftPointMtrs", 2)
-    east, south = _numbers(hdf, group, "LowerRightMtrs", 2)
+    height = int(_numbers(hdf, group, "YDim", count=1)[0])
+    width = int(_numbers(hdf, group, "XDim", count=1)[0])
+    west, north = _numbers(hdf, group, "UpperLeftPointMtrs", count=2)
+    east, south = _numbers(hdf, group, "LowerRightMtrs", count=2)
     if min(height, width, east - west, north - south) <= 0:
         raise InputError(f"{hdf.file.label} has an empty grid in its StructMetadata")
 
@@ -96,17 +97,17 @@ def _is_sinusoidal(hdf: Hdf, group: str) -> bool:
     """Return whether a group has MODIS's own projection: its sphere, and no shifted origin."""
     if "Projection=GCTP_SNSOID" not in group:
         return False
-    parameters = _numbers(hdf, group, "ProjParams", 8)
+    parameters = _numbers(hdf, group, "ProjParams", count=8)
     return np.allclose(parameters, [RADIUS, 0, 0, 0, 0, 0, 0, 0], rtol=0, atol=0.01)
 
 
 def _swath(hdf: Hdf, group: str) -> Swath:
     """Return the swath that a group describes, with every pixel placed from the tie points."""
-    height, width = map(int, _numbers(hdf, group, "Size", 2))
+    height, width = map(int, _numbers(hdf, group, "Size", count=2))
     lat_raster = hdf.raster("Latitude")
     lon_raster = hdf.raster("Longitude")
-    offsets = _numbers(hdf, group, "Offset", 2)
-    steps = _numbers(hdf, group, "Increment", 2)
+    offsets = _numbers(hdf, group, "Offset", count=2)
+    steps = _numbers(hdf, group, "Increment", count=2)
 
     has_usual_ties = offsets == [TIE_OFFSET, TIE_OFFSET] and steps == [TIE_STEP, TIE_STEP]
     tie_shape = (height // TIE_STEP, (width + TIE_OFFSET) // TIE_STEP)

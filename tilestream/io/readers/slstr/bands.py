@@ -129,7 +129,7 @@ class _SlstrProduct:
         return _masked(self.measured_band(variable), self._flags("confidence_io"), SUMMARY_CLOUD)
 
     def optical_band(self, role: str, standard: SensorBand, variable: str) -> Band:
-        """Open a radiance as top-of-atmosphere reflectance."""
+        """Open a radiance as top-of-atmosphere reflectance. `standard` is the sensor's band."""
         require_daylight(self.id, role, highest_elevation(self._sun_elevation()))
         band = self.measured_band(variable).in_units(RADIANCE, role)
         assert standard.irradiance and standard.name
@@ -188,7 +188,8 @@ def _nadir_swath(container: SlstrContainer) -> Swath:
     lon = container.file_of(lon_name).values(lon_name)
     lon.check_shape(lat.shape)
     swath = Swath.of(lat.read_all(), lon.read_all())
-    if swath.pixel_size < _DECIMATED_PIXEL:  # a decimated export repeats no place
+    # Smoothing separates pixels that share a position, and a decimated export has none of those.
+    if swath.pixel_size < _DECIMATED_PIXEL:
         swath = Swath.of(_smoothed(swath.lat), _smoothed(swath.lon))
     return swath
 

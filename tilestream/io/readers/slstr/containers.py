@@ -108,14 +108,14 @@ class Sen3Folder:
         """Lay a grid on the nadir view's lattice: `an` halves its pixels, and `io` is shifted."""
         if grid_name == "an":
             height, width = nadir.shape
-            return nadir.regridded((2 * height, 2 * width), (0.5, 0.5))
+            return nadir.regridded((2 * height, 2 * width), step=(0.5, 0.5))
         if grid_name == "io":
             oblique_origin = self._origin("io")
             nadir_origin = self._origin("in")
             row = round((oblique_origin.y - nadir_origin.y) / _KILOMETRE)
             col = round((nadir_origin.x - oblique_origin.x) / _KILOMETRE)
             shape = self.file_of("S8_BT_io").counts("S8_BT_io").shape
-            return nadir.regridded(shape, (1, 1), (row, col))
+            return nadir.regridded(shape, step=(1, 1), corner=(row, col))
         return nadir
 
     def at_pixels(self, variable: str, grid: Swath) -> LibraryRaster:

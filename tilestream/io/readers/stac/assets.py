@@ -5,8 +5,8 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
-from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.tiff.geotiff import GeoTiff, open_geotiff, request_header
+from tilestream.io.formats.zarr_reader import OpenedGroup
 from tilestream.io.readers.band_roles import (
     BandOpener,
     OpenedScene,
@@ -16,7 +16,7 @@ from tilestream.io.readers.band_roles import (
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl
-from tilestream.io.readers.open_raster import as_group
+from tilestream.io.readers.open_raster import open_if_group
 from tilestream.io.readers.stac.bands import (
     SURFACE_TEMPERATURE,
     assign_roles,
@@ -58,13 +58,13 @@ class _ItemAssets:
             self._files[key] = File.at(path_or_url(self._location(key)))
         return self._files[key]
 
-    def group(self, key: str) -> tuple[CfGroup, str | None]:
-        """Open a Zarr asset. Return its group, and the array that its href names, if it does."""
+    def open_zarr(self, key: str) -> OpenedGroup:
+        """Open a Zarr asset, whose href names a group or one array of a group."""
         location = self._location(key)
-        group_and_array = as_group(location, self._stack)
-        if group_and_array is None:
+        opened = open_if_group(location, self._stack)
+        if opened is None:
             raise InputError(f"{redact(location)} is not a Zarr store")
-        return group_and_array
+        return opened
 
     def band(self, source: AssetBand, role: str = "") -> Band:
         """Open one band of an asset, with what the item states about it."""
@@ -85,9 +85,10 @@ class _ItemAssets:
 
     def _zarr_band(self, source: AssetBand, role: str) -> Band:
         """Open the array that the href, the band, the key or the role names, or the only one."""
-        group, array_in_href = self.group(source.key)
+        opened = self.open_zarr(source.key)
+        group = opened.group
         images = group.images
-        names = [array_in_href, source.fields.name, source.key, role]
+        names = [opened.array_name, source.fields.name, source.key, role]
         if len(images) == 1:
             names.append(images[0])
         name = next((name for name in names if name in images), None)
@@ -110,6 +111,7 @@ def open_item(file: File, text: str, stack: ExitStack) -> OpenedScene:
     opened = _open_as_landsat(assets, roles)
     if opened is None:
         zarr_assets = [band for band in bands if band.asset.is_zarr and band.index == 0]
+        # A store that holds all the bands describes the scene itself. Otherwise the item does.
         if zarr_assets and not any(_is_separate_band(band, roles) for band in roles.values()):
             opened = _open_as_store(assets, zarr_assets)
             named = opened.named
@@ -138,7 +140,7 @@ def _with_item_properties(
     """Give a scene the item's id, sensor and time, and its sun and overpass if it has none."""
     properties = item.properties
     time = item_time
-    if scene.datetime and scene.datetime[:10] == properties.datetime:
+    if scene.datetime and scene.datetime[: len("YYYY-MM-DD")] == properties.datetime:
         time = scene.datetime  # early items give the day alone
 
     constants = properties.model_dump(include={"sun_elevation", "sun_azimuth"}, exclude_none=True)
@@ -176,7 +178,7 @@ def _open_as_landsat(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> Ope
             return None
         band = roles[role]
         if role == "tir1" and SURFACE_TEMPERATURE.search(band.asset.file_name):
-            return None
+            return None  # it is corrected already, so it cannot stand in for the radiance
         return assets.file(band.key)
 
     files = []
@@ -214,8 +216,8 @@ def _open_as_store(assets: _ItemAssets, zarr_assets: Sequence[AssetBand]) -> Ope
     if len(stores) > 1:
         keys = ", ".join(store.key for store in stores)
         raise InputError(f"{assets.label} has several Zarr assets ({keys}); give the URL of one")
-    group, _ = assets.group(stores[0].key)
-    scene = group.scene("")
+    group = assets.open_zarr(stores[0].key).group
+    scene = group.scene(fallback_id="")  # the caller gives it the item's id
     arrays = {name.lower(): partial(group.band, name) for name in group.images}
     return OpenedScene(scene, named=arrays)
 
@@ -238,5 +240,13 @@ def _open_each_asset(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> Ope
         return band
 
     bands, unusable = open_bands({role: partial(open_band, role) for role in roles})
-    scene = Scene(assets.item.id, None, None, bands, unusable=unusable, warnings=tuple(warnings))
+    # The caller adds the item's sensor and time.
+    scene = Scene(
+        assets.item.id,
+        sensor=None,
+        datetime=None,
+        bands=bands,
+        unusable=unusable,
+        warnings=tuple(warnings),
+    )
     return OpenedScene(scene)

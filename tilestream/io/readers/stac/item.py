@@ -180,6 +180,7 @@ def resolve_href(href: str, item_place: PathOrUrl) -> str:
         return _join_url(item_place.url, href)
 
     path = item_place.parent / (normalise(href) if is_file_url else href.replace("\\", "/"))
+    # An href should be percent-encoded, but a file may also have a % in its own name.
     if "%" in href and not path.exists():
         return unquote(str(path))
     return str(path)

@@ -36,6 +36,8 @@ def is_complete_store(files: SceneFiles) -> bool:
     """Return whether a store has the metadata and the chunks that its own metadata promises."""
     sizes = {key: files.size(key) for key in files.names}
     node_keys = [key for key in sizes if posixpath.basename(key) in ("zarr.json", ".zarray")]
+    # A journal or an empty file shows that it is still being written. A store with too many groups
+    # and arrays is not checked.
     if UNFINISHED in sizes or len(node_keys) > MAX_NODES or not all(sizes.values()):
         return False
 
@@ -56,11 +58,13 @@ def is_complete_store(files: SceneFiles) -> bool:
     if "chunk_bytes" in record:
         if not _matches_record(record, sizes, arrays):
             return False
-        arrays = {path: array for path, array in arrays.items() if _rank(array) < 2}
+        arrays = {path: array for path, array in arrays.items() if _dimension_count(array) < 2}
 
     # A scalar that equals its fill value, as a grid mapping does, is commonly not stored.
     return all(
-        chunk_counts[path] >= _chunk_count(array) for path, array in arrays.items() if _rank(array)
+        chunk_counts[path] >= _chunk_count(array)
+        for path, array in arrays.items()
+        if _dimension_count(array)
     )
 
 
@@ -97,7 +101,7 @@ def _array_of(key: str, arrays: Mapping[str, Metadata]) -> str | None:
     return path or None
 
 
-def _rank(array: Metadata) -> int:
+def _dimension_count(array: Metadata) -> int:
     return len(array["shape"]) if isinstance(array["shape"], list) else 0
 
 
