@@ -116,7 +116,7 @@ class Compositor:
 
         def read_piece(piece: Piece, stack_bytes: Array) -> None:
             if piece.read:
-                piece_bytes = stack_bytes[stack.starts[piece] :]
+                piece_bytes = stack_bytes[stack.offsets[piece] :]
                 arrays = self._composite.inputs.split(piece_bytes, piece.window.shape)
                 piece.read(piece.window, arrays)
 

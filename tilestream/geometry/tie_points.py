@@ -52,7 +52,7 @@ WRAP_TOLERANCE = 0.01  # columns, by which a source that circles the globe may m
 # A *memo* is a cache of what is slow to find about the tie points between two grids, and is small.
 # The caller keeps it, so that planning the same scene again is quick. It starts empty. `TiePoints`
 # stores its spacing under the key "spacing", and each source window under (region, reach).
-Memo = dict[Hashable, Any]
+TiePointMemo = dict[Hashable, Any]
 
 # Where interpolation is tried in a cell, as shares of its width and height: at its four corners,
 # its centre, and the middles of its top and left sides.
@@ -99,7 +99,7 @@ class TiePoints:
         name: str,
         within: Window | None = None,
         widest: int = WIDEST_SPACING,
-        memo: Memo | None = None,
+        memo: TiePointMemo | None = None,
     ) -> None:
         if isinstance(source, Swath) and isinstance(target, Swath) and target.lat is source.lat:
             # Both lie on one lattice of latitudes and longitudes, so their frames relate them.

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import tilestream
+from tests.scenes import geotiff
 from tests.server.daemons import Daemon, configure
 from tests.server.sources.test_watch import Watched
 from tests.test_project import blocks
@@ -153,6 +154,8 @@ MINE = "class reader(tilestream.Reader):\n  suffixes = ('.mine',)\n"
         (MINE, "needs a name"),
         (MINE + "  name = 'landsat'", "the name landsat is taken"),
         (MINE + "  name = 'mine'\n  suffixes = '.mine'", "must be a tuple"),
+        (MINE + "  name = 'mine'\n  suffixes = ['.mine']", "must be a tuple"),
+        (MINE + "  name = 'mine'\n  suffixes = ('.MINE',)", "lower-case endings"),
         (MINE + "  name = 'mine'", "has no method `open`"),
         (MINE + "  name = 'mine'\n  def open(self, files): return {}", "must give a Scene"),
     ],
@@ -183,3 +186,33 @@ def test_the_manuals_reader_runs(install, tmp_path):
     tilestream.mosaic([tmp_path / "a.npz"], tmp_path / "m.zarr", outputs="ndvi", **GRID)
     ndvi = xr.open_zarr(tmp_path / "m.zarr")["ndvi_mean"]
     assert int(ndvi.count()) == 15 and float(ndvi.mean()) == pytest.approx(0.5, abs=1e-3)
+
+
+FLIGHTS = """
+class reader(tilestream.Reader):
+    name = "flights"
+    def is_scene_folder(self, name, names):
+        return "bands/" in names
+    def open(self, files):
+        raise tilestream.InputError(f"opened, with {files.text('bands/a.txt')}")
+"""
+
+
+@pytest.mark.parametrize("members", ["", "    def members(self, files): return ['bands']"])
+def test_a_folder_scene_may_keep_its_files_in_a_subfolder(install, tmp_path, members):
+    install(FLIGHTS + members)
+    band = tmp_path / "incoming/flight/bands/a.txt"
+    band.parent.mkdir(parents=True)
+    band.write_text("one band")
+    watch = Watched(tmp_path / "incoming")
+    assert watch.after(2) == ["flight"]
+    band.write_text("a later band")
+    watch.now += 3600
+    assert watch.after(2) == ["flight"]
+    with pytest.raises(InputError, match="opened, with a later band"):
+        tilestream.info(tmp_path / "incoming/flight")
+
+
+def test_one_readers_option_does_not_trouble_the_others(tmp_path):
+    path = geotiff(tmp_path / "a.tif", np.ones((4, 4), "f4"))
+    assert list(tilestream.info(path, bands={"red": 1, "pair": "none"})["bands"]) == ["red"]

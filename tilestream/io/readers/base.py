@@ -90,8 +90,8 @@ class Reader:
     def members(self, files: SceneFiles) -> Iterable[str] | None:
         """Return the files that a scene is made of. A change to one makes a new version of it.
 
-        By default, these are all the files that were found. Leave out thumbnails and checksums,
-        which may come late.
+        By default, these are the files of its group, or all below its folder. Leave out
+        thumbnails and checksums, which may come late.
 
         Parameters
         ----------
@@ -104,7 +104,7 @@ class Reader:
             Paths from the scene's folder. A folder stands for all below it, and ``"."`` for the
             scene's own. None says that, on a closer look, this is not a scene.
         """
-        return files.names
+        return ["."] if files.is_folder else files.names
 
     # How they are known to be complete.
 
@@ -133,9 +133,13 @@ class Reader:
         files : SceneFiles
             The file or folder.
         """
-        if files.is_folder:
-            return self.is_scene_folder(files.name, files.names)
-        return files.name.lower().endswith(self.suffixes)
+        if not files.is_folder:
+            return files.name.lower().endswith(self.suffixes)
+        if type(self).is_scene_folder is Reader.is_scene_folder:
+            return False  # without the request that listing a remote folder again would take
+        if self.is_scene_folder(files.name, []):
+            return True
+        return self.is_scene_folder(files.name, [*files.names, *files.subfolders()])
 
     def open(self, files: SceneFiles) -> Scene | OpenedScene:
         """Open a scene, reading its metadata but none of its pixels.
@@ -177,6 +181,8 @@ class Reader:
         return None
 
     # The rest serves the peculiarities of built-in formats, and is no part of the plugin API.
+
+    _own_keys: tuple[str, ...] = ()  # of the user's mapping of bands, which are options, not roles
 
     def _folders_of_scene(self, path: str) -> list[str]:
         """The folders that may hold other files of the scene that a file names."""

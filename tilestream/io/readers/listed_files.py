@@ -79,8 +79,18 @@ class ListedFiles(SceneFiles):
         self._checked += 1
         if self._checked > MAX_CHECKED or not isinstance(self._tree, Disk):
             return False
-        with open_file(self._entry(name).address) as stream:
+        with open_file(str(self.path(name))) as stream:
             return not is_complete_file(stream)
+
+    def identity(self, name: str) -> str:
+        entry = self._entry(name)
+        return f"{entry.size} bytes, changed {entry.etag or entry.time}"
+
+    def with_entries(self, entries: Mapping[str, FolderEntry]) -> "ListedFiles":
+        """Return the same scene with other files. What has been read is not read again."""
+        files = ListedFiles(self._tree, self._top, entries)
+        files._opened = self._opened
+        return files
 
     def _entry(self, name: str) -> FolderEntry:
         """Return a file's entry, looking it up if it was not listed with the scene."""

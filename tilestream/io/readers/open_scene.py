@@ -43,7 +43,8 @@ def open_scene(
     maps roles to bands of the scene or to other rasters.
     """
     mapping = {role.lower(): choice for role, choice in (bands or {}).items()}
-    opened = _open(source, stack, mapping)
+    options = {key: mapping.pop(key) for key in [*mapping] if installed_readers().is_own_key(key)}
+    opened = _open(source, stack, mapping, options)
     scene = opened.scene
     known_sensor = _sensor_of(scene, sensor)
 
@@ -61,14 +62,17 @@ def open_scene(
     return finish_scene(scene, known_sensor)
 
 
-def _open(source: Any, stack: ExitStack, mapping: dict[str, Any]) -> OpenedScene:
-    """Open a scene as it is stored. Its reader may take keys of its own out of `mapping`."""
+def _open(
+    source: Any, stack: ExitStack, mapping: dict[str, Any], options: dict[str, Any]
+) -> OpenedScene:
+    """Open a scene as it is stored, before the user's `mapping` of roles is applied."""
     if is_xarray(source):
         from tilestream.io.writers.xarray_dataset import group_of
 
         return scene_of_group(group_of(source))
 
     files = SceneFiles(existing_location(source), stack, mapping)
+    files.options = options
     readers = installed_readers()
     for reader in readers:
         if reader.accepts(files):

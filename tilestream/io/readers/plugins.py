@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from tilestream.io.readers.scene_files import SceneFiles
 
 ENTRY_POINTS = "tilestream.readers"
+log = logging.getLogger(__name__)
 
 
 def load_plugins(taken_names: Iterable[str]) -> tuple[list[Reader], list[str]]:
@@ -45,8 +47,9 @@ def _checked(loaded: object, taken_names: set[str]) -> Reader:
         raise InputError("it needs a name of lower-case letters, digits, - and _")
     if reader.name in taken_names:
         raise InputError(f"the name {reader.name} is taken")
-    if isinstance(reader.suffixes, str) or not all(reader.suffixes):
-        raise InputError('its suffixes must be a tuple of endings, such as (".frame",)')
+    is_tuple = isinstance(reader.suffixes, tuple)
+    if not is_tuple or not all(suffix and suffix == suffix.lower() for suffix in reader.suffixes):
+        raise InputError('its suffixes must be a tuple of lower-case endings, such as (".frame",)')
     return reader
 
 
@@ -62,7 +65,7 @@ class _GuardedReader(Reader):
     def __init__(self, reader: Reader) -> None:
         self._reader = reader
         self.name = reader.name
-        self.suffixes = tuple(suffix.lower() for suffix in reader.suffixes)
+        self.suffixes = reader.suffixes
         self.description = reader.description or " ".join([reader.name, *self.suffixes])
         self.sensors = Path(reader.sensors) if reader.sensors else None
 
@@ -101,7 +104,9 @@ class _GuardedReader(Reader):
         """Ask the plugin. A scene that it cannot read yet is incomplete."""
         try:
             return self._reader.is_complete(files)
-        except Exception:
+        except Exception as error:
+            where = redact(files.location)
+            log.info("the reader %s cannot check %s yet: %s", self.name, where, _explain(error))
             return False
 
     def accepts(self, files: SceneFiles) -> bool:

@@ -85,6 +85,10 @@ class Readers:
         """Return the reader to which a folder is one scene, if there is any."""
         return next((reader for reader in self if reader.is_scene_folder(name, names)), None)
 
+    def is_own_key(self, key: str) -> bool:
+        """Return whether a key of the user's mapping of bands is a reader's option, not a role."""
+        return any(key in reader._own_keys for reader in self.built_in)
+
     def id_names_the_ground(self, scene_id: str) -> bool:
         """Return whether all scenes with this id are of one place, even if their grids differ."""
         return any(reader._id_names_the_ground(scene_id) for reader in self.built_in)

@@ -44,7 +44,8 @@ class SceneFiles:
     def __init__(self, location: str, stack: ExitStack, bands: dict[str, Any]) -> None:
         self.location = location  # with any credentials, so not for messages
         self.stack = stack  # what is opened stays readable until it closes
-        self.bands = bands  # the user's mapping of roles; a reader may take its own keys out
+        self.bands = bands  # the user's mapping of roles
+        self.options: dict[str, Any] = {}  # the keys of that mapping that are a reader's own
         self._opened: dict[object, Any] = {}
 
     @property
@@ -70,7 +71,11 @@ class SceneFiles:
         return self.file(name).text()
 
     def path(self, name: str) -> Path:
-        """Return a local path to a file. A remote file is downloaded, and deleted after the run."""
+        """Return a local path to a file. A remote file is downloaded, and deleted after the run.
+
+        That is only done in `Reader.accepts` and `Reader.open`. While the daemon is looking for
+        scenes, a remote file has no path.
+        """
         return self._once(("path", name), lambda: self.file(name).as_local(self.stack).path)
 
     def identity(self, name: str) -> str | None:
@@ -103,6 +108,13 @@ class SceneFiles:
     def listing(self) -> list[File] | None:
         """The files of the folder, or None if this is not one."""
         return self._once("listing", lambda: _list_folder(self.place))
+
+    def subfolders(self) -> list[str]:
+        """Return the names of the folders in the scene's folder, each with a `/` at its end."""
+        if isinstance(self.place, Path):
+            return sorted(f"{path.name}/" for path in self.place.iterdir() if path.is_dir())
+        entries = self.place.entries().items()
+        return sorted(f"{name}/" for name, entry in entries if entry["type"] == "directory")
 
     def file(self, name: str) -> File:
         """Return a file of the scene, the same object each time, so that nothing is asked twice."""

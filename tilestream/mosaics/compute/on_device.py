@@ -296,7 +296,7 @@ class _DeviceRun:
         ]
         for stack, reservation in zip(stacks, reservations, strict=True):
             buffer = reservation.buffers[0]
-            for piece, first_byte in stack.starts.items():
+            for piece, first_byte in stack.offsets.items():
                 if not piece.read:  # its scene has yet to be warped
                     place = WarpDestination(
                         buffer, first_byte, piece.window, self._composite.inputs

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from tilestream.device.host import return_freed_memory
-from tilestream.geometry.tie_points import Memo
+from tilestream.geometry.tie_points import TiePointMemo
 from tilestream.model.scene import Band
 from tilestream.model.swath import Geometry, Swath
 from tilestream.model.variable import Variable
@@ -53,7 +53,7 @@ class OpenedSource:
     graph: Graph | None
     warnings: Sequence[str]
     host_bytes: int
-    tie_point_caches: Memo = field(default_factory=dict)
+    tie_point_caches: TiePointMemo = field(default_factory=dict)
 
 
 def estimate_host_bytes(grid: Geometry, inputs: Mapping[str, Band]) -> int:

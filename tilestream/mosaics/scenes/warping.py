@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
-from tilestream.geometry.tie_points import Memo
+from tilestream.geometry.tie_points import TiePointMemo
 from tilestream.model.grid import Grid, Tiling, Window
 from tilestream.model.variable import Variable
 from tilestream.mosaics.scenes.cache import OpenedSource
@@ -75,7 +75,7 @@ def _warp_source(
 
 
 @lru_cache(maxsize=64)
-def _shared_tie_point_cache(source: Grid, target: Grid) -> Memo:
+def _shared_tie_point_cache(source: Grid, target: Grid) -> TiePointMemo:
     """Return the one cache of the tie points between two grids. It is empty at first.
 
     Scenes on one grid, such as the dates of a tile, thereby share what PROJ has found for it.

@@ -55,7 +55,7 @@ class Stack:
     step: int  # the period's step in the mosaic's calendar
     window: Window
     # The byte of the buffer at which each piece starts. The pieces are in order of time.
-    starts: Mapping[Piece, int]
+    offsets: Mapping[Piece, int]
     # The pieces that are read lie in this many bytes from the start, and go up in one transfer.
     read_bytes: int
     size: int  # the bytes of the buffer
@@ -67,13 +67,13 @@ class Stack:
     @property
     def pieces(self) -> Collection[Piece]:
         """The pieces within the window, in order of time."""
-        return self.starts.keys()
+        return self.offsets.keys()
 
     def table(self) -> NDArray[np.int32]:
         """Return the table of pieces that the composite kernel takes, with a row for each."""
         table = np.empty((len(self.pieces), PIECE_WORDS), "i4")
         overpasses: defaultdict[str, list[int]] = defaultdict(list)
-        for number, (piece, start) in enumerate(self.starts.items()):
+        for number, (piece, start) in enumerate(self.offsets.items()):
             table[number, :_TIME] = [*piece.window, start, number]
             if piece.overpass:
                 overpasses[piece.overpass].append(number)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE, Memo, TiePoints
+from tilestream.geometry.tie_points import CELL_WORDS, NOWHERE, TiePointMemo, TiePoints
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Index, Tiling, Window, bounding_window
 from tilestream.model.layer import CHUNK
@@ -151,7 +151,7 @@ class WarpPlan:
         target: WarpTarget,
         tile: int | None,
         limits: Limits,
-        memo: Memo,
+        memo: TiePointMemo,
     ) -> None:
         self.source = source
         self.warped = target.warped

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
-from tilestream.geometry.tie_points import Memo, TiePoints
+from tilestream.geometry.tie_points import TiePointMemo, TiePoints
 from tilestream.kernels.declarations import GatherKernel
 from tilestream.model.grid import NO_MARGIN
 from tilestream.model.swath import Geometry
@@ -20,7 +20,7 @@ from tilestream.plan.schedule.launches import (
 
 # What is slow to find about the tie points of one scene's rasters, cached for later plans of it.
 # There is a memo (see geometry/tie_points.py) under the name of each raster.
-MemosByRaster = dict[Hashable, Memo]
+MemosByRaster = dict[Hashable, TiePointMemo]
 
 
 class RasterAccess(NamedTuple):

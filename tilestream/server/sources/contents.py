@@ -34,6 +34,8 @@ class Contents:
         The addresses of the files and folders that it links to, which are not scenes of their own.
     lacks_files
         Whether it names files that are not there.
+    listed
+        The files as the reader was shown them, with the texts that it read.
     """
 
     top: FolderEntry
@@ -42,6 +44,7 @@ class Contents:
     temporary: list[FolderEntry] = field(default_factory=list)
     linked: list[str] = field(default_factory=list)
     lacks_files: bool = False
+    listed: ListedFiles | None = None
 
     @property
     def is_scene(self) -> bool:
@@ -52,19 +55,19 @@ class Contents:
         stamps = ((path, file.size, file.time, file.etag) for path, file in self.files.items())
         return FileSignature.of(stamps)
 
-    def is_complete(self, tree: Tree) -> bool:
+    def is_complete(self) -> bool:
         """Return whether the scene looks as if all of it has arrived."""
         if any(file.kind == "link" for file in self.files.values()):
             return True  # so that it is refused at once
-        if self.lacks_files or self.reader is None:
+        if self.lacks_files or self.reader is None or self.listed is None:
             return False
-        return self.reader.is_complete(ListedFiles(tree, self.top, self.files))
+        return self.reader.is_complete(self.listed.with_entries(self.files))
 
-    def other_addresses(self, tree: Tree) -> list[str]:
+    def other_addresses(self) -> list[str]:
         """Return the addresses under which the scene may have been taken before."""
-        if self.reader is None:
+        if self.reader is None or self.listed is None:
             return []
-        files = ListedFiles(tree, self.top, self.files)
+        files = self.listed.with_entries(self.files)
         return [f"{files.folder_address}/{name}" for name in self.reader._other_addresses(files)]
 
     def add(self, listed: Iterable[tuple[str, FolderEntry]]) -> None:
@@ -107,6 +110,7 @@ def contents_for(
         if entry.kind != "folder" and entry.name not in left_out
     }
     files = ListedFiles(tree, top, listed)
+    contents.listed = files
     members = reader.members(files)
     if members is None:
         return contents
@@ -131,7 +135,8 @@ def _add_linked(contents: Contents, tree: Tree, files: ListedFiles, path: str) -
     if entry is None:
         contents.lacks_files = True
         return
-    contents.linked += [entry.address, posixpath.dirname(entry.address)]
+    addresses = (entry.address, posixpath.dirname(entry.address))
+    contents.linked += [address for address in addresses if address != contents.top.address]
     if entry.kind == "folder":
         contents.add((f"{entry.name}/{inner}", file) for inner, file in tree.below(entry.address))
     else:

@@ -159,7 +159,7 @@ class Watch:
         state = hash((signature, tuple(contents.temporary), contents.reader))
         has_changed = state != scene.state
         if has_changed:
-            _, taken = self._last_taken(tree, contents)
+            _, taken = self._last_taken(contents)
             scene.waiting = contents.is_scene and signature.supersedes(taken)
             scene.changed = now
             if scene.waiting:
@@ -198,7 +198,7 @@ class Watch:
         scene.stale = False
         return True
 
-    def _last_taken(self, tree: Tree, contents: Contents) -> tuple[str, FileSignature | None]:
+    def _last_taken(self, contents: Contents) -> tuple[str, FileSignature | None]:
         """Return the address under which to offer a scene, and the version that was last taken.
 
         It may have been taken under the name of another of its files, before others came or went.
@@ -207,7 +207,7 @@ class Watch:
         taken = self._intake.known(address)
         if taken:
             return address, taken
-        for other in filter(is_utf8, contents.other_addresses(tree)):
+        for other in filter(is_utf8, contents.other_addresses()):
             taken = self._intake.known(other)
             if taken:
                 is_present = any(file.address == other for file in contents.files.values())
@@ -240,12 +240,12 @@ class Watch:
                 contents = self._examine(tree, scene)
                 if contents and scene.complete is None:
                     try:
-                        scene.complete = contents.is_complete(tree)
+                        scene.complete = contents.is_complete()
                     except UNREADABLE:
                         scene.complete = False
                     contents = self._examine(tree, scene)  # it may have grown during the check
                 if contents and self._ready_at(scene) <= now:
-                    address, taken = self._last_taken(tree, contents)
+                    address, taken = self._last_taken(contents)
                     signature = contents.signature
                     if signature.supersedes(taken) and not self._intake.offer(address, signature):
                         return False

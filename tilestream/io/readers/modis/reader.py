@@ -24,6 +24,7 @@ class ModisReader(Reader):
     name = "modis"
     description = "MODIS (.hdf)"
     suffixes = (".hdf",)
+    _own_keys = (PAIR,)
 
     def __init__(self, selection: Selection | None = None) -> None:
         self._selection = selection
@@ -60,7 +61,7 @@ class ModisReader(Reader):
         from tilestream.io.formats.hdf4 import Hdf
         from tilestream.io.readers.modis.granules import open_modis
 
-        pair = str(files.bands.pop(PAIR)) if PAIR in files.bands else None
+        pair = str(files.options[PAIR]) if PAIR in files.options else None
         return open_modis(files.opened_as(Hdf), files.place, pair, files.stack)
 
     def bands_for(self, file_name: str) -> dict[str, str]:

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from tilestream.io.readers.band_roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
-from tilestream.io.readers.landsat.filenames import is_mtl
+from tilestream.io.readers.landsat.filenames import scene_of_mtl
 from tilestream.io.readers.scene_files import SceneFiles, as_object
 from tilestream.io.storage.file_names import JSON_SUFFIXES, is_tiff
 from tilestream.io.storage.locations import is_url
@@ -70,7 +70,7 @@ def _is_local_data(path: str) -> bool:
     """Return whether an asset is one that is read, and has a path and not a URL."""
     if is_url(path) or len(path) > MAX_HREF or not path.isprintable():
         return False
-    return is_tiff(path) or path.lower().endswith(".zarr") or is_mtl(path)
+    return is_tiff(path) or path.lower().endswith(".zarr") or bool(scene_of_mtl(path))
 
 
 reader = StacReader()

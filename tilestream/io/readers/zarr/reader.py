@@ -46,8 +46,8 @@ class ZarrReader(Reader):
 
     def open(self, files: SceneFiles) -> OpenedScene:
         """Open a group, and refuse the path of a single array."""
-        group, array = open_group(files.location, files.stack)
-        if array:
+        group, array_name = open_group(files.location, files.stack)
+        if array_name:
             raise InputError(f"{redact(files.location)} is one array; give its group as the scene")
         return scene_of_group(group)
 
