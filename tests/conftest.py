@@ -1,10 +1,12 @@
 import fcntl
+import functools
 import gc
 import os
 from dataclasses import replace
 from unittest import mock
 from zlib import crc32
 
+import botocore.session
 import network_guard
 import pytest
 from hypothesis import settings
@@ -20,6 +22,8 @@ network_guard.install()
 # As the command does.
 os.environ.setdefault("POCL_WORK_GROUP_SPECIALIZATION", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the processes that tests start
+# Each S3 client would parse the service's description again, which takes a third of a second.
+botocore.session.create_loader = functools.cache(botocore.session.create_loader)
 gc.set_threshold(200_000)
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

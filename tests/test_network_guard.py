@@ -88,7 +88,8 @@ def test_a_fork_is_guarded():
 
 
 def test_a_benchmark_guards_itself_and_its_children():
-    code = f"import contest, subprocess, sys; subprocess.run([sys.executable, '-c', {LOOK_UP!r}])"
+    child = f"subprocess.run([sys.executable, '-c', {LOOK_UP!r}])"
+    code = f"import harness, subprocess, sys; {child}"
     unguarded = {"PYTHONPATH": str(Path(__file__).parents[1] / "bench")}
     line = [sys.executable, "-c", f"{code}; {LOOK_UP}"]
     done = subprocess.run(line, env=unguarded, capture_output=True, text=True)

@@ -3,11 +3,11 @@
 import doctest
 import inspect
 import re
-from typing import get_args, get_type_hints
 
 import pytest
 
 import tilestream
+from tilestream.products.options import RunKeywords
 
 PUBLIC = [name for name in tilestream.__all__ if name != "__version__"]
 FUNCTIONS = [name for name in PUBLIC if inspect.isfunction(getattr(tilestream, name))]
@@ -28,14 +28,13 @@ def test_every_argument_is_explained(name):
     known = explained(inspect.getdoc(thing))
     if name.endswith("Kernel"):  # the fields that all kinds share are explained once
         known |= explained(inspect.getdoc(tilestream.PixelKernel))
+    if name == "run":  # it lists its options one by one, and the other functions refer to it
+        known.add("options")
     assert set(inspect.signature(thing).parameters) <= known
 
 
 def test_run_explains_each_of_its_options():
-    from tilestream.products import api
-
-    (options,) = get_args(eval(tilestream.run.__annotations__["options"], vars(api)))
-    assert set(get_type_hints(options)) <= explained(inspect.getdoc(tilestream.run))
+    assert set(RunKeywords.__annotations__) <= explained(inspect.getdoc(tilestream.run))
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -131,6 +131,7 @@ def test_a_missing_linker_says_what_to_install(run):
     assert done.returncode == 1 and done.stderr.count("\n") == 1 and "binutils" in done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_share_an_empty_cache_and_survive_a_damaged_one(run, tmp_path):
     caches = {"TILESTREAM_CACHE": tmp_path / "cache", "POCL_CACHE_DIR": tmp_path / "pocl"}
     with ThreadPoolExecutor() as threads:

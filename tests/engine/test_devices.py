@@ -52,6 +52,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_two_devices_share_the_tiles_by_their_speed_and_change_no_bit(tmp_path):
     line = [sys.executable, "-W", "ignore::UserWarning", "-c", ON_TWO, tmp_path]
     env = os.environ | {"POCL_DEVICES": "pthread pthread"}

@@ -51,6 +51,7 @@ def lock(bucket, age):
     bucket.fs.pipe_file(f"{bucket.out}.lock", json.dumps(holder).encode())
 
 
+@pytest.mark.slow
 def test_a_slow_bucket_gets_the_same_bytes_as_a_disk(bucket, local, tmp_path):
     (scenes, first, whole), bucket.delay = local, 0.002
     plain(scenes[0], bucket.out, **GRID)
@@ -75,6 +76,7 @@ def test_any_fsspec_url_takes_overviews_updates_and_overwrites(local, out):
     assert_same(found, files(out))
 
 
+@pytest.mark.slow
 def test_a_passing_failure_is_ridden_out(bucket, local):
     scenes, first, whole = local
     bucket.upload(first, "out.zarr")
@@ -86,6 +88,7 @@ def test_a_passing_failure_is_ridden_out(bucket, local):
     assert_same(held(bucket), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("exists", "method", "path"),
     [
@@ -109,6 +112,7 @@ def test_after_a_lasting_failure_the_same_command_finishes(bucket, local, exists
     assert_same(held(bucket), whole)
 
 
+@pytest.mark.slow
 def test_a_second_writer_waits_for_the_lease_to_lapse(bucket, local):
     scenes, first, _ = local
     lock(bucket, age=5)
@@ -120,6 +124,7 @@ def test_a_second_writer_waits_for_the_lease_to_lapse(bucket, local):
     assert_same(held(bucket), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stalled", [False, True])
 def test_a_writer_that_lost_its_lease_leaves_the_next_one_alone(
     bucket, local, monkeypatch, stalled

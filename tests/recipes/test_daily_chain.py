@@ -35,6 +35,7 @@ def arrive(folder, day, nir, rain):
     )
 
 
+@pytest.mark.slow
 def test_daily_tiles_in_and_tables_and_maps_out(tmp_path):
     for name in ("incoming", "stations"):
         (tmp_path / name).mkdir()

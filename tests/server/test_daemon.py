@@ -25,6 +25,7 @@ def samples(daemon):
     return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
 
 
+@pytest.mark.slow
 def test_a_batch_is_one_update_and_scenes_are_taken_once_across_restarts(tmp_path):
     incoming = tmp_path / "incoming"
     scenes = [arrive(incoming, number) for number in range(6)]
@@ -82,6 +83,7 @@ def test_scenes_and_products_may_be_deleted_once_they_are_done(tmp_path):
     assert_same(arrays(tmp_path / "mosaic.zarr"), arrays(tmp_path / "one.zarr"))
 
 
+@pytest.mark.slow
 def test_jobs_wait_while_the_mosaic_has_another_design_than_the_configuration(tmp_path):
     mosaic = tmp_path / "mosaic.zarr"
     with Daemon(configure(tmp_path, {"mosaic": {"reduce": ["mean"]}})) as daemon:
@@ -105,6 +107,7 @@ def test_with_observations_dropped_updates_read_the_products(tmp_path):
     assert xr.open_zarr(tmp_path / "mosaic.zarr")["count"].max() == 2
 
 
+@pytest.mark.slow
 def test_an_older_version_that_was_held_up_does_not_displace_the_newer(tmp_path):
     same = {"id": "one", "datetime": "2020-03-01T10:00:00Z"}
     arrive(tmp_path / "incoming", 4)
@@ -144,6 +147,7 @@ def test_nothing_is_done_in_silence_that_the_mosaic_does_not_show(tmp_path):
     assert (tmp_path / "state/ledger.sqlite").stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.slow
 def test_half_an_archive_a_pause_and_the_rest_is_one_job(tmp_path, flathead):
     folder, archive = flathead, tmp_path / "whole.tar"
     with tarfile.open(archive, "w") as packed:
@@ -162,6 +166,7 @@ def test_half_an_archive_a_pause_and_the_rest_is_one_job(tmp_path, flathead):
     xr.testing.assert_equal(made, expected.open())
 
 
+@pytest.mark.slow
 def test_sigterm_puts_what_is_made_into_the_mosaic_and_exits(tmp_path):
     arrive(tmp_path / "incoming", 0)
     with Daemon(configure(tmp_path, {"mosaic": {"gather": 500}})) as daemon:
