@@ -33,6 +33,11 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="run the tests marked `slow` as well")
 
 
+def pytest_xdist_auto_num_workers():
+    """One worker more than there are cores, since many tests wait for a daemon or a server."""
+    return len(os.sched_getaffinity(0)) + 1
+
+
 def pytest_collection_modifyitems(config, items):
     """Leave out the slow tier, unless it is asked for."""
     if not config.getoption("slow"):

@@ -117,6 +117,7 @@ def test_the_readme_and_the_exports_page(plan):
     assert "split_window" in plan(mosaic)
 
 
+@pytest.mark.slow
 def test_the_mosaics_page():
     for path, day in (
         ("scenes/a", "2018-03-20"),
@@ -163,6 +164,7 @@ def test_the_indices_and_zones_pages(plan, capsys):
     assert pd.read_csv("table.csv")["mean"].tolist() == pytest.approx([mean], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_landsat_page(plan):
     landsat_store("dates/lc8")
     store(scene("noaa-14", tir1=kelvin(WARM), tir2=kelvin(WARM - 2)), "avhrr.zarr")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jsonschema
 import numpy as np
+import pytest
 import xarray as xr
 
 import tilestream
@@ -17,7 +18,8 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_schemas_are_current_and_accept_what_ships():
-    for name, schema in schemas().items():
+    generated = schemas()
+    for name, schema in generated.items():
         assert json.loads((ROOT / "schemas" / name).read_text()) == schema, (
             "run schemas/generate.py"
         )
@@ -26,8 +28,10 @@ def test_schemas_are_current_and_accept_what_ships():
         ("model/sensors/*", "sensor"),
         ("model/layouts/*", "layout"),
     ):
+        schema = generated[f"{name}.schema.json"]
+        jsonschema.Draft202012Validator.check_schema(schema)
         for path in (ROOT / "tilestream").glob(pattern):
-            jsonschema.validate(tomllib.loads(path.read_text()), schemas()[f"{name}.schema.json"])
+            jsonschema.Draft202012Validator(schema).validate(tomllib.loads(path.read_text()))
 
 
 def test_every_public_name_exists_and_is_documented():
@@ -48,6 +52,7 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     assert 290 < names["result"]["lst"].mean() < 310
 
 
+@pytest.mark.slow
 def test_the_kernel_page_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     store(landsat(), "scene.zarr")

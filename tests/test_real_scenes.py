@@ -56,6 +56,7 @@ def test_level_2_reproduces_the_usgs_temperature(data, pattern):
     assert abs(np.nanmedian(difference)) < 0.05
 
 
+@pytest.mark.slow
 def test_estimated_water_vapour_agrees_with_the_oracle(flathead, tmp_path):
     scene = reference(flathead, tmp_path)
     ti, tj = (np.where(scene.masked(), np.nan, scene.brightness(band)) for band in (10, 11))
@@ -76,6 +77,7 @@ def test_one_thermal_band_assumes_water_vapour_and_says_so(data):
     assert (round(float(product.bt_tir1.min())), round(float(product.bt_tir1.max()))) == (290, 312)
 
 
+@pytest.mark.slow
 def test_scenes_without_an_mtl_use_standard_constants_and_warn(data):
     folders = sorted((data / "landsat8-newyork-2018").iterdir())
     assert len(folders) == 19

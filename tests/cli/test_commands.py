@@ -87,6 +87,7 @@ def full_disk():
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -116,6 +117,7 @@ def test_bad_input_gives_one_message_and_harms_nothing(source, tmp_path, argumen
     assert files(out) == before and not (tmp_path / "out.zarr.partial").exists()
 
 
+@pytest.mark.slow
 def test_a_disk_that_takes_no_more_gives_one_message_and_harms_nothing(source, tmp_path):
     out = tmp_path / "out.zarr"
     tilestream.run(source, out, settings=VAPOUR)

@@ -86,6 +86,7 @@ def test_the_limit_is_the_step_that_is_held_up(tmp_path, monkeypatch, limit, own
     assert stats.limit == limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [["run"], ["mosaic", "--crs", "32633", "--resolution", "30"]])
 def test_the_trace_has_every_launch_within_its_tile(tmp_path, more):
     scene, trace, report = store(landsat(), tmp_path / "a.zarr"), tmp_path / "t", tmp_path / "s"

@@ -74,6 +74,7 @@ def test_an_empty_tile_costs_only_its_qa(source, tmp_path):
     assert stats.bytes_to_device < whole - 4 * empty + 1000
 
 
+@pytest.mark.slow
 def test_steady_state_allocates_nothing(source, tmp_path):
     stats = tilestream.run(source, tmp_path / "o", settings=VAPOUR, tile=32, threads=3).stats
     assert stats.tiles > 1000 and stats.device_allocations <= 3 * 10 + 1
@@ -89,6 +90,7 @@ def test_failure_returns_every_buffer_and_thread(tmp_path, pools):
     assert not [thread for thread in threading.enumerate() if "tilestream" in thread.name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [False, True])
 def test_a_cancelled_run_stops_cleanly_and_resumes(source, tmp_path, pools, damage):
     async def cancelled():
@@ -131,6 +133,7 @@ def test_another_recipe_does_not_resume_what_was_begun(source, tmp_path):
     assert files(tmp_path / "out") == files(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_it_works_inside_an_event_loop_and_from_several_threads(tmp_path):
     def mean(vapour):
         return float(

@@ -127,6 +127,7 @@ def test_a_picture_of_a_wide_mosaic_reads_an_overview(tmp_path, figures):
     assert exported(path, tmp_path, period="2018-04")[1] == 301
 
 
+@pytest.mark.slow
 def test_export_reads_and_writes_object_storage(tmp_path):
     with s3() as bucket:
         source, url = bucket.upload(mosaic(tmp_path / "m.zarr")), f"{bucket.url}/maps/a.tif"

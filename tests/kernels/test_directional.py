@@ -20,6 +20,7 @@ def emissivity(lai, view_zenith, settings=CANOPY):
     return tilestream.compute(source, outputs=name, settings=settings, plugins=MODULE)[name][0]
 
 
+@pytest.mark.slow
 def test_it_installs_and_agrees_with_its_reference(tmp_path, monkeypatch):
     line = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-build-isolation"]
     subprocess.run([*line, "--target", tmp_path, EXAMPLE], check=True, capture_output=True)

@@ -46,6 +46,7 @@ def test_the_example_installs_and_is_found_by_its_entry_point(tmp_path, monkeypa
     np.testing.assert_allclose(got, [10**0.319 - 0.071, np.nan, np.nan], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_broken_plugins_do_not_stop_the_others(tmp_path):
     plugin(tmp_path, "good")
     plugin(tmp_path, "ndvi")

@@ -117,6 +117,7 @@ def test_a_reader_that_an_update_overtakes_starts_again():
     assert scenes == [entry(1), entry(2)]
 
 
+@pytest.mark.slow
 def test_a_mosaic_in_many_parts_is_that_of_one_call(tmp_path, out, monkeypatch):
     monkeypatch.setattr(catalogs, "MAX_SCENES_PER_PART", 2)
     monkeypatch.setattr(catalogs, "MAX_ROWS_PER_PART", 3)

@@ -63,6 +63,7 @@ def test_it_opens_and_is_added_to_once_its_scenes_are_given_again(scenes, new, t
     assert_same(arrays(old), arrays(tmp_path / "fresh.zarr"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_a_rebuild_gives_a_new_mosaics_bits(scenes, tmp_path, name):
     as_recorded(tmp_path)
@@ -73,6 +74,7 @@ def test_a_rebuild_gives_a_new_mosaics_bits(scenes, tmp_path, name):
     assert read(tmp_path / name)["count"].values.sum() < counted_twice
 
 
+@pytest.mark.slow
 def test_an_update_gains_the_observations_it_reads_and_leaves_other_chunks(scenes, new, tmp_path):
     as_recorded(tmp_path)
     old, before = tmp_path / "mosaic.zarr", files(tmp_path / "mosaic.zarr")
@@ -87,6 +89,7 @@ def test_an_update_gains_the_observations_it_reads_and_leaves_other_chunks(scene
         assert files(old)[key] == files(tmp_path / "fresh.zarr")[key]
 
 
+@pytest.mark.slow
 def test_a_daemon_finishes_the_jobs_that_were_queued(tmp_path):
     shutil.unpack_archive(FIXTURES / "daemon-format-1.zip", tmp_path)
     for path in (tmp_path / "incoming").rglob("*"):

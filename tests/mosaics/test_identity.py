@@ -16,6 +16,7 @@ from tests.mosaics.made import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "way",
     [
@@ -72,6 +73,7 @@ def test_those_bits_are_what_gdal_and_numpy_make_of_the_products(products, whole
         np.testing.assert_allclose(mosaic[name], reduce(ours, axis=0).filled(np.nan), 0, 0.0101)
 
 
+@pytest.mark.slow
 def test_the_gpu_form_is_within_a_packing_step_and_alike_in_itself(season, whole, tmp_path, as_gpu):
     first, second = tmp_path / "1.zarr", tmp_path / "2.zarr"
     tilestream.mosaic(season, first, **CITY)

@@ -60,6 +60,7 @@ def observation_of(path, scene):
     return path / "observations" / checksum[:2] / checksum
 
 
+@pytest.mark.slow
 def test_without_its_inputs_and_copied_by_tar_it_is_added_to_and_taken_from(
     scenes, season, whole, early, tmp_path, out
 ):
@@ -121,6 +122,7 @@ def test_bounds_change_no_pixel_and_only_what_they_need_goes_up(tmp_path):
     assert part.stats.bytes_to_device < 0.15 * whole.stats.bytes_to_device
 
 
+@pytest.mark.slow
 def test_a_tall_scene_goes_through_a_ring_of_rows_in_less_memory_than_itself(tmp_path):
     values = np.random.default_rng(0).random((4000, 150), "f4")
     values[700:1500] = np.nan
@@ -147,6 +149,7 @@ HARMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", HARMS)
 def test_a_damaged_observation_is_made_again(begun, season, whole, harm):
     for scene in "ac":
@@ -167,6 +170,7 @@ def test_a_damaged_observation_without_a_source_is_named(scenes, out):
     tilestream.mosaic(scenes[4], out)  # August does not need it
 
 
+@pytest.mark.slow
 def test_pruning_takes_only_ended_periods_and_changes_no_bit(season, whole, out):
     tilestream.mosaic([*season[:3], season[4]], out, **CITY)
     before = arrays(out)
@@ -219,6 +223,7 @@ def test_a_dataset_is_a_scene_whose_observation_is_always_kept(tmp_path, out):
         tilestream.mosaic([dataset(1, "2020-01-03"), dataset(2, "2020-01-03")], out)
 
 
+@pytest.mark.slow
 def test_other_reducers_and_periods_read_no_scene(scenes, season, tmp_path, out):
     tilestream.mosaic(scenes, out, **CITY)
     shutil.rmtree(tmp_path / "scenes")
@@ -243,6 +248,7 @@ def test_a_reducer_that_needs_another_variable_reads_the_scenes_again(scenes, wh
         tilestream.mosaic([], without, rebuild=True, reduce="best")
 
 
+@pytest.mark.slow
 def test_other_settings_make_the_observations_again(scenes, whole, out):
     tilestream.mosaic(scenes, out, **CITY | {"settings": {"water_vapour": 1}})
     with pytest.raises(InputError, match="water_vapour=25 is outside"):
@@ -251,6 +257,7 @@ def test_other_settings_make_the_observations_again(scenes, whole, out):
     assert_same(out, whole)
 
 
+@pytest.mark.slow
 def test_a_rebuild_keeps_and_names_an_observation_whose_source_is_gone(scenes, whole, out):
     tilestream.mosaic(scenes, out, **CITY)
     shutil.rmtree(scenes[4])
@@ -269,6 +276,7 @@ def test_no_rebuild_changes_the_grid(begun, given):
         tilestream.mosaic([], begun, rebuild=True, **given)
 
 
+@pytest.mark.slow
 def test_a_newer_kernel_only_warns_until_a_rebuild(begun, season, whole, tmp_path, newer):
     newer("split_window")
     with pytest.warns(TilestreamWarning, match="split_window has changed.*--rebuild"):
@@ -292,6 +300,7 @@ def test_a_dropped_scene_that_would_now_differ_is_composited_again_everywhere(tm
     np.testing.assert_array_equal(read(out).field_mean[0, 0], np.repeat([2, 1], [8, 1492]))
 
 
+@pytest.mark.slow
 def test_a_rebuild_takes_todays_built_in_recipe_but_leaves_an_edited_copy(scenes, tmp_path):
     text = (made.Path(tilestream.__file__).parent / "recipes/lst.toml").read_text()
     (tmp_path / "lst.toml").write_text(text.replace('description = "', 'description = "Mine: ', 1))

@@ -160,6 +160,7 @@ def test_outputs_with_gaps_of_their_own_have_counts_of_their_own(tmp_path, out):
     np.testing.assert_allclose(mosaic.v_mean, numpy(values[1])["mean"], 0, 1e-4)
 
 
+@pytest.mark.slow
 def test_statistics_are_of_the_whole_scene_however_little_of_it_is_used(tmp_path, out):
     (recipe := tmp_path / "cover.toml").write_text(blocks("recipes.md", "toml")[0])
     scenes, expected = [], []

@@ -149,6 +149,7 @@ def test_a_writer_that_lost_its_lease_leaves_the_next_one_alone(
     assert not stalled or "out.zarr.partial/count/c/1/0/0" not in found
 
 
+@pytest.mark.slow
 def test_scenes_may_be_urls(bucket, local, out, tmp_path):
     scenes, _, whole = local
     plain([bucket.upload(scene) for scene in scenes[::2]], out, observations="drop", **GRID)

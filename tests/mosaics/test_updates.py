@@ -181,6 +181,7 @@ FAULTY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTY)
 def test_a_faulty_scene_stops_the_run_or_is_skipped(begun, season, early, whole, tmp_path, fault):
     scenes = [FAULTY[fault](tmp_path / "bad.zarr"), *season]
@@ -281,6 +282,7 @@ def test_only_a_mosaic_is_updated_and_only_our_own_stores_are_replaced(begun, se
     assert_same(begun, tmp_path / "fresh.zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exists", [False, True])
 def test_a_second_writer_is_refused_and_does_no_harm(season, early, whole, out, exists):
     refused = []

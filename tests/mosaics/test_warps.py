@@ -75,6 +75,7 @@ def assert_exact_areas(mosaic, got, values, resolution):
     assert compared > got.size / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("resolution", "side"), [(25, 24), (100, 24), (450, 90), (1300, 150)])
 def test_average_weighs_by_exact_area_on_turned_grids(tmp_path, resolution, side):
     values = np.where(NOISE < 0.2, np.nan, NOISE)[:side, :side]
@@ -82,6 +83,7 @@ def test_average_weighs_by_exact_area_on_turned_grids(tmp_path, resolution, side
     assert_exact_areas(mosaic, got, values, resolution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resolution", [100, 700])
 def test_packed_outputs_share_their_areas_but_not_their_gaps(tmp_path, resolution):
     """One has scattered gaps, and the other a masked stretch that is wider than a pixel."""
@@ -151,6 +153,7 @@ def assert_placed(folder, rasters, grid, truth):
     return mosaic, worst
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLACES)
 def test_every_pixel_is_within_a_twentieth_of_its_place(tmp_path, name):
     crs, west, north, pixel, grid = PLACES[name]
@@ -164,6 +167,7 @@ def test_every_pixel_is_within_a_twentieth_of_its_place(tmp_path, name):
     assert name != "across 180" or mosaic.x.size < 400
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("centre", "grid"),
     [
@@ -195,6 +199,7 @@ def test_negative_northings_are_the_same_ground_as_a_southern_zone(tmp_path):
     np.testing.assert_allclose(*results, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nearest", "bilinear", "cubic", "average"])
 def test_noise_is_warped_alike_at_any_tile_size_and_budget(tmp_path, method):
     ways = {}, {"tile": 37}, {"memory": "1MiB", "transfer": "copy"}

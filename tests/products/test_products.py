@@ -148,6 +148,7 @@ def test_a_picture_is_north_up_in_the_colours_asked_for(tmp_path):
     assert (top[:3], bottom[:3]) == ((255, 0, 0), (0, 0, 255))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.png", "a.tif"])
 def test_export_replaces_only_its_own_files_and_only_on_request(source, tmp_path, name):
     product, path = run(source, tmp_path / "out.zarr").location, tmp_path / name

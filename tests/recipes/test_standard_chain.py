@@ -80,6 +80,7 @@ def test_reflectance_masks_and_temperature(flathead_dates, reference, name):
     assert any("not corrected for terrain" in text for text in got.attrs["tilestream"]["warnings"])
 
 
+@pytest.mark.slow
 def test_shadows_and_groups_that_cross_tiles_change_nothing(flathead_dates, reference):
     mtl = flathead_dates["le7_fmask"][0]
     whole = delivered(mtl, reference)
@@ -87,6 +88,7 @@ def test_shadows_and_groups_that_cross_tiles_change_nothing(flathead_dates, refe
     assert delivered(mtl, reference, memory="6MiB", threads=1).equals(whole)
 
 
+@pytest.mark.slow
 def test_a_real_delivery(flathead_dates, reference, tmp_path):
     mtl, expected = flathead_dates["le7_fmask"]
     product = delivered(mtl, reference)
@@ -118,6 +120,7 @@ def test_lst_masks_a_scene_without_qa_and_mosaics_do(flathead_dates, reference, 
     np.testing.assert_array_equal(mosaic.open().lst_mean[0], got.lst)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("folder", "prefix", "dem"), TERRAIN)
 def test_terrain(data, folder, prefix, dem):
     mtl = data.scene(f"{folder}/{prefix}*MTL.txt")

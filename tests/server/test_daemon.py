@@ -50,6 +50,7 @@ def test_a_batch_is_one_update_and_scenes_are_taken_once_across_restarts(tmp_pat
     assert str(xr.open_zarr(tmp_path / "mosaic.zarr")["time"].values[0]).startswith("2020-01-01")
 
 
+@pytest.mark.slow
 def test_a_new_version_replaces_the_old_but_another_scene_of_that_name_joins_it(tmp_path):
     incoming = tmp_path / "incoming"
     with Daemon(configure(tmp_path)) as daemon:
@@ -98,6 +99,7 @@ def test_jobs_wait_while_the_mosaic_has_another_design_than_the_configuration(tm
     assert xr.open_zarr(mosaic)["count"].max() == 2
 
 
+@pytest.mark.slow
 def test_with_observations_dropped_updates_read_the_products(tmp_path):
     with Daemon(configure(tmp_path, {"mosaic": {"observations": "drop"}})) as daemon:
         for number in range(2):
@@ -125,6 +127,7 @@ def test_an_older_version_that_was_held_up_does_not_displace_the_newer(tmp_path)
     drills.assert_as_one_run(tmp_path, 2)
 
 
+@pytest.mark.slow
 def test_nothing_is_done_in_silence_that_the_mosaic_does_not_show(tmp_path):
     alike = {"id": "day", "datetime": "2020-03-01T10:00:00Z"}
     for number, place in enumerate(("east", "west")):
@@ -221,6 +224,7 @@ def test_events_follow_a_scene_into_the_mosaic(tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pipeline", "message"),
     [

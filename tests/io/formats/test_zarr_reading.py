@@ -46,6 +46,7 @@ def test_every_layout_gives_the_same_product(tmp_path, layout):
     xr.testing.assert_equal(compute(path), compute(landsat()))
 
 
+@pytest.mark.slow
 @given(st.sampled_from(sorted(LAYOUTS)), st.tuples(*[st.integers(0, 89)] * 4))
 def test_any_window_is_what_zarr_python_reads(tmp_path_factory, layout, box):
     path = tmp_path_factory.getbasetemp() / f"windows-{layout}.zarr"

@@ -77,6 +77,7 @@ def frame(folder, name="flight7-0042_v1", nir=3000):
     return folder / f"{name}.frame"
 
 
+@pytest.mark.slow
 def test_a_frame_runs_with_its_plugins_sensor(camera, tmp_path):
     result = tilestream.compute(frame(tmp_path), outputs="ndvi,bt_tir1")
     wavelength = 10.904

@@ -151,6 +151,7 @@ def test_a_write_whose_answer_was_lost_still_takes_the_lease(store, lapsed):
     ours.check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", [None, *FLAWS])
 @pytest.mark.parametrize("lapsed", [False, True])
 def test_a_lease_is_taken_renewed_and_given_up_on_any_store(store, monkeypatch, flaw, lapsed):

@@ -162,6 +162,7 @@ def test_small_tiles_are_not_joined_over_wide_gaps(web, tmp_path):
     assert asked_bytes(web) <= 1.2 * tile_bytes(path, range(6, 10), range(10))
 
 
+@pytest.mark.slow
 def test_a_prefetch_returns_before_any_answer_and_the_read_asks_for_no_more(server, stored):
     path, requests = stored
     raster = opened(server, path)
@@ -232,6 +233,7 @@ def test_unread_bytes_are_bounded_and_go_with_the_raster(web, stored, monkeypatc
     assert gone() is None
 
 
+@pytest.mark.slow
 def test_requests_in_flight_are_bounded_and_s3_has_a_connection_for_each(bucket, tmp_path):
     path = store(scene(red=image(COUNTS[:160, :160])), tmp_path / "a.zarr", (16, 16), 2)
     raster = opened(bucket, path)

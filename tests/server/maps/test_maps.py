@@ -361,6 +361,7 @@ def test_a_change_in_place_is_seen_at_once(daemon, folder):
     assert daemon.request("GET", at("changing")).status == 404
 
 
+@pytest.mark.slow
 def test_on_s3_an_outage_is_never_taken_for_no_data(tmp_path):
     tile, stored = tile_of(13.65, 50.5, 12), pattern()[:200, :250]
     store = write(tmp_path / "small", months=(3, 5), stored=stored)
