@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+MAX_LISTED = 30  # names in one message
+
 
 class TilestreamError(Exception):
     """The base class of the errors that tilestream raises.
@@ -42,6 +44,10 @@ class InputError(TilestreamError):
     ...     print(error)
     /no/such/scene.tif does not exist
     """
+
+
+class NotInSceneError(InputError):
+    """A value needs a band that the scene does not have. A default output is then left out."""
 
 
 class SceneError(InputError):
@@ -104,5 +110,12 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     nearest = get_close_matches(name.lower(), names, n=1)
     if nearest:
         return InputError(f"unknown {what} {name!r}; did you mean {nearest[0]!r}?")
-    choices = ", ".join(names) or "none"
-    return InputError(f"unknown {what} {name!r}; choose from: {choices}")
+    return InputError(f"unknown {what} {name!r}; choose from: {listed(names)}")
+
+
+def listed(names: Iterable[str]) -> str:
+    """Join names for a message. Of very many, only the first are given, and their number."""
+    every = list(names)
+    if len(every) > MAX_LISTED:
+        return f"{', '.join(every[:MAX_LISTED])} and {len(every) - MAX_LISTED} more"
+    return ", ".join(every) or "none"

@@ -191,6 +191,9 @@ class Band:
     saturation: float | None = None
     stored_range: tuple[float, float] = (-np.inf, np.inf)  # stored values outside it are invalid
     is_corrected: bool = False  # a surface temperature, which no method may correct again
+    is_surface_reflectance: bool = False  # by its name; a whole scene says so by a constant
+    is_cloud_screened: bool = False  # whether its maker left out the values under clouds
+    names: tuple[str, ...] = ()  # what its container calls it, the most telling first
     flag_scheme: str | None = None
     constants: Mapping[str, float] = field(default_factory=dict)  # of BAND_CONSTANTS
     cf_attributes: Mapping[str, Any] = field(default_factory=dict)  # CF's names, classes and flags
@@ -327,6 +330,9 @@ class Scene:
     _: KW_ONLY
     # The roles that the scene should offer but cannot, each with the reason.
     unusable: Mapping[str, str] = field(default_factory=dict)
+    # Those of them that were evidently not wanted, as when no optical band was downloaded.
+    omitted: frozenset[str] = frozenset()
+    mapped: frozenset[str] = frozenset()  # the roles whose bands the user chose
     constants: Mapping[str, float] = field(default_factory=dict)  # of SCENE_CONSTANTS
     wavelengths: Mapping[str, float] = field(default_factory=dict)  # um, by role
     warnings: tuple[str, ...] = ()

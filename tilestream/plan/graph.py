@@ -256,6 +256,7 @@ class Graph:
     statistics: Mapping[str, Result]  # by their names in the recipe
     record: Mapping[str, Any]  # the resolved recipe, for the product's attributes
     warnings: tuple[str, ...]
+    left_out_note: str | None = None  # the warning that names default outputs which are left out
 
     @property
     def reads(self) -> list[Read]:

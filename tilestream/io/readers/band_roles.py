@@ -10,7 +10,9 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.readers.landsat.calibration import SURFACE_REFLECTANCE, is_surface_temperature
+from tilestream.io.readers.band_names import Level, Series, first_known, is_role
+from tilestream.io.readers.band_values import hints_from, interpret, is_surface_temperature
+from tilestream.io.readers.landsat.calibration import SURFACE_REFLECTANCE
 from tilestream.io.readers.open_raster import open_raster, split_options, with_options
 from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import PathOrUrl, location_of
@@ -36,11 +38,8 @@ class OpenedScene:
     folder: PathOrUrl | None = None
     # Takes a role and a band of counts, and applies what the scene's metadata has for that role.
     calibrate: Callable[[str, Band], Band] | None = None
-
-
-def is_role(name: str) -> bool:
-    """Return whether a name is a standard role, such as `red`, `tir1`, `tir1_oblique` or `qa`."""
-    return name in OPTICAL or name == "qa" or is_thermal(name.removesuffix("_oblique"))
+    # False if the reader has no metadata that says which band is which, so that the names must.
+    has_roles: bool = True
 
 
 def open_bands(openers: Mapping[str, BandOpener]) -> tuple[dict[str, Band], dict[str, str]]:
@@ -90,24 +89,23 @@ def map_role(
         return replace(scene, bands=bands, unusable=unusable)
 
     band = _open_choice(role, choice, source, options, opened, stack)
-    warnings = scene.warnings
     # A scale that the user gives is final. Otherwise counts get the gains in the scene's own
-    # metadata or, failing that, the sensor's standard ones.
-    if "scale" not in options:
-        if opened.calibrate and _is_uncalibrated(band) and not band.flag_scheme:
-            calibrated = opened.calibrate(role, band)
-            band = replace(calibrated, constants={**calibrated.constants, **band.constants})
-        else:
-            band, gain_warnings = with_standard_gains(role, band, sensor)
-            warnings += gain_warnings
-    bands[role] = band
+    # metadata or, failing that, those that their names imply.
+    has_user_scale = "scale" in options
+    if opened.calibrate and not has_user_scale and _takes_own_gains(scene, band):
+        calibrated = opened.calibrate(role, band)
+        band = replace(calibrated, constants={**calibrated.constants, **band.constants})
+    hints = hints_from([*opened.named, *band.names], scene.id, sensor)
+    bands[role], assumptions = interpret(role, band, sensor, hints, has_user_scale)
+    warnings = scene.warnings + assumptions
 
     # Any name may be a role, but one that is close to a standard role is probably mistyped.
-    if not is_role(role):
+    if not is_role(role) and role != "lst":
         nearest = get_close_matches(role, (*OPTICAL, "tir1", "qa"), n=1)
         if nearest:
             warnings += (f"{role} is not a standard role; did you mean {nearest[0]}?",)
-    return replace(scene, bands=bands, unusable=unusable, warnings=warnings)
+    mapped = scene.mapped | {role}
+    return replace(scene, bands=bands, unusable=unusable, warnings=warnings, mapped=mapped)
 
 
 def _open_choice(
@@ -163,49 +161,23 @@ def _find_in_folder(folder: PathOrUrl | None, name: str) -> str | None:
     return None
 
 
-def _is_uncalibrated(band: Band) -> bool:
-    """Return whether a band states no scale, offset or units."""
-    return band.scale == 1 and band.offset == 0 and band.units is None
-
-
-def with_standard_gains(
-    role: str, band: Band, sensor: Sensor | None
-) -> tuple[Band, tuple[str, ...]]:
-    """Give the sensor's standard gains to a band of counts that states none of its own.
-
-    Returns the band and the warnings: one if the gains were assumed, and otherwise none.
-    """
-    if sensor is None or role not in sensor.bands:
-        return band, ()
-    standard = sensor.bands[role]
-    is_counts = _is_uncalibrated(band) and band.raster.dtype.kind in "iu"
-    if not is_counts or not standard.scale:
-        return band, ()
-
-    # A Landsat file's name tells if the standard gains are not its own: ST_TRAD is the thermal
-    # radiance of Level 2, VCID_2 the high gain of ETM+, and SR_B4 a surface reflectance.
-    if re.search(r"(ST_TRAD|VCID_2)[^/]*$", band.raster.name, re.I):
-        raise InputError(f"{band.raster.name} has gains of its own; add ,scale=...,offset=...")
-    if re.search(r"SR_B\d[^/]*$", band.raster.name, re.I):
-        scale, offset = SURFACE_REFLECTANCE
-    else:
-        scale = standard.scale
-        offset = standard.offset
-
-    band = replace(band, scale=scale, offset=offset, nodata=band.nodata or (0,))
-    warning = (
-        f"{role} states no scale, so it is taken as {sensor.name} counts, with the standard "
-        "gains and no correction for the sun's elevation"
-    )
-    return band, (warning,)
+def _takes_own_gains(scene: Scene, band: Band) -> bool:
+    """Return whether a band is bare counts, of the level that the scene's metadata is for."""
+    if band.scale != 1 or band.offset != 0 or band.units is not None or band.flag_scheme:
+        return False
+    name = first_known(band.names)
+    own_level = Level.SURFACE if "surface_reflectance" in scene.constants else Level.COUNTS
+    return name.level in (None, own_level) and name.series in (None, Series.LANDSAT_2)
 
 
 def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:
     """Make a scene ready for planning, once all its bands have their roles.
 
     This adds the sensor's constants to each band, and the overpass to the scene. A surface
-    temperature in the role of a thermal band is set aside as unusable.
+    temperature in the role of a thermal band becomes `lst`, or is set aside as unusable if the
+    user gave it that role.
     """
+    scene = _with_finished_temperature_as_lst(scene)
     bands = {}
     unusable = dict(scene.unusable)
     wavelengths = {}
@@ -219,7 +191,8 @@ def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:
         if is_thermal(role) and is_surface_temperature(band):
             unusable[role] = (
                 f"{band.raster.name} is a surface temperature, corrected already, and cannot be "
-                f"{role}; use the thermal radiance (ST_TRAD) or the Level-1 band"
+                f"{role}; give it as --band lst=..., or use the thermal radiance (ST_TRAD) or "
+                "the Level-1 band"
             )
         else:
             bands[role] = replace(band, constants=constants)
@@ -228,9 +201,8 @@ def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:
     if bands and all(band.grid.crs is None for band in bands.values()):
         warnings.append(f"{scene.id} has no CRS, so the result has none")
 
-    # Landsat's Level-2 gains imply surface reflectance, even if an item or a store does not say so.
     scene_constants = dict(scene.constants)
-    if any((band.scale, band.offset) == SURFACE_REFLECTANCE for band in bands.values()):
+    if any(map(_is_surface_reflectance, bands.values())):
         scene_constants["surface_reflectance"] = 1.0
 
     return replace(
@@ -243,6 +215,23 @@ def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:
         overpass=scene.overpass or overpass_from_id(scene.id),
         warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def _with_finished_temperature_as_lst(scene: Scene) -> Scene:
+    """Rename a reader's `tir1` if it is a surface temperature, as a catalogue's `lwir11` may be."""
+    band = scene.bands.get("tir1")
+    is_the_readers = "tir1" not in scene.mapped and "lst" not in scene.bands
+    if band is None or not is_the_readers or not is_surface_temperature(band):
+        return scene
+    bands = {role: other for role, other in scene.bands.items() if role != "tir1"}
+    return replace(scene, bands={**bands, "lst": replace(band, is_corrected=True, constants={})})
+
+
+def _is_surface_reflectance(band: Band) -> bool:
+    """Return whether a band is known by its name, or by Landsat's gains, to be corrected."""
+    if first_known(band.names).level is Level.TOP_OF_ATMOSPHERE:  # ARD gives it the same gains
+        return False
+    return band.is_surface_reflectance or (band.scale, band.offset) == SURFACE_REFLECTANCE
 
 
 def _band_constants(scene: Scene, role: str, sensor: Sensor | None) -> dict[str, float]:

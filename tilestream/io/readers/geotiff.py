@@ -5,11 +5,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from tilestream.io.readers.band_roles import OpenedScene, is_role
+from tilestream.io.readers.band_names import is_role, parse_band_name
+from tilestream.io.readers.band_roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
 from tilestream.io.readers.image_folders import has_stac_items, may_hold_other_scenes, visible
 from tilestream.io.readers.landsat.filenames import group_by_scene, is_mtl
 from tilestream.io.readers.scene_files import SceneFiles
+from tilestream.io.readers.scene_time import time_in_tags
 from tilestream.io.storage.file_names import TIFF_SUFFIXES, is_tiff
 from tilestream.io.storage.files import File, PathOrUrl
 from tilestream.model.scene import Band, Scene
@@ -56,14 +58,22 @@ class GeoTiffReader(SingleFileReader):
             bands[description.lower()] = opener
             bands[str(index + 1)] = opener
         # Only a Landsat file with its MTL in a tag has roles and gains of its own.
-        opened = open_stack(tiff, files.name) or without_roles(files.place)
+        if len(tiff.bands) == 1 and not parse_band_name(tiff.descriptions[0]):
+            bands[Path(files.name).stem.lower()] = bands["1"]
+        opened = open_stack(tiff, files.name)
+        if opened is None:
+            opened = without_roles(files.place)
+            # Earth Engine calls the bands of an uploaded file b1, b2 and so on, whatever they are.
+            positions = [f"b{number}" for number in range(1, len(tiff.bands) + 1)]
+            opened.has_roles = tiff.descriptions == positions
+            opened.scene = replace(opened.scene, datetime=time_in_tags(tiff.tags))
         return replace(opened, named=bands, folder=files.folder)
 
 
 def without_roles(place: PathOrUrl) -> OpenedScene:
     """Return a scene that has only its file's or folder's name, for bands to be mapped into."""
     name = place.resolve().name if isinstance(place, Path) else place.name
-    return OpenedScene(Scene(id=name, sensor=None, datetime=None, bands={}))
+    return OpenedScene(Scene(id=name, sensor=None, datetime=None, bands={}), has_roles=False)
 
 
 def images_by_name(files: Iterable[File]) -> dict[str, Callable[[], Band]]:

@@ -3,14 +3,18 @@
 import os
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.readers.band_roles import OpenedScene, finish_scene, is_role, map_role
+from tilestream.io.readers.band_names import parse_band_name
+from tilestream.io.readers.band_roles import OpenedScene, finish_scene, map_role
+from tilestream.io.readers.named_roles import has_numbered_names, sensor_in_names, with_named_roles
 from tilestream.io.readers.open_raster import existing_location, is_xarray, is_zarr
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.readers.scene_files import SceneFiles
+from tilestream.io.readers.scene_time import date_in_any_name, time_in_product_name
 from tilestream.io.readers.zarr.reader import scene_of_group
 from tilestream.io.storage.locations import is_url, normalise
 from tilestream.model.errors import InputError
@@ -47,18 +51,14 @@ def open_scene(
     opened = _open(source, stack, mapping, options)
     scene = opened.scene
     known_sensor = _sensor_of(scene, sensor)
+    if not opened.has_roles:
+        known_sensor = known_sensor or _sensor_by_names(opened)
+        scene = _with_time_from_names(with_named_roles(opened, known_sensor, mapping), opened)
 
-    if not scene.bands and not scene.unusable:
-        # The reader gave no roles, so bands that are named for one, such as red.tif, take it.
-        named_for_roles = {name: name for name in opened.named if is_role(name)}
-        mapping = named_for_roles | mapping
     for role, choice in mapping.items():
         scene = map_role(scene, role, choice, opened, known_sensor, stack)
     if not scene.bands and not scene.unusable:
-        raise InputError(
-            f"no band of {scene.id} has a known role; give one scene's own folder, MTL file or "
-            "archive, or name the roles with --sensor and --band ROLE=..."
-        )
+        raise _no_roles_error(opened, known_sensor)
     return finish_scene(scene, known_sensor)
 
 
@@ -84,6 +84,42 @@ def _open(
     *formats, last = [reader.description for reader in readers if reader.description]
     message = f"{files.place} is not a scene that tilestream reads: {', '.join(formats)}, or {last}"
     raise InputError("; ".join([message, *readers.problems]))
+
+
+def _sensor_by_names(opened: OpenedScene) -> Sensor | None:
+    """Return the sensor that the names of a scene and its bands tell, unless it states one."""
+    if opened.scene.sensor:
+        return None
+    return sensor_in_names([opened.scene.id, *opened.named])
+
+
+def _with_time_from_names(scene: Scene, opened: OpenedScene) -> Scene:
+    """Give a scene that states no time the one in its own name or in those of its bands."""
+    if scene.datetime:
+        return scene
+    known_names = [name for name in opened.named if parse_band_name(name)]
+    time = time_in_product_name(scene.id) or time_in_product_name(" ".join(known_names))
+    if time:
+        return replace(scene, datetime=time)
+    time = date_in_any_name(scene.id)
+    if time is None:
+        return scene
+    warning = f"{scene.id} states no date, so it is taken to be of {time[:10]}, by its name"
+    return replace(scene, datetime=time, warnings=(*scene.warnings, warning))
+
+
+def _no_roles_error(opened: OpenedScene, sensor: Sensor | None) -> InputError:
+    """Return the error for a scene none of whose bands has a role, with the advice that fits."""
+    problem = f"no band of {opened.scene.id} has a known role"
+    if sensor is None and has_numbered_names(opened.named):
+        return InputError(
+            f"{problem}, since their numbers depend on the sensor; name it, as in "
+            "--sensor landsat-8"
+        )
+    return InputError(
+        f"{problem}; give one scene's own folder, MTL file or archive, or name the roles with "
+        "--sensor and --band ROLE=..."
+    )
 
 
 def _sensor_of(scene: Scene, given: str | os.PathLike[str] | None) -> Sensor | None:

@@ -123,6 +123,8 @@ class Sources:
 
         self._ancillary = AncillaryFiles(stack)
         self._cache = OpenSourceCache()
+        # By source: that the scene which decided the mosaic's variables could not give them all.
+        self._left_out_notes: dict[str, str] = {}
         self._discovered: dict[str, _DiscoveredScene] = {}  # by source, until `open` takes it
         self._discovered_lock = threading.Lock()
         stack.callback(self.close)
@@ -203,7 +205,9 @@ class Sources:
                 expressions = self.setup.options.expressions
                 recipe = with_expressions(scene.provenance["recipe"], expressions)
                 self.setup.recipe = validate(Recipe, recipe, source)
-            outputs, _ = self._variables_of(scene, self.setup.outputs)
+            outputs, graph = self._variables_of(scene, self.setup.outputs)
+            if graph and graph.left_out_note:
+                self._left_out_notes[source] = graph.left_out_note
             available = self._with_extra_variables(scene, outputs)
             # The scene stays open for its survey, so that it is opened only once.
             self._discovered[source] = _DiscoveredScene(scene, stack.pop_all())
@@ -292,6 +296,8 @@ class Sources:
             inputs = {read.name: read.band for read in graph.reads}
             bands = {}
             warnings = graph.warnings
+            if source in self._left_out_notes:
+                warnings += (self._left_out_notes[source],)
         else:  # a product, which holds the variables already
             inputs = {variable.name: scene.bands[variable.name] for variable in self.variables}
             bands = {variable.name: scene.bands[variable.name] for variable in variables}

@@ -16,8 +16,9 @@ from tilestream.kernels.declarations import (
     WindowKernel,
 )
 from tilestream.kernels.signature import Signature, read_signature
-from tilestream.model.errors import InputError, unknown
+from tilestream.model.errors import InputError, NotInSceneError, unknown
 from tilestream.model.grid import Margin
+from tilestream.model.scene import is_thermal
 from tilestream.model.units import conversion
 from tilestream.plan.graph import Call, Constant, Node, Read, Result, number_of
 from tilestream.plan.resolve.settings import check_range
@@ -127,7 +128,10 @@ def _published_parameters(instance: StepInstance, bound: BoundRecipe) -> _Publis
         if missing:
             whose = " ".join([sensor or "a scene without a sensor", *roles])
             instead = "".join(f"give {names}, or " for names in bound.alternatives(instance))
-            raise InputError(
+            # The coefficients are those of a thermal band, so they are not missed without one.
+            has_thermal_band = any(map(is_thermal, bound.scene.wavelengths))
+            error = InputError if has_thermal_band else NotInSceneError
+            raise error(
                 f"{kernel.name} has no coefficients ({', '.join(missing)}) for {whose}; {instead}"
                 f"name a set or a file with --set {kernel.name}_coefficients=..."
             )

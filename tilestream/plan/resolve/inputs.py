@@ -9,7 +9,7 @@ from tilestream.kernels.declarations import Parameter, Table
 from tilestream.kernels.registry import Registry
 from tilestream.kernels.signature import read_signature
 from tilestream.model.dates import day_number, day_of
-from tilestream.model.errors import InputError, unknown
+from tilestream.model.errors import InputError, NotInSceneError, unknown
 from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layout
 from tilestream.model.recipe import RecipeInput
 from tilestream.model.scene import OPTICAL, Band, Scene, SunCorrectedRaster
@@ -49,6 +49,8 @@ _QUALITY_RULES = tuple(
     Rule(flag, first=CORE_FLAGS.index(flag), width=1, low=1, high=1)
     for flag in ("fill", "cloud", "shadow")
 )
+# Units whose usual alternative can give values in the same range, so that no sample tells.
+AMBIGUOUS_UNITS = {"g/cm2": "kg/m2"}
 
 
 class Inputs:
@@ -73,6 +75,7 @@ class Inputs:
         ancillary: AncillaryData,
     ) -> None:
         self.scene_bands: list[Band] = []
+        self.warnings: list[str] = []
         self.used_settings: set[str] = set()
         self.dem: Node | None = None
         self._bound = bound
@@ -156,6 +159,12 @@ class Inputs:
     def _read(self, name: str, band: Band, declared: RecipeInput, role: str = "") -> Read:
         """Return a read of any raster, in the units and with the range that are declared."""
         is_optical = (role or name) in OPTICAL
+        if band.units is None and declared.units in AMBIGUOUS_UNITS:
+            other = AMBIGUOUS_UNITS[declared.units]
+            self.warnings.append(
+                f"{band.raster.name} states no units, so {name} is taken to be in "
+                f"{declared.units}; if it is in {other}, as a reanalysis is, add ,units={other}"
+            )
         band = convert(name, band, declared.units, declared.range, is_optical)
         resampling = find_resamplers(self._registry, declared.resampling)
         return Read(name, band, resampling, valid=declared.range, units=declared.units)
@@ -375,5 +384,6 @@ def _reflectance_level(scene: Scene, band: str) -> str | None:
 def _usable_band(scene: Scene, role: str) -> Band:
     """Return a scene's band, or raise the reason why its reader could not offer it."""
     if role in scene.unusable:
-        raise InputError(scene.unusable[role])
+        error = NotInSceneError if role in scene.omitted else InputError
+        raise error(scene.unusable[role])
     return scene.bands[role]

@@ -1,7 +1,7 @@
 """The errors for an output or a value that nothing gives, each with what the user can do."""
 
 from tilestream.kernels.registry import Registry
-from tilestream.model.errors import InputError, unknown
+from tilestream.model.errors import InputError, NotInSceneError, listed, unknown
 from tilestream.model.expression import error_at_column, parse
 from tilestream.model.quality import QA_FLAGS
 from tilestream.model.scene import OPTICAL
@@ -34,9 +34,9 @@ def missing_value(name: str, output: str, formula: str | None, bound: BoundRecip
     user_name = bound.user_name(name)
     need = f"{user_name} is needed" if output == user_name else f"{output} needs {user_name}"
     if name in OPTICAL:
-        return InputError(
+        return NotInSceneError(
             f"{need}, but {scene.id} has no {name} band (it has "
-            f"{', '.join(scene.bands) or 'none'}); map one with --band {name}=..."
+            f"{listed(scene.bands)}); map one with --band {name}=..."
         )
     if name in FACTS:
         lacking = "a date" if name == DAY else "a regular grid with a CRS"

@@ -4,13 +4,14 @@ A name is looked for in this order: the user's setting, an expression or a step 
 the scene, any other step, the default. A step may then override what was found.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from tilestream.kernels.declarations import Input, Output, Table
 from tilestream.kernels.registry import Registry
-from tilestream.model.errors import InputError
+from tilestream.model.errors import InputError, NotInSceneError, listed
+from tilestream.model.grid import Grid
 from tilestream.model.quality import CORE_FLAGS, MAX_FLAGS, QA_FLAGS
 from tilestream.model.recipe import PLACEHOLDER, Recipe, RecipeInput, Step
 from tilestream.model.scene import OPTICAL, Scene
@@ -43,6 +44,7 @@ from tilestream.plan.resolve.steps import ORIGINAL, BoundRecipe, Producer, StepI
 
 MAX_DEPTH = 64  # of a chain of values that need one another
 CHAIN_SHOWN = 8  # of its last links, in a message
+_NO_GRID = Grid(None, (1.0, 0.0, 0.0, 0.0, 1.0, 0.0), (1, 1))
 
 
 def resolve(
@@ -57,22 +59,53 @@ def resolve(
 
     The product's grid depends on the bands that the steps read, while some steps depend on the
     grid. So the graph is built on a guess, and once more if that was wrong and was consulted.
+
+    Of the recipe's own outputs, those are left out that need bands which the scene does not have.
     """
-    if not scene.bands:
-        raise InputError(next(iter(scene.unusable.values()), f"{scene.id} has no bands"))
     settings = with_scene_date(settings, scene)
     placement = Placement(recipe, scene, settings, ancillary)
 
     def resolve_on(guess: GridGuess) -> Graph:
-        return _Resolver(recipe, placement, guess, settings, registry, ancillary).graph(outputs)
+        def new_resolver() -> _Resolver:
+            return _Resolver(recipe, placement, guess, settings, registry, ancillary)
 
-    first_band = next(iter(placement.scene.bands.values()))
-    guessed_grid = placement.grid(first_band.grid)
+        try:
+            return new_resolver().graph(outputs)
+        except NotInSceneError:
+            if outputs is not None:
+                raise
+            return _graph_of_possible_outputs(new_resolver)
+
+    # Without any band, the recipe still has to be followed, to learn which one to ask for.
+    grids = [band.grid for band in placement.scene.bands.values()]
+    guessed_grid = placement.grid(grids[0]) if grids else _NO_GRID
     guess = GridGuess(guessed_grid)
     graph = resolve_on(guess)
     if guess.was_consulted and graph.grid != guessed_grid:
         graph = resolve_on(GridGuess(graph.grid))
     return graph
+
+
+def _graph_of_possible_outputs(new_resolver: Callable[[], "_Resolver"]) -> Graph:
+    """Build the graph of those default outputs that the scene has the bands for, with a note."""
+    defaults = new_resolver().default_outputs()
+    reasons: dict[str, NotInSceneError] = {}
+    for name in defaults:
+        try:
+            if name != "quality":
+                new_resolver().graph([name])
+        except NotInSceneError as error:
+            reasons[name] = error
+    possible = [name for name in defaults if name not in reasons]
+    if not set(possible) - {"quality"}:
+        return new_resolver().graph(None)  # which raises the error that led here
+
+    graph = new_resolver().graph(possible)
+    if not reasons:
+        return graph
+    *_, last_reason = reasons.values()  # a recipe lists its main result last
+    note = f"the outputs leave out {listed(reasons)}, for want of bands: {last_reason}"
+    return replace(graph, warnings=(*graph.warnings, note), left_out_note=note)
 
 
 class _Resolver:
@@ -133,10 +166,14 @@ class _Resolver:
         qa = self._inputs.qa()
 
         bands = self._inputs.scene_bands or self._scene.bands.values()
+        if not bands:
+            scene = self._scene
+            raise InputError(next(iter(scene.unusable.values()), f"{scene.id} has no bands"))
         grid = self._placement.grid(coarsest(bands))
         if "cloud" in masked or "shadow" in masked or "shadow" in computed_flags:
             self._warn_of_clouds(qa, grid, is_computed="cloud" in (*raised, *computed_flags))
         used_settings = self._inputs.used_settings
+        self._warnings += self._inputs.warnings + self._idle_band_warnings(grid)
         self._warnings += name_checks.idle_setting_warnings(bound, used_settings, self._calls)
 
         statistics = {
@@ -156,6 +193,21 @@ class _Resolver:
             record=self._record(outputs, masked, qa, grid),
             warnings=tuple(dict.fromkeys([*self._warnings, *self._registry.problems])),
         )
+
+    def default_outputs(self) -> list[str]:
+        """Return the recipe's own outputs, without those for bands that the scene does not have."""
+        names = (name for template in self._recipe.outputs for name in self._bound.expand(template))
+        return list(dict.fromkeys(names))
+
+    def _idle_band_warnings(self, grid: Geometry) -> list[str]:
+        """Warn of each band that the user mapped, and that nothing reads or takes its grid from."""
+        warnings = []
+        for role in sorted(self._scene.mapped - {"qa"}):
+            band = self._scene.bands.get(role)
+            gives_grid = "grid" in self._bound.settings and band and band.grid == grid
+            if band not in self._inputs.scene_bands and not gives_grid:
+                warnings.append(f"the band {role} has no effect on these outputs")
+        return warnings
 
     def _output_names(self, requested: Sequence[str] | None) -> tuple[tuple[str, ...], list[str]]:
         """Return the names to store, and the values to compute for them.
@@ -208,7 +260,9 @@ class _Resolver:
 
     def _warn_of_clouds(self, qa: QaMask | None, grid: Geometry, is_computed: bool) -> None:
         """Warn if clouds will stay in a product. `is_computed` says that a step finds them."""
-        if qa is None and not is_computed:
+        bands = self._inputs.scene_bands
+        is_screened = bool(bands) and all(band.is_cloud_screened for band in bands)
+        if qa is None and not is_computed and not is_screened:
             self._warnings.append(f"{self._scene.id} has no QA band, so clouds are not masked")
         if qa and is_much_finer(qa.read.band.grid, grid):
             self._warnings.append(
@@ -319,7 +373,7 @@ class _Resolver:
         producer = bound.producer(name)
         if name in bound.settings:
             return inputs.setting(name, declared, spec)
-        if producer and (producer.instance.step.when or producer.instance.formula):
+        if producer and self._overrules_band(name, producer):
             return self._result(name, producer)
         if name in bound.scene_variables:
             return inputs.band(name, bound.scene_variables[name], declared)
@@ -334,6 +388,17 @@ class _Resolver:
         if node is None and name not in bound.inputs:
             node = inputs.of_other_scene(name)
         return node or self._default(name, declared, spec)
+
+    def _overrules_band(self, name: str, producer: Producer) -> bool:
+        """Return whether a step gives a value even if the scene has a band of that name.
+
+        An expression does, and so does a step that a choice picks. But a band that the user
+        mapped gives way only to a choice that the user made.
+        """
+        choices = producer.instance.step.when
+        if name in self._scene.mapped:
+            return any(choice in self._bound.settings for choice in choices)
+        return bool(choices or producer.instance.formula)
 
     def _result(self, name: str, producer: Producer) -> Result:
         """Return the output of a step that gives `name`."""

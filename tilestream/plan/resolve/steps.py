@@ -10,7 +10,7 @@ from pathlib import Path
 from tilestream.kernels.coefficient_sets import CoefficientSet, default_set, read_sets
 from tilestream.kernels.declarations import Kernel, Output
 from tilestream.kernels.registry import Registry
-from tilestream.model.errors import InputError, unknown
+from tilestream.model.errors import InputError, NotInSceneError, listed, unknown
 from tilestream.model.expression import parse
 from tilestream.model.recipe import NAME, PLACEHOLDER, BandGroup, Expression, Recipe, Step
 from tilestream.model.scene import Scene, is_thermal
@@ -171,14 +171,16 @@ class BoundRecipe:
         group = self.recipe.bands[PLACEHOLDER.findall(template)[0]]
         without_wavelength = set(filter(is_thermal, scene.bands)) - scene.wavelengths.keys()
         if without_wavelength and group.between:
-            raise InputError(
+            # With a finished temperature at hand, the scene is of use without that band.
+            error = NotInSceneError if "lst" in scene.bands else InputError
+            raise error(
                 f"the wavelength of {min(without_wavelength)} in {scene.id} is unknown; name the "
                 "sensor with --sensor, or give the band a wavelength in um"
             )
         kind = "thermal band" if group.between and group.between[0] > THERMAL_FROM else "band"
-        raise InputError(
+        raise NotInSceneError(
             f"{scene.id} has no {kind} {group.wording}, which "
-            f"{self.recipe.name} needs here; its bands are {', '.join(scene.bands) or 'none'}"
+            f"{self.recipe.name} needs here; its bands are {listed(scene.bands)}"
         )
 
     # Steps
@@ -290,6 +292,11 @@ class BoundRecipe:
                 return named
             if named != "auto":
                 raise unknown(choice, named, options)
+        # If the user maps a band to an output itself, no method is to compute that output.
+        mapped_outputs = self.scene.mapped.intersection(self.recipe.outputs)
+        for name, option in options.items():
+            if option.needs and mapped_outputs.issuperset(option.needs):
+                return name
         for name in options:
             if self._suits(choice, name):
                 return name

@@ -157,6 +157,7 @@ class CfGroup:
             nodata=nodata,
             units=str(attrs.get("units") or "") or None,
             saturation=attribute_number(attrs, "saturation", owner),
+            names=(name,),
             flag_scheme=attrs.get("flag_scheme"),
             stored_range=valid_range,
             is_corrected=attrs.get("standard_name") == "surface_temperature",

@@ -5,8 +5,8 @@ tilestream, and are then decoded by `Inflater` where it can, and otherwise by GD
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import chain
 from pathlib import Path
@@ -32,6 +32,7 @@ from tilestream.model.grid import Grid, Shape, Window
 from tilestream.model.scene import Array, Band, Raster
 
 MIN_ROWS = 32  # thinner strips of a local file are decoded together, to spare calls into GDAL
+MODIS_DIVISOR = 10000  # the "scale_factor" of its reflectance, by which counts are divided
 MAX_CACHED_HEADER = 256 << 10  # bytes
 _WORLD_FILE_SUFFIXES = (".tfw", ".TFW", ".tifw", ".wld")
 
@@ -54,6 +55,8 @@ class _BandHeader:
     block_shape: Shape
     is_masked: bool  # by a mask or an alpha band; it is then read as float32, NaN where masked
     band_fields: Mapping[str, Any]  # keyword arguments for `Band`
+    alpha_index: int | None = None  # of an alpha band that GDAL itself does not mask by
+    tagged_scaling: tuple[float, float] | None = None  # a scale and an offset in plain tags
 
 
 @dataclass(frozen=True)
@@ -96,11 +99,28 @@ def open_geotiff(file: File) -> GeoTiff:
     # GDAL could open that other file, which may be any path or URL.
     if header.has_external_overviews and (is_confined() or isinstance(file.place, Remote)):
         raise OutsideError(f"{file.label} names another file as its overviews; remove that")
-    bands = [
-        Band(raster, header.grid, **band.band_fields)
-        for raster, band in zip(rasters, header.bands, strict=True)
-    ]
+    bands = []
+    for raster, band, description in zip(rasters, header.bands, header.descriptions, strict=True):
+        # A file's name says what its band is only if it has no other.
+        names = (description, Path(file.name).stem if len(rasters) == 1 else "")
+        opened = Band(raster, header.grid, **band.band_fields, names=tuple(filter(None, names)))
+        bands.append(_with_tagged_scaling(opened, band))
     return GeoTiff(bands, list(header.descriptions), dict(header.tags))
+
+
+def _with_tagged_scaling(band: Band, header: _BandHeader) -> Band:
+    """Apply the scale and offset of plain tags, unless the values have been scaled already.
+
+    A program that unpacks counts to floats often leaves their tags behind.
+    """
+    if header.tagged_scaling is None:
+        return band
+    if header.stored_dtype.kind == "f":
+        values = band.sample()
+        if not values.size or (values % 1).any():
+            return band
+    scale, offset = header.tagged_scaling
+    return replace(band, scale=scale, offset=offset)
 
 
 def _damage_error(file: File, error: BaseException) -> InputError:
@@ -159,19 +179,52 @@ def _read_band_header(dataset: Any, index: int) -> _BandHeader:
     file_and_band_tags = dataset.tags() | dataset.tags(index)
     tags = {key.lower(): value for key, value in file_and_band_tags.items()}
     nodata = dataset.nodatavals[position]
+    if nodata is None:
+        nodata = _tagged_number(tags, "_fillvalue", "nodata", "missing_value")
     # NumPy has no complex integers. Any complex type is refused later, with a clear message.
     stored_dtype = np.dtype(dataset.dtypes[position].replace("complex_int16", "c8"))
     largest_valid = GIS_NODATA if stored_dtype.kind == "f" else np.inf
     is_masked = any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[position])
+    # GDAL takes an alpha band for a mask only in a file of two or four bands.
+    kinds = [kind.name for kind in dataset.colorinterp]
+    has_unused_alpha = "alpha" in kinds and kinds[position] != "alpha" and not is_masked
+    has_scaling = dataset.scales[position] != 1 or dataset.offsets[position] != 0
     band_fields = {
         "scale": dataset.scales[position],
         "offset": dataset.offsets[position],
         "nodata": () if nodata is None else (nodata,),
-        "units": dataset.units[position] or tags.get("units") or None,
+        "units": dataset.units[position] or tags.get("units") or tags.get("unit") or None,
         "stored_range": (-largest_valid, largest_valid),
         "flag_scheme": tags.get("flag_scheme"),
     }
-    return _BandHeader(index, stored_dtype, dataset.block_shapes[position], is_masked, band_fields)
+    return _BandHeader(
+        index,
+        stored_dtype,
+        dataset.block_shapes[position],
+        is_masked or has_unused_alpha,
+        band_fields,
+        alpha_index=kinds.index("alpha") + 1 if has_unused_alpha else None,
+        tagged_scaling=None if has_scaling else _tagged_scaling(tags),
+    )
+
+
+def _tagged_scaling(tags: Mapping[str, str]) -> tuple[float, float] | None:
+    """Return the scale and offset that AppEEARS, HLS and others write as plain tags, if any."""
+    scale = _tagged_number(tags, "scale_factor")
+    offset = _tagged_number(tags, "add_offset") or 0.0
+    if scale == MODIS_DIVISOR:
+        scale = 1 / MODIS_DIVISOR
+    if not np.isfinite([scale or 1.0, offset]).all() or (scale or 1.0, offset) == (1, 0):
+        return None
+    return scale or 1.0, offset
+
+
+def _tagged_number(tags: Mapping[str, str], *keys: str) -> float | None:
+    """Return the number in the first of some tags that holds one."""
+    for key in keys:
+        with suppress(KeyError, ValueError):
+            return float(tags[key].rstrip("f"))  # netCDF's tools write 0.02f
+    return None
 
 
 @contextmanager
@@ -232,7 +285,9 @@ def _decode(dataset: Any, band: _BandHeader, window: Window, out: Array) -> None
         dataset.read(band.index, window=bounds, out=out)
     else:
         assign(out, dataset.read(band.index, window=bounds))
-    if band.is_masked:
+    if band.alpha_index:
+        out[dataset.read(band.alpha_index, window=bounds) == 0] = np.nan
+    elif band.is_masked:
         out[dataset.read_masks(band.index, window=bounds) == 0] = np.nan
 
 

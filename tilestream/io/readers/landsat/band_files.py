@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from tilestream.io.readers.band_names import Level, parse_band_name, plain_number
 from tilestream.io.readers.landsat.acquisition import Acquisition
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS
 from tilestream.io.readers.landsat.filenames import MTL_FORMATS, MTL_NAME, PRODUCT_ID, is_mtl
@@ -106,7 +107,25 @@ def matching_files(tiffs: Sequence[File], suffix: str, name: str) -> list[File]:
         elif product[0].upper() in name.upper():
             of_this_product.append(file)
     # The SR_B4 of Level 2 is not the B4 of Level 1.
-    return _named_like(rf"(.*[\W_])?(?<!S[RT]_){suffix}\.tiff?", of_no_product + of_this_product)
+    candidates = of_no_product + of_this_product
+    ends_alike = _named_like(rf"(.*[\W_])?(?<!S[RT]_)(?<!TOA_)(?<!BT_){suffix}\.tiff?", candidates)
+    return ends_alike or [file for file in candidates if _is_other_spelling(file, suffix)]
+
+
+def _is_other_spelling(file: File, suffix: str) -> bool:
+    """Return whether a file's name ends with another spelling of a band's: band4 for B4."""
+    theirs = parse_band_name(_TIFF.sub(r"\g<stem>", file.name))
+    ours = parse_band_name(suffix)
+    if theirs is None or ours is None or theirs.series not in (None, ours.series):
+        return False
+    levels = {Level.COUNTS if name.level is None else name.level for name in (theirs, ours)}
+    return len(levels) == 1 and (theirs.role, theirs.number) == (ours.role, ours.number)
+
+
+def finished_temperature(scene: Acquisition) -> ExpectedFile:
+    """Return the file of a Level-2 scene's own surface temperature: ST_B10, or ST_B6."""
+    number = plain_number(scene.sensor.bands["tir1"].name or "")
+    return ExpectedFile("lst", f"ST_B{number}", listed_name=None)
 
 
 def _named_like(pattern: str, files: Sequence[File]) -> list[File]:

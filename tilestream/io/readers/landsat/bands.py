@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from pyproj import Transformer
@@ -22,16 +23,17 @@ from tilestream.io.readers.landsat.band_files import (
     ExpectedFile,
     expected_files,
     find_mtl,
+    finished_temperature,
     matching_files,
     may_be_band,
 )
-from tilestream.io.readers.landsat.calibration import calibrate
+from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS, calibrate
 from tilestream.io.readers.landsat.filenames import MTL_NAME, PRODUCT_ID
 from tilestream.io.readers.landsat.mtl import Mtl
 from tilestream.io.storage.files import File
 from tilestream.io.storage.remote import Remote
 from tilestream.model.errors import InputError
-from tilestream.model.scene import Band, Scene
+from tilestream.model.scene import OPTICAL, Band, Scene
 from tilestream.model.swath import Geometry
 
 # Takes a role and the name that the MTL lists for it, if any, and gives its file or None.
@@ -67,8 +69,9 @@ def open_landsat(
         scene = acquisition_from_name(product, [file.name for file in tiffs])
         scene = replace(scene, sun_elevation=sun_elevation)
 
-    openers, warnings = _find_bands(scene, tiffs, label, find_elsewhere)
-    return _open_calibrated(scene, openers, warnings)
+    found = _find_bands(scene, tiffs, label, find_elsewhere)
+    opened = _open_calibrated(scene, found.openers, found.warnings)
+    return replace(opened, scene=replace(opened.scene, omitted=found.omitted))
 
 
 def open_stack(tiff: GeoTiff, name: str) -> OpenedScene | None:
@@ -120,34 +123,55 @@ def _request_likely_headers(mtl: File, tiffs: Sequence[File]) -> None:
                 request_header(remote[name])
 
 
+class _FoundBands(NamedTuple):
+    """What opens each role as counts, with `Scene.omitted` and the warnings."""
+
+    openers: dict[str, BandOpener]
+    omitted: frozenset[str]
+    warnings: list[str]
+
+
 def _find_bands(
     scene: Acquisition, tiffs: Sequence[File], label: str, find_elsewhere: BandFinder | None
-) -> tuple[dict[str, BandOpener], list[str]]:
-    """Find the file of each role. Return what opens each as counts, and the warnings.
+) -> _FoundBands:
+    """Find the file of each role. A role is left out if it has no file and the MTL lists none."""
+    matches = {
+        expected: _files_of(scene, expected, tiffs, find_elsewhere)
+        for expected in expected_files(scene)
+    }
+    present = {expected.role for expected, files in matches.items() if files}
+    optional: set[str] = set()  # the roles that are not missed even if the MTL lists them
 
-    A role is left out if it has no file and the MTL lists none.
-    """
+    # Without the radiance no method can run, so the USGS's own temperature is the scene's.
+    if scene.level_2 and "tir1" not in present:
+        finished = finished_temperature(scene)
+        files = _files_of(scene, finished, tiffs, find_elsewhere=None)
+        if files:
+            matches[finished] = files
+            optional.update(LEVEL_2_LAYERS)
+            if present.isdisjoint(OPTICAL):  # it was downloaded by itself
+                optional.add("qa")
+
     openers: dict[str, BandOpener] = {}
     renamed = []
     absent_thermal_roles = []
-    for expected in expected_files(scene):
-        role, suffix, listed_name = expected
-        matches = matching_files(tiffs, suffix, listed_name or f"{scene.id}_{suffix}.TIF")
-        if not matches and find_elsewhere:
-            elsewhere = find_elsewhere(role, listed_name)
-            matches = [elsewhere] if elsewhere else []
-
-        # A role with several files, or without its listed one, is an error only if it is needed.
-        if len(matches) == 1:
-            file = matches[0]
-            if listed_name and file.name.lower() != listed_name.lower():
-                renamed.append(file.name)
-            request_header(file)
-            openers[role] = partial(_first_band, file)
-        elif matches or listed_name:
-            openers[role] = partial(_refuse_band, expected, matches, label)
-        elif "tir" in role and not scene.mtl:
+    for expected, files in matches.items():
+        role, _, listed_name = expected
+        if len(files) == 1:
+            if listed_name and files[0].name.lower() != listed_name.lower():
+                renamed.append(files[0].name)
+            request_header(files[0])
+            openers[role] = partial(_first_band, files[0])
+        elif files or (listed_name and role not in optional):
+            openers[role] = partial(_refuse_band, expected, files, label)
+        elif "tir" in role and role not in optional and not scene.mtl:
             absent_thermal_roles.append(role)
+
+    # One missing band may be a download that is half done. A whole kind of them was not wanted.
+    omitted: set[str] = set()
+    for kind in ({*OPTICAL}, {role for role in openers if "tir" in role}):
+        if present.isdisjoint(kind):
+            omitted |= kind
 
     warnings = []
     if renamed:
@@ -155,7 +179,22 @@ def _find_bands(
     if absent_thermal_roles:
         roles = ", ".join(absent_thermal_roles)
         warnings.append(f"{label} has no {roles}, which limits the choice of method")
-    return openers, warnings
+    return _FoundBands(openers, frozenset(omitted), warnings)
+
+
+def _files_of(
+    scene: Acquisition,
+    expected: ExpectedFile,
+    tiffs: Sequence[File],
+    find_elsewhere: BandFinder | None,
+) -> list[File]:
+    """Return the files that may be one of a scene's bands."""
+    role, suffix, listed_name = expected
+    files = matching_files(tiffs, suffix, listed_name or f"{scene.id}_{suffix}.TIF")
+    if files or find_elsewhere is None:
+        return files
+    elsewhere = find_elsewhere(role, listed_name)
+    return [elsewhere] if elsewhere else []
 
 
 def _first_band(file: File) -> Band:
@@ -168,10 +207,10 @@ def _refuse_band(expected: ExpectedFile, matches: Sequence[File], label: str) ->
     if matches:
         names = ", ".join(file.name for file in matches)
         raise InputError(f"{label} has several files for {role}: {names}; keep one")
-    raise InputError(
-        f"the {role} band, {expected.listed_name}, is missing from {label}; download it, or go "
-        f"without it with --band {role}=none"
-    )
+    message = f"the {role} band, {expected.listed_name}, is missing from {label}; download it"
+    if role not in (*OPTICAL, "tir1"):  # the methods can do without the others
+        message += f", or go without it with --band {role}=none"
+    raise InputError(message)
 
 
 def _open_calibrated(
@@ -189,7 +228,7 @@ def _open_calibrated(
         return calibrate(scene, role, band)
 
     bands, unusable = open_bands({role: partial(open_band, role) for role in openers})
-    if not scene.mtl:
+    if not scene.mtl and (not scene.level_2 or "tir1" in openers):  # Level 2's gains are fixed
         warnings = [*warnings, _no_mtl_warning(scene, sun_is_estimated)]
     result = Scene(
         scene.id,

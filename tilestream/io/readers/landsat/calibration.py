@@ -24,6 +24,7 @@ class Rescaling(NamedTuple):
 # These are the same in every Level-2 product.
 SURFACE_REFLECTANCE = Rescaling(2.75e-5, -0.2)
 SURFACE_TEMPERATURE_GAIN = 0.00341802  # K for each count
+SURFACE_TEMPERATURE_OFFSET = 149.0  # K
 LEVEL_2_FILL = -9999  # of the layers below
 LEVEL_2_HIGHEST_COUNT = 65535  # of the reflectances
 
@@ -48,10 +49,8 @@ LEVEL_2_LAYERS = {
     "emissivity_tir1": Level2Layer("ST_EMIS", "EMISSIVITY", 1e-4, "1"),
 }
 
-# What the last part of a raster's name has if it is the high gain of ETM+'s thermal band, and if
-# it is a Level-2 surface temperature.
+# What the last part of a raster's name has if it is the high gain of ETM+'s thermal band.
 _HIGH_GAIN_NAME = r"(VCID_2|_B62)[^/]*$"
-_SURFACE_TEMPERATURE_NAME = r"(?<![a-z0-9])ST_B(6|10)(?![0-9])[^/]*$"
 
 
 def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
@@ -62,6 +61,16 @@ def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
     """
     if role == "qa":
         return replace(band, flag_scheme=scene.flag_scheme)
+    if role == "lst" and scene.level_2:
+        _check_counts(scene, band)
+        return replace(
+            band,
+            scale=SURFACE_TEMPERATURE_GAIN,
+            offset=SURFACE_TEMPERATURE_OFFSET,
+            units="K",
+            nodata=(0, *band.nodata),
+            is_corrected=True,
+        )
     layer = LEVEL_2_LAYERS.get(role) if scene.level_2 else None
     if role not in scene.sensor.bands and layer is None:
         return band
@@ -93,13 +102,6 @@ def calibrate(scene: Acquisition, role: str, band: Band) -> Band:
         stored_range=(0, highest_count or math.inf),
         constants=constants,
     )
-
-
-def is_surface_temperature(band: Band) -> bool:
-    """Return whether a band is marked as a surface temperature, or has its name or its gain."""
-    if band.is_corrected or re.search(_SURFACE_TEMPERATURE_NAME, band.raster.name, re.I):
-        return True
-    return math.isclose(band.scale, SURFACE_TEMPERATURE_GAIN, rel_tol=1e-5)
 
 
 def _check_counts(scene: Acquisition, band: Band) -> None:

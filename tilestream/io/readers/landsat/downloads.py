@@ -1,21 +1,24 @@
 """Opens a Landsat download, whether it is named by its folder, its archive or its MTL file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.band_names import Level, parse_band_name
+from tilestream.io.readers.band_roles import BandOpener, OpenedScene
 from tilestream.io.readers.geotiff import images_by_name, without_roles
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat
-from tilestream.io.readers.landsat.filenames import is_mtl
+from tilestream.io.readers.landsat.filenames import is_mtl, product_of
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import File, files_in_archive, files_in_folder, is_archive
 from tilestream.io.storage.remote import DeniedError
 from tilestream.model.errors import InputError
+
+_PROCESSED = (Level.TOP_OF_ATMOSPHERE, Level.SURFACE)
 
 
 def open_download(files: SceneFiles) -> OpenedScene:
@@ -25,6 +28,10 @@ def open_download(files: SceneFiles) -> OpenedScene:
     if is_archive(files.place):
         return _among(files_in_archive(files.place, is_relevant, files.stack), files)
     opened = _from_mtl(files.file(files.name)) or without_roles(files.place)
+    if isinstance(files.folder, Path):
+        neighbours = files_in_folder(files.folder)
+        own = [file for file in neighbours if product_of(file.name) == product_of(files.name)]
+        opened = _or_by_names(opened, images_by_name(own))
     return replace(opened, folder=files.folder)
 
 
@@ -38,7 +45,22 @@ def _among(members: Sequence[File], files: SceneFiles) -> OpenedScene:
         if not files.bands or has_mtl or isinstance(error, OutsideError):
             raise
         opened = None
-    return replace(opened or without_roles(files.place), named=images_by_name(members))
+    images = images_by_name(members)
+    return _or_by_names(replace(opened or without_roles(files.place), named=images), images)
+
+
+def _or_by_names(opened: OpenedScene, images: Mapping[str, BandOpener]) -> OpenedScene:
+    """Leave the roles to the files' names, if they are not the bands that the scene's id implies.
+
+    An order from ESPA has reflectances and temperatures, but the id and the MTL of Level 1.
+    """
+    scene = opened.scene
+    names = filter(None, map(parse_band_name, images))
+    has_processed_bands = any(name.level in _PROCESSED and name.role != "qa" for name in names)
+    if scene.bands.keys() - {"qa"} or not has_processed_bands:
+        return opened
+    bare = replace(scene, bands={}, unusable={}, omitted=frozenset(), warnings=())
+    return OpenedScene(bare, named=images, folder=opened.folder, has_roles=False)
 
 
 def _from_mtl(mtl: File) -> OpenedScene | None:

@@ -159,6 +159,7 @@ class _ModisGranule:
             units=_UNITS.get(units, units),
             stored_range=(low, high),
             is_corrected=is_temperature,
+            is_cloud_screened=name.startswith(("lst", "emis")),
         )
 
 

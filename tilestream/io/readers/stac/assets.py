@@ -11,8 +11,8 @@ from tilestream.io.readers.band_roles import (
     BandOpener,
     OpenedScene,
     open_bands,
-    with_standard_gains,
 )
+from tilestream.io.readers.band_values import hints_from, interpret
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl
@@ -231,11 +231,12 @@ def _open_each_asset(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> Ope
                 request_header(assets.file(source.key))
 
     warnings: list[str] = []
+    hints = hints_from(assets.item.assets, assets.item.id, assets.sensor)
 
     def open_band(role: str) -> Band:
         """Open one band, and note what was assumed."""
         band = assets.band(roles[role], role)
-        band, gain_warnings = with_standard_gains(role, band, assets.sensor)
+        band, gain_warnings = interpret(role, band, assets.sensor, hints)
         warnings.extend(gain_warnings)
         return band
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
-from tilestream.io.readers.band_roles import is_role
+from tilestream.io.readers.band_names import is_role
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS
 from tilestream.io.readers.stac.item import AssetBand, BandFields, ItemDocument, Properties
 from tilestream.model.errors import InputError
@@ -176,6 +176,7 @@ def with_item_metadata(
         nodata=band.nodata if fields.nodata is None else (fields.nodata, *band.nodata),
         units=units,
         is_corrected=band.is_corrected or is_corrected,
+        names=tuple(filter(None, (*band.names, fields.name, source.key))),
         flag_scheme=source.asset.flag_scheme or band.flag_scheme or default_flag_scheme,
         constants=constants,
     )

@@ -61,7 +61,7 @@ def scene_of_group(group: CfGroup) -> OpenedScene:
     store_name = group.name.rpartition("/")[2]
     scene = group.scene(re.sub(r"(\.zarr)?(\.zip)?$", "", store_name))
     arrays = {name.lower(): partial(group.band, name) for name in group.images}
-    return OpenedScene(scene, arrays)
+    return OpenedScene(scene, arrays, has_roles=scene.kind is not None)
 
 
 reader = ZarrReader()

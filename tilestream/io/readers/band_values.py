@@ -1,0 +1,276 @@
+"""What the values of a band are, where its file does not say: counts of a known product, or not.
+
+This is the one place that assumes a scale. A scale that the file or the user states always stands.
+Otherwise the band's name, or the names of the bands that it came with, may tell its product. A
+sample of its values then shows whether they are still counts, and whether the result is plausible.
+"""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from tilestream.io.readers.band_names import (
+    LANDSAT_LAYERS,
+    BandName,
+    Level,
+    Series,
+    first_known,
+    level_in_id,
+    parse_band_name,
+)
+from tilestream.io.readers.landsat.calibration import (
+    LEVEL_2_FILL,
+    LEVEL_2_HIGHEST_COUNT,
+    LEVEL_2_LAYERS,
+    SURFACE_REFLECTANCE,
+    SURFACE_TEMPERATURE_GAIN,
+    SURFACE_TEMPERATURE_OFFSET,
+)
+from tilestream.model.errors import InputError
+from tilestream.model.scene import OPTICAL, Band, is_thermal
+from tilestream.model.sensor import Sensor
+from tilestream.model.units import RADIANCE
+
+
+class Gains(NamedTuple):
+    """How a product stores a quantity: value = count * scale + offset, but for `fill`."""
+
+    scale: float
+    offset: float
+    units: str
+    fill: float
+
+
+# From the USGS's product guides, and NASA's for MOD09 and MOD11. A series stores reflectance alike
+# at the top of the atmosphere and at the surface, and temperature too.
+_REFLECTANCE = {
+    Series.LANDSAT_1: Gains(1e-4, 0.0, "1", fill=-9999),
+    Series.LANDSAT_2: Gains(*SURFACE_REFLECTANCE, "1", fill=0),
+    Series.MODIS: Gains(1e-4, 0.0, "1", fill=-28672),
+}
+_TEMPERATURE = {
+    Series.LANDSAT_1: Gains(0.1, 0.0, "K", fill=-9999),
+    Series.LANDSAT_2: Gains(SURFACE_TEMPERATURE_GAIN, SURFACE_TEMPERATURE_OFFSET, "K", fill=0),
+    Series.MODIS: Gains(0.02, 0.0, "K", fill=0),
+}
+# By units: the median above which stored values are counts and not yet the quantity itself,
+_LEAST_COUNT = {"1": 10, "K": 500, RADIANCE: 30}
+# and the range of a plausible median. Dark water comes out slightly negative after a correction,
+# and a radiance of 17.5 is about 345 K at 11 um.
+_PLAUSIBLE_MEDIAN = {"1": (-0.06, 1.7), "K": (140, 360), RADIANCE: (0, 17.5)}
+_USUAL_KELVIN = (150, 400)  # no radiance or count of a thermal band lies here, once it is a float
+_SCANNED_SIDE = 1024  # pixels at a time, if the usual sample has no value
+_ANY_LST = parse_band_name("lst")
+_LEVEL_1_ONLY = {"lwir12", "pan", "cirrus"}  # common names that a Level-2 Landsat item lacks
+
+
+@dataclass(frozen=True)
+class ProductHints:
+    """What the names in one file, folder or store say together about the product that it is."""
+
+    level: Level | None = None
+    series: Series | None = None
+
+
+class Interpreted(NamedTuple):
+    """A band with its scale and units, and what was assumed to give it those."""
+
+    band: Band
+    warnings: tuple[str, ...] = ()
+
+
+def hints_from(names: Iterable[str], scene_id: str, sensor: Sensor | None) -> ProductHints:
+    """Work out the product from the names of all its bands, and from its id."""
+    lowered = {name.lower() for name in names}
+    known = [parsed for parsed in map(parse_band_name, sorted(lowered)) if parsed]
+    # A lone `lst` may lie beside bands of any level, and so says nothing about them.
+    corrected = [name for name in known if name.level is Level.SURFACE and name != _ANY_LST]
+    if corrected:
+        series = [name.series for name in (*corrected, *known) if name.series]
+        return ProductHints(Level.SURFACE, series[0] if series else None)
+    level = level_in_id(scene_id)
+    if level:
+        return ProductHints(level, Series.LANDSAT_2)
+
+    # Catalogues give Landsat's bands the same common names at both levels, and most serve Level 2.
+    has_common_names = any(name.is_common_name for name in known)
+    is_landsat = "qa_pixel" in lowered or (sensor and sensor.name.startswith("landsat"))
+    if has_common_names and is_landsat and lowered.isdisjoint(_LEVEL_1_ONLY):
+        return ProductHints(Level.SURFACE, Series.LANDSAT_2)
+    return ProductHints()
+
+
+def is_finished_temperature(name: BandName, hints: ProductHints) -> bool:
+    """Return whether a band of this name is a surface temperature, corrected already."""
+    if name.role in ("lst", "lst_night"):
+        return True
+    return name.is_common_name and name.role == "tir1" and hints.level is Level.SURFACE
+
+
+def interpret(
+    role: str, band: Band, sensor: Sensor | None, hints: ProductHints, has_user_scale: bool = False
+) -> Interpreted:
+    """Give a band the scale, units and flags that its name and its values show it to have.
+
+    A guess comes with a warning, and one whose result is implausible raises an InputError.
+    """
+    name = first_known(band.names)
+    if role == "qa" or band.flag_scheme:
+        return Interpreted(replace(band, flag_scheme=band.flag_scheme or name.flag_scheme))
+
+    level = name.level or hints.level
+    if is_finished_temperature(name, hints):
+        is_screened = name.series is Series.MODIS  # NASA gives no temperature under a cloud
+        band = replace(band, is_corrected=True, is_cloud_screened=is_screened)
+    elif role in OPTICAL and level is Level.SURFACE:
+        band = replace(band, is_surface_reflectance=True)
+
+    is_scaled = has_user_scale or band.scale != 1 or band.offset != 0
+    if is_scaled or (is_thermal(role) and band.is_corrected):  # the latter will be refused
+        return Interpreted(band)
+
+    series = name.series or hints.series or _series_by_type(band)
+    if role in LANDSAT_LAYERS.values() and name.role == role and name.level is Level.SURFACE:
+        layer = LEVEL_2_LAYERS[role]
+        gains = Gains(layer.scale, 0.0, layer.units, LEVEL_2_FILL)
+        return _as_product(role, band, gains, Series.LANDSAT_2)
+    if role.startswith("lst"):
+        if not band.is_corrected or not (name.series or hints.series):
+            return Interpreted(band)
+        return _as_product(role, band, _TEMPERATURE[series], series)
+    if role in OPTICAL and level in (Level.SURFACE, Level.TOP_OF_ATMOSPHERE):
+        return _as_product(role, band, _REFLECTANCE[series], series)
+    if is_thermal(role):
+        return _thermal(role, band, sensor, level, series)
+    return _with_standard_gains(role, band, sensor)
+
+
+def _series_by_type(band: Band) -> Series:
+    """Tell Landsat's collections apart where names do not: only the first has signed counts."""
+    return Series.LANDSAT_1 if band.raster.dtype == np.int16 else Series.LANDSAT_2
+
+
+def _thermal(
+    role: str, band: Band, sensor: Sensor | None, level: Level | None, series: Series
+) -> Interpreted:
+    """Interpret a thermal band that is not a finished temperature."""
+    # Collection 1 has brightness temperatures beside its surface reflectance.
+    if level is Level.TOP_OF_ATMOSPHERE or (level is Level.SURFACE and series is Series.LANDSAT_1):
+        return _as_product(role, band, _TEMPERATURE[series], series)
+    if band.units is not None:
+        return Interpreted(band)
+    if level is Level.SURFACE:
+        raise InputError(
+            f"{band.raster.name} comes with Level-2 bands, so it may be a finished temperature. "
+            f"If it is, give it as --band lst=...,scale={SURFACE_TEMPERATURE_GAIN},"
+            f"offset={SURFACE_TEMPERATURE_OFFSET:g}; if not, add its own ,scale=...,units=..."
+        )
+    if band.raster.dtype.kind == "f" and first_known(band.names).number:
+        low, high = _USUAL_KELVIN
+        values = _sample(band)
+        if (values % 1).any() and low < np.median(values) < high:  # as Earth Engine's TOA has it
+            warning = f"{role} states no units, so it is taken as a brightness temperature in K"
+            return Interpreted(replace(band, units="K"), (warning,))
+    return _with_standard_gains(role, band, sensor)
+
+
+def _as_product(role: str, band: Band, gains: Gains, series: Series) -> Interpreted:
+    """Give a band a product's gains, unless its values show that they were applied already."""
+    values = _sample(band, without=gains.fill)
+    is_reflectance_or_radiance = gains.units != "K"
+    is_counts = band.raster.dtype.kind in "iu" and is_reflectance_or_radiance
+    if values.size:
+        is_counts = is_counts or np.median(values) > _LEAST_COUNT[gains.units]
+    if values.size and not is_counts:
+        # Masked pixels are often scaled with the rest, which turns their zero into the offset.
+        scaled_fill = gains.fill * gains.scale + gains.offset
+        lowest = scaled_fill + gains.scale / 2 if gains.offset else band.stored_range[0]
+        if np.median(values) <= lowest:  # perhaps in degrees Celsius, which is refused when read
+            return Interpreted(band)
+        return Interpreted(replace(band, stored_range=(lowest, band.stored_range[1])))
+
+    is_landsat_reflectance = series is Series.LANDSAT_2 and role in OPTICAL
+    # Earth Engine writes zero where a pixel is masked, and no band of these holds a true zero.
+    lowest_count = 1 if gains.fill == 0 or role not in OPTICAL else gains.fill + 1
+    band = replace(
+        band,
+        scale=gains.scale,
+        offset=gains.offset,
+        units=gains.units,
+        nodata=band.nodata or (gains.fill,),
+        stored_range=(lowest_count, band.stored_range[1]),
+        saturation=LEVEL_2_HIGHEST_COUNT if is_landsat_reflectance else band.saturation,
+    )
+    _check_plausible(role, band, values, gains.units, f"{series.value} counts")
+    warning = f"bands that state no scale are taken as counts of {series.value}, by their names"
+    return Interpreted(band, (warning,))
+
+
+def _with_standard_gains(role: str, band: Band, sensor: Sensor | None) -> Interpreted:
+    """Give the sensor's standard Level-1 gains to a band of counts that states no units."""
+    standard = sensor.bands.get(role) if sensor else None
+    if sensor is None or standard is None or not standard.scale or band.units is not None:
+        return Interpreted(band)
+    units = RADIANCE if is_thermal(role) else "1"
+    is_integer = band.raster.dtype.kind in "iu"
+    # Earth Engine stacks counts as floats, under the sensor's own numbers.
+    if not is_integer and not first_known(band.names).number:
+        return Interpreted(band)
+    values = _sample(band)
+    is_whole = values.size and not (values % 1).any() and np.median(values) > _LEAST_COUNT[units]
+    if not (is_integer or is_whole):
+        return Interpreted(band)
+    if any(re.search("vcid_?2", name, re.I) for name in band.names):  # ETM+'s high gain
+        raise InputError(f"{band.raster.name} has gains of its own; add ,scale=...,offset=...")
+
+    band = replace(band, scale=standard.scale, offset=standard.offset, nodata=band.nodata or (0,))
+    _check_plausible(role, band, values, units, f"{sensor.name}'s Level-1 counts")
+    warning = (
+        f"{role} states no scale, so it is taken as {sensor.name} counts, with the standard "
+        "gains and no correction for the sun's elevation"
+    )
+    return Interpreted(band, (warning,))
+
+
+def _check_plausible(role: str, band: Band, counts: np.ndarray, units: str, guess: str) -> None:
+    """Refuse a guess that would give a sample of counts an impossible median."""
+    if not counts.size:
+        return
+    median = float(np.median(counts)) * band.scale + band.offset
+    low, high = _PLAUSIBLE_MEDIAN[units]
+    if not low <= median <= high:
+        value = f"{median:.3g}" if units == "1" else f"{median:.4g} {units}"
+        raise InputError(
+            f"{band.raster.name} states no scale, and as {guess} its {role} would be about "
+            f"{value}; say what it holds with --band {role}=...,scale=...,offset=...,units=..."
+        )
+
+
+def _sample(band: Band, without: float = 0) -> np.ndarray:
+    """Return some of a band's stored values that are not fill; none only if it has none at all."""
+
+    def useful(values: np.ndarray) -> np.ndarray:
+        return np.extract(~np.isnan(values) & (values != 0) & (values != without), values)
+
+    values = useful(band.sample())
+    if values.size == 0:  # an export is often clipped to an area that the patches miss
+        for window in band.grid.window.tiles(_SCANNED_SIDE):
+            values = useful(band.values(window).ravel())
+            if values.size:
+                break
+    return values
+
+
+def is_surface_temperature(band: Band) -> bool:
+    """Return whether a band is marked as a surface temperature, or has its name or its gain."""
+    if band.is_corrected or first_known(band.names).role in ("lst", "lst_night"):
+        return True
+    # A file may have been given more words behind the band's name.
+    if any(re.search(r"(?<![a-z0-9])st_b(6|10)(?![0-9])", name, re.I) for name in band.names):
+        return True
+    is_brightness = first_known(band.names).level is Level.TOP_OF_ATMOSPHERE
+    return not is_brightness and math.isclose(band.scale, SURFACE_TEMPERATURE_GAIN, rel_tol=1e-5)
