@@ -220,8 +220,9 @@ def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:
 def _with_finished_temperature_as_lst(scene: Scene) -> Scene:
     """Rename a reader's `tir1` if it is a surface temperature, as a catalogue's `lwir11` may be."""
     band = scene.bands.get("tir1")
-    is_the_readers = "tir1" not in scene.mapped and "lst" not in scene.bands
-    if band is None or not is_the_readers or not is_surface_temperature(band):
+    if band is None or "lst" in scene.bands or not is_surface_temperature(band):
+        return scene
+    if "tir1" in scene.mapped or "tir1" in band.names:  # the user chose that role, and must know
         return scene
     bands = {role: other for role, other in scene.bands.items() if role != "tir1"}
     return replace(scene, bands={**bands, "lst": replace(band, is_corrected=True, constants={})})

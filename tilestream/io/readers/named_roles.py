@@ -47,7 +47,7 @@ def with_named_roles(
                 f"{scene.id} has several bands that could be {role}: {listed(names)}; choose one "
                 f"with --band {role}={names[0]}"
             )
-        band = opened.named[names[0]]()
+        band = scene.bands.get(names[0]) or opened.named[names[0]]()
         # An array that is named for its role holds the quantity itself, unless its company shows
         # a product's counts. Only a file is taken for Level-1 counts by that name alone.
         is_array = names[0] in scene.bands and is_role(names[0])
