@@ -122,8 +122,13 @@ def test_a_missing_band_is_named_and_never_taken_from_another_scene(tmp_path, da
     ],
 )
 def test_a_scene_without_a_thermal_band_says_so(tmp_path, data, stem, counts, message):
+    path = download(tmp_path, data, stem, counts)
     with pytest.raises(InputError, match=message):
-        tilestream.compute(download(tmp_path, data, stem, counts))
+        tilestream.compute(path, outputs="ndvi,lst")
+    with pytest.warns(tilestream.TilestreamWarning) as said:
+        assert "ndvi" in tilestream.compute(path)
+    (note,) = [str(each.message) for each in said if "leave out" in str(each.message)]
+    assert "lst" in note and message in note
 
 
 def test_a_night_scene_needs_an_emissivity(tmp_path, data):

@@ -97,7 +97,7 @@ def test_planetary_computer_keys_are_read_by_their_raster_bands(data, tmp_path, 
     assert (bands["qa"]["flag_scheme"], bands["tir1"]["units"]) == ("landsat-c2", "W m-2 sr-1 um-1")
 
     about = tilestream.info(relinked(source, path, href, ("mtl", "trad")))
-    assert "is a surface temperature" in about["unusable"]["tir1"]
+    assert "tir1" not in about["bands"] and about["bands"]["lst"]["units"] == "K"
 
 
 @pytest.mark.parametrize(
@@ -108,10 +108,10 @@ def test_planetary_computer_keys_are_read_by_their_raster_bands(data, tmp_path, 
         ({}, {"landsat:correction": "L2SP"}),
     ],
 )
-def test_a_renamed_surface_temperature_is_still_refused(tmp_path, asset, properties):
+def test_a_renamed_surface_temperature_is_still_no_thermal_band(tmp_path, asset, properties):
     asset = {"href": counts(tmp_path / "a.tif", 300), "unit": "kelvin", **asset}
     path = item(tmp_path / "a.json", {"lwir11": asset}, platform="landsat-8", **properties)
-    assert "is a surface temperature" in tilestream.info(path)["unusable"]["tir1"]
+    assert list(tilestream.info(path)["bands"]) == ["lst"]
     assert "tir2" not in tilestream.info(path, bands={"tir2": "lwir11"})["bands"]
 
 
