@@ -100,10 +100,11 @@ def test_dual_angle(tmp_path):
     case |= {"emissivity_tir1_oblique": 0.95, "emissivity_tir2_oblique": 0.96}
     assert lst(scene("spectra", **bands), **case) == pytest.approx(302.904, abs=1e-3)
     air, surface = -0.441 + 1.790 * 2 + 0.221 * 4, 52.86 * 0.045 + 25.47 * 0.01
-    assert lst(scene("slstr", **bands), **case) == pytest.approx(300 + air + surface, abs=1e-3)
+    for sensor in ("slstr", "aatsr"):
+        assert lst(scene(sensor, **bands), **case) == pytest.approx(300 + air + surface, abs=1e-3)
 
     with pytest.raises(InputError, match="dual_angle_coefficients"):
-        lst(scene("aatsr", **bands), **case)
+        lst(scene("atsr-2", **bands), **case)
     mine = tmp_path / "mine.toml"
     mine.write_text(
         '[mine]\ncitation = "A test"\nvalues = { c0 = 1, c1 = 2, c2 = 0, c3 = 50, c4 = 0, '
@@ -197,7 +198,7 @@ def test_a_method_for_any_sensor_is_taken_only_by_name(settings):
         lst(source, emissivity=0.98, water_vapour=2, **settings)
 
 
-@pytest.mark.parametrize("sensor", ["aatsr", "slstr"])
+@pytest.mark.parametrize("sensor", ["terra-modis", "aqua-modis"])
 def test_a_sensor_without_ndvi_thresholds_asks_for_emissivity_or_land_cover(sensor):
     source = scene(sensor, red=[0.1], nir=[0.3], tir1=kelvin([300]), tir2=kelvin([298]))
     with pytest.raises(InputError, match="give emissivity, or give landcover"):

@@ -1,46 +1,29 @@
-"""Opens SLSTR Level-1b (SL_1_RBT) as a scene, and says what its bands mean."""
+"""Opens SLSTR Level-1b (SL_1_RBT) as a scene, and says what its bands mean.
 
-import math
+A product of ATSR-2 or AATSR in the same format is handed on to `atsr`.
+"""
+
 import re
-from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from datetime import datetime
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from tilestream.geometry import sun
-from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.netcdf import NetCdf, parse_start_time
-from tilestream.io.readers.band_roles import BandOpener, open_bands
+from tilestream.io.readers.band_roles import open_bands
+from tilestream.io.readers.slstr import atsr
 from tilestream.io.readers.slstr.containers import Sen3Folder, SlstrContainer, SnapExport
-from tilestream.io.readers.solar_correction import (
-    corrected_for_sun,
-    highest_elevation,
-    require_daylight,
-)
+from tilestream.io.readers.slstr.product import Sen3Product
 from tilestream.io.storage.files import PathOrUrl
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Floats
-from tilestream.model.scene import Band, Scene, is_thermal
-from tilestream.model.sensor import SensorBand, load_sensor
-from tilestream.model.swath import Swath
-from tilestream.model.units import RADIANCE
+from tilestream.model.scene import Scene
+from tilestream.model.sensor import SensorBand
 
 # Factors for the radiances of the nadir view, from product notice S3.PN-SLSTR-L1.08 as Satpy
 # quotes it. From baseline 005, products have had them applied.
 ADJUSTMENTS = {"S1": 0.97, "S2": 0.98, "S3": 0.98, "S5": 1.11}
 FIRST_ADJUSTED_BASELINE = 5
 
-NO_FLAGS = 0xFFFF  # the confidence word of a pixel that has none
-SUMMARY_CLOUD = 1 << 14  # in the confidence word
-# Every exception but pixel_absent, which also marks the fifth of pixels filled from a neighbour.
-FAULTS = 0xFF & ~(1 << 1)
-
-_DECIMATED_PIXEL = 1500  # m; larger pixels are those of an export that leaves some out
-_SMOOTHING_REACH = 2  # pixels on each side
 # The end of a product's name gives its baseline: S3A_SL_1_RBT____..._O_NT_004.
 _BASELINE = re.compile(r"S3\w_SL_1_RBT_\w+_[NS][RT]_(\d{3})")
 
@@ -54,7 +37,11 @@ def open_folder(path: PathOrUrl, stack: ExitStack) -> Scene:
     folder = Sen3Folder(path, stack)
     attributes = folder.file_of("latitude_in").attrs
     start = parse_start_time(attributes.get("start_time"), str(path))
-    return _scene(folder, str(attributes.get("product_name", name)), start)
+    product_name = str(attributes.get("product_name", name))
+    sensor = atsr.sensor_of([product_name, name], start, str(path))
+    if sensor:
+        return atsr.open_folder(atsr.AtsrFolder(path, stack), sensor, product_name, start)
+    return _scene(folder, product_name, start)
 
 
 def is_export(netcdf: NetCdf) -> bool:
@@ -66,32 +53,31 @@ def open_export(netcdf: NetCdf) -> Scene:
     """Open a netCDF export from SNAP as a scene, whose id is the name of the file."""
     name = netcdf.file.path.stem
     if name in netcdf.names:
-        raise InputError(f"{netcdf.file.label} is one band of an SLSTR product; give its folder")
+        raise InputError(f"{netcdf.file.label} is one band of a .SEN3 product; give its folder")
     start = parse_start_time(netcdf.attrs.get("start_date"), netcdf.file.label)
+    product_type = str(netcdf.attrs.get("product_type", ""))
+    sensor = atsr.sensor_of([product_type, name], start, netcdf.file.label)
+    if sensor:
+        return atsr.open_export(netcdf, sensor, start)
     return _scene(SnapExport(netcdf), name, start)
 
 
 def _scene(container: SlstrContainer, name: str, start: datetime) -> Scene:
     """Give the variables of a product their roles. Those that an export lacks are left out."""
-    product = _SlstrProduct(container, name.removesuffix(".SEN3"), start)
-    openers: dict[str, BandOpener] = {}
+    product = Sen3Product(container, name.removesuffix(".SEN3"))
+    baseline = _BASELINE.search(product.id)
+    needs_adjusting = baseline is not None and int(baseline[1]) < FIRST_ADJUSTED_BASELINE
 
-    def offer(role: str, variable: str, open_band: Callable[[str], Band]) -> None:
-        if container.offers(variable):
-            openers[role] = partial(open_band, variable)
+    def irradiance(band: SensorBand) -> float:
+        """Return the day's sunlight. Dividing it by an adjustment multiplies the radiance."""
+        assert band.irradiance and band.name
+        adjustment = ADJUSTMENTS[band.name] if needs_adjusting else 1.0
+        return band.irradiance / sun.distance(start.date()) ** 2 / adjustment
 
-    for role, band in load_sensor("slstr").bands.items():
-        if is_thermal(role):
-            offer(role, f"{band.name}_BT_in", product.measured_band)
-            offer(f"{role}_oblique", f"{band.name}_BT_io", product.oblique_band)
-        else:
-            offer(role, f"{band.name}_radiance_an", partial(product.optical_band, role, band))
-    offer("qa", "confidence_in", product.qa_band)
-    offer("water_vapour", "total_column_water_vapour_tx", product.water_vapour_band)
-    bands, unusable = open_bands(openers)
+    bands, unusable = open_bands(product.openers("an", irradiance))
 
     warnings = []
-    if product.baseline is None:
+    if baseline is None:
         warnings.append(
             f"the name {product.id} does not give the baseline, so radiances are not adjusted; "
             "before baseline 005 they are then 2-3 % high, and 10 % low in swir1. "
@@ -99,122 +85,3 @@ def _scene(container: SlstrContainer, name: str, start: datetime) -> Scene:
         )
     time = f"{start.isoformat()}Z"
     return Scene(product.id, "slstr", time, bands, unusable=unusable, warnings=tuple(warnings))
-
-
-class _SlstrProduct:
-    """A product whose variables are opened as bands, which share their grids and their sun."""
-
-    def __init__(self, container: SlstrContainer, scene_id: str, start: datetime) -> None:
-        self.id = scene_id
-        baseline = _BASELINE.search(scene_id)
-        self.baseline = int(baseline[1]) if baseline else None
-        self._container = container
-        self._start = start
-        self._nadir = _nadir_swath(container)
-        self._grids: dict[str, Swath] = {}
-        self._elevation: LibraryRaster | None = None
-
-    def measured_band(self, variable: str) -> Band:
-        """Open a band, such as `S8_BT_in`, with no data where its exception flags have a fault."""
-        netcdf = self._container.file_of(variable)
-        channel, _, grid_name = variable.split("_")
-        band = netcdf.band(variable, self._grid(grid_name))
-        exceptions = f"{channel}_exception_{grid_name}"
-        if exceptions not in netcdf.names:
-            return band
-        return _masked(band, self._flags(exceptions), FAULTS)
-
-    def oblique_band(self, variable: str) -> Band:
-        """Open a band of the oblique view, with no data where that view is cloudy."""
-        return _masked(self.measured_band(variable), self._flags("confidence_io"), SUMMARY_CLOUD)
-
-    def optical_band(self, role: str, standard: SensorBand, variable: str) -> Band:
-        """Open a radiance as top-of-atmosphere reflectance. `standard` is the sensor's band."""
-        require_daylight(self.id, role, highest_elevation(self._sun_elevation()))
-        band = self.measured_band(variable).in_units(RADIANCE, role)
-        assert standard.irradiance and standard.name
-        gain = math.pi * sun.distance(self._start.date()) ** 2 / standard.irradiance
-        if self.baseline is not None and self.baseline < FIRST_ADJUSTED_BASELINE:
-            gain *= ADJUSTMENTS[standard.name]
-        band = replace(band, scale=band.scale * gain, offset=band.offset * gain)
-        return corrected_for_sun(band, self._sun_elevation())
-
-    def qa_band(self, variable: str) -> Band:
-        words = self._flags(variable)
-        words.check_shape(self._nadir.shape)
-        return Band(words, self._nadir, nodata=(NO_FLAGS,), flag_scheme="slstr")
-
-    def water_vapour_band(self, variable: str) -> Band:
-        """Open the water vapour, interpolated to the 1 km pixels.
-
-        On its own tie points it would be the coarsest band, and so would set the product's grid.
-        """
-        units = self._container.file_of(variable).attributes(variable).get("units", "kg m-2")
-        return Band(self._container.at_pixels(variable, self._nadir), self._nadir, units=units)
-
-    def _flags(self, variable: str) -> LibraryRaster:
-        return self._container.file_of(variable).flags(variable)
-
-    def _grid(self, grid_name: str) -> Swath:
-        if grid_name not in self._grids:
-            self._grids[grid_name] = self._container.grid(self._nadir, grid_name)
-        return self._grids[grid_name]
-
-    def _sun_elevation(self) -> LibraryRaster:
-        """Return the sun's elevation at each pixel of the optical bands, in degrees."""
-        if self._elevation is None:
-            zenith = self._container.at_pixels("solar_zenith_tn", self._grid("an"))
-            self._elevation = replace(zenith, fetch=lambda window: 90 - zenith.fetch(window))
-        return self._elevation
-
-
-def _masked(band: Band, flags: LibraryRaster, bits: int) -> Band:
-    """Return a band with no data wherever `flags` has any of `bits`."""
-    assert isinstance(band.raster, LibraryRaster)
-    if band.stored_nodata:
-        fill = band.stored_nodata[0]
-    elif band.raster.dtype.kind == "f":
-        fill = np.nan
-    else:
-        raise InputError(f"{band.raster.name} has no _FillValue")
-    return replace(band, raster=band.raster.masked_by(flags, bits, fill))
-
-
-def _nadir_swath(container: SlstrContainer) -> Swath:
-    """Read where the 1 km pixels of the nadir view are."""
-    has_original_names = container.offers("latitude_in")  # SNAP may have renamed them
-    lat_name, lon_name = ("latitude_in", "longitude_in") if has_original_names else ("lat", "lon")
-    lat = container.file_of(lat_name).values(lat_name)
-    lon = container.file_of(lon_name).values(lon_name)
-    lon.check_shape(lat.shape)
-    swath = Swath.of(lat.read_all(), lon.read_all())
-    # Smoothing separates pixels that share a position, and a decimated export has none of those.
-    if swath.pixel_size < _DECIMATED_PIXEL:
-        swath = Swath.of(_smoothed(swath.lat), _smoothed(swath.lon))
-    return swath
-
-
-def _smoothed(degrees: Floats) -> Floats:
-    """Return the running mean of latitudes or longitudes, over 5 by 5 pixels.
-
-    The product places a pixel where it was measured, and a cosmetically filled one on top of its
-    neighbour. The mean gives every pixel an area, and still keeps the terrain correction.
-    """
-    smoothed_down = _smoothed_down_columns(degrees)
-    return _smoothed_down_columns(smoothed_down.T).T
-
-
-def _smoothed_down_columns(degrees: Floats) -> Floats:
-    """Return the running mean along the first axis.
-
-    Neighbours count in opposite pairs, so that edges and gaps shift nothing.
-    """
-    shift = np.zeros_like(degrees)
-    for distance in range(1, _SMOOTHING_REACH + 1):
-        above = degrees[: -2 * distance]
-        centre = degrees[distance:-distance]
-        below = degrees[2 * distance :]
-        bend = below + above - 2 * centre
-        bend -= 360 * np.round(bend / 360)  # the short way across the antimeridian
-        shift[distance:-distance] += np.nan_to_num(bend)
-    return degrees + shift / (2 * _SMOOTHING_REACH + 1)

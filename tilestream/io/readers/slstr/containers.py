@@ -19,6 +19,7 @@ from tilestream.model.scene import Array
 from tilestream.model.swath import Swath
 
 _KILOMETRE = 1000  # m
+_THERMAL = ("S7", "S8", "S9")  # the channels that are brightness temperatures
 # The file that holds a variable, for those that are not named for it. Neither name has its grid.
 _FILE_OF_VARIABLE = {
     "latitude": "geodetic",
@@ -95,7 +96,7 @@ class Sen3Folder:
     def file_of(self, variable: str) -> NetCdf:
         """Open the file that holds a variable. A band's exception flags are in the band's file."""
         stem, _, grid_name = variable.rpartition("_")
-        stem = stem.replace("exception", "radiance" if grid_name == "an" else "BT")
+        stem = stem.replace("exception", "BT" if stem.startswith(_THERMAL) else "radiance")
         name = f"{_FILE_OF_VARIABLE.get(stem, stem)}_{grid_name}.nc"
         if name not in self._files:
             place = self._path / name

@@ -12,7 +12,8 @@ from tilestream.model.scene import Scene
 MANIFEST = "xfdumanifest.xml"
 # S3A_SL_1_RBT____START_STOP_CREATION_...
 _PRODUCT_NAME = re.compile(
-    r"(?P<acquisition>S3\w_SL_1_RBT_+\d{8}T\d{6})_\d{8}T\d{6}_(?P<created>\d{8}T\d{6})_\w+(\.SEN3)?",
+    r"(?P<acquisition>(S3\w_SL|ENV_AT|ER2_AT)_1_RBT_+\d{8}T\d{6})"
+    r"_\d{8}T\d{6}_(?P<created>\d{8}T\d{6})_\w+(\.SEN3)?",
     re.I,
 )
 # <byteStream size="123"> <fileLocation href="./S8_BT_in.nc"/>
