@@ -11,7 +11,7 @@ SLUM = "spectra/slum/LUMA_SLUM_IR.csv"
 SPECTRA = Sample("The emissivity spectra", (SLUM,))
 
 ROLES = [f"tir{number}" for number in range(1, 6)]
-WAVELENGTHS = np.array([8.279, 8.635, 9.074, 10.659, 11.267])  # um
+WAVELENGTHS = np.array([8.279, 8.635, 9.074, 10.659, 11.293])  # um
 GAIN = 5e-4  # W m-2 sr-1 um-1 to a count
 PATCH = 16  # pixels on a side that have one material and temperature
 

@@ -12,7 +12,7 @@ from tilestream.kernels.coefficient_sets import read_sets
 from tilestream.kernels.temperature.tes import CURVES
 from tilestream.model.sensor import load_sensor
 
-ASTER = np.array([[8.279, 8.635, 9.074, 10.659, 11.267]]).T
+ASTER = np.array([[8.279, 8.635, 9.074, 10.659, 11.293]]).T
 DAIS = np.array([[8.747, 9.648, 10.482, 11.266, 11.997, 12.668]]).T
 SKY = np.array([[2.697, 2.078, 1.828, 2.241, 2.480]]).T
 ALFISOL = np.array([[8.7259, 9.0001, 9.1185, 9.4909, 9.2137]]).T

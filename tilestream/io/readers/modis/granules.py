@@ -60,7 +60,8 @@ _LAYERS_OF_FLAG_SCHEME = {
     "mod09-state": _LAYERS_OF_ROLE["qa"],
     "mod09-qc-250m": "qc_250m_1|sur_refl_qc_250m",
     "mod09-qc-500m": "qc_500m_1|sur_refl_qc_500m",
-    "mod11-qc": "qc(_day|_night)?",
+    "mod11-qc": "qc_day|qc_night",
+    "mod11-l2-qc": "qc",
 }
 # The units that the files spell in a way of their own.
 _UNITS = {"reflectance": "1", "deg": "degree", "hrs": "hour", "none": None, "bit field": None}
