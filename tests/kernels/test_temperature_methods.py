@@ -116,7 +116,9 @@ def test_dual_angle(tmp_path):
 
 def test_single_channel_sets_of_the_thesis():
     case = {"emissivity": 0.98, "water_vapour": row([1.6, 0.4, 3.1])}
-    got = run(scene("aster", **{f"tir{n}": kelvin([300] * 3) for n in range(1, 6)}), **case)
+    bands = {f"tir{n}": kelvin([300] * 3) for n in range(1, 5)}
+    bands["tir5"] = row([300] * 3, units="K", wavelength=11.267)  # as the thesis has it
+    got = run(scene("aster", **bands), **case)
     assert got.lst[0, 0] == pytest.approx(305.785, abs=1e-3)
     assert list(flagged(got, "outside_validity")[0]) == [False, True, True]
     case |= {"single_channel_coefficients": "landsat-5-2004", "radiance_tir1": planck(11.457, 300)}

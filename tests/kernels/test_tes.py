@@ -120,7 +120,10 @@ def test_errors_on_urban_spectra(urban, t, in_kelvin, in_emissivity):
 
 
 def test_alfisol_check_case():
-    product = run(ALFISOL)
+    # The case's radiances were worked out with the thesis's wavelength for band 14.
+    bands = per_band("", ALFISOL) | {"tir5": image(np.float32(ALFISOL[4]), wavelength=11.267)}
+    sky = per_band("downwelling_", SKY[:, 0].tolist())
+    product = tilestream.compute(scene("aster", **bands), recipe="tes", settings=sky)
     assert product.lst[0, 0] == pytest.approx(300.38, abs=0.15)
     expected = [0.8963, 0.9074, 0.9010, 0.9609, 0.9619]
     np.testing.assert_allclose(emissivities(product)[:, 0], expected, atol=0.004)

@@ -63,7 +63,7 @@ class _QualityFile(NetCdf):
         with library_call(self.file, "a netCDF file"):
             stored = np.asarray(self._dataset[name][...], "f8").ravel()
         scale = float(attributes.get("scale_factor", 1))
-        return stored * scale + float(attributes.get("add_offset", 0))
+        return np.asarray(stored * scale + float(attributes.get("add_offset", 0)))
 
 
 class AtsrFolder(Sen3Folder):
