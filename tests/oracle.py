@@ -2,6 +2,7 @@
 
 import re
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import rasterio
@@ -151,8 +152,16 @@ class Landsat:
         qa = np.nan_to_num(self.counts("QA_PIXEL" if self.collection == 2 else "BQA", 1), nan=1)
         qa = qa.astype("u2")
         if self.collection == 2:
-            return qa & 0b11111 != 0
+            return (qa & 0b11111 != 0) | self.unseen()
         return (qa & 0b10011 != 0) | ((qa >> 7) & 3 == 3) | ((qa >> 11) & 3 == 3)
+
+    def unseen(self):
+        """Level 1's terrain occlusion (Landsat 8 and 9) or dropped pixels (the others)."""
+        path = Path(f"{self.stem}QA_RADSAT.TIF")
+        if self.level_2 or not path.exists():
+            return False
+        with rasterio.open(path) as file:
+            return (file.read(1) >> (11 if self.satellite >= 8 else 9)) & 1 == 1
 
     def product(self, w, responses):
         red, nir = self.reflectances()

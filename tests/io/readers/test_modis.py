@@ -1,4 +1,4 @@
-"""Real 8-day, LST and swath files against pyhdf and PROJ; daily reflectance on simulated files."""
+"""Real 8-day, LST and swath files against pyhdf and PROJ; daily pairs on simulated files."""
 
 import shutil
 from contextlib import ExitStack

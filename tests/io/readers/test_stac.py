@@ -70,7 +70,7 @@ def test_without_the_mtl_the_item_gives_the_sun_and_only_bands_are_fetched(level
         about = tilestream.info(path)
     assert about["bands"]["red"]["scale"] == pytest.approx(2e-5 / np.sin(np.radians(43.24426868)))
     fetched = {request.path.split("_T2_")[1].partition(".")[0] for request in web.requests}
-    assert fetched == {"B2", "B3", "B4", "B5", "B6", "B7", "B10", "B11", "QA_PIXEL"}
+    assert fetched == {"B2", "B3", "B4", "B5", "B6", "B7", "B10", "B11", "QA_PIXEL", "QA_RADSAT"}
     assert "sig=" not in str(about)
 
 

@@ -124,7 +124,7 @@ def test_an_mtl_takes_no_listing_unless_every_band_was_renamed(server, download)
     url = f"{server.upload(download)}/{download.name}_MTL.txt"
     server.requests.clear()
     roles = set(open_scene(url, ExitStack()).bands)
-    assert len(server.requests) == 1 + len(roles) == 10
+    assert len(server.requests) == 2 + len(roles) == 11  # with the MTL and QA_RADSAT
     assert all(request.method == "GET" and request.range for request in server.requests)
 
     renamed = download.rename(download.with_name("renamed"))

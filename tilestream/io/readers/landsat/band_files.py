@@ -16,6 +16,8 @@ _TIFF = re.compile(r"(?P<stem>.*)\.tiff?", re.I)
 # The images that have no role: gap masks, the panchromatic and cirrus bands, the solar and view
 # angles, and the saturation flags.
 _UNUSED = re.compile(r"_(GM_B\w+|B[89]|[SV][AZ]A|QA_RADSAT)\.tiff?$", re.I)
+# Those flags are read at Level 1 all the same, to be joined to the QA band.
+_LEVEL_1_RADSAT = re.compile(r"_L1\w+_QA_RADSAT\.tiff?$", re.I)
 
 
 class ExpectedFile(NamedTuple):
@@ -32,8 +34,8 @@ def may_be_band(name: str) -> bool:
 
 
 def is_relevant(name: str) -> bool:
-    """Return whether a file of a download may be read: an MTL, or the image of a band."""
-    return is_mtl(name) or may_be_band(name)
+    """Return whether a file of a download may be read: an MTL, a band, or Level 1's QA_RADSAT."""
+    return is_mtl(name) or may_be_band(name) or bool(_LEVEL_1_RADSAT.search(name))
 
 
 def find_mtl(files: Sequence[File], label: str) -> File | None:

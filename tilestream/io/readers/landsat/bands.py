@@ -30,8 +30,10 @@ from tilestream.io.readers.landsat.band_files import (
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS, calibrate
 from tilestream.io.readers.landsat.filenames import MTL_NAME, PRODUCT_ID
 from tilestream.io.readers.landsat.mtl import Mtl
+from tilestream.io.readers.landsat.unseen_pixels import with_unseen_as_fill
+from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import File
-from tilestream.io.storage.remote import Remote
+from tilestream.io.storage.remote import DeniedError, Remote
 from tilestream.model.errors import InputError
 from tilestream.model.scene import OPTICAL, Band, Scene
 from tilestream.model.swath import Geometry
@@ -70,7 +72,12 @@ def open_landsat(
         scene = replace(scene, sun_elevation=sun_elevation)
 
     found = _find_bands(scene, tiffs, label, find_elsewhere)
+    radsat = _find_radsat(scene, files, find_elsewhere) if "qa" in found.openers else None
+    if radsat:
+        request_header(radsat)
     opened = _open_calibrated(scene, found.openers, found.warnings)
+    if radsat and "qa" in opened.scene.bands:
+        opened = replace(opened, scene=_with_radsat(opened.scene, radsat, radsat in files))
     return replace(opened, scene=replace(opened.scene, omitted=found.omitted))
 
 
@@ -195,6 +202,33 @@ def _files_of(
         return files
     elsewhere = find_elsewhere(role, listed_name)
     return [elsewhere] if elsewhere else []
+
+
+def _find_radsat(
+    scene: Acquisition, files: Sequence[File], find_elsewhere: BandFinder | None
+) -> File | None:
+    """Return the QA_RADSAT of a Collection 2 Level-1 scene, if it may have one."""
+    if scene.level_2 or scene.flag_scheme != "landsat-c2":
+        return None
+    name = f"{scene.id}_QA_RADSAT.TIF"
+    for file in files:
+        if file.name.upper() == name.upper():
+            return file
+    return find_elsewhere("qa_radsat", name) if find_elsewhere else None
+
+
+def _with_radsat(scene: Scene, radsat: File, is_known_to_exist: bool) -> Scene:
+    """Join QA_RADSAT to a scene's QA band. A scene can do without it, so a fault only warns."""
+    try:
+        qa = with_unseen_as_fill(scene.bands["qa"], radsat)
+    except OutsideError:
+        raise
+    except (InputError, DeniedError) as error:
+        if not is_known_to_exist:
+            return scene
+        warning = f"pixels that were dropped or hidden by terrain are not masked: {error}"
+        return replace(scene, warnings=(*scene.warnings, warning))
+    return replace(scene, bands={**scene.bands, "qa": qa})
 
 
 def _first_band(file: File) -> Band:
