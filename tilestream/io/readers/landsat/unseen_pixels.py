@@ -39,8 +39,8 @@ class _QaWithUnseen:
         out[is_unseen] = _FILL
 
     def identity(self) -> str | None:
-        identities = [self._qa.identity(), self._radsat.raster.identity()]
-        return "; ".join(map(str, identities)) if all(identities) else None
+        """Return QA_PIXEL's own. Mosaics have recorded that, and refuse a scene whose differs."""
+        return self._qa.identity()
 
 
 class _RemoteQaWithUnseen(_QaWithUnseen):
