@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tilestream.io.formats.hdf5_links import refuse_other_files
 from tilestream.io.formats.library_raster import LibraryRaster, import_library, library_call
+from tilestream.io.storage.allowed_roots import is_confined
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
 from tilestream.model.scene import Array, Band, device_dtype
 from tilestream.model.swath import Geometry
 
-_KIND = "a netCDF file"
+KIND = "a netCDF file"
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 
 
@@ -29,15 +31,18 @@ class _VariablePacking(NamedTuple):
 class NetCdf:
     """A netCDF file, which stays open until `stack` closes. A remote one is downloaded first.
 
-    `attrs` has the file's global attributes, and `names` the names of its variables.
+    `attrs` has the file's global attributes, and `names` the names of its variables. `dataset`
+    is the library's own object, for use within `library_call`.
     """
 
     def __init__(self, file: File, stack: ExitStack) -> None:
         netcdf = import_library("netCDF4", "netcdf", file)
         self.file = file.as_local(stack)
-        with library_call(self.file, _KIND):
+        if is_confined():
+            refuse_other_files(self.file, KIND)
+        with library_call(self.file, KIND):
             dataset = netcdf.Dataset(self.file.path)
-            self._dataset = dataset
+            self.dataset = dataset
             stack.callback(self._close)
             dataset.set_auto_maskandscale(False)
             self.attrs: dict[str, Any] = dataset.__dict__
@@ -48,21 +53,21 @@ class NetCdf:
                 raise ValueError(f"it ends after {self.file.size} bytes")
 
     def _close(self) -> None:
-        with library_call(self.file, _KIND):
-            self._dataset.close()
+        with library_call(self.file, KIND):
+            self.dataset.close()
 
     def attributes(self, name: str) -> dict[str, Any]:
         """Return the attributes of a variable. An unknown name raises `InputError`."""
         if name not in self.names:
             raise InputError(f"{self.file.label} has no variable {name}")
-        with library_call(self.file, _KIND):
-            return dict(self._dataset[name].__dict__)
+        with library_call(self.file, KIND):
+            return dict(self.dataset[name].__dict__)
 
     def _stored_raster(self, name: str) -> LibraryRaster:
         """Return a variable as it is stored. Any axes before its last two must have length 1."""
         self.attributes(name)  # refuses an unknown name
-        with library_call(self.file, _KIND):
-            variable = self._dataset[name]
+        with library_call(self.file, KIND):
+            variable = self.dataset[name]
             shape = variable.shape
             dtype = np.dtype(variable.dtype)
         if len(shape) < 2 or 0 in shape or any(size != 1 for size in shape[:-2]):
@@ -70,7 +75,7 @@ class NetCdf:
         leading_index = (0,) * len(shape[:-2])
 
         def fetch(window: Window) -> Array:
-            with library_call(self.file, _KIND):
+            with library_call(self.file, KIND):
                 return np.asarray(variable[leading_index + window.slices])
 
         return LibraryRaster(f"{self.file.label}/{name}", dtype, shape[-2:], (self.file,), fetch)

@@ -1,9 +1,11 @@
-"""netCDF files that no sensor's reader has taken."""
+"""netCDF files that no sensor's reader has taken, as scenes that follow the CF conventions."""
 
+from tilestream.io.readers.band_roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
 from tilestream.io.readers.scene_files import SceneFiles
+from tilestream.io.readers.zarr.reader import scene_of_group
+from tilestream.io.storage.files import File, path_or_url
 from tilestream.model.errors import InputError
-from tilestream.model.scene import Scene
 
 SUFFIXES = (".nc", ".nc4")
 
@@ -13,18 +15,22 @@ def is_netcdf(files: SceneFiles) -> bool:
 
 
 class NetCdfReader(SingleFileReader):
-    """Finds netCDF files for the readers that look inside them, and refuses the others."""
+    """Finds netCDF files for the readers that look inside them, and reads the others as CF."""
 
     name = "netcdf"
     suffixes = SUFFIXES
 
-    def open(self, files: SceneFiles) -> Scene:
-        """Refuse the file, and say what would be read."""
-        raise InputError(
-            f"{files.place} is not a scene that tilestream reads: a netCDF file must be an export "
-            "of AATSR or SLSTR Level-1b; open others with xarray and pass the Dataset, or save "
-            "them as Zarr"
-        )
+    def open(self, files: SceneFiles) -> OpenedScene:
+        """Open a file whose variables are its bands."""
+        from tilestream.io.formats.netcdf_group import open_netcdf_group
+
+        group = open_netcdf_group(File.at(path_or_url(files.location)), files.stack)
+        if not group.images:
+            raise InputError(
+                f"{group.name} is not a scene that tilestream reads: it has no variable with rows "
+                "and columns in its root group; open another group with xarray and pass the Dataset"
+            )
+        return scene_of_group(group)
 
 
 reader = NetCdfReader()

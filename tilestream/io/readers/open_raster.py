@@ -78,14 +78,21 @@ def existing_location(source: Any) -> str:
 
 
 def open_if_group(source: Any, stack: ExitStack) -> OpenedGroup | None:
-    """Open a Zarr store or an xarray object as a group, readable until `stack` closes.
+    """Open a Zarr store, a netCDF file or an xarray object as a group, until `stack` closes.
 
     Return None for any other file or folder. One that does not exist raises `InputError`.
     """
+    from tilestream.io.formats.netcdf_group import open_netcdf_group, split_netcdf_location
+
     if is_xarray(source):
         from tilestream.io.writers.xarray_dataset import group_of
 
         return OpenedGroup(group_of(source))
+    if isinstance(source, str | os.PathLike):
+        netcdf = split_netcdf_location(normalise(source))
+        if netcdf:
+            path, variable = netcdf
+            return OpenedGroup(open_netcdf_group(File.at(path_or_url(path)), stack), variable)
     location = existing_location(source)
     return open_group(location, stack) if is_zarr(location) else None
 

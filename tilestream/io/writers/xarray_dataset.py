@@ -58,6 +58,8 @@ def _cf_variable(name: str, variable: xr.Variable) -> CfVariable:
         for key, margin in _LIMIT_MARGINS.items():
             if key in attrs:
                 attrs[key] = np.add(attrs[key], margin) * scale + offset
+        if "nodata" in attrs and attrs["nodata"] == encoding.get("_FillValue"):
+            del attrs["nodata"]  # those counts are NaN now, and the number may be a true value
     return CfVariable(
         dims=tuple(str(dim) for dim in variable.dims),
         shape=variable.shape,

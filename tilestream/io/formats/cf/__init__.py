@@ -1,6 +1,6 @@
 """Bands and grids from arrays that are described by the CF and GeoZarr conventions.
 
-The arrays may be those of a Zarr group or of an xarray Dataset.
+The arrays may be those of a Zarr group, a netCDF file or an xarray Dataset.
 """
 
 from tilestream.io.formats.cf.group import FORMAT, MOSAIC_FORMAT, CfGroup

@@ -5,6 +5,7 @@ A transform is (a, b, c, d, e, f), as in `Grid`: x = a col + b row + c, and y = 
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from tilestream.io.formats.cf.variable import (
     coordinate_hints,
 )
 from tilestream.model.errors import InputError
-from tilestream.model.grid import Grid, Shape, parse_crs, wkt_of
+from tilestream.model.grid import Floats, Grid, Shape, parse_crs, wkt_of
 from tilestream.model.scene import Array
 from tilestream.model.swath import Geometry, Swath
 
@@ -28,10 +29,13 @@ FARTHEST_METRES = 1e8  # that a coordinate can lie from a projection's origin
 # How far, in pixels, a coordinate's values may lie from a stated transform, and from a fitted one.
 STATED_TOLERANCE = 1e-6
 FITTED_TOLERANCE = 0.01
+# The fraction by which a step may differ from the mean one, for values to be moved to an even grid.
+UNEVEN_TOLERANCE = 0.25
 
 _Transform = tuple[float, float, float, float, float, float]
 _IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
 _ATTRIBUTE_PREFIXES = ("proj:", "spatial:", "_CRS")  # GeoZarr's two, and GDAL's
+_PLAIN_ATTRIBUTES = ("crs", "transform")  # stackstac's, and those of xarray's former open_rasterio
 
 
 class _AxisSpacing(NamedTuple):
@@ -41,8 +45,37 @@ class _AxisSpacing(NamedTuple):
     edge: float  # the outer edge of the first pixel
 
 
+def _plain_transform(attrs: Mapping[str, Any]) -> _Transform | None:
+    """Return the attribute `transform`, if it is the six or nine numbers of an upright grid."""
+    try:
+        a, b, c, d, e, f, *last_row = (float(number) for number in attrs["transform"])
+    except (KeyError, TypeError, ValueError):
+        return None
+    is_upright = a != 0 and e != 0 and b == 0 and d == 0
+    if is_upright and last_row in ([], [0, 0, 1]) and np.isfinite([a, c, e, f]).all():
+        return a, b, c, d, e, f
+    return None
+
+
+def _is_on_lattice(spacing: _AxisSpacing, origin: float, step: float) -> bool:
+    """Return whether an axis's first coordinate lies a whole number of steps from an origin."""
+    if step == 0:
+        return False
+    steps = (spacing.edge + spacing.step / 2 - origin) / step
+    return abs(steps - round(steps)) <= FITTED_TOLERANCE
+
+
 class CfGeoreferencing:
-    """The finder of the grids and swaths of one group's arrays. Arrays on one grid share it."""
+    """The finder of the grids and swaths of one group's arrays. Arrays on one grid share it.
+
+    Attributes
+    ----------
+    uneven
+        For each dimension met so far whose coordinate is uneven: the fractional position of each
+        pixel of the grid among the stored ones.
+    warnings
+        What has been assumed so far.
+    """
 
     def __init__(
         self, group_name: str, variables: Mapping[str, CfVariable], attrs: Mapping[str, Any]
@@ -52,6 +85,8 @@ class CfGeoreferencing:
         self._group_attrs = attrs
         self._owner = f"{group_name}/"  # of attributes, in messages
         self._geometries: dict[str, Geometry] = {}
+        self.uneven: dict[str, Floats] = {}
+        self.warnings: list[str] = []
 
     def geometry_of(self, variable: CfVariable, axes: tuple[int, int]) -> Geometry:
         """Return the grid or swath of an array, given the numbers of its row and column axes."""
@@ -62,7 +97,7 @@ class CfGeoreferencing:
         array_attrs = {
             key: value
             for key, value in variable.attrs.items()
-            if key.startswith(_ATTRIBUTE_PREFIXES)
+            if key.startswith(_ATTRIBUTE_PREFIXES) or key in _PLAIN_ATTRIBUTES
         }
 
         cache_key = repr((y_dim, x_dim, shape, mapping_name, array_attrs))
@@ -103,7 +138,14 @@ class CfGeoreferencing:
         """
         has_coordinates = y_dim in self._variables and x_dim in self._variables
         stated = self._stated_transform(mapping, attrs)
+        plain = _plain_transform(attrs)
         if not has_coordinates:
+            if stated is None and plain:
+                stated = plain
+                self.warnings.append(
+                    f"{self._group_name} has no coordinates, so it is placed by its attribute "
+                    "transform, which is wrong if it has been cropped"
+                )
             if stated is None:
                 return Grid(crs=None, transform=_IDENTITY, shape=shape)
             return Grid(self._crs(mapping, attrs, x_dim), stated, shape)
@@ -120,6 +162,11 @@ class CfGeoreferencing:
         x = self._spacing(x_dim, width, _AxisSpacing(a, c) if stated else None, to_crs_units)
         y = self._spacing(y_dim, height, _AxisSpacing(e, f) if stated else None, to_crs_units)
 
+        if plain:
+            x, y = self._placed_by_transform(x, y, plain)
+        elif "epsg" in self._variables and stated is None:
+            x, y = self._placed_without_transform(x, y)
+
         # A single row or column has a centre but no spacing, so its pixels are taken as square.
         side = abs(x.step or y.step or 1.0)
         if x.step == 0:
@@ -129,6 +176,46 @@ class CfGeoreferencing:
         if b != 0 or d != 0:
             raise InputError(f"{self._group_name} is rotated, yet has 1-D coordinates")
         return Grid(crs, (x.step, 0.0, x.edge, 0.0, y.step, y.edge), shape)
+
+    def _placed_by_transform(
+        self, x: _AxisSpacing, y: _AxisSpacing, transform: _Transform
+    ) -> tuple[_AxisSpacing, _AxisSpacing]:
+        """Correct spacings whose coordinates are the corners of a transform's pixels.
+
+        stackstac's are, unless it was asked for centres. A crop leaves the transform's origin
+        stale, but the coordinates still lie on its lattice.
+        """
+        a, _, c, _, e, f = transform
+        if x.step == 0:
+            x = _AxisSpacing(a, x.edge - a / 2)
+        if y.step == 0:
+            y = _AxisSpacing(e, y.edge - e / 2)
+        if not np.allclose(np.abs([x.step / a, y.step / e]), 1, rtol=FITTED_TOLERANCE):
+            if "epsg" not in self._variables:  # not stackstac's, so they are centres
+                return x, y
+            self.warnings.append(
+                f"{self._group_name} no longer has the pixels of its attribute transform, so its "
+                "place is uncertain by half of one of those"
+            )
+        if _is_on_lattice(x, c, a) and _is_on_lattice(y, f, e):
+            return x._replace(edge=x.edge + a / 2), y._replace(edge=y.edge + e / 2)
+        return x, y
+
+    def _placed_without_transform(
+        self, x: _AxisSpacing, y: _AxisSpacing
+    ) -> tuple[_AxisSpacing, _AxisSpacing]:
+        """Correct the spacings of an array of stackstac's that has lost its attributes.
+
+        By default, its coordinates are upper left corners at whole multiples of the pixel size.
+        """
+        are_corners = _is_on_lattice(x, 0, x.step) and _is_on_lattice(y, 0, y.step)
+        self.warnings.append(
+            f"{self._group_name} has stackstac's coordinate epsg but not its attribute transform, "
+            f"so x and y are taken as the {'corners' if are_corners else 'centres'} of pixels"
+        )
+        if not are_corners:
+            return x, y
+        return x._replace(edge=x.edge + abs(x.step) / 2), y._replace(edge=y.edge - abs(y.step) / 2)
 
     def _stated_transform(
         self, mapping: Mapping[str, Any], attrs: Mapping[str, Any]
@@ -186,6 +273,11 @@ class CfGeoreferencing:
             has_extent = spacing.step != 0 or size == 1
             if has_extent and error <= tolerance * abs(spacing.step) + rounding:
                 return spacing
+
+        if step != 0 and np.abs(np.diff(centres) / step - 1).max() <= UNEVEN_TOLERANCE:
+            indices = np.arange(size, dtype="f8")
+            self.uneven[dim] = np.interp(indices, (centres - centres[0]) / step, indices)
+            return fitted
         raise InputError(
             f"{self._group_name}/{dim} is not evenly spaced, so it places no regular grid"
         )
@@ -207,11 +299,27 @@ class CfGeoreferencing:
             raise InputError(
                 f"{self._group_name} has a CRS that cannot be read: {error}"
             ) from error
-        return wkt_of("EPSG:4326") if self._is_longitude(x_dim) else None
+        return wkt_of("EPSG:4326") if self._is_longitude(x_dim) else self._plain_crs(attrs, x_dim)
+
+    def _plain_crs(self, attrs: Mapping[str, Any], x_dim: str) -> str | None:
+        """Return the CRS in an attribute `crs` or a coordinate `epsg`, if either is one."""
+        candidates = [attrs.get("crs")]
+        if x_dim in self._variables:
+            candidates.append(self._variables[x_dim].attrs.get("crs"))
+        epsg = self._variables.get("epsg")
+        if epsg and epsg.shape == ():
+            candidates.append(f"EPSG:{epsg.values().item()}")
+        for stated in candidates:
+            if stated is not None:
+                with suppress(CRSError):  # these names are in no convention, and may mean anything
+                    return CRS(str(stated).removeprefix("+init=")).to_wkt()
+        return None
 
     def _crs_from_parameters(self, mapping: Mapping[str, Any], x_dim: str) -> str:
         """Return the WKT of a CRS that is given by CF's named parameters."""
         parameters = dict(mapping)
+        if "radius_of_sphere" in mapping:  # not CF's name, but GCTP's
+            parameters.setdefault("earth_radius", mapping["radius_of_sphere"])
         # The false origin is in the units of the coordinates, but pyproj expects metres.
         metres = self._metres_per_unit(x_dim, mapping) or 1.0
         for key in ("false_easting", "false_northing"):

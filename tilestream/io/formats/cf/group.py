@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from tilestream.io.formats.cf.band_dimension import with_bands_apart
 from tilestream.io.formats.cf.georeferencing import CfGeoreferencing
+from tilestream.io.formats.cf.times import single_time
+from tilestream.io.formats.cf.uneven import on_even_grid
 from tilestream.io.formats.cf.variable import (
     X_HINTS,
     Y_HINTS,
@@ -24,6 +27,7 @@ from tilestream.model.scene import (
     Scene,
     is_thermal,
 )
+from tilestream.model.sensor import find_sensor
 
 # The latest versions of tilestream's stored formats.
 FORMAT = 1  # of products and scene stores
@@ -34,7 +38,7 @@ _DESCRIPTIVE_KEYS = ("long_name", "standard_name", "flag_values", "flag_masks", 
 
 
 class CfGroup:
-    """The arrays and attributes of a Zarr group or an xarray Dataset.
+    """The arrays and attributes of a Zarr group, a netCDF file or an xarray Dataset.
 
     Attributes
     ----------
@@ -53,6 +57,7 @@ class CfGroup:
         attrs: Mapping[str, Any],
         child: Callable[[str], "CfGroup | None"] = lambda name: None,
     ):
+        variables, attrs = with_bands_apart(name, variables, attrs)
         self.name = name
         self.variables = variables
         self.attrs = attrs
@@ -102,10 +107,14 @@ class CfGroup:
             constants["surface_reflectance"] = 1
 
         overpass = self.attrs.get("overpass")
+        time = self._text_attribute("datetime")
+        if time is None and not self.provenance:  # a mosaic's step is a period, and no instant
+            time = single_time(self.variables)
         return Scene(
-            id=self._text_attribute("id") or fallback_id,
-            sensor=self._text_attribute("sensor"),
-            datetime=self._text_attribute("datetime"),
+            id=self._text_attribute("id") or self._text_coordinate("id") or fallback_id,
+            sensor=self._text_attribute("sensor") or self._sensor_of_platform(),
+            datetime=time,
+            warnings=tuple(self._georeferencing.warnings),
             bands=bands,
             unusable=unusable,
             constants=constants,
@@ -118,6 +127,19 @@ class CfGroup:
         """Return an attribute of the group as text, or None if it is absent or empty."""
         value = self.attrs.get(key)
         return str(value) if value else None
+
+    def _text_coordinate(self, name: str) -> str | None:
+        """Return the text of a coordinate of one value, as stackstac makes of an item's fields."""
+        variable = self.variables.get(name)
+        if variable is None or variable.shape not in ((), (1,)):
+            return None
+        return next(iter(variable.texts()), None)
+
+    def _sensor_of_platform(self) -> str | None:
+        """Return the name of the sensor that a coordinate or attribute `platform` tells, if any."""
+        platform = self._text_coordinate("platform") or self._text_attribute("platform")
+        sensor = find_sensor(platform) if platform else None
+        return sensor.name if sensor else None
 
     def band(self, name: str, role: str = "", step: int | None = None) -> Band:
         """Return an array as a band.
@@ -149,7 +171,7 @@ class CfGroup:
         }
         valid_range = _valid_range(attrs, owner)
 
-        return Band(
+        band = Band(
             raster,
             self._georeferencing.geometry_of(variable, axes),
             scale=scale or 1.0,
@@ -166,6 +188,10 @@ class CfGroup:
                 key: np.asarray(attrs[key]).tolist() for key in _DESCRIPTIVE_KEYS if key in attrs
             },
         )
+        rows, cols = (self._georeferencing.uneven.get(variable.dims[axis]) for axis in axes)
+        if rows is None and cols is None:
+            return band
+        return on_even_grid(band, rows, cols)
 
     def _image_axes(self, name: str, is_step_chosen: bool) -> tuple[int, int]:
         """Return the numbers of an array's row axis and column axis.
@@ -185,10 +211,18 @@ class CfGroup:
         else:
             axes = len(variable.dims) - 2, len(variable.dims) - 1
 
+        unchosen = {}
         for axis, (dim, size) in enumerate(zip(variable.dims, variable.shape, strict=True)):
             is_chosen = is_step_chosen and dim == "time"
             if axis not in axes and size != 1 and not is_chosen:
-                raise InputError(f"{self.name}/{name} has {size} steps along {dim}; select one")
+                unchosen[dim] = size
+        if unchosen:
+            steps = " and ".join(f"{size} steps along {dim}" for dim, size in unchosen.items())
+            selection = ", ".join(f"{dim}=0" for dim in unchosen)
+            raise InputError(
+                f"{self.name}/{name} has {steps}; select one with xarray, as in "
+                f".isel({selection}), and give that, or save it with .to_netcdf() or .to_zarr()"
+            )
         return axes
 
 
@@ -199,6 +233,10 @@ def _nodata_values(
     attrs = variable.attrs
     stated = attribute_numbers(attrs, "_FillValue", owner)
     stated += attribute_numbers(attrs, "missing_value", owner)
+    # The Open Data Cube's attribute. NaN is no-data whether or not it is stated.
+    for value in attribute_numbers(attrs, "nodata", owner):
+        if value not in stated:
+            stated = [other for other in dict.fromkeys(stated) if not np.isnan(other)] + [value]
     if stated or variable.unwritten is None or "flag_masks" in attrs:
         return tuple(stated)
 

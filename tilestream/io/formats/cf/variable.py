@@ -40,7 +40,7 @@ _BASE64_FLOAT_LENGTH = 12  # characters for the eight bytes of a float64, the la
 
 @dataclass(frozen=True)
 class CfVariable:
-    """An array of a Zarr group or an xarray Dataset.
+    """An array of a Zarr group, a netCDF file or an xarray Dataset.
 
     Attributes
     ----------
@@ -63,6 +63,14 @@ class CfVariable:
     def sizes(self) -> dict[str, int]:
         """The length of each dimension, by its name."""
         return dict(zip(self.dims, self.shape, strict=True))
+
+    def texts(self) -> list[str]:
+        """Return the values of a small variable if they are all text, and otherwise none."""
+        values = self.values().reshape(-1).tolist()
+        texts = [
+            text.decode(errors="replace") if isinstance(text, bytes) else text for text in values
+        ]
+        return texts if all(isinstance(text, str) for text in texts) else []
 
 
 def slice_index(

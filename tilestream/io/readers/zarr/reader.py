@@ -3,6 +3,7 @@
 import posixpath
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 from tilestream.io.formats.cf import CfGroup
@@ -11,6 +12,7 @@ from tilestream.io.readers.band_roles import OpenedScene
 from tilestream.io.readers.base import Reader
 from tilestream.io.readers.open_raster import is_zarr
 from tilestream.io.readers.scene_files import SceneFiles
+from tilestream.io.readers.scene_time import time_in_tags
 from tilestream.io.readers.zarr.completeness import is_complete_store, metadata, provenance
 from tilestream.io.storage.file_names import ZARR_DOCUMENTS
 from tilestream.io.storage.locations import ROOT_DOCUMENTS, UNFINISHED, redact
@@ -57,9 +59,11 @@ class ZarrReader(Reader):
 
 
 def scene_of_group(group: CfGroup) -> OpenedScene:
-    """Return the scene in a Zarr group or an xarray Dataset. Any of its arrays may be mapped."""
+    """Return the scene in a Zarr group, a netCDF file or a Dataset. Any array may be mapped."""
     store_name = group.name.rpartition("/")[2]
-    scene = group.scene(re.sub(r"(\.zarr)?(\.zip)?$", "", store_name))
+    scene = group.scene(re.sub(r"(\.zarr)?(\.zip)?$|\.nc4?$", "", store_name))
+    if scene.datetime is None and not group.provenance:
+        scene = replace(scene, datetime=time_in_tags(group.attrs))
     arrays = {name.lower(): partial(group.band, name) for name in group.images}
     return OpenedScene(scene, arrays, has_roles=scene.kind is not None)
 
