@@ -6,6 +6,8 @@ from contextlib import ExitStack
 import h5py
 import numpy as np
 import pytest
+import rasterio
+import rioxarray
 import xarray as xr
 
 import tilestream
@@ -48,6 +50,8 @@ def test_a_real_reanalysis_is_read_once_the_advice_is_followed(data, tmp_path, n
     selection = dict.fromkeys(re.findall(r"(\w+)=0", str(refusal.value)), 0)
     with xr.open_dataset(path) as whole:
         step = whole.isel(selection).load()
+    if ".drop_encoding()" in str(refusal.value):
+        step = step.drop_encoding()
     step.to_netcdf(tmp_path / "step.nc")
 
     values, latitudes = read(f"{tmp_path}/step.nc/{variable}")
@@ -125,3 +129,15 @@ def test_a_file_that_takes_from_another_is_refused_within_roots(tmp_path, kind):
             file.create_virtual_dataset("b", layout)
     with confined([tmp_path]), pytest.raises(OutsideError, match="takes b from another file"):
         read(path)
+
+
+def test_a_stack_from_rioxarray_has_the_names_and_scales_of_its_bands(tmp_path):
+    place = {"crs": "EPSG:32618", "transform": rasterio.Affine(30, 0, 500000, 0, -30, 4500000)}
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 3, 2, 2, dtype="uint16", **place) as file:
+        file.write(np.ones((2, 2, 3), "u2"))
+        file.descriptions = "red", "nir"
+        file.scales = 1e-4, 2e-4
+    with rioxarray.open_rasterio(tmp_path / "a.tif") as stack:
+        bands = tilestream.info(stack)["bands"]
+    assert (bands["red"]["scale"], bands["nir"]["scale"]) == (1e-4, 2e-4)
+    assert bands["nir"]["transform"] == [30, 0, 500000, 0, -30, 4500000]

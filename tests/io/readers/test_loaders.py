@@ -151,3 +151,14 @@ def test_several_times_are_refused_with_advice_that_works(folder, finished, load
     with pytest.raises(InputError, match=r"2 steps along time; select one.*\.isel\(time=0\)"):
         computed(scene)
     assert_same(computed(scene.isel(time=0)), finished)
+
+
+def test_a_stack_that_lost_its_attributes_is_placed_with_a_warning(folder):
+    import stackstac
+
+    item = item_of(folder, FINISHED).to_dict(include_self_link=False, transform_hrefs=False)
+    stack = stackstac.stack([item], resolution=900)
+    about = tilestream.info(stack.drop_attrs())
+    assert about["bands"]["red"]["transform"] == list(stack.transform)[:6]
+    assert about["bands"]["red"]["crs"] == "EPSG:32618"
+    assert "taken as the corners" in " ".join(about["warnings"])

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from tilestream.io.formats.cf.variable import CfVariable
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Window
@@ -39,7 +41,7 @@ def with_bands_apart(
         return variables, attrs
 
     labels = _labels(stack, variables.get(_DIMENSION))
-    if len(labels) != count:
+    if len(labels) != count or any(label in variables and label != name for label in labels):
         return variables, attrs
     repeated = [label for label in labels if labels.count(label) > 1]
     if repeated:
@@ -64,6 +66,17 @@ def _one_band(stack: CfVariable, index: int, label: str) -> CfVariable:
     band_axis = stack.dims.index(_DIMENSION)
     kept = [axis for axis in range(len(stack.dims)) if axis != band_axis]
 
+    attrs = {key: value for key, value in stack.attrs.items() if key != "long_name"}
+    # Where the bands of a file differ in these, rioxarray lists them.
+    for key, list_key in (
+        ("scale_factor", "scales"),
+        ("add_offset", "offsets"),
+        ("units", "units"),
+    ):
+        listed = attrs.get(list_key)
+        if isinstance(listed, list | tuple | np.ndarray) and len(listed) == stack.shape[band_axis]:
+            attrs[key] = listed[index]
+
     def raster(axes: tuple[int, int], positions: tuple[int, ...]) -> Raster:
         """Return a 2-D slice of the band."""
         stack_positions = (*positions[:band_axis], index, *positions[band_axis:])
@@ -74,7 +87,7 @@ def _one_band(stack: CfVariable, index: int, label: str) -> CfVariable:
         stack,
         dims=tuple(stack.dims[axis] for axis in kept),
         shape=tuple(stack.shape[axis] for axis in kept),
-        attrs={key: value for key, value in stack.attrs.items() if key != "long_name"},
+        attrs=attrs,
         values=partial(_values_of_band, stack, index, band_axis),
         raster=raster,
     )

@@ -126,6 +126,8 @@ class CfGroup:
     def _text_attribute(self, key: str) -> str | None:
         """Return an attribute of the group as text, or None if it is absent or empty."""
         value = self.attrs.get(key)
+        if isinstance(value, np.ndarray):  # as a netCDF file gives a list
+            value = value.tolist()
         return str(value) if value else None
 
     def _text_coordinate(self, name: str) -> str | None:
@@ -219,9 +221,13 @@ class CfGroup:
         if unchosen:
             steps = " and ".join(f"{size} steps along {dim}" for dim, size in unchosen.items())
             selection = ", ".join(f"{dim}=0" for dim in unchosen)
+            calls = f".isel({selection})"
+            # With this attribute, xarray would round NCEP's water vapour to 8 kg/m2 as it saves.
+            if "least_significant_digit" in variable.attrs:
+                calls += ".drop_encoding()"
             raise InputError(
                 f"{self.name}/{name} has {steps}; select one with xarray, as in "
-                f".isel({selection}), and give that, or save it with .to_netcdf() or .to_zarr()"
+                f"{calls}, and give that, or save it with .to_netcdf() or .to_zarr()"
             )
         return axes
 
