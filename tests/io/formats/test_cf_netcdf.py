@@ -131,6 +131,7 @@ def test_a_file_that_takes_from_another_is_refused_within_roots(tmp_path, kind):
         read(path)
 
 
+@pytest.mark.filterwarnings("ignore:Scales differ")
 def test_a_stack_from_rioxarray_has_the_names_and_scales_of_its_bands(tmp_path):
     place = {"crs": "EPSG:32618", "transform": rasterio.Affine(30, 0, 500000, 0, -30, 4500000)}
     with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 3, 2, 2, dtype="uint16", **place) as file:
