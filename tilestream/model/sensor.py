@@ -12,6 +12,7 @@ from tilestream.model.recipe import Name
 from tilestream.model.text import Strict, read_toml
 
 FOLDER = Path(__file__).with_name("sensors")
+_SENTINEL_2 = re.compile(r"^s(entinel)?2[a-d]?(msi)?(l2a)?$")
 
 # The first and second radiation constants of Planck's law.
 C1 = 1.19104e8  # W um4 m-2 sr-1
@@ -53,9 +54,12 @@ def _read_installed(path: Path) -> Sensor:
 def find_sensor(name: str, folders: tuple[Path, ...] = (FOLDER,)) -> Sensor | None:
     """Return the sensor of that name in any spelling (`LANDSAT_8`, `Landsat8`), or else None."""
     letters_and_digits = re.sub(r"[\W_]", "", name.lower())
-    for path in _files_in(folders):
-        if path.stem.replace("-", "") == letters_and_digits:
-            return _read_installed(path)
+    # The satellites of Sentinel-2 have one file, unless one of them has its own.
+    constellation = _SENTINEL_2.sub("sentinel2", letters_and_digits)
+    for spelling in (letters_and_digits, constellation):
+        for path in _files_in(folders):
+            if path.stem.replace("-", "") == spelling:
+                return _read_installed(path)
     return None
 
 

@@ -8,6 +8,7 @@ USGS           B4, SR_B4, ST_B10, ST_TRAD, QA_PIXEL, BQA; in ARD also TOA_B4 and
 Collection 1   ESPA's band4, sr_band4, toa_band4, bt_band10, pixel_qa; ARD's SRB4, TAB4, BTB10
 Catalogues     red, nir08, swir16, lwir11, trad, qa_pixel, as STAC and odc-stac have them
 MODIS          sur_refl_b01, LST_Day_1km, state_1km, as AppEEARS and Earth Engine have them
+Sentinel-2     B04, B4, B8A, B04_10m, SCL; in HLS, Fmask
 =============  =========================================================================
 """
 
@@ -34,6 +35,8 @@ class Series(Enum):
     LANDSAT_1 = "Landsat Collection 1"
     LANDSAT_2 = "Landsat Collection 2"
     MODIS = "MODIS"
+    SENTINEL_2 = "Sentinel-2"  # but for the offset
+    HLS = "HLS"
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,8 @@ _ENDINGS = {
         for number, role in enumerate(_MODIS_BANDS, 1)
     },
     "lst": _surface("lst", None),
+    r"scl(_\d\dm)?": BandName("qa", series=Series.SENTINEL_2, flag_scheme="sentinel-2-scl"),
+    "fmask": BandName("qa", series=Series.HLS, flag_scheme="hls-fmask"),
 }
 _COMPILED_ENDINGS = [
     (re.compile("(?<![a-z0-9])(" + pattern.replace("_", r"[\W_]?") + ")$"), name)

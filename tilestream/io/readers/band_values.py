@@ -7,7 +7,8 @@ sample of its values then shows whether they are still counts, and whether the r
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ from tilestream.io.readers.landsat.calibration import (
     SURFACE_TEMPERATURE_GAIN,
     SURFACE_TEMPERATURE_OFFSET,
 )
+from tilestream.io.readers.sentinel2 import products as sentinel_2
 from tilestream.model.errors import InputError
 from tilestream.model.scene import OPTICAL, Band, is_thermal
 from tilestream.model.sensor import Sensor
@@ -51,12 +53,18 @@ _REFLECTANCE = {
     Series.LANDSAT_1: Gains(1e-4, 0.0, "1", fill=-9999),
     Series.LANDSAT_2: Gains(*SURFACE_REFLECTANCE, "1", fill=0),
     Series.MODIS: Gains(1e-4, 0.0, "1", fill=-28672),
+    Series.HLS: Gains(1e-4, 0.0, "1", fill=-9999),
 }
 _TEMPERATURE = {
     Series.LANDSAT_1: Gains(0.1, 0.0, "K", fill=-9999),
     Series.LANDSAT_2: Gains(SURFACE_TEMPERATURE_GAIN, SURFACE_TEMPERATURE_OFFSET, "K", fill=0),
     Series.MODIS: Gains(0.02, 0.0, "K", fill=0),
 }
+_HLS_TEMPERATURE = Gains(0.01, 273.15, "K", fill=-9999)  # stored in degrees Celsius
+# With Sentinel-2's offset, a lower count would be a reflectance under -0.03. A correction leaves a
+# few such pixels in shadows and water, but not this share of a band.
+_DARKEST_WITH_OFFSET = 700
+_DARK_SHARE = 0.05
 # By units: the median above which stored values are counts and not yet the quantity itself,
 _LEAST_COUNT = {"1": 10, "K": 500, RADIANCE: 30}
 # and the range of a plausible median. Dark water comes out slightly negative after a correction,
@@ -74,6 +82,8 @@ class ProductHints:
 
     level: Level | None = None
     series: Series | None = None
+    offset: float | None = None  # of Sentinel-2's reflectance, if it is known
+    may_be_hls: bool = False  # Landsat's bands with an Fmask, which other programs write too
 
 
 class Interpreted(NamedTuple):
@@ -87,6 +97,18 @@ def hints_from(names: Iterable[str], scene_id: str, sensor: Sensor | None) -> Pr
     """Work out the product from the names of all its bands, and from its id."""
     lowered = {name.lower() for name in names}
     known = [parsed for parsed in map(parse_band_name, sorted(lowered)) if parsed]
+    product = sensor.name if sensor else sentinel_2.sensor_name_in([scene_id, *lowered]) or ""
+    has_fmask = "fmask" in lowered
+    if product.startswith("hls-") or (has_fmask and product == "sentinel-2" and "b8a" in lowered):
+        return ProductHints(Level.SURFACE, Series.HLS)
+    if product == "sentinel-2":
+        is_level_1 = "l1c" in scene_id.lower()
+        offset = sentinel_2.offset_in_names([scene_id, *lowered])
+        return ProductHints(
+            Level.TOP_OF_ATMOSPHERE if is_level_1 else Level.SURFACE, Series.SENTINEL_2, offset
+        )
+
+    known = [name for name in known if name.series not in (Series.HLS, Series.SENTINEL_2)]
     # A lone `lst` may lie beside bands of any level, and so says nothing about them.
     corrected = [name for name in known if name.level is Level.SURFACE and name != _ANY_LST]
     if corrected:
@@ -101,13 +123,36 @@ def hints_from(names: Iterable[str], scene_id: str, sensor: Sensor | None) -> Pr
     is_landsat = "qa_pixel" in lowered or (sensor and sensor.name.startswith("landsat"))
     if has_common_names and is_landsat and lowered.isdisjoint(_LEVEL_1_ONLY):
         return ProductHints(Level.SURFACE, Series.LANDSAT_2)
-    return ProductHints()
+    return ProductHints(may_be_hls=has_fmask)
+
+
+def with_sampled_offset(hints: ProductHints, optical: Iterable[Callable[[], Band]]) -> ProductHints:
+    """Settle Sentinel-2's offset for a whole scene, if any of its optical bands rules it out."""
+    if hints.series is not Series.SENTINEL_2 or hints.offset is not None:
+        return hints
+    for open_band in optical:
+        with suppress(InputError):  # it is raised again when the band is opened for its role
+            if _rules_out_offset(open_band()):
+                return replace(hints, offset=0.0)
+    return hints
+
+
+def _rules_out_offset(band: Band) -> bool:
+    """Return whether a band of Sentinel-2 has counts too low to hold the offset of 1000."""
+    if band.scale != 1 or band.offset != 0:
+        return False
+    values = _sample(band)
+    if not values.size or np.median(values) <= _LEAST_COUNT["1"]:
+        return False
+    return bool(np.mean(values < _DARKEST_WITH_OFFSET) > _DARK_SHARE)
 
 
 def is_finished_temperature(name: BandName, hints: ProductHints) -> bool:
     """Return whether a band of this name is a surface temperature, corrected already."""
     if name.role in ("lst", "lst_night"):
         return True
+    if hints.series is Series.HLS:
+        return False
     return name.is_common_name and name.role == "tir1" and hints.level is Level.SURFACE
 
 
@@ -130,6 +175,8 @@ def interpret(
         band = replace(band, is_surface_reflectance=True)
 
     is_scaled = has_user_scale or band.scale != 1 or band.offset != 0
+    if hints.series is Series.HLS and is_thermal(role) and not has_user_scale:
+        return _hls_thermal(role, band)
     if is_scaled or (is_thermal(role) and band.is_corrected):  # the latter will be refused
         return Interpreted(band)
 
@@ -138,8 +185,16 @@ def interpret(
         layer = LEVEL_2_LAYERS[role]
         gains = Gains(layer.scale, 0.0, layer.units, LEVEL_2_FILL)
         return _as_product(role, band, gains, Series.LANDSAT_2)
+    if role in OPTICAL and series is Series.SENTINEL_2:
+        return _sentinel_2_reflectance(role, band, hints.offset)
+    if role in OPTICAL and hints.may_be_hls and band.raster.dtype == np.int16:
+        raise InputError(
+            f"{band.raster.name} states no scale and comes with an Fmask, so it may be of HLS. "
+            "If it is, give --sensor hls-l30 or hls-s30; if not, say what it holds with "
+            f"--band {role}=...,scale=...,offset=..."
+        )
     if role.startswith("lst"):
-        if not band.is_corrected or not (name.series or hints.series):
+        if not band.is_corrected or (name.series or hints.series) not in _TEMPERATURE:
             return Interpreted(band)
         return _as_product(role, band, _TEMPERATURE[series], series)
     if role in OPTICAL and level in (Level.SURFACE, Level.TOP_OF_ATMOSPHERE):
@@ -147,6 +202,65 @@ def interpret(
     if is_thermal(role):
         return _thermal(role, band, sensor, level, series)
     return _with_standard_gains(role, band, sensor)
+
+
+def _sentinel_2_reflectance(role: str, band: Band, offset: float | None) -> Interpreted:
+    """Interpret a band of Sentinel-2 that states no scale. `offset` is the scene's, if known."""
+    values = _sample(band)
+    if not values.size:
+        return Interpreted(replace(band, nodata=band.nodata or (0,)))
+    if band.raster.dtype.kind == "f" and np.median(values) <= _LEAST_COUNT["1"]:
+        lowest = (_DARKEST_WITH_OFFSET * sentinel_2.SCALE) + sentinel_2.OFFSET
+        if np.median(values) < lowest:
+            raise InputError(
+                f"{band.raster.name} has a median reflectance of {np.median(values):.2g}, as if "
+                "Sentinel-2's offset was taken off twice; load the counts unscaled, or add "
+                f"--band {role}=...,scale=1,offset=0.1 for each band"
+            )
+        return Interpreted(band)
+
+    advice = (
+        f"give each band as --band {role}=...,scale=0.0001,offset=-0.1 if its counts hold it, or "
+        "with offset=0 if they are older, from Earth Engine's HARMONIZED or from Earth Search's "
+        "sentinel-2-l2a"
+    )
+    if offset is None:
+        raise InputError(
+            f"nothing says whether {band.raster.name} holds the offset of 1000 that Sentinel-2 has "
+            f"from baseline 04.00; {advice}"
+        )
+    if offset and _rules_out_offset(band):
+        raise InputError(
+            f"{band.raster.name} is named for a baseline with an offset of 1000, but its counts "
+            f"are too low for that; {advice}"
+        )
+    band = replace(
+        band,
+        scale=sentinel_2.SCALE,
+        offset=offset,
+        nodata=(*band.nodata[:1], 0),
+        saturation=sentinel_2.SATURATED,
+    )
+    _check_plausible(role, band, values, "1", "Sentinel-2 counts")
+    held = "with" if offset else "without"
+    warning = f"bands that state no scale are taken as Sentinel-2 counts {held} the offset of 1000"
+    return Interpreted(band, (warning,))
+
+
+def _hls_thermal(role: str, band: Band) -> Interpreted:
+    """Interpret a brightness temperature of HLS, which is in degrees Celsius."""
+    gains = _HLS_TEMPERATURE
+    if band.units == "K" or band.offset != 0:
+        return Interpreted(band)
+    scale = band.scale
+    if scale == 1:
+        values = _sample(band, without=gains.fill)
+        has_fractions = (values % 1).any()
+        if has_fractions and np.median(values) > _USUAL_KELVIN[0]:
+            return Interpreted(replace(band, units="K"))
+        scale = 1.0 if has_fractions else gains.scale
+    nodata = band.nodata or (gains.fill,)
+    return Interpreted(replace(band, scale=scale, offset=gains.offset, units="K", nodata=nodata))
 
 
 def _series_by_type(band: Band) -> Series:
@@ -159,6 +273,8 @@ def _thermal(
 ) -> Interpreted:
     """Interpret a thermal band that is not a finished temperature."""
     # Collection 1 has brightness temperatures beside its surface reflectance.
+    if series not in _TEMPERATURE:  # a band that the user added to a scene of Sentinel-2
+        return Interpreted(band)
     if level is Level.TOP_OF_ATMOSPHERE or (level is Level.SURFACE and series is Series.LANDSAT_1):
         return _as_product(role, band, _TEMPERATURE[series], series)
     if band.units is not None:

@@ -7,24 +7,38 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from tilestream.io.readers.band_names import BandName, Level, is_role, parse_band_name, plain_number
+from tilestream.io.readers.band_names import (
+    BandName,
+    Level,
+    Series,
+    is_role,
+    parse_band_name,
+    plain_number,
+)
 from tilestream.io.readers.band_roles import OpenedScene, open_bands
 from tilestream.io.readers.band_values import (
     ProductHints,
     hints_from,
     interpret,
     is_finished_temperature,
+    with_sampled_offset,
 )
+from tilestream.io.readers.sentinel2.products import sensor_name_in
 from tilestream.model.errors import InputError, listed
-from tilestream.model.scene import Band, Scene, is_thermal
+from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
 from tilestream.model.sensor import Sensor, find_sensor
 
 # LC08_..., and the older LC80470272020339LGN00.
 _LANDSAT_ID = re.compile(r"(?<![a-z0-9])l[cote](?:0([45789])_|([45789])\d{13})", re.I)
+_LAST_RANK = 4
 
 
 def sensor_in_names(names: Iterable[str]) -> Sensor | None:
     """Return the sensor that a product's id among some names states, if they agree on one."""
+    names = list(names)
+    sentinel_2_or_hls = sensor_name_in(names)
+    if sentinel_2_or_hls:
+        return find_sensor(sentinel_2_or_hls)
     numbers = {match[1] or match[2] for name in names for match in _LANDSAT_ID.finditer(name)}
     return find_sensor(f"landsat-{numbers.pop()}") if len(numbers) == 1 else None
 
@@ -38,6 +52,9 @@ def with_named_roles(
     """
     scene = opened.scene
     hints = hints_from(opened.named, scene.id, sensor)
+    names_by_role = _names_by_role(opened.named.keys(), sensor, hints)
+    optical = [opened.named[names[0]] for role, names in names_by_role.items() if role in OPTICAL]
+    hints = with_sampled_offset(hints, optical)
     warnings = list(scene.warnings)
 
     def open_band(role: str, names: list[str]) -> Band:
@@ -60,7 +77,7 @@ def with_named_roles(
     maps_temperature = any(is_thermal(role) or role == "lst" for role in chosen)
     taken = {str(choice).partition(",")[0].lower() for choice in chosen.values()}
     openers = {}
-    for role, names in _names_by_role(opened.named.keys(), sensor, hints).items():
+    for role, names in names_by_role.items():
         if names != [role] and (names[0] in taken or (maps_temperature and _is_temperature(role))):
             continue
         if role not in mapping:
@@ -85,17 +102,21 @@ def _names_by_role(
     names: Collection[str], sensor: Sensor | None, hints: ProductHints
 ) -> dict[str, list[str]]:
     """Return the names that fit each role best. If a role has several, none is preferred."""
-    role_of_number = _roles_by_number(sensor or _numbering_of(names))
-    candidates: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    role_of_number = roles_by_number(sensor or _numbering_of(names))
+    candidates: dict[str, list[tuple[tuple[int, int], str]]] = defaultdict(list)
     for name in names:
         parsed = parse_band_name(name)
         if parsed is None:
             continue
+        if parsed.series is Series.HLS and hints.series is not Series.HLS:
+            continue  # the Fmask of other products holds classes, not bits
         role = parsed.role or role_of_number.get(parsed.number or "")
         if role and role != "lst_night" and is_finished_temperature(parsed, hints):
             role = "lst"
         if role:
-            candidates[role].append((_rank(name, role, parsed), name))
+            candidates[role].append(((_rank(name, role, parsed), _resolution(name)), name))
+        elif parsed.number == "8a" and hints.series is Series.SENTINEL_2:
+            candidates["nir"].append(((_LAST_RANK, _resolution(name)), name))  # for want of B08
 
     best = {}
     for role, ranked in candidates.items():
@@ -116,7 +137,13 @@ def _rank(name: str, role: str, parsed: BandName) -> int:
     return {Level.SURFACE: 1, Level.TOP_OF_ATMOSPHERE: 2}.get(parsed.level or Level.COUNTS, 3)
 
 
-def _roles_by_number(sensor: Sensor | None) -> dict[str, str]:
+def _resolution(name: str) -> int:
+    """Return the metres at the end of a name such as `b04_10m`, or else 0."""
+    match = re.search(r"_(\d\d)m$", name)
+    return int(match[1]) if match else 0
+
+
+def roles_by_number(sensor: Sensor | None) -> dict[str, str]:
     """Return the role of each of a sensor's bands that is named B and a number."""
     if sensor is None:
         return {}

@@ -23,6 +23,7 @@ _AFTER_PLUGINS = (
     "netcdf",
     "modis.reader",
     "aster.reader",
+    "sentinel2.reader",
     "landsat.reader",
     "stac.reader",
     "geotiff",

@@ -33,6 +33,8 @@ _PRODUCT_NAMES = [
         rf"\.A{_ORDINAL}\.",  # MODIS
         rf"HLS\.[LS]30\.\w+\.{_ORDINAL}T{_CLOCK}",
         rf"(?:ECO\w+?|S2[A-D]_MSI\w{{3}})_{_DAY}T{_CLOCK}",  # ECOSTRESS and Sentinel-2
+        rf"(?<![A-Z0-9])T\d\d[A-Z]{{3}}_{_DAY}T{_CLOCK}",  # a file of Sentinel-2
+        rf"S2[A-D]_T?\d\d?[A-Z]{{3}}_{_DAY}(?:T{_CLOCK})?_",  # Earth Search
     )
 ]
 _ANY_DATE = re.compile(

@@ -12,7 +12,7 @@ from tilestream.io.readers.band_roles import (
     OpenedScene,
     open_bands,
 )
-from tilestream.io.readers.band_values import hints_from, interpret
+from tilestream.io.readers.band_values import hints_from, interpret, with_sampled_offset
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl
@@ -22,6 +22,7 @@ from tilestream.io.readers.stac.bands import (
     assign_roles,
     is_landsat,
     sensor_of,
+    sentinel_2_offset,
     with_item_metadata,
 )
 from tilestream.io.readers.stac.item import (
@@ -36,8 +37,14 @@ from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError
 from tilestream.model.overpass import overpass_from_id
-from tilestream.model.scene import Band, Scene
+from tilestream.model.scene import OPTICAL, Band, Scene
 from tilestream.model.sensor import Sensor
+
+_OTHER_FORMATS = {
+    ".nc": ("netCDF", "give the file itself, or for SLSTR Level 1 its .SEN3 folder"),
+    ".hdf": ("HDF", "give the .hdf file itself"),
+    ".jp2": ("JPEG 2000", "use a catalogue that has COGs, or convert them with gdal_translate"),
+}
 
 
 class _ItemAssets:
@@ -46,7 +53,7 @@ class _ItemAssets:
     def __init__(self, item: ItemDocument, item_file: File, stack: ExitStack) -> None:
         self.item = item
         self.label = item_file.label
-        self.sensor = sensor_of(item.properties)
+        self.sensor = sensor_of(item)
         self._item_place = item_file.place
         self._stack = stack
         self._files: dict[str, File] = {}
@@ -110,6 +117,8 @@ def open_item(file: File, text: str, stack: ExitStack) -> OpenedScene:
     named: Mapping[str, BandOpener] = _openers_by_name(assets, bands)
     opened = _open_as_landsat(assets, roles)
     if opened is None:
+        if not bands:
+            _refuse_other_formats(item, file.label)
         zarr_assets = [band for band in bands if band.asset.is_zarr and band.index == 0]
         # A store that holds all the bands describes the scene itself. Otherwise the item does.
         if zarr_assets and not any(_is_separate_band(band, roles) for band in roles.values()):
@@ -120,6 +129,16 @@ def open_item(file: File, text: str, stack: ExitStack) -> OpenedScene:
 
     scene = _with_item_properties(opened.scene, item, assets.sensor, item_time)
     return replace(opened, scene=scene, named=named)
+
+
+def _refuse_other_formats(item: ItemDocument, label: str) -> None:
+    """Refuse an item whose data are in a format that is not read asset by asset."""
+    for suffix, (kind, advice) in _OTHER_FORMATS.items():
+        if any(asset.file_name.lower().endswith(suffix) for asset in item.assets.values()):
+            raise InputError(
+                f"the assets of {label} are {kind}, and only GeoTIFF and Zarr are read through "
+                f"an item; {advice}"
+            )
 
 
 def _openers_by_name(assets: _ItemAssets, bands: Sequence[AssetBand]) -> dict[str, BandOpener]:
@@ -232,6 +251,9 @@ def _open_each_asset(assets: _ItemAssets, roles: Mapping[str, AssetBand]) -> Ope
 
     warnings: list[str] = []
     hints = hints_from(assets.item.assets, assets.item.id, assets.sensor)
+    hints = replace(hints, offset=sentinel_2_offset(assets.item))
+    optical = [partial(assets.band, roles[role], role) for role in OPTICAL if role in roles]
+    hints = with_sampled_offset(hints, optical)
 
     def open_band(role: str) -> Band:
         """Open one band, and note what was assumed."""

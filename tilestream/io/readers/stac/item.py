@@ -102,6 +102,15 @@ class Properties(_StacObject):
     sun_azimuth: FiniteFloat | None = Field(None, alias="view:sun_azimuth")
     correction: str | None = Field(None, alias="landsat:correction")  # the level, such as L2SP
     product_name: str | None = Field(None, alias="s2:product_uri")  # ESA's, of Sentinel-2
+    baseline: str | float | None = Field(
+        None, validation_alias=AliasChoices("s2:processing_baseline", "processing:version")
+    )
+    is_offset_applied: bool | None = Field(
+        None,
+        validation_alias=AliasChoices(
+            "earthsearch:boa_offset_applied", "sentinel:boa_offset_applied"
+        ),
+    )
     eo_bands: list[BandFields] | None = Field(None, alias="eo:bands")
     # For every asset that does not state its own.
     scale: FiniteFloat | None = Field(None, alias="raster:scale")

@@ -1,0 +1,1 @@
+"""The reader of folders of Sentinel-2 and HLS bands."""
