@@ -70,13 +70,14 @@ def test_a_real_tile_keeps_its_finest_grid_and_loses_its_clouds(data, tmp_path):
     scene = data.scene("sentinel2-l2a/S2A_29RKH_*")
     layers = {}
     for name in ("B04", "B08", "SCL"):
+        (tmp_path / f"{name}.tif").symlink_to(scene / f"{name}.tif")
         with rasterio.open(scene / f"{name}.tif") as file:
             layers[name] = file.read(1).astype(float)
     classes = layers["SCL"].repeat(2, 0).repeat(2, 1)
     expected = (layers["B08"] - layers["B04"]) / (layers["B08"] + layers["B04"])
     expected[np.isin(classes, (0, 1, 3, 8, 9, 10))] = np.nan
     path = relinked(next(scene.glob("*.json")), tmp_path / "a.json", lambda n: str(scene / n))
-    for source in (scene, path):
+    for source in (tmp_path, path):
         np.testing.assert_allclose(computed(source, **NDVI)[0].ndvi, expected, atol=2e-4)
 
 
@@ -138,3 +139,18 @@ def test_an_item_of_netcdf_files_says_what_to_give(tmp_path):
     path = item(tmp_path / "a.json", {"S8": "S8_BT_in.nc"}, instruments=["slstr"])
     with pytest.raises(InputError, match=r"netCDF.*\.SEN3"):
         first_values(path)
+
+
+def test_counts_too_low_for_the_offset_overrule_esas_metadata(data, tmp_path):
+    scene = folder(tmp_path / "scene", B04=300, B08=3000)
+    shutil.copy(data.scene("sentinel2-l2a/metadata/*N0509*/MTD_MSIL2A.xml"), scene)
+    assert first_values(scene) == pytest.approx({"red": 0.03, "nir": 0.3})
+
+
+def test_a_real_fmask_gives_its_scene_an_id_and_a_time(data, tmp_path):
+    mask = data.scene("hls/*.Fmask.tif")
+    (tmp_path / mask.name).symlink_to(mask)
+    scene = open_scene(tmp_path, ExitStack())
+    assert (scene.id, scene.sensor) == (HLS.format("L30"), "hls-l30")
+    assert scene.datetime == "2024-10-09T16:51:35Z"
+    assert scene.bands["qa"].flag_scheme == "hls-fmask"

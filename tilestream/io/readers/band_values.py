@@ -165,6 +165,8 @@ def interpret(
     """
     name = first_known(band.names)
     if role == "qa" or band.flag_scheme:
+        if name.series is Series.HLS and hints.series is not Series.HLS:
+            return Interpreted(band)  # the Fmask of other products holds classes, not bits
         return Interpreted(replace(band, flag_scheme=band.flag_scheme or name.flag_scheme))
 
     level = name.level or hints.level

@@ -6,8 +6,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from tilestream.io.readers.band_names import parse_band_name
+from tilestream.io.readers.band_names import Series, parse_band_name
 from tilestream.io.readers.band_roles import BandOpener, OpenedScene
+from tilestream.io.readers.band_values import ProductHints, with_sampled_offset
 from tilestream.io.readers.base import Reader
 from tilestream.io.readers.geotiff import images_by_name, without_roles
 from tilestream.io.readers.scene_files import SceneFiles
@@ -24,6 +25,7 @@ from tilestream.model.overpass import overpass_from_id
 from tilestream.model.scene import OPTICAL, Band
 
 _ESA_METADATA = "MTD_MSIL2A.xml"
+_VISIBLE = re.compile(r"(b0?[234](_\d\dm)?|blue|green|red)$")
 _MAX_ITEMS = 8  # JSON files that are looked into
 
 
@@ -48,13 +50,19 @@ class Sentinel2Reader(Reader):
         opened = without_roles(files.place)
         named = images_by_name(files.listing or ())
         sensor = _sensor_name(files)
-        hls_ids = sorted({match[0] for match in map(HLS_ID.search, files.names) if match})
+        tiffs = filter(is_tiff, files.names)
+        hls_ids = sorted({match[0] for match in map(HLS_ID.search, tiffs) if match})
         if len(hls_ids) > 1:
             raise InputError(
                 f"{files.place} holds several scenes: {listed(hls_ids)}; put each in its own folder"
             )
 
         metadata = _metadata(files) if sensor == "sentinel-2" else _Metadata()
+        # ESA's metadata may lie beside files from which a catalogue has taken the offset.
+        if metadata.offset and _ESA_METADATA in files.names:
+            visible = [opener for name, opener in named.items() if _VISIBLE.search(name)]
+            if with_sampled_offset(ProductHints(series=Series.SENTINEL_2), visible).offset == 0:
+                metadata = metadata._replace(offset=None)
         if metadata.offset is not None:
             for name in filter(_is_reflectance, named):
                 named[name] = partial(_open_with_offset, named[name], metadata.offset)
