@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tilestream.io.readers.band_names import Level, Series, parse_band_name
+from tilestream.io.readers.band_names import Level, ProductSeries, parse_band_name
 from tilestream.io.readers.scene_time import date_in_any_name, time_in_product_name, time_in_tags
 
 C1 = "LC08_L1TP_195025_20130707_20170503_01_T1"
@@ -22,29 +22,29 @@ SURFACE, TOA = Level.SURFACE, Level.TOP_OF_ATMOSPHERE
         ("B6_VCID_1", "6", None, None),
         (f"{C1}_B10", "10", Level.COUNTS, None),
         (f"{C1}_band4", "4", Level.COUNTS, None),
-        (f"{C1}_sr_band4", "4", SURFACE, Series.LANDSAT_1),
-        (f"{C1}_toa_band4", "4", TOA, Series.LANDSAT_1),
-        (f"{C1}_bt_band10", "10", TOA, Series.LANDSAT_1),
-        (f"{C1}_pixel_qa", "qa", SURFACE, Series.LANDSAT_1),
-        (f"{C2}_SR_B4", "4", SURFACE, Series.LANDSAT_2),
-        ("sr-b4", "4", SURFACE, Series.LANDSAT_2),
-        ("SR_B4_median", "4", SURFACE, Series.LANDSAT_2),
-        ("download.SR_B5", "5", SURFACE, Series.LANDSAT_2),
+        (f"{C1}_sr_band4", "4", SURFACE, ProductSeries.LANDSAT_1),
+        (f"{C1}_toa_band4", "4", TOA, ProductSeries.LANDSAT_1),
+        (f"{C1}_bt_band10", "10", TOA, ProductSeries.LANDSAT_1),
+        (f"{C1}_pixel_qa", "qa", SURFACE, ProductSeries.LANDSAT_1),
+        (f"{C2}_SR_B4", "4", SURFACE, ProductSeries.LANDSAT_2),
+        ("sr-b4", "4", SURFACE, ProductSeries.LANDSAT_2),
+        ("SR_B4_median", "4", SURFACE, ProductSeries.LANDSAT_2),
+        ("download.SR_B5", "5", SURFACE, ProductSeries.LANDSAT_2),
         (f"{ARD}_C01_V01_SRB4", "4", SURFACE, None),
         (f"{ARD}_C01_V01_TAB4", "4", TOA, None),
         (f"{ARD}_C01_V01_BTB10", "10", TOA, None),
-        (f"{ARD}_C01_V01_ST", "lst", SURFACE, Series.LANDSAT_1),
-        (f"{ARD}_C01_V01_PIXELQA", "qa", SURFACE, Series.LANDSAT_1),
-        (f"{ARD}_02_BT_B10", "10", TOA, Series.LANDSAT_2),
-        ("ST_B10", "lst", SURFACE, Series.LANDSAT_2),
-        ("stb6", "lst", SURFACE, Series.LANDSAT_2),
-        ("ST_TRAD", "tir1", SURFACE, Series.LANDSAT_2),
-        ("atran", "transmittance_tir1", SURFACE, Series.LANDSAT_2),
-        ("QAPIXEL", "qa", None, Series.LANDSAT_2),
+        (f"{ARD}_C01_V01_ST", "lst", SURFACE, ProductSeries.LANDSAT_1),
+        (f"{ARD}_C01_V01_PIXELQA", "qa", SURFACE, ProductSeries.LANDSAT_1),
+        (f"{ARD}_02_BT_B10", "10", TOA, ProductSeries.LANDSAT_2),
+        ("ST_B10", "lst", SURFACE, ProductSeries.LANDSAT_2),
+        ("stb6", "lst", SURFACE, ProductSeries.LANDSAT_2),
+        ("ST_TRAD", "tir1", SURFACE, ProductSeries.LANDSAT_2),
+        ("atran", "transmittance_tir1", SURFACE, ProductSeries.LANDSAT_2),
+        ("QAPIXEL", "qa", None, ProductSeries.LANDSAT_2),
         ("nir08", "nir", None, None),
         ("swir_16", "swir1", None, None),
-        ("MOD11A1.061_LST_Day_1km_doy2020001_aid0001", "lst", SURFACE, Series.MODIS),
-        ("MOD09GA.061_sur_refl_b02_1_doy2020001_aid0001", "nir", SURFACE, Series.MODIS),
+        ("MOD11A1.061_LST_Day_1km_doy2020001_aid0001", "lst", SURFACE, ProductSeries.MODIS),
+        ("MOD09GA.061_sur_refl_b02_1_doy2020001_aid0001", "nir", SURFACE, ProductSeries.MODIS),
         ("ECOv002_L2T_LSTE_33730_012_11SPS_20240617T205018_0712_01_LST", "lst", SURFACE, None),
     ],
 )

@@ -29,7 +29,7 @@ class Level(Enum):
     SURFACE = "Level 2"  # corrected for the atmosphere
 
 
-class Series(Enum):
+class ProductSeries(Enum):
     """A series of products whose bands have the same gains in every scene."""
 
     LANDSAT_1 = "Landsat Collection 1"
@@ -58,7 +58,7 @@ class BandName:
     role: str | None = None
     number: str | None = None
     level: Level | None = None
-    series: Series | None = None
+    series: ProductSeries | None = None
     flag_scheme: str | None = None
     is_common_name: bool = False
 
@@ -68,7 +68,7 @@ def is_role(name: str) -> bool:
     return name in OPTICAL or name == "qa" or is_thermal(name.removesuffix("_oblique"))
 
 
-def _surface(role: str, series: Series | None) -> BandName:
+def _surface(role: str, series: ProductSeries | None) -> BandName:
     return BandName(role, level=Level.SURFACE, series=series)
 
 
@@ -93,25 +93,28 @@ _MODIS_BANDS = ("red", "nir", "blue", "green", "nir2", "swir1", "swir2")  # band
 # Names that count only if they are the whole name. After other words they would mean little.
 _WHOLE_NAMES = {
     **{name: BandName(role, is_common_name=True) for name, role in COMMON_NAMES.items()},
-    **{name: _surface(role, Series.LANDSAT_2) for name, role in LANDSAT_LAYERS.items()},
+    **{name: _surface(role, ProductSeries.LANDSAT_2) for name, role in LANDSAT_LAYERS.items()},
     "surface_temperature": _surface("lst", None),
 }
 # Patterns that may end a longer name, such as a file's. Each `_` stands for any separator, or none.
 _ENDINGS = {
-    "st_b(and)?_(10|6)": _surface("lst", Series.LANDSAT_2),
-    **{f"st_{name}": _surface(role, Series.LANDSAT_2) for name, role in LANDSAT_LAYERS.items()},
-    "qa_pixel": BandName("qa", series=Series.LANDSAT_2, flag_scheme="landsat-c2"),
-    "pixel_qa": replace(_surface("qa", Series.LANDSAT_1), flag_scheme="landsat-c1-sr"),
-    r"lst_day_\dkm": _surface("lst", Series.MODIS),
-    r"lst_night_\dkm": _surface("lst_night", Series.MODIS),
+    "st_b(and)?_(10|6)": _surface("lst", ProductSeries.LANDSAT_2),
+    **{
+        f"st_{name}": _surface(role, ProductSeries.LANDSAT_2)
+        for name, role in LANDSAT_LAYERS.items()
+    },
+    "qa_pixel": BandName("qa", series=ProductSeries.LANDSAT_2, flag_scheme="landsat-c2"),
+    "pixel_qa": replace(_surface("qa", ProductSeries.LANDSAT_1), flag_scheme="landsat-c1-sr"),
+    r"lst_day_\dkm": _surface("lst", ProductSeries.MODIS),
+    r"lst_night_\dkm": _surface("lst_night", ProductSeries.MODIS),
     r"state_1km(_1)?|sur_refl_state_\d+m": BandName("qa", flag_scheme="mod09-state"),
     **{
-        f"sur_refl_b0{number}(_1)?": _surface(role, Series.MODIS)
+        f"sur_refl_b0{number}(_1)?": _surface(role, ProductSeries.MODIS)
         for number, role in enumerate(_MODIS_BANDS, 1)
     },
     "lst": _surface("lst", None),
-    r"scl(_\d\dm)?": BandName("qa", series=Series.SENTINEL_2, flag_scheme="sentinel-2-scl"),
-    "fmask": BandName("qa", series=Series.HLS, flag_scheme="hls-fmask"),
+    r"scl(_\d\dm)?": BandName("qa", series=ProductSeries.SENTINEL_2, flag_scheme="sentinel-2-scl"),
+    "fmask": BandName("qa", series=ProductSeries.HLS, flag_scheme="hls-fmask"),
 }
 _COMPILED_ENDINGS = [
     (re.compile("(?<![a-z0-9])(" + pattern.replace("_", r"[\W_]?") + ")$"), name)
@@ -158,7 +161,7 @@ def parse_band_name(name: str) -> BandName | None:
         if pattern.search(text):
             return meaning
     if _BARE_ST.fullmatch(text):
-        return _surface("lst", Series.LANDSAT_1)
+        return _surface("lst", ProductSeries.LANDSAT_1)
     return _parse_numbered(text)
 
 
@@ -175,9 +178,9 @@ def _parse_numbered(text: str) -> BandName | None:
 
     series = None  # SRB4 is Collection 1's spelling, but also SR_B4 without its separator
     if match["word"] == "band":
-        series = Series.LANDSAT_1
+        series = ProductSeries.LANDSAT_1
     elif match["separator"]:
-        series = Series.LANDSAT_2
+        series = ProductSeries.LANDSAT_2
     return BandName(number=number, level=_PREFIX_LEVELS[match["prefix"]], series=series)
 
 

@@ -10,7 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.readers.band_names import Level, Series, first_known, is_role
+from tilestream.io.readers.band_names import Level, ProductSeries, first_known, is_role
 from tilestream.io.readers.band_values import hints_from, interpret, is_surface_temperature
 from tilestream.io.readers.landsat.calibration import SURFACE_REFLECTANCE
 from tilestream.io.readers.open_raster import open_raster, split_options, with_options
@@ -167,7 +167,7 @@ def _takes_own_gains(scene: Scene, band: Band) -> bool:
         return False
     name = first_known(band.names)
     own_level = Level.SURFACE if "surface_reflectance" in scene.constants else Level.COUNTS
-    return name.level in (None, own_level) and name.series in (None, Series.LANDSAT_2)
+    return name.level in (None, own_level) and name.series in (None, ProductSeries.LANDSAT_2)
 
 
 def finish_scene(scene: Scene, sensor: Sensor | None) -> Scene:

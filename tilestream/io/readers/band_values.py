@@ -18,7 +18,7 @@ from tilestream.io.readers.band_names import (
     LANDSAT_LAYERS,
     BandName,
     Level,
-    Series,
+    ProductSeries,
     first_known,
     level_in_id,
     parse_band_name,
@@ -50,15 +50,17 @@ class Gains(NamedTuple):
 # From the USGS's product guides, and NASA's for MOD09 and MOD11. A series stores reflectance alike
 # at the top of the atmosphere and at the surface, and temperature too.
 _REFLECTANCE = {
-    Series.LANDSAT_1: Gains(1e-4, 0.0, "1", fill=-9999),
-    Series.LANDSAT_2: Gains(*SURFACE_REFLECTANCE, "1", fill=0),
-    Series.MODIS: Gains(1e-4, 0.0, "1", fill=-28672),
-    Series.HLS: Gains(1e-4, 0.0, "1", fill=-9999),
+    ProductSeries.LANDSAT_1: Gains(1e-4, 0.0, "1", fill=-9999),
+    ProductSeries.LANDSAT_2: Gains(*SURFACE_REFLECTANCE, "1", fill=0),
+    ProductSeries.MODIS: Gains(1e-4, 0.0, "1", fill=-28672),
+    ProductSeries.HLS: Gains(1e-4, 0.0, "1", fill=-9999),
 }
 _TEMPERATURE = {
-    Series.LANDSAT_1: Gains(0.1, 0.0, "K", fill=-9999),
-    Series.LANDSAT_2: Gains(SURFACE_TEMPERATURE_GAIN, SURFACE_TEMPERATURE_OFFSET, "K", fill=0),
-    Series.MODIS: Gains(0.02, 0.0, "K", fill=0),
+    ProductSeries.LANDSAT_1: Gains(0.1, 0.0, "K", fill=-9999),
+    ProductSeries.LANDSAT_2: Gains(
+        SURFACE_TEMPERATURE_GAIN, SURFACE_TEMPERATURE_OFFSET, "K", fill=0
+    ),
+    ProductSeries.MODIS: Gains(0.02, 0.0, "K", fill=0),
 }
 _HLS_TEMPERATURE = Gains(0.01, 273.15, "K", fill=-9999)  # stored in degrees Celsius
 # With Sentinel-2's offset, a lower count would be a reflectance under -0.03. A correction leaves a
@@ -81,7 +83,7 @@ class ProductHints:
     """What the names in one file, folder or store say together about the product that it is."""
 
     level: Level | None = None
-    series: Series | None = None
+    series: ProductSeries | None = None
     offset: float | None = None  # of Sentinel-2's reflectance, if it is known
     may_be_hls: bool = False  # Landsat's bands with an Fmask, which other programs write too
 
@@ -100,15 +102,19 @@ def hints_from(names: Iterable[str], scene_id: str, sensor: Sensor | None) -> Pr
     product = sensor.name if sensor else sentinel_2.sensor_name_in([scene_id, *lowered]) or ""
     has_fmask = "fmask" in lowered
     if product.startswith("hls-") or (has_fmask and product == "sentinel-2" and "b8a" in lowered):
-        return ProductHints(Level.SURFACE, Series.HLS)
+        return ProductHints(Level.SURFACE, ProductSeries.HLS)
     if product == "sentinel-2":
         is_level_1 = "l1c" in scene_id.lower()
         offset = sentinel_2.offset_in_names([scene_id, *lowered])
         return ProductHints(
-            Level.TOP_OF_ATMOSPHERE if is_level_1 else Level.SURFACE, Series.SENTINEL_2, offset
+            Level.TOP_OF_ATMOSPHERE if is_level_1 else Level.SURFACE,
+            ProductSeries.SENTINEL_2,
+            offset,
         )
 
-    known = [name for name in known if name.series not in (Series.HLS, Series.SENTINEL_2)]
+    known = [
+        name for name in known if name.series not in (ProductSeries.HLS, ProductSeries.SENTINEL_2)
+    ]
     # A lone `lst` may lie beside bands of any level, and so says nothing about them.
     corrected = [name for name in known if name.level is Level.SURFACE and name != _ANY_LST]
     if corrected:
@@ -116,19 +122,19 @@ def hints_from(names: Iterable[str], scene_id: str, sensor: Sensor | None) -> Pr
         return ProductHints(Level.SURFACE, series[0] if series else None)
     level = level_in_id(scene_id)
     if level:
-        return ProductHints(level, Series.LANDSAT_2)
+        return ProductHints(level, ProductSeries.LANDSAT_2)
 
     # Catalogues give Landsat's bands the same common names at both levels, and most serve Level 2.
     has_common_names = any(name.is_common_name for name in known)
     is_landsat = "qa_pixel" in lowered or (sensor and sensor.name.startswith("landsat"))
     if has_common_names and is_landsat and lowered.isdisjoint(_LEVEL_1_ONLY):
-        return ProductHints(Level.SURFACE, Series.LANDSAT_2)
+        return ProductHints(Level.SURFACE, ProductSeries.LANDSAT_2)
     return ProductHints(may_be_hls=has_fmask)
 
 
 def with_sampled_offset(hints: ProductHints, optical: Iterable[Callable[[], Band]]) -> ProductHints:
     """Settle Sentinel-2's offset for a whole scene, if any of its optical bands rules it out."""
-    if hints.series is not Series.SENTINEL_2 or hints.offset is not None:
+    if hints.series is not ProductSeries.SENTINEL_2 or hints.offset is not None:
         return hints
     for open_band in optical:
         with suppress(InputError):  # it is raised again when the band is opened for its role
@@ -151,7 +157,7 @@ def is_finished_temperature(name: BandName, hints: ProductHints) -> bool:
     """Return whether a band of this name is a surface temperature, corrected already."""
     if name.role in ("lst", "lst_night"):
         return True
-    if hints.series is Series.HLS:
+    if hints.series is ProductSeries.HLS:
         return False
     return name.is_common_name and name.role == "tir1" and hints.level is Level.SURFACE
 
@@ -165,19 +171,19 @@ def interpret(
     """
     name = first_known(band.names)
     if role == "qa" or band.flag_scheme:
-        if name.series is Series.HLS and hints.series is not Series.HLS:
+        if name.series is ProductSeries.HLS and hints.series is not ProductSeries.HLS:
             return Interpreted(band)  # the Fmask of other products holds classes, not bits
         return Interpreted(replace(band, flag_scheme=band.flag_scheme or name.flag_scheme))
 
     level = name.level or hints.level
     if is_finished_temperature(name, hints):
-        is_screened = name.series is Series.MODIS  # NASA gives no temperature under a cloud
+        is_screened = name.series is ProductSeries.MODIS  # NASA gives no temperature under a cloud
         band = replace(band, is_corrected=True, is_cloud_screened=is_screened)
     elif role in OPTICAL and level is Level.SURFACE:
         band = replace(band, is_surface_reflectance=True)
 
     is_scaled = has_user_scale or band.scale != 1 or band.offset != 0
-    if hints.series is Series.HLS and is_thermal(role) and not has_user_scale:
+    if hints.series is ProductSeries.HLS and is_thermal(role) and not has_user_scale:
         return _hls_thermal(role, band)
     if is_scaled or (is_thermal(role) and band.is_corrected):  # the latter will be refused
         return Interpreted(band)
@@ -186,8 +192,8 @@ def interpret(
     if role in LANDSAT_LAYERS.values() and name.role == role and name.level is Level.SURFACE:
         layer = LEVEL_2_LAYERS[role]
         gains = Gains(layer.scale, 0.0, layer.units, LEVEL_2_FILL)
-        return _as_product(role, band, gains, Series.LANDSAT_2)
-    if role in OPTICAL and series is Series.SENTINEL_2:
+        return _as_product(role, band, gains, ProductSeries.LANDSAT_2)
+    if role in OPTICAL and series is ProductSeries.SENTINEL_2:
         return _sentinel_2_reflectance(role, band, hints.offset)
     if role in OPTICAL and hints.may_be_hls and band.raster.dtype == np.int16:
         raise InputError(
@@ -265,19 +271,21 @@ def _hls_thermal(role: str, band: Band) -> Interpreted:
     return Interpreted(replace(band, scale=scale, offset=gains.offset, units="K", nodata=nodata))
 
 
-def _series_by_type(band: Band) -> Series:
+def _series_by_type(band: Band) -> ProductSeries:
     """Tell Landsat's collections apart where names do not: only the first has signed counts."""
-    return Series.LANDSAT_1 if band.raster.dtype == np.int16 else Series.LANDSAT_2
+    return ProductSeries.LANDSAT_1 if band.raster.dtype == np.int16 else ProductSeries.LANDSAT_2
 
 
 def _thermal(
-    role: str, band: Band, sensor: Sensor | None, level: Level | None, series: Series
+    role: str, band: Band, sensor: Sensor | None, level: Level | None, series: ProductSeries
 ) -> Interpreted:
     """Interpret a thermal band that is not a finished temperature."""
     # Collection 1 has brightness temperatures beside its surface reflectance.
     if series not in _TEMPERATURE:  # a band that the user added to a scene of Sentinel-2
         return Interpreted(band)
-    if level is Level.TOP_OF_ATMOSPHERE or (level is Level.SURFACE and series is Series.LANDSAT_1):
+    if level is Level.TOP_OF_ATMOSPHERE or (
+        level is Level.SURFACE and series is ProductSeries.LANDSAT_1
+    ):
         return _as_product(role, band, _TEMPERATURE[series], series)
     if band.units is not None:
         return Interpreted(band)
@@ -296,7 +304,7 @@ def _thermal(
     return _with_standard_gains(role, band, sensor)
 
 
-def _as_product(role: str, band: Band, gains: Gains, series: Series) -> Interpreted:
+def _as_product(role: str, band: Band, gains: Gains, series: ProductSeries) -> Interpreted:
     """Give a band a product's gains, unless its values show that they were applied already."""
     values = _sample(band, without=gains.fill)
     is_reflectance_or_radiance = gains.units != "K"
@@ -311,7 +319,7 @@ def _as_product(role: str, band: Band, gains: Gains, series: Series) -> Interpre
             return Interpreted(band)
         return Interpreted(replace(band, stored_range=(lowest, band.stored_range[1])))
 
-    is_landsat_reflectance = series is Series.LANDSAT_2 and role in OPTICAL
+    is_landsat_reflectance = series is ProductSeries.LANDSAT_2 and role in OPTICAL
     # Earth Engine writes zero where a pixel is masked, and no band of these holds a true zero.
     lowest_count = 1 if gains.fill == 0 or role not in OPTICAL else gains.fill + 1
     band = replace(

@@ -10,7 +10,7 @@ from typing import Any
 from tilestream.io.readers.band_names import (
     BandName,
     Level,
-    Series,
+    ProductSeries,
     is_role,
     parse_band_name,
     plain_number,
@@ -108,14 +108,14 @@ def _names_by_role(
         parsed = parse_band_name(name)
         if parsed is None:
             continue
-        if parsed.series is Series.HLS and hints.series is not Series.HLS:
+        if parsed.series is ProductSeries.HLS and hints.series is not ProductSeries.HLS:
             continue  # the Fmask of other products holds classes, not bits
         role = parsed.role or role_of_number.get(parsed.number or "")
         if role and role != "lst_night" and is_finished_temperature(parsed, hints):
             role = "lst"
         if role:
             candidates[role].append(((_rank(name, role, parsed), _resolution(name)), name))
-        elif parsed.number == "8a" and hints.series is Series.SENTINEL_2:
+        elif parsed.number == "8a" and hints.series is ProductSeries.SENTINEL_2:
             candidates["nir"].append(((_LAST_RANK, _resolution(name)), name))  # for want of B08
 
     best = {}

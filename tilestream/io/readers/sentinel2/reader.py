@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from tilestream.io.readers.band_names import Series, parse_band_name
+from tilestream.io.readers.band_names import ProductSeries, parse_band_name
 from tilestream.io.readers.band_roles import BandOpener, OpenedScene
 from tilestream.io.readers.band_values import ProductHints, with_sampled_offset
 from tilestream.io.readers.base import Reader
@@ -61,7 +61,10 @@ class Sentinel2Reader(Reader):
         # ESA's metadata may lie beside files from which a catalogue has taken the offset.
         if metadata.offset and _ESA_METADATA in files.names:
             visible = [opener for name, opener in named.items() if _VISIBLE.search(name)]
-            if with_sampled_offset(ProductHints(series=Series.SENTINEL_2), visible).offset == 0:
+            if (
+                with_sampled_offset(ProductHints(series=ProductSeries.SENTINEL_2), visible).offset
+                == 0
+            ):
                 metadata = metadata._replace(offset=None)
         if metadata.offset is not None:
             for name in filter(_is_reflectance, named):

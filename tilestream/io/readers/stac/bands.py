@@ -6,7 +6,7 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
-from tilestream.io.readers.band_names import Series, is_role, parse_band_name
+from tilestream.io.readers.band_names import ProductSeries, is_role, parse_band_name
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS
 from tilestream.io.readers.named_roles import roles_by_number
 from tilestream.io.readers.sentinel2 import products as sentinel_2
@@ -166,11 +166,15 @@ def _product_layer_role(name: str, sensor: Sensor | None) -> str | None:
     parsed = parse_band_name(name)
     if parsed is None:
         return None
-    if parsed.series is Series.MODIS or parsed.role == "lst" or parsed.flag_scheme == "mod09-state":
+    if (
+        parsed.series is ProductSeries.MODIS
+        or parsed.role == "lst"
+        or parsed.flag_scheme == "mod09-state"
+    ):
         return parsed.role
     if sensor is None or sensor.name not in _NUMBERED_SENSORS:
         return None
-    own_series = Series.SENTINEL_2 if sensor.name == "sentinel-2" else Series.HLS
+    own_series = ProductSeries.SENTINEL_2 if sensor.name == "sentinel-2" else ProductSeries.HLS
     if parsed.series is own_series:
         return parsed.role
     return roles_by_number(sensor).get(parsed.number or "")
