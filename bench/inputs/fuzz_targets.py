@@ -5,6 +5,7 @@ import random
 import re
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import date
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +21,8 @@ from inputs.samples import DATA
 from tests.io.readers import granules, modis_files
 from tilestream.io.formats.geojson import read_polygons
 from tilestream.io.formats.point_tables import read_control_points, read_stations
+from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.storage.allowed_roots import confined
 from tilestream.io.storage.files import File
 from tilestream.kernels.surface.legends import read_emissivities, read_legend
 from tilestream.model import expression, quality, recipe, sensor
@@ -49,6 +52,13 @@ STATIONS = "Title\ndate;id;lon;lat;temp\n13/06/2020;a;14,1;50;21\n13/06/2020;b;1
 CONTROL_POINTS = (
     "id,col,row,x,y,z\na,1,1,400015,5599985,\nb,8,1,400225,5599985,9\nc,1,8,400015,5599775,\n"
 )
+VRT = """<VRTDataset rasterXSize="300" rasterYSize="310"><SRS>EPSG:32622</SRS>
+<GeoTransform>619395, 30, 0, -410205, 0, -30</GeoTransform>
+<VRTRasterBand dataType="Float32" band="1"><NoDataValue>-9999</NoDataValue><Scale>1</Scale>
+<ComplexSource><SourceFilename relativeToVRT="1">srtm_lsat.tif</SourceFilename>
+<SourceBand>1</SourceBand><SrcRect xOff="0" yOff="0" xSize="287" ySize="310"/>
+<DstRect xOff="5" yOff="0" xSize="287" ySize="310"/><NODATA>0</NODATA></ComplexSource>
+</VRTRasterBand></VRTDataset>"""
 
 # The expressions that have been planned, and that the fuzzer has yet to compile and run.
 planned_expressions = []
@@ -199,7 +209,14 @@ def read_zones(path):
     band.values(band.grid.window)
 
 
+def read_vrt(path):
+    link_beside(path, [DATA / "landsat5-para-dem/srtm_lsat.tif"])
+    with confined([path.parent, DATA]), ExitStack() as stack:  # so that no URL is followed
+        open_raster("dem", path, stack).sample()
+
+
 TARGETS = {
+    "vrt": Target("dem.vrt", lambda: VRT, read_vrt),
     "expression": Target("x", random_expression, read_expression),
     "recipe": Target("r.toml", random_recipe, lambda path: tilestream.explain(SCENE, recipe=path)),
     "layout": Target(

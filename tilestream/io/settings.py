@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tilestream.io.readers.open_raster import check_options, exists, find_options
 from tilestream.io.storage.locations import is_url
+from tilestream.io.storage.patterns import matches_any
 from tilestream.model.dates import DATE_FIELD
 from tilestream.model.setting import (
     FileRef,
@@ -29,7 +30,7 @@ def parse_setting(
 
     - an `os.PathLike`, a URL or an absolute path;
     - text with a file's suffix, with options or with a date field, whether or not it exists;
-    - other text that has a `.` or a `/`, if it exists.
+    - other text that has a `.` or a `/`, if it exists or is a glob that matches something.
 
     A bare number is never a file, and one with known units only if a file has just that name.
 
@@ -77,4 +78,6 @@ def _is_file(file: FileRef, folder: Path | None) -> bool:
         return True
     if _SUFFIX.search(file.location):
         return True
-    return has_path_marks(file.location) and exists(file.location, folder)
+    if not has_path_marks(file.location):
+        return False
+    return exists(file.location, folder) or matches_any(file.location, folder)

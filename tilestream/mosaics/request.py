@@ -15,6 +15,7 @@ from tilestream.geometry import grids
 from tilestream.io.readers.open_raster import exists
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.locations import is_url, normalise, redact
+from tilestream.io.storage.patterns import matches_any
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, parse_crs, same_crs
@@ -77,7 +78,7 @@ def portable(name: str, value: Any, *, legacy: bool = False) -> Any:
 
 def _portable_file(file: FileRef) -> str:
     """Return the text of a setting that names a file, with an absolute path."""
-    if not (file.is_dated or exists(file.location)):
+    if not (file.is_dated or exists(file.location) or matches_any(file.location)):
         return str(file)  # it may only look like a file, as a part of a CRS does
     if not (file.is_dated or has_path_marks(file.location)):
         # `absolute` leaves a bare name alone, but that of `tcwv,units=mm` is known to be a file.

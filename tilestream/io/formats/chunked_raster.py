@@ -107,6 +107,11 @@ class ChunkedRaster(ABC):
         """
         yield self.decode
 
+    def empty_cache(self) -> None:
+        """Let go of the chunks that were kept for later reads."""
+        with self._lock:
+            self._cache.clear()
+
     def chunks_under(self, window: Window) -> list[Window]:
         """Return the chunks that a window overlaps."""
         return [self._chunks[index] for index in self._chunks.covering(window)]

@@ -18,7 +18,10 @@ from tilestream.io.readers.open_raster import (
     split_options,
 )
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.storage.file_names import GRIB_SUFFIXES
 from tilestream.io.storage.files import File, path_or_url
+from tilestream.io.storage.locations import normalise, redact
+from tilestream.io.storage.patterns import is_glob
 from tilestream.kernels.declarations import Span
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
@@ -69,6 +72,8 @@ class AncillaryFiles:
     def _open_scene(self, name: str, setting: Setting) -> Scene:
         """Open a setting as a whole scene or, if it names just one raster, as a scene of that."""
         source, options = _source_and_options(name, setting)
+        if isinstance(setting, FileRef) and _is_never_scene(source):
+            return self._scene_of_one_raster(name, source, options)
         opened = open_if_group(source, self._stack)
 
         # Options such as `,band=2` describe one raster, and one array of a group is one too.
@@ -132,6 +137,12 @@ class AncillaryFiles:
             fetch=lambda window: table_offsets[window.slices],
         )
         return Band(raster, nearest.grid), nearest.table
+
+
+def _is_never_scene(location: str) -> bool:
+    """Return whether a path or URL can only be a raster: a glob, a VRT, an SRTM tile or GRIB."""
+    location = normalise(location)
+    return is_glob(location) or redact(location).lower().endswith((".vrt", ".hgt", *GRIB_SUFFIXES))
 
 
 def _source_and_options(name: str, setting: Setting) -> tuple[Any, Mapping[str, str]]:

@@ -47,27 +47,31 @@ class GeoTiffReader(SingleFileReader):
         if files.listing is not None:
             images = images_by_name(files.listing)
             return replace(without_roles(files.place), named=images, folder=files.place)
+        return replace(open_image(files.file(files.name), files.place), folder=files.folder)
 
-        from tilestream.io.formats.tiff.geotiff import open_geotiff
-        from tilestream.io.readers.landsat.bands import open_stack
 
-        tiff = open_geotiff(files.file(files.name))
-        bands: dict[str, Callable[[], Band]] = {}
-        for index, description in enumerate(tiff.descriptions):
-            opener = partial(tiff.bands.__getitem__, index)
-            bands[description.lower()] = opener
-            bands[str(index + 1)] = opener
-        # Only a Landsat file with its MTL in a tag has roles and gains of its own.
-        if len(tiff.bands) == 1 and not parse_band_name(tiff.descriptions[0]):
-            bands[Path(files.name).stem.lower()] = bands["1"]
-        opened = open_stack(tiff, files.name)
-        if opened is None:
-            opened = without_roles(files.place)
-            # Earth Engine calls the bands of an uploaded file b1, b2 and so on, whatever they are.
-            positions = [f"b{number}" for number in range(1, len(tiff.bands) + 1)]
-            opened.has_roles = tiff.descriptions == positions
-            opened.scene = replace(opened.scene, datetime=time_in_tags(tiff.tags))
-        return replace(opened, named=bands, folder=files.folder)
+def open_image(file: File, place: PathOrUrl) -> OpenedScene:
+    """Open one GeoTIFF as a scene, which is named for `place`."""
+    from tilestream.io.formats.tiff.geotiff import open_geotiff
+    from tilestream.io.readers.landsat.bands import open_stack
+
+    tiff = open_geotiff(file)
+    bands: dict[str, Callable[[], Band]] = {}
+    for index, description in enumerate(tiff.descriptions):
+        opener = partial(tiff.bands.__getitem__, index)
+        bands[description.lower()] = opener
+        bands[str(index + 1)] = opener
+    # Only a Landsat file with its MTL in a tag has roles and gains of its own.
+    if len(tiff.bands) == 1 and not parse_band_name(tiff.descriptions[0]):
+        bands[Path(file.name).stem.lower()] = bands["1"]
+    opened = open_stack(tiff, file.name)
+    if opened is None:
+        opened = without_roles(place)
+        # Earth Engine calls the bands of an uploaded file b1, b2 and so on, whatever they are.
+        positions = [f"b{number}" for number in range(1, len(tiff.bands) + 1)]
+        opened.has_roles = tiff.descriptions == positions
+        opened.scene = replace(opened.scene, datetime=time_in_tags(tiff.tags))
+    return replace(opened, named=bands)
 
 
 def without_roles(place: PathOrUrl) -> OpenedScene:

@@ -14,9 +14,10 @@ from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.zarr_reader import OpenedGroup, is_zarr_node, open_group
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.allowed_roots import check
-from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import UNFINISHED, is_url, normalise, redact
+from tilestream.io.storage.patterns import is_glob
 from tilestream.io.storage.remote import Remote
+from tilestream.io.storage.zip_files import holds_zarr
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band
 
@@ -49,9 +50,8 @@ def is_zarr(location: str) -> bool:
     """Return whether a path or a URL is a Zarr store, or an array in one."""
     if not is_url(location):
         path = Path(location)
-        # Zarr is the only format that is read from a zip file.
         if path.suffix.lower() == ".zip" and path.is_file():
-            return True
+            return holds_zarr(path)
         return path.is_dir() and (is_zarr_node(path) or (path / UNFINISHED).exists())
     # A URL is judged by its name where possible, since looking for metadata takes requests.
     remote = Remote.at(location)
@@ -100,8 +100,8 @@ def open_if_group(source: Any, stack: ExitStack) -> OpenedGroup | None:
 def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
     """Open one raster, which is readable until `stack` closes.
 
-    `source` is a GeoTIFF, a Zarr array, a DataArray, or a group that has only one array or one
-    called `name`. Options may follow a path: `tcwv.tif,units=kg/m2`.
+    `source` is a file, a folder or glob of tiles, a Zarr array, a DataArray, or a group that has
+    only one array or one called `name`. Options may follow a path: `tcwv.tif,units=kg/m2`.
     """
     source, options = split_options(name, source)
     return open_with_options(name, source, options, stack)
@@ -109,11 +109,12 @@ def open_raster(name: str, source: Any, stack: ExitStack) -> Band:
 
 def open_with_options(name: str, source: Any, options: Mapping[str, str], stack: ExitStack) -> Band:
     """Open one raster as `open_raster` does, where its options are split off already."""
-    opened = open_if_group(source, stack)
+    is_many = isinstance(source, str | os.PathLike) and is_glob(normalise(source))
+    opened = None if is_many else open_if_group(source, stack)
     if opened:
         band = _array_of_group(name, opened.group, opened.array_name)
     else:
-        band = _band_of_geotiff(name, source, options.get("band"))
+        band = _band_of_files(name, source, options.get("band"), stack)
     return with_options(band, options)
 
 
@@ -129,17 +130,16 @@ def _array_of_group(name: str, group: CfGroup, array_name: str | None) -> Band:
     return group.band(array_name, role=name)
 
 
-def _band_of_geotiff(name: str, source: Any, number: str | None) -> Band:
-    """Return a GeoTIFF's band by its number from 1, which a file of one band does not need."""
-    from tilestream.io.formats.tiff.geotiff import open_geotiff
+def _band_of_files(name: str, source: Any, number: str | None, stack: ExitStack) -> Band:
+    """Return a band of a file or of tiles by its number from 1, which a lone one does not need."""
+    from tilestream.io.formats.gdal_raster import WhichBandError
+    from tilestream.io.readers.raster_files import open_raster_files
 
-    bands = open_geotiff(File.at(path_or_url(source))).bands
-    if number is None and len(bands) == 1:
-        return bands[0]
-    if not (number and number.isdecimal() and 1 <= int(number) <= len(bands)):
-        path = redact(normalise(source))
-        raise InputError(f"{name}: {path} has {len(bands)} bands; choose one with {path},band=N")
-    return bands[int(number) - 1]
+    location = normalise(source)
+    try:
+        return open_raster_files(location, number, stack)
+    except WhichBandError as error:
+        raise InputError(f"{name}: {error}; choose one with {redact(location)},band=N") from None
 
 
 def split_options(name: str, source: Any) -> tuple[Any, dict[str, str]]:

@@ -23,6 +23,7 @@ _AFTER_PLUGINS = (
     "netcdf",
     "modis.reader",
     "aster.reader",
+    "zipped",
     "sentinel2.reader",
     "landsat.reader",
     "stac.reader",

@@ -8,6 +8,7 @@ from tilestream.io.storage.locations import ROOT_DOCUMENTS
 
 ZARR_DOCUMENTS = (*ROOT_DOCUMENTS, ".zarray")
 TIFF_SUFFIXES = (".tif", ".tiff")
+GRIB_SUFFIXES = (".grib", ".grb", ".grib1", ".grb1", ".grib2", ".grb2")
 JSON_SUFFIXES = (".json", ".geojson")
 
 _DOWNLOAD_SUFFIXES = (".part", ".partial", ".filepart", ".crdownload", ".download", ".aria2")
@@ -33,6 +34,11 @@ def is_included(name: str, patterns: Sequence[str]) -> bool:
 
 def is_tiff(name: str) -> bool:
     return name.lower().endswith(TIFF_SUFFIXES)
+
+
+def is_tiff_sidecar(name: str) -> bool:
+    """Whether a file may place or describe the GeoTIFF beside it."""
+    return name.lower().endswith((".tfw", ".tifw", ".wld", ".aux.xml"))
 
 
 def is_utf8(name: str) -> bool:

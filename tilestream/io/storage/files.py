@@ -257,7 +257,7 @@ class File:
         if self.size > MAX_UNPACKED:
             raise InputError(f"{self.label} is over 16 GiB, the limit for a download")
         with scratch_errors(self.label):
-            path = _temporary_folder(stack) / self.name
+            path = temporary_folder(stack) / self.name
             with path.open("wb") as copy:
                 for start in range(0, self.size, DOWNLOAD_BYTES):
                     copy.write(self.read(start, DOWNLOAD_BYTES))
@@ -290,7 +290,7 @@ class _RemoteFileIO(io.RawIOBase):
         return len(data)
 
 
-def _temporary_folder(stack: ExitStack) -> Path:
+def temporary_folder(stack: ExitStack) -> Path:
     """Make a folder that is removed when `stack` closes."""
     return Path(stack.enter_context(TemporaryDirectory("-tilestream")))
 
@@ -341,7 +341,7 @@ def files_in_archive(
     source = File.at(path)
     is_plain = has_tar_signature(source.read(0, _TAR_HEADER_BYTES))
     try:
-        folder = None if is_plain else _temporary_folder(stack)
+        folder = None if is_plain else temporary_folder(stack)
         with (
             source.open(_TAR_HEADER_BYTES if is_plain else DOWNLOAD_BYTES) as stream,
             tarfile.open(fileobj=stream, mode="r:" if is_plain else "r:*") as archive,

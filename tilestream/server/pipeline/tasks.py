@@ -15,6 +15,7 @@ from tilestream.io.storage.allowed_roots import confined
 from tilestream.io.storage.destination import destination, write_errors
 from tilestream.io.storage.files import path_or_url
 from tilestream.io.storage.locations import redact
+from tilestream.io.storage.patterns import fixed_folder, is_glob
 from tilestream.kernels.registry import Registry
 from tilestream.model.dates import DATE_FIELD, parse_time
 from tilestream.model.errors import InputError, SceneError, TilestreamError, unknown
@@ -197,10 +198,12 @@ class Tasks:
         date_field = DATE_FIELD.search(path)
         if date_field:  # any day's file may be wanted
             path = _parent(path[: date_field.start()])
-        elif "places" in setting.options:  # the places of stations lie beside their values
-            path = _parent(path)
+        elif "places" in setting.options or (path.lower().endswith(".vrt") and not is_glob(path)):
+            path = _parent(path)  # the places of stations, or the tiles of a VRT, lie beside it
         elif name in self._scene_settings and folders_of_scene(installed_readers(), path):
             path = _parent(path)  # the scene's other files lie beside this one
+        if is_glob(path):
+            path = fixed_folder(path)
         return _ARRAY_IN_GROUP.sub("", path)  # an array is read with its group
 
     @property

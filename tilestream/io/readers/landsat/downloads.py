@@ -24,9 +24,9 @@ _PROCESSED = (Level.TOP_OF_ATMOSPHERE, Level.SURFACE)
 def open_download(files: SceneFiles) -> OpenedScene:
     """Open the scene in a folder or an archive, or the one that an MTL file describes."""
     if files.listing is not None:
-        return replace(_among(files.listing, files), folder=files.place)
+        return replace(open_among(files.listing, files), folder=files.place)
     if is_archive(files.place):
-        return _among(files_in_archive(files.place, is_relevant, files.stack), files)
+        return open_among(files_in_archive(files.place, is_relevant, files.stack), files)
     opened = _from_mtl(files.file(files.name)) or without_roles(files.place)
     if isinstance(files.folder, Path):
         neighbours = files_in_folder(files.folder)
@@ -35,7 +35,7 @@ def open_download(files: SceneFiles) -> OpenedScene:
     return replace(opened, folder=files.folder)
 
 
-def _among(members: Sequence[File], files: SceneFiles) -> OpenedScene:
+def open_among(members: Sequence[File], files: SceneFiles) -> OpenedScene:
     """Open the one scene among some files. Any of their images may be mapped to a role."""
     try:
         opened = open_landsat(members, str(files.place))

@@ -61,7 +61,7 @@ class _QualityFile(NetCdf):
         """Return all the values of a variable, unpacked."""
         attributes = self.attributes(name)
         with library_call(self.file, "a netCDF file"):
-            stored = np.asarray(self._dataset[name][...], "f8").ravel()
+            stored = np.asarray(self.dataset[name][...], "f8").ravel()
         scale = float(attributes.get("scale_factor", 1))
         return np.asarray(stored * scale + float(attributes.get("add_offset", 0)))
 

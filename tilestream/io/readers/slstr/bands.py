@@ -14,7 +14,7 @@ from tilestream.io.readers.band_roles import open_bands
 from tilestream.io.readers.slstr import atsr
 from tilestream.io.readers.slstr.containers import Sen3Folder, SlstrContainer, SnapExport
 from tilestream.io.readers.slstr.product import Sen3Product
-from tilestream.io.storage.files import PathOrUrl
+from tilestream.io.storage.files import File, PathOrUrl
 from tilestream.model.errors import InputError
 from tilestream.model.scene import Scene
 from tilestream.model.sensor import SensorBand
@@ -28,13 +28,15 @@ FIRST_ADJUSTED_BASELINE = 5
 _BASELINE = re.compile(r"S3\w_SL_1_RBT_\w+_[NS][RT]_(\d{3})")
 
 
-def open_folder(path: PathOrUrl, stack: ExitStack) -> Scene:
+def open_folder(
+    path: PathOrUrl, stack: ExitStack, unpacked: dict[str, File] | None = None
+) -> Scene:
     """Open a .SEN3 folder as a scene, which is readable until `stack` closes."""
     name = path.resolve().name if isinstance(path, Path) else path.name
     if re.match(r"S3\w_(?!SL_1_RBT)", name):
         product_type = name[4:12]
         raise InputError(f"{path} is {product_type}, not SLSTR Level-1b (SL_1_RBT)")
-    folder = Sen3Folder(path, stack)
+    folder = Sen3Folder(path, stack, unpacked)
     attributes = folder.file_of("latitude_in").attrs
     start = parse_start_time(attributes.get("start_time"), str(path))
     product_name = str(attributes.get("product_name", name))

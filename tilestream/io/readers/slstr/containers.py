@@ -83,8 +83,11 @@ class Sen3Folder:
     falls along a row.
     """
 
-    def __init__(self, path: PathOrUrl, stack: ExitStack) -> None:
+    def __init__(
+        self, path: PathOrUrl, stack: ExitStack, unpacked: dict[str, File] | None = None
+    ) -> None:
         self._path = path
+        self._unpacked = unpacked  # its files by their names, if it came in a zip file
         self._stack = stack
         self._files: dict[str, NetCdf] = {}
         self._origins: dict[str, _GridOrigin] = {}
@@ -100,9 +103,10 @@ class Sen3Folder:
         name = f"{_FILE_OF_VARIABLE.get(stem, stem)}_{grid_name}.nc"
         if name not in self._files:
             place = self._path / name
-            if not place.exists():
+            if not (name in self._unpacked if self._unpacked else place.exists()):
                 raise InputError(f"{name} is missing from {self._path}; download it")
-            self._files[name] = NetCdf(File.at(place), self._stack)
+            file = self._unpacked[name] if self._unpacked else File.at(place)
+            self._files[name] = NetCdf(file, self._stack)
         return self._files[name]
 
     def grid(self, nadir: Swath, grid_name: str) -> Swath:
