@@ -85,7 +85,7 @@ def test_a_zipped_download_equals_its_folder(data, tmp_path, stack, is_flat):
             archive.write(path, path.name if is_flat else f"{folder.name}/{path.name}")
             archive.writestr(f"__MACOSX/._{path.name}", "")
     right = open_scene(folder, stack)
-    with confined([tmp_path]):
+    with confined([tmp_path, folder]):
         assert_same_scene(open_scene(tmp_path / "a.zip", stack), right)
 
 
@@ -93,7 +93,7 @@ def test_a_zipped_sen3_equals_its_folder(tmp_path, stack):
     folder = granules.sen3(tmp_path)
     archive = shutil.make_archive(tmp_path / "a", "zip", tmp_path, folder.name)
     right = open_scene(folder, stack)
-    with confined([tmp_path]):
+    with confined([tmp_path, folder]):
         assert_same_scene(open_scene(archive, stack), right)
 
 

@@ -19,7 +19,7 @@ LATTICE_TOLERANCE = 0.01  # pixels
 _CACHING_TILES = 9  # the last that were read, which alone keep their decoded chunks
 
 
-class Tile(NamedTuple):
+class PlacedBand(NamedTuple):
     """A band, and where it lies in a larger raster."""
 
     band: Band
@@ -30,7 +30,7 @@ class Tile(NamedTuple):
 class TiledRaster:
     """A raster whose values come from tiles. Where valid values overlap, the last tile's stand."""
 
-    def __init__(self, name: str, tiles: Sequence[Tile], index: File | None) -> None:
+    def __init__(self, name: str, tiles: Sequence[PlacedBand], index: File | None) -> None:
         self.name = name
         self.dtype, self.fill = _type_and_fill([tile.band for tile in tiles])
         self._tiles = tiles
@@ -87,7 +87,9 @@ def _type_and_fill(bands: Sequence[Band]) -> tuple[np.dtype[Any], float]:
     return np.dtype("i4"), np.iinfo("i4").min
 
 
-def band_of_tiles(name: str, tiles: Sequence[Tile], grid: Grid, index: File | None = None) -> Band:
+def band_of_tiles(
+    name: str, tiles: Sequence[PlacedBand], grid: Grid, index: File | None = None
+) -> Band:
     """Return tiles as one band on `grid`. `index` is the file that places them, if there is one."""
     if min(grid.shape) <= 0 or max(grid.shape) > MAX_SIDE:
         raise InputError(
@@ -118,7 +120,7 @@ def join_by_position(name: str, bands: Sequence[Band]) -> Band:
     left = a * whole.col + b * whole.row + c
     top = d * whole.col + e * whole.row + f
     places = [place.within(whole) for place in places]
-    tiles = [Tile(band, place, place) for band, place in zip(bands, places, strict=True)]
+    tiles = [PlacedBand(band, place, place) for band, place in zip(bands, places, strict=True)]
     return band_of_tiles(name, tiles, Grid(lattice.crs, (a, b, left, d, e, top), whole.shape))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from pyproj.exceptions import CRSError
 
 from tilestream.io.formats.gdal_raster import WhichBandError, band_index, open_with_driver
-from tilestream.io.formats.tiles import LATTICE_TOLERANCE, MAX_TILES, Tile, band_of_tiles
+from tilestream.io.formats.tiles import LATTICE_TOLERANCE, MAX_TILES, PlacedBand, band_of_tiles
 from tilestream.io.storage.allowed_roots import OutsideError, is_confined
 from tilestream.io.storage.file_names import GRIB_SUFFIXES, TIFF_SUFFIXES
 from tilestream.io.storage.files import File, location_of, path_or_url
@@ -99,7 +99,7 @@ class VrtOpener:
         tiles = [tile._replace(band=_as_stated(tile.band, element, file)) for tile in tiles]
         return band_of_tiles(file.label, tiles, grid, index=file)
 
-    def _tile(self, source: Element, vrt: File, depth: int) -> Tile:
+    def _tile(self, source: Element, vrt: File, depth: int) -> PlacedBand:
         """Open one source, and place it."""
         _require_only(source, _OF_SOURCE)
         file = self._source_file(source.find("SourceFilename"), vrt)
@@ -123,7 +123,7 @@ class VrtOpener:
         if taken.shape != target.shape:
             raise _NotPlainError("a resampled source")
         place = whole.moved(target.row - taken.row, target.col - taken.col)
-        return Tile(band, place, place.overlap(target))
+        return PlacedBand(band, place, place.overlap(target))
 
     def _source_file(self, element: Element | None, vrt: File) -> File:
         """Return the file that an element names, which must lie under the allowed roots."""
