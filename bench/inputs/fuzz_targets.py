@@ -210,8 +210,10 @@ def read_zones(path):
 
 
 def read_vrt(path):
-    link_beside(path, [DATA / "landsat5-para-dem/srtm_lsat.tif"])
-    with confined([path.parent, DATA]), ExitStack() as stack:  # so that no URL is followed
+    source = DATA / "landsat5-para-dem/srtm_lsat.tif"
+    link_beside(path, [source])
+    roots = [path.parent, source]
+    with confined(roots), ExitStack() as stack:  # so that no URL is followed
         open_raster("dem", path, stack).sample()
 
 

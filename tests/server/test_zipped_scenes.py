@@ -20,7 +20,7 @@ def test_a_zipped_scene_is_taken_with_a_glob_of_tiles(tmp_path, flathead):
     for west in (-118, -114):
         place = {"crs": "EPSG:4326", "transform": Affine(1, 0, west, 0, -1, 50)}
         path = tmp_path / f"vapour/w{-west}.tif"
-        with rasterio.open(path, "w", "GTiff", 4, 4, 1, dtype="f4", **place) as file:
+        with rasterio.open(path, "w", "GTiff", 4, 4, 1, dtype="float32", **place) as file:
             file.write(np.full((1, 4, 4), 2, "f4"))
     settings = {"water_vapour": f"{tmp_path}/vapour/*.tif,units=g/cm2"}
     with Daemon(configure(tmp_path, {"mosaic": None, "set": settings})) as daemon:
