@@ -1,5 +1,7 @@
 """AT_1_RBT products, built in the layout that ESA's toolbox reads. No real one was available."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -67,6 +69,12 @@ def test_bands_are_those_of_the_platforms_own_sensor(tmp_path, platform, sensor,
     np.testing.assert_allclose(bands["red"], red, rtol=1e-5)
     np.testing.assert_allclose(bands["tir1"], 300)
     np.testing.assert_allclose(bands["tir2_oblique"][0], 296)
+
+
+def test_a_zipped_product_is_its_folder(tmp_path):
+    folder = product(tmp_path)
+    archive = shutil.make_archive(tmp_path / "a", "zip", tmp_path, folder.name)
+    np.testing.assert_equal(values(archive)[0], values(folder)[0])
 
 
 @pytest.mark.slow

@@ -273,3 +273,14 @@ def test_finished_temperatures_mosaic_by_the_dates_in_their_names(tmp_path):
     assert any("leave out ndvi" in text for text in made.warnings)
     assert not any("clouds" in text for text in made.warnings)
     np.testing.assert_allclose(made.open()["lst_mean"].mean(["x", "y"]), [301, 280], atol=0.01)
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_an_intact_file_of_another_format_is_not_called_damaged(data, tmp_path, web, is_remote):
+    jpeg_2000 = tmp_path / "a.tif"
+    shutil.copy(data / "sentinel2-l2a/S2A_33TWM_20230815_0_L2A/B04.tif", jpeg_2000)
+    page = tmp_path / "b.tif"
+    page.write_text("<!DOCTYPE html><title>Log in</title>")
+    for path, message in ((jpeg_2000, "is a JPEG 2000 image"), (page, "is a web page")):
+        with pytest.raises(InputError, match=message):
+            tilestream.info(web.upload(path) if is_remote else path)

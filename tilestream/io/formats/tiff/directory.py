@@ -71,6 +71,25 @@ _TYPE_SIZES = {
     11: 4,  # FLOAT
     12: 8,  # DOUBLE
 }
+# How other files begin that are often given in a GeoTIFF's place, or under its suffix.
+_OTHER_FORMATS = {
+    b"\0\0\0\x0cjP  ": "a JPEG 2000 image",
+    b"\xff\xd8\xff": "a JPEG image",
+    b"\x89PNG": "a PNG image",
+    b"\x89HDF": "an HDF5 file",
+    b"\x0e\x03\x13\x01": "an HDF4 file",
+    b"EHFA_HEADER": "an Erdas Imagine file",
+}
+
+
+def other_format_message(label: str, head: bytes) -> str | None:
+    """Say what a file is by its first bytes, if it is evidently something else than a TIFF."""
+    for signature, kind in _OTHER_FORMATS.items():
+        if head.startswith(signature):
+            return f"{label} is {kind}, not a GeoTIFF; convert it, as with gdal_translate -of COG"
+    if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        return f"{label} is a web page, not a GeoTIFF; its download may need a login"
+    return None
 
 
 class TiffError(ValueError):

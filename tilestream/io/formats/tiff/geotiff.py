@@ -21,6 +21,7 @@ from tilestream.io.formats.chunked_raster import GIS_NODATA, ChunkedRaster, Deco
 from tilestream.io.formats.prefetch import Answers, PrefetchingRaster
 from tilestream.io.formats.quiet import ignoring
 from tilestream.io.formats.tiff.deflate import Inflater
+from tilestream.io.formats.tiff.directory import other_format_message
 from tilestream.io.formats.tiff.ranges import FIRST_PAGE, TiffBlock, TiffRanges
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import OutsideError, check, is_confined
@@ -125,6 +126,9 @@ def _with_tagged_scaling(band: Band, header: _BandHeader) -> Band:
 
 def _damage_error(file: File, error: BaseException) -> InputError:
     """Return the error for a file that GDAL cannot read, with GDAL's innermost reason."""
+    other_format = other_format_message(file.label, file.read(0, 64))
+    if other_format:
+        return InputError(other_format)
     while error.__cause__:
         error = error.__cause__
     return InputError(f"{file.label} is damaged or incomplete, or not a GeoTIFF ({error})")

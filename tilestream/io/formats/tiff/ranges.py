@@ -180,7 +180,9 @@ class TiffRanges:
         try:
             self.images = _read_images(TiffParser(_HeaderPages(file).read))
         except (TiffError, EOFError):
-            raise InputError(f"{file.label} is damaged or incomplete, or not a GeoTIFF") from None
+            message = directory.other_format_message(file.label, file.read(0, 64))
+            damaged = f"{file.label} is damaged or incomplete, or not a GeoTIFF"
+            raise InputError(message or damaged) from None
 
     def blocks(self, window: Window, band: int, masked: bool) -> list[TiffBlock]:
         """Return the blocks of a band under a window, and with `masked` those of its mask too.

@@ -15,7 +15,6 @@ from tilestream.io.formats.netcdf import NetCdf
 from tilestream.io.readers.band_roles import open_bands
 from tilestream.io.readers.slstr.containers import Sen3Folder, SlstrContainer, SnapExport
 from tilestream.io.readers.slstr.product import Irradiance, Sen3Product
-from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats, Window
 from tilestream.model.scene import Array, Scene
@@ -92,14 +91,15 @@ class AtsrFolder(Sen3Folder):
     def irradiance(self, band: SensorBand) -> float:
         """Return the sunlight that the product states for a channel, in W m-2 um-1."""
         assert band.irradiance
-        place = self._path / f"{band.name}_quality_in.nc"
-        if not place.exists():
+        name = f"{band.name}_quality_in.nc"
+        file = self._find(name)
+        if file is None:
             raise InputError(
-                f"{place.name}, with the sunlight that reflectance needs, is missing from "
+                f"{name}, with the sunlight that reflectance needs, is missing from "
                 f"{self._path}; download it, or {_GO_WITHOUT}"
             )
         variable = f"{band.name}_solar_irradiance_in"
-        stated = _QualityFile(File.at(place), self._stack).numbers(variable)
+        stated = _QualityFile(file, self._stack).numbers(variable)
         plausible = stated[np.abs(stated / band.irradiance - 1) < _IRRADIANCE_TOLERANCE]
         if not plausible.size:
             raise InputError(

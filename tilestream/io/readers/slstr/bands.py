@@ -42,7 +42,7 @@ def open_folder(
     product_name = str(attributes.get("product_name", name))
     sensor = atsr.sensor_of([product_name, name], start, str(path))
     if sensor:
-        return atsr.open_folder(atsr.AtsrFolder(path, stack), sensor, product_name, start)
+        return atsr.open_folder(atsr.AtsrFolder(path, stack, unpacked), sensor, product_name, start)
     return _scene(folder, product_name, start)
 
 

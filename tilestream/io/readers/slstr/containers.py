@@ -102,12 +102,18 @@ class Sen3Folder:
         stem = stem.replace("exception", "BT" if stem.startswith(_THERMAL) else "radiance")
         name = f"{_FILE_OF_VARIABLE.get(stem, stem)}_{grid_name}.nc"
         if name not in self._files:
-            place = self._path / name
-            if not (name in self._unpacked if self._unpacked else place.exists()):
+            file = self._find(name)
+            if file is None:
                 raise InputError(f"{name} is missing from {self._path}; download it")
-            file = self._unpacked[name] if self._unpacked else File.at(place)
             self._files[name] = NetCdf(file, self._stack)
         return self._files[name]
+
+    def _find(self, name: str) -> File | None:
+        """Return one of the product's files, or None if it is not there."""
+        if self._unpacked:
+            return self._unpacked.get(name)
+        place = self._path / name
+        return File.at(place) if place.exists() else None
 
     def grid(self, nadir: Swath, grid_name: str) -> Swath:
         """Lay a grid on the nadir view's lattice: `an` halves its pixels, and `io` is shifted."""
