@@ -14,6 +14,7 @@ from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.zarr_reader import OpenedGroup, is_zarr_node, open_group
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.allowed_roots import check
+from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import UNFINISHED, is_url, normalise, redact
 from tilestream.io.storage.patterns import is_glob
 from tilestream.io.storage.remote import Remote

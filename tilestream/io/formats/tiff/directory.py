@@ -74,6 +74,7 @@ _TYPE_SIZES = {
 # How other files begin that are often given in a GeoTIFF's place, or under its suffix.
 _OTHER_FORMATS = {
     b"\0\0\0\x0cjP  ": "a JPEG 2000 image",
+    b"\xff\x4f\xff\x51": "a JPEG 2000 image",  # a bare code stream
     b"\xff\xd8\xff": "a JPEG image",
     b"\x89PNG": "a PNG image",
     b"\x89HDF": "an HDF5 file",
