@@ -48,9 +48,9 @@ def info(
         A mosaic that is given by its path or URL also has:
 
         ``periods``
-            The first day of each period.
+            The first day of each period. It is ``[None]`` if a scene has no date.
         ``span``
-            The times of its first and its last scene, or None if it has no scenes.
+            The times of its first and its last scene, or None if they are unknown.
         ``scenes``
             The ``id``, ``datetime``, ``source`` and ``observation_bytes`` of each scene.
         ``observations``
@@ -149,7 +149,7 @@ def _describe_catalog(location: str) -> dict[str, Any]:
     root = catalog.root
     first_and_last = time_span(root)
     return {
-        "periods": [str(start) for start in period_starts(root)],
+        "periods": [str(start) for start in period_starts(root)] or [None],
         "span": [moment.isoformat() for moment in first_and_last] if first_and_last else None,
         "scenes": scenes,
         "observations": {

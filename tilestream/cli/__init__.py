@@ -54,7 +54,8 @@ def _run_command(args: Namespace) -> int:
         if isinstance(error, TilestreamError | OSError):
             _print_error(error)
         else:
-            _print_error(f"unexpected {error!r}; set TILESTREAM_DEBUG=1 to see where")
+            fault = f"{type(error).__name__}: {error}"
+            _print_error(f"unexpected {fault}; set TILESTREAM_DEBUG=1 to see where")
         return EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE
 
 

@@ -26,8 +26,9 @@ from tilestream.exports.selection import (
     default_variable,
     select_from_group,
     select_from_scene,
+    select_one_band,
 )
-from tilestream.io.readers.open_raster import open_if_group
+from tilestream.io.readers.open_raster import open_if_group, split_options
 from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.files import PathOrUrl, path_or_url
 from tilestream.io.storage.locations import Location
@@ -61,7 +62,7 @@ def export(
     Parameters
     ----------
     product : path, URL or xarray.Dataset
-        The product or mosaic to export. With `rgb`, it may also be a scene.
+        The product or mosaic to export. It may also be a scene or a lone raster.
     output : path or URL
         The file to write, whose suffix chooses the format. A ``.tif`` is a cloud-optimised
         GeoTIFF of the stored values, with their scale, offset and no-data. A ``.png`` is a map
@@ -165,7 +166,8 @@ def _parse_colours(
     if rgb is not None and not (len(names) == 3 and all(names)):
         raise InputError(f"rgb={','.join(names)} must name three variables, as in nir,red,green")
     if limits and not (len(limits) == 2 and -math.inf < limits[0] < limits[1] < math.inf):
-        raise InputError(f"limits={limits} must be two numbers, the lower first")
+        given = ",".join(map(str, limits))
+        raise InputError(f"limits={given} must be two numbers, the lower first")
     if stretch is not None and not 0 <= stretch < 50:
         raise InputError(f"stretch={stretch} must be a percentage from 0 to below 50")
     if stretch is not None and limits:
@@ -209,15 +211,15 @@ def _select_bands(
 
     `use_overviews` allows a coarser copy of a band, where only a subsample of it will be drawn.
     """
-    opened = open_if_group(product, stack)
+    path, options = split_options("the product", product)
+    opened = None if options else open_if_group(path, stack)
     if opened:
         default = opened.array_name or default_variable(opened.group)
         names = rgb_names or [variable or default]
         return select_from_group(opened.group, names, period, use_overviews)
-    # Anything but a store can only be a scene, of which only a colour composite can be made.
-    if not rgb_names:
-        raise InputError(f"{path_or_url(product)} is not a Zarr product")
     _refuse_options("a scene", period=period)
+    if not rgb_names:
+        return select_one_band(product, variable, stack)
     return select_from_scene(product, rgb_names, stack)
 
 

@@ -8,10 +8,12 @@ from typing import Any
 
 from tilestream.exports.image import MAX_SAMPLE_SIDE
 from tilestream.io.formats.cf import CfGroup
+from tilestream.io.formats.mosaic_periods import is_undated
 from tilestream.io.formats.time_axis import choose_step
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.scene_or_raster import array_with_meaning, open_variables
 from tilestream.model.errors import InputError, unknown
-from tilestream.model.scene import Band
+from tilestream.model.scene import Band, Scene
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,14 @@ def select_from_group(
         if name not in group.images:
             raise unknown("variable", name, group.images)
 
-        step = choose_step(group, name, period)
         step_index = None
+        if is_undated(group):
+            if period is not None:
+                raise InputError(f"{group.name} has no dates; leave out --period")
+            step = None
+            step_index = 0
+        else:
+            step = choose_step(group, name, period)
         if step is not None:
             step_index = step.index
             tags["period"] = str(step)
@@ -70,6 +78,7 @@ def select_from_group(
         # A composite's names may be the roles of a stored scene, whose zero counts are fill.
         role = name if is_composite else ""
         band = group.band(name, role, step=step_index)
+        band = array_with_meaning(band, group)
         if use_overviews:
             overview = _coarsest_overview(group, name, max(band.grid.shape) // MAX_SAMPLE_SIDE)
             if overview is not None:
@@ -88,6 +97,17 @@ def select_from_scene(source: Any, roles: Sequence[str], stack: ExitStack) -> Ba
         if role not in scene.bands:
             raise unknown("band", role, scene.bands)
 
+    return _selection_of(scene, roles)
+
+
+def select_one_band(source: Any, role: str | None, stack: ExitStack) -> BandSelection:
+    """Select a lone raster, or the band of a scene that has a role: by default its temperature."""
+    scene, roles = open_variables(source, [role] if role else [], "--variable", stack)
+    return _selection_of(scene, roles)
+
+
+def _selection_of(scene: Scene, roles: Sequence[str]) -> BandSelection:
+    """Return some bands of a scene, with its id and time."""
     tags = {"id": scene.id}
     if scene.datetime:
         tags["datetime"] = scene.datetime

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
-from tilestream.model.errors import InputError, unknown
+from tilestream.model.errors import InputError, listed, unknown
 from tilestream.model.recipe import Name
 from tilestream.model.text import Strict, read_toml
 
@@ -125,6 +125,7 @@ def _check_layout(layout: QualityLayout, name: str) -> None:
                 raise InputError(f"{name}: {unknown('field', field, layout.fields)}")
             limit = 1 << layout.fields[field].width
             if not all(0 <= value < limit for value in values):
+                given = listed(map(str, values))
                 raise InputError(
-                    f"{name}: the bits of the field {field} cannot hold all of {values}"
+                    f"{name}: the bits of the field {field} cannot hold all of {given}"
                 )

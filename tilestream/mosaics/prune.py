@@ -12,7 +12,7 @@ from tilestream.model.errors import InputError, SceneError
 from tilestream.mosaics.notes import join_ids
 from tilestream.mosaics.scenes.sources import Sources, SourcesConfig
 from tilestream.mosaics.scenes.survey import SceneToSurvey, survey
-from tilestream.mosaics.storage.catalog import Catalog
+from tilestream.mosaics.storage.catalog import Catalog, time_span
 from tilestream.mosaics.storage.records import MosaicSpec, ScenePart, SceneRecord
 from tilestream.mosaics.storage.store import Store
 
@@ -112,8 +112,10 @@ def _has_ended(catalog: Catalog, part: ScenePart, day: date) -> bool:
     """
     calendar = catalog.spec.calendar
     if calendar.period == "all":
-        last_time = max(other.last for other in catalog.root.parts)
-        return last_time.date() < day
+        times = time_span(catalog.root)
+        if times is None:
+            raise InputError("the mosaic has scenes without a date; leave out --before")
+        return times[-1].date() < day
     midnight = datetime.combine(day, time())
     return part.step < calendar.step(midnight)
 

@@ -9,18 +9,19 @@ from datetime import date
 from typing import Any
 
 from tilestream.kernels.registry import Plugins, Registry
-from tilestream.model.errors import InputError
+from tilestream.model.errors import InputError, listed
 from tilestream.model.recipe import Recipe, load_recipe, with_expressions
 from tilestream.model.text import validate
 from tilestream.model.variable import Variable
 from tilestream.mosaics.request import COMPOSITING_OPTIONS, Request, dump_recipe
 from tilestream.mosaics.scenes.sources import Sources, SourcesConfig
 from tilestream.mosaics.scenes.survey import NewScene
+from tilestream.mosaics.scenes.undated import why_dates_are_needed
 from tilestream.mosaics.scenes.variables import choose_variables, needed_by_reducers
 from tilestream.mosaics.specs import default_calendar, is_built_in_recipe, make_spec
 from tilestream.mosaics.staleness import is_stale, lacks_variables
 from tilestream.mosaics.storage.calendar import Calendar
-from tilestream.mosaics.storage.catalog import Catalog, time_span
+from tilestream.mosaics.storage.catalog import Catalog, has_undated_scenes, time_span
 from tilestream.mosaics.storage.records import MosaicSpec, ProcessingSpec, SceneRecord
 from tilestream.plan.mosaic.layers import find_reducer
 
@@ -140,6 +141,13 @@ class Rebuild:
         """Return the spec of the rebuilt mosaic. `joining` are the scenes that the call adds."""
         old = self._old_spec
         spec = make_spec(sources, old.grid, self._new_start(joining), old.zarr_format)
+        reason = why_dates_are_needed(spec.period, spec.start, sources.reducers)
+        if reason and has_undated_scenes(self._catalog.root):
+            undated = [record.id for record in self._catalog.scenes() if record.datetime is None]
+            raise InputError(
+                f"the mosaic has scenes without a date, and {reason}; first take them out with "
+                f"--remove: {listed(undated)}"
+            )
         if old.built_in and spec.recipe == old.recipe:
             # It stays a built-in recipe, even if that has changed since the copy was made.
             return spec.model_copy(update={"built_in": True})
@@ -167,7 +175,7 @@ class Rebuild:
 
     def _earliest_day(self, joining: Sequence[NewScene]) -> date:
         """Return the day of the first scene, old or new, or else the old calendar's first day."""
-        times = [scene.record.datetime for scene in joining]
+        times = [scene.record.datetime for scene in joining if scene.record.datetime]
         times += time_span(self._catalog.root) or ()
         if not times:
             return self._old_spec.calendar.first_day(0)

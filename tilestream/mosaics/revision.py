@@ -8,6 +8,7 @@ from tilestream.model.grid import Window
 from tilestream.mosaics.notes import Note, NoteKind, free_text_notes, join_ids
 from tilestream.mosaics.scenes.sources import Sources, UnopenedError
 from tilestream.mosaics.scenes.survey import NewScene, SurveyResult
+from tilestream.mosaics.scenes.undated import undated_message, why_dates_are_needed
 from tilestream.mosaics.staleness import lacks_variables
 from tilestream.mosaics.storage.calendar import MAX_STEPS
 from tilestream.mosaics.storage.catalog import Catalog
@@ -153,6 +154,11 @@ class Revision:
     def _check_period(self, record: SceneRecord) -> None:
         """Refuse a scene whose time lies outside the mosaic's calendar."""
         spec = self.catalog.spec
+        if record.datetime is None:
+            reason = why_dates_are_needed(spec.period, spec.start, self._sources.reducers)
+            if reason:
+                raise SceneError(record.source, undated_message(reason))
+            return
         step = spec.calendar.step(record.datetime)
         if step < 0:
             raise SceneError(

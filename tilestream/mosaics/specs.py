@@ -44,8 +44,11 @@ def new_spec(request: Request, sources: Sources, scenes: Sequence[NewScene]) -> 
         grid = _grid_around(scenes, crs, resolution)
 
     period = sources.processing.period
-    earliest = min(scene.record.datetime for scene in scenes).date()
-    calendar = request.calendar(period) or default_calendar(period, earliest)
+    times = [scene.record.datetime for scene in scenes if scene.record.datetime]
+    calendar = request.calendar(period)
+    if calendar is None:
+        # Scenes without a date come this far only with the period `all`.
+        calendar = default_calendar(period, min(times).date()) if times else Calendar(period, None)
     return make_spec(sources, grid, calendar.start, request.zarr_format or DEFAULT_ZARR_FORMAT)
 
 

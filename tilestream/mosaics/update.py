@@ -27,6 +27,7 @@ from tilestream.mosaics.revision import (
     needed_scene_error,
 )
 from tilestream.mosaics.scenes.addresses import addresses_by_source
+from tilestream.mosaics.scenes.band_files import with_absolute_files
 from tilestream.mosaics.scenes.sources import Sources, SourcesConfig, UnopenedError
 from tilestream.mosaics.scenes.survey import GridOrCrs, NewScene, SceneToSurvey, SurveyResult
 from tilestream.mosaics.specs import new_spec
@@ -216,9 +217,10 @@ class Update:
             onto = grid or crs
             readings = {}
 
-        to_survey = [
-            SceneToSurvey(source, reading or readings.get(source, {})) for source in sources
-        ]
+        to_survey = []
+        for source in sources:
+            given = with_absolute_files(reading, self._addresses[source])
+            to_survey.append(SceneToSurvey(source, given or readings.get(source, {})))
         new_scenes = []
         for result in self._workers.survey(to_survey, onto):
             if isinstance(result, SceneError):

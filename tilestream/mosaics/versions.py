@@ -217,8 +217,9 @@ class _VersionSelection:
         elif old.is_dataset or not old.is_simultaneous_with(new):
             # Nothing tells whether two Datasets are one scene. And a file that now has another
             # time has probably been overwritten with another scene.
+            time = f"{old.datetime:%Y-%m-%d %H:%M}" if old.datetime else "no date"
             text = (
-                f"{new.source} replaces the scene of {old.datetime:%Y-%m-%d %H:%M} that came from "
+                f"{new.source} replaces the scene of {time} that came from "
                 "there; to keep both, give each scene an id and a path of its own"
             )
             self.notes.append(Note(new, NoteKind.REPLACES_SAME_SOURCE, text))

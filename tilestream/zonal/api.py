@@ -9,6 +9,7 @@ from datetime import date
 from typing import TYPE_CHECKING, Any, Unpack
 
 from tilestream.engine.events import Progress
+from tilestream.io.formats.mosaic_periods import UNDATED
 from tilestream.io.formats.time_axis import TimeStep, steps_overlapping
 from tilestream.io.storage.atomic import replacing
 from tilestream.io.storage.locations import Location
@@ -46,14 +47,14 @@ def zone_statistics(
     Parameters
     ----------
     product : path, URL or xarray object
-        A product, a mosaic or a GeoTIFF.
+        A product, a mosaic, a scene or a GeoTIFF.
     zones : path, URL or xarray.DataArray
         A raster of whole ids on any grid, or GeoJSON. Where polygons overlap, the last one wins.
     output : path, optional
         A ``.csv`` file to which the table is also written.
     variables : str or sequence of str, optional
         The variables of a Zarr store to tabulate, such as ``"ndvi,lst"``. The default is all but
-        flags and counts.
+        flags and counts. Of a scene, they are roles, and the default is ``lst``.
     period : str or datetime.date, optional
         A year, month or day of a mosaic, such as ``"2020-06"``. The default is all its periods.
         Where there are several, those without a value are left out.
@@ -171,6 +172,8 @@ def _steps_in_period(table: ZoneTable, period: str | date | None) -> Sequence[Ti
     steps = [step for step in table.steps if step]
     if not steps:
         raise InputError("the product has no periods; only a mosaic does")
+    if steps[0] is UNDATED:
+        raise InputError("the mosaic has no dates; leave out --period")
     overlapping = steps_overlapping(steps, period)
     if not overlapping:
         raise InputError(f"period={period} is outside the mosaic, {steps[0]} to {steps[-1]}")

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.time_axis import TimeStep, steps_of
-from tilestream.io.readers.open_raster import open_if_group, open_raster
+from tilestream.io.formats.mosaic_periods import UNDATED, periods_of
+from tilestream.io.formats.time_axis import TimeStep
+from tilestream.io.readers.open_raster import open_if_group, split_options
+from tilestream.io.readers.scene_or_raster import array_with_meaning, open_variables
 from tilestream.io.storage.locations import Location
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Array, Band, Scene
@@ -43,7 +45,7 @@ class TableSpec:
 
 
 class ZoneTable:
-    """A product, a mosaic or a raster with its zones, which are open until `stack` closes.
+    """A product, a mosaic, a scene or a raster with its zones, which are open until `stack` closes.
 
     Attributes
     ----------
@@ -66,17 +68,19 @@ class ZoneTable:
         self.steps: Sequence[TimeStep | None] = [None]
         self.template = Scene(id="", sensor=None, datetime=None, bands={})
 
-        opened = open_if_group(product, stack)
+        path, options = split_options("the product", product)
+        opened = None if options else open_if_group(path, stack)
         if opened:
             group = opened.group
             self._group = group
             self.variable_names = _choose_variables(group, spec.variables or opened.array_name)
             self._read_times_and_qa(group)
-        elif spec.variables:
-            raise InputError("variables are those of a Zarr product; a raster has only its values")
         else:
-            self._lone_band = open_raster("the product", product, stack)
-            self.variable_names = ["value"]
+            names = name_list("variables", spec.variables) if spec.variables else []
+            scene, self.variable_names = open_variables(product, names, "--variables", stack)
+            self.template = Scene(scene.id, scene.sensor, scene.datetime, bands={})
+            self._bands = scene.bands
+            self._qa = scene.bands.get("qa")
         if len(self.steps) > 1 and isinstance(self._classes, str):
             raise InputError("classes=codes takes a single map, whose codes are then known")
 
@@ -93,7 +97,7 @@ class ZoneTable:
     def _read_times_and_qa(self, group: CfGroup) -> None:
         """Take a mosaic's periods from a group, or else its scene's description and QA band."""
         if "time" in group.variables[self.variable_names[0]].dims:
-            self.steps = steps_of(group)
+            self.steps = periods_of(group)
         else:
             scene = group.scene(group.name.rpartition("/")[2])
             self.template = Scene(scene.id, scene.sensor, scene.datetime, bands={})
@@ -105,8 +109,9 @@ class ZoneTable:
         for name in self.variable_names:
             if self._group:
                 band = self._group.band(name, role=name, step=step.index if step else None)
+                band = array_with_meaning(band, self._group)
             else:
-                band = self._lone_band
+                band = self._bands[name]
             variables.append(ZonalVariable.of(name, band, self._qa, self._classes))
         return variables
 
@@ -120,6 +125,8 @@ class ZoneTable:
         """Compute one period's rows, for each variable and zone. A missing number is NaN."""
         scene_day = (self.template.datetime or "")[: len("YYYY-MM-DD")]
         period = str(step.start) if step else scene_day
+        if step is UNDATED:
+            period = ""
         zone_count = len(self.zones.labels)
         no_numbers = np.full(zone_count, np.nan)
 

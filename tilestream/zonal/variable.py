@@ -1,7 +1,7 @@
 """A variable whose statistics are wanted, and the classes into which it falls."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Self
@@ -27,6 +27,8 @@ def parse_classes(classes: Classes) -> Classes:
         return classes
 
     items = classes.split(",") if isinstance(classes, str) else classes
+    if not isinstance(items, Iterable):  # a lone number
+        raise InputError(f"classes={classes} must be `codes`, or a list of rising breaks")
     try:
         breaks = [float(item) for item in items]
     except (ValueError, TypeError):
@@ -34,8 +36,9 @@ def parse_classes(classes: Classes) -> Classes:
     are_finite = all(map(math.isfinite, breaks))
     are_rising = all(low < high for low, high in pairwise(breaks))
     if not (are_finite and are_rising and 0 < len(breaks) < MAX_CLASSES):
+        given = ",".join(map(str, items))
         raise InputError(
-            f"classes={classes} must be `codes`, or up to {MAX_CLASSES - 1} rising breaks"
+            f"classes={given} must be `codes`, or up to {MAX_CLASSES - 1} rising breaks"
         )
     return breaks
 

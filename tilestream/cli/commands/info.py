@@ -51,7 +51,8 @@ def _mosaic_facts(description: dict[str, Any]) -> list[_Fact]:
     else:
         first = periods[0]
         last = periods[-1]
-    facts: list[_Fact] = [("periods", f"{len(periods)} by {period}, {first} to {last}")]
+    dates = f"{first} to {last}" if first else "undated"
+    facts: list[_Fact] = [("periods", f"{len(periods)} by {period}, {dates}")]
 
     if description["composite_bytes"]:
         facts.append(("composites", format_size(description["composite_bytes"])))
@@ -66,7 +67,7 @@ def _mosaic_facts(description: dict[str, Any]) -> list[_Fact]:
     for scene in scenes:
         observation_bytes = scene["observation_bytes"]
         size = format_size(observation_bytes) if observation_bytes else "not stored"
-        facts.append(("scene", f"{scene['datetime']}  {scene['id']}  {size}"))
+        facts.append(("scene", f"{scene['datetime'] or 'undated'}  {scene['id']}  {size}"))
     return facts
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from tilestream.geometry.grids import checked_crs
 from tilestream.io.formats.polygon_raster import NO_ZONE, PolygonRaster, ZonePolygon
 from tilestream.io.storage.files import File
-from tilestream.model.errors import InputError, unknown
+from tilestream.model.errors import InputError, listed, unknown
 from tilestream.model.grid import Grid, is_geographic, parse_crs
 from tilestream.model.scene import Band
 from tilestream.model.text import decode
@@ -61,8 +61,9 @@ def read_polygons(file: File, field: str | None) -> Polygons:
         stated_crs = crs_properties.get("name")
         labels, polygons = _zones_of(features, _feature_labels(features, field, file))
     except _STRUCTURE_ERRORS as error:
+        reason = f"{error.args[0]} is missing" if isinstance(error, KeyError) else error
         raise InputError(
-            f"{file.label} is not GeoJSON with features of polygons ({error!r})"
+            f"{file.label} is not GeoJSON with features of polygons ({reason})"
         ) from None
 
     if not polygons:
@@ -139,7 +140,7 @@ def _feature_labels(features: Sequence[Any], field: str | None, file: File) -> l
         if None not in values and len(set(labels)) == len(labels):
             return labels
     if known_keys:
-        choices = ", ".join(sorted(known_keys))
+        choices = listed(sorted(known_keys))
         raise InputError(f"name the zones of {file.label} with --field: {choices}")
     return [str(number + 1) for number in range(len(features))]
 

@@ -53,4 +53,4 @@ def _source_of_dataset(dataset: Any, request: Request) -> str:
     reading = request.reading
     with ExitStack() as stack:
         scene = open_scene(dataset, stack, reading.get("sensor"), reading.get("bands"))
-    return f"{DATASET_PREFIX}{scene.id} of {scene.datetime}"
+    return f"{DATASET_PREFIX}{scene.id} of {scene.datetime or 'no date'}"

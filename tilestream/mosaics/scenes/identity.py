@@ -36,7 +36,7 @@ def scene_identity(
     rasters = sorted((name, band.raster.identity()) for name, band in inputs.items())
     # Settings do not change a product, so their files are no part of its identity.
     files = () if is_product(scene) else _small_file_digests(settings)
-    moment = parse_time("its datetime", scene.datetime or "")
+    moment = parse_time("its datetime", scene.datetime) if scene.datetime else None
     facts = (scene.id, scene.sensor, moment, grid.shape, _sample_coordinates(grid), rasters, files)
     return digest(repr(facts), _IDENTITY_DIGITS)
 

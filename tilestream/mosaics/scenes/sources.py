@@ -21,6 +21,7 @@ from tilestream.model.variable import Variable
 from tilestream.mosaics.request import READER_OPTIONS, dump_recipe
 from tilestream.mosaics.scenes.cache import OpenedSource, OpenSourceCache, estimate_host_bytes
 from tilestream.mosaics.scenes.identity import scene_identity
+from tilestream.mosaics.scenes.undated import undated_message, why_dates_are_needed
 from tilestream.mosaics.scenes.variables import (
     QUALITY,
     choose_variables,
@@ -286,7 +287,10 @@ class Sources:
     def _prepare(self, source: str, reading: Mapping[str, Any], scene: Scene) -> OpenedSource:
         """Check that a scene can join the mosaic, and make its record."""
         if not scene.datetime:
-            raise InputError("it has no datetime, so it belongs to no period; add that attribute")
+            # The mosaic's start is checked when the scene joins its catalog.
+            reason = why_dates_are_needed(self.processing.period, None, self.reducers)
+            if reason:
+                raise InputError(undated_message(reason))
         variables, graph = self._observed_variables(scene)
         grid = graph.grid if graph else scene.bands[self.variables[0].name].grid
         if grid.crs is None:
@@ -307,7 +311,7 @@ class Sources:
 
         record = SceneRecord(
             id=scene.id,
-            datetime=parse_time("its datetime", scene.datetime),
+            datetime=parse_time("its datetime", scene.datetime) if scene.datetime else None,
             source=source,
             identity=scene_identity(source, scene, grid, inputs, self.setup.settings),
             footprint=[],

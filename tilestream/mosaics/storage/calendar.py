@@ -64,9 +64,12 @@ class Calendar:
             return 1
         return int(self.period.removesuffix("d"))
 
-    def step(self, moment: datetime) -> int:
-        """Return the number of the period that holds a moment. It is negative before the start."""
-        if self.start is None:  # the period `all`, without a first day
+    def step(self, moment: datetime | None) -> int:
+        """Return the number of the period that holds a moment. It is negative before the start.
+
+        No moment counts as the first period: only a calendar without a start admits such scenes.
+        """
+        if self.start is None or moment is None:
             return 0
         if self.period == "all":
             return -1 if moment.date() < self.start else 0
@@ -88,8 +91,10 @@ class Calendar:
             return date(self.start.year + years, months + 1, 1)
         return self.start + timedelta(days=step * self._days_per_period)
 
-    def days_into_period(self, moment: datetime) -> float:
+    def days_into_period(self, moment: datetime | None) -> float:
         """Return the time from the beginning of a moment's period to that moment, in days."""
+        if moment is None:  # no reducer that takes the time is then allowed
+            return 0.0
         first_day = self.first_day(self.step(moment))
         midnight = datetime.combine(first_day, time())
         return (moment - midnight) / timedelta(days=1)

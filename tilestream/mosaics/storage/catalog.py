@@ -397,24 +397,29 @@ def part_keys(root: CatalogRoot) -> set[str]:
     return {part.key for part in (*root.parts, *root.index)}
 
 
+def has_undated_scenes(root: CatalogRoot) -> bool:
+    """Return whether any of a mosaic's scenes has no date."""
+    return any(part.first is None for part in root.parts)
+
+
 def time_span(root: CatalogRoot) -> tuple[datetime, datetime] | None:
-    """Return the times of a mosaic's first scene and of its last, or None if it has no scene."""
-    if not root.parts:
+    """Return the times of a mosaic's first scene and of its last, or None if they are unknown."""
+    if not root.parts or has_undated_scenes(root):
         return None
-    first = min(part.first for part in root.parts)
-    last = max(part.last for part in root.parts)
+    first = min(part.first for part in root.parts if part.first)
+    last = max(part.last for part in root.parts if part.last)
     return first, last
 
 
 def period_starts(root: CatalogRoot) -> list[date]:
     """Return a mosaic's time axis: the first day of each period, up to that of its last scene.
 
-    If the calendar has no start, its one period begins with the first scene.
+    If the calendar has no start, its one period begins with the first scene. That has no first
+    day, and the list is empty, if there is no scene or one has no date.
     """
-    times = time_span(root)
-    if times and root.design.start is None:
-        first, _ = times
-        return [first.date()]
+    if root.design.start is None:
+        times = time_span(root)
+        return [times[0].date()] if times else []
     last_step = max((part.step for part in root.parts), default=0)
     calendar = root.design.calendar
     return [calendar.first_day(step) for step in range(last_step + 1)]

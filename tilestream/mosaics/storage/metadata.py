@@ -15,6 +15,7 @@ from pyproj import CRS
 from tilestream._version import __version__
 from tilestream.geometry.footprint import enclosing_box, lattice_boxes
 from tilestream.io.formats.cf import MOSAIC_FORMAT
+from tilestream.io.formats.mosaic_periods import UNDATED_TIME_ATTRIBUTES
 from tilestream.io.writers.zarr_metadata import (
     StoredArray,
     convention,
@@ -88,9 +89,13 @@ def zarr_metadata_files(root: CatalogRoot, layers: Sequence[Layer]) -> dict[str,
 
 
 def _arrays_of_level(grid: Grid, layers: Sequence[Layer], days: Array) -> list[StoredArray]:
-    """Return the coordinates and the layers of one level. `days` is the time axis."""
+    """Return the coordinates and the layers of one level. `days` is the time axis, if dated."""
+    attributes = _TIME_ATTRIBUTES
+    if days.size == 0:
+        attributes = UNDATED_TIME_ATTRIBUTES
+        days = np.zeros(1, "i8")
     # Time is one chunk of a fixed length, so an old reader can still read it once it has grown.
-    time = StoredArray("time", ("time",), _TIME_ATTRIBUTES, days, chunks=(MAX_STEPS,))
+    time = StoredArray("time", ("time",), attributes, days, chunks=(MAX_STEPS,))
     arrays = [time, *coordinate_arrays(grid, _NO_SUFFIX)]
     for layer in layers:
         arrays.append(layer_array(replace(layer, grid=grid), _NO_SUFFIX, steps=len(days)))
@@ -194,7 +199,8 @@ def _stac_properties(root: CatalogRoot, layers: Sequence[Layer], crs: CRS) -> di
     """Return the item's properties. Its times are those of its scenes, or else of its periods."""
     spec = root.design
     scene_count = sum(part.count for part in root.parts)
-    period_times = [f"{day}T00:00:00Z" for day in period_starts(root)]
+    period_times: Sequence[str | None] = [f"{day}T00:00:00Z" for day in period_starts(root)]
+    period_times = period_times or [None]
     scene_span = time_span(root)
     times = [f"{moment.isoformat()}Z" for moment in scene_span] if scene_span else period_times
     return {
@@ -219,7 +225,7 @@ def _authority_code(crs: CRS) -> str | None:
     return f"{identifier['authority']}:{identifier['code']}"
 
 
-def _cube_dimensions(spec: MosaicSpec, period_times: Sequence[str]) -> dict[str, Any]:
+def _cube_dimensions(spec: MosaicSpec, period_times: Sequence[str | None]) -> dict[str, Any]:
     """Describe the axes time, x and y for the datacube extension."""
     pixel_size, _, west, _, _, north = spec.grid.transform
     height, width = spec.grid.shape

@@ -110,7 +110,7 @@ class ObservationBuilder:
         header = {
             "format": FORMAT,
             "id": self._scene.id,
-            "datetime": self._scene.datetime.isoformat(),
+            "datetime": self._scene.datetime.isoformat() if self._scene.datetime else None,
             "layers": [_layer_header(layer) for layer in self._layers.values()],
             "windows": self._scene.footprint,
         }

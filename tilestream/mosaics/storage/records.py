@@ -24,6 +24,7 @@ from tilestream.mosaics.storage.calendar import Calendar
 SIMULTANEOUS_WITHIN = timedelta(seconds=60)  # scenes no further apart count as taken at one time
 DATASET_PREFIX = "dataset:"  # begins the source of a scene that was given in memory
 
+_Time = datetime | None
 ChunkKey = tuple[int, Index]  # a period's number, and a chunk's row and column
 ObservationPolicy = Literal["keep", "drop"]  # whether the observations of new scenes are stored
 
@@ -119,7 +120,7 @@ class SceneRecord(Strict):
     """What a mosaic records of one of its scenes."""
 
     id: str
-    datetime: datetime
+    datetime: _Time = Field(description="Null if it has none, which only the period `all` allows")
     source: str = Field(description="Its path or URL, or a name for a scene given in memory")
     identity: str = Field(description="A digest that changes when any of its inputs does")
     footprint: list[Window] = Field(
@@ -139,8 +140,8 @@ class SceneRecord(Strict):
 
     @property
     def order(self) -> tuple[Any, ...]:
-        """The key that sorts scenes by time, then by id, and then by source."""
-        return self.datetime, self.id, self.source
+        """The key that sorts scenes by time, then by id, and then by source; undated first."""
+        return self.datetime or datetime.min, self.id, self.source
 
     @property
     def is_dataset(self) -> bool:
@@ -158,12 +159,16 @@ class SceneRecord(Strict):
         if version is None:
             return SceneVersion(acquisition=self.id, processing=self.processing)
         acquisition, processing = version
-        return SceneVersion(
-            acquisition=f"{acquisition} {self.datetime.date()}", processing=processing
-        )
+        day = self.datetime.date() if self.datetime else "undated"
+        return SceneVersion(acquisition=f"{acquisition} {day}", processing=processing)
 
     def is_simultaneous_with(self, other: "SceneRecord") -> bool:
-        """Return whether two scenes were taken within a minute of one another."""
+        """Return whether two scenes were taken within a minute of one another.
+
+        Without a time, that is known only of the same source or the same files.
+        """
+        if self.datetime is None or other.datetime is None:
+            return self.source == other.source or self.identity == other.identity
         return abs(self.datetime - other.datetime) <= SIMULTANEOUS_WITHIN
 
     def is_version_of(self, other: "SceneRecord") -> bool:
@@ -207,8 +212,8 @@ class ScenePart(Part):
     """
 
     step: int = Field(description="The period's number")
-    first: datetime = Field(description="The time of the earliest scene")
-    last: datetime = Field(description="The time of the latest scene")
+    first: _Time = Field(description="The time of the earliest scene; null if any has none")
+    last: _Time = Field(description="The time of the latest scene; null if none has one")
     chunks: Window = Field(description="The box around their footprints, counted in chunks")
     makings: list[str] = Field(description="The provenances of the scenes that are on the grid")
     observations: int = Field(description="How many of their observations are stored")

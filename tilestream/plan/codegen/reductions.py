@@ -236,7 +236,8 @@ def finish_reduction(
     except TilestreamError:  # the kernel's own message is meant for the user
         raise
     except Exception as error:  # a plugin's code may raise anything
-        raise InputError(f"finish of the kernel {kernel.name} failed: {error!r}") from error
+        fault = f"{type(error).__name__}: {error}"
+        raise InputError(f"finish of the kernel {kernel.name} failed: {fault}") from error
     return results, outputs.get("warning")
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tilestream.io.storage.allowed_roots import Roots
 from tilestream.io.storage.locations import is_url, normalise
-from tilestream.model.errors import InputError, TilestreamError, unknown
+from tilestream.model.errors import InputError, TilestreamError, listed, unknown
 from tilestream.server.config import Config
 from tilestream.server.events import Events
 from tilestream.server.log import log
@@ -61,7 +61,7 @@ class Service:
         """Return the runner of a pipeline. The name may be None if there is only one."""
         if name is None:
             if len(self.runners) > 1:
-                raise InputError(f"name the pipeline: {', '.join(self.runners)}")
+                raise InputError(f"name the pipeline: {listed(self.runners)}")
             return next(iter(self.runners.values()))
         if name not in self.runners:
             raise RefusedError(404, str(unknown("pipeline", name, self.runners)))

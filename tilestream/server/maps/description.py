@@ -1,5 +1,6 @@
 """Describes a mosaic for a map: its extent, its variables and its periods."""
 
+from tilestream.io.formats.mosaic_periods import UNDATED
 from tilestream.io.formats.time_axis import TimeStep
 from tilestream.model.grid import parse_crs
 from tilestream.server.maps.colours import colour_bar
@@ -34,7 +35,7 @@ def describe_period(mosaic: MosaicReader, step: TimeStep) -> Period:
     return Period(
         id=label if is_date else start,
         label=label,
-        start=start,
+        start=None if step is UNDATED else start,
         end=None if step.end is None else str(step.end),
         scenes=mosaic.scene_counts[step.index],
     )

@@ -107,7 +107,7 @@ class Period(Strict):
 
     id: str = Field(description="As the path of a tile takes it")
     label: str
-    start: str
+    start: str | None = Field(description="Its first day; null if a scene has no date")
     end: str | None = Field(description="The day after its last")
     scenes: int
 

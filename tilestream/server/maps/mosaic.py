@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 
 from tilestream.exports.palettes import FlagLegend
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.time_axis import TimeStep, describe_steps, steps_of, steps_overlapping
+from tilestream.io.formats.mosaic_periods import UNDATED, periods_of
+from tilestream.io.formats.time_axis import TimeStep, describe_steps, steps_overlapping
 from tilestream.io.formats.zarr_chunks import decode_blosc
 from tilestream.io.formats.zarr_reader import open_group
 from tilestream.io.storage.store_files import StoreFiles, store_files
@@ -117,7 +118,7 @@ class MosaicReader:
             group, _ = open_group(location, stack)
             names = sorted(group.images, key=_display_order)
             self.variables = {name: MapVariable.from_group(group, name) for name in names}
-            self.steps = steps_of(group)
+            self.steps = periods_of(group)
 
         self.scene_counts = [0] * len(self.steps)
         for part in catalog_root.parts:
@@ -133,6 +134,8 @@ class MosaicReader:
 
     def step(self, period: str) -> TimeStep:
         """Return the one step that a year, month or day falls in, or the last for "latest"."""
+        if period == str(UNDATED) and self.steps[0] is UNDATED:
+            return UNDATED
         matches = self.steps[-1:] if period == "latest" else steps_overlapping(self.steps, period)
         if not matches:
             raise RefusedError(

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from tilestream.io.formats.mosaic_periods import UNDATED
 from tilestream.io.formats.time_axis import TimeStep, span_of
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.server.maps.description import describe_period
@@ -52,6 +53,8 @@ def _pixel_at(mosaic: MosaicReader, lon: float, lat: float) -> tuple[int, int] |
 
 def _steps_between(steps: list[TimeStep], start: str | None, end: str | None) -> list[TimeStep]:
     """Return the steps that overlap the time from `start` through `end`: years, months or days."""
+    if (start or end) and steps[0] is UNDATED:
+        raise InputError("the mosaic has no dates; leave out start and end")
     if start:
         first_day, _ = span_of(start)
         steps = [step for step in steps if step.end is None or step.end > first_day]

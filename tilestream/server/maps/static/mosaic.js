@@ -41,6 +41,7 @@ function showNotice(message) {
 
 /** Return the first days of the first and last periods to plot, which lie around `period`. */
 function plottedRange(period) {
+  if (period.start === null) return {}; // the mosaic has no dates
   const { periods } = mosaic;
   const centredEnd = periods.indexOf(period) + MAX_PLOTTED_PERIODS / 2;
   const end = Math.min(Math.max(centredEnd, MAX_PLOTTED_PERIODS), periods.length);
