@@ -71,7 +71,8 @@ class NetCdf:
             shape = variable.shape
             dtype = np.dtype(variable.dtype)
         if len(shape) < 2 or 0 in shape or any(size != 1 for size in shape[:-2]):
-            raise InputError(f"{name} in {self.file.label} is not one image; its shape is {shape}")
+            sides = " x ".join(map(str, shape)) or "one value"
+            raise InputError(f"{name} in {self.file.label} is not one image; its shape is {sides}")
         leading_index = (0,) * len(shape[:-2])
 
         def fetch(window: Window) -> Array:

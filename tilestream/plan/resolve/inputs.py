@@ -9,7 +9,7 @@ from tilestream.kernels.declarations import Parameter, Table
 from tilestream.kernels.registry import Registry
 from tilestream.kernels.signature import read_signature
 from tilestream.model.dates import day_number, day_of
-from tilestream.model.errors import InputError, NotInSceneError, unknown
+from tilestream.model.errors import InputError, NotInSceneError, listed, unknown
 from tilestream.model.quality import CORE_FLAGS, QualityLayout, Rule, load_layout
 from tilestream.model.recipe import RecipeInput
 from tilestream.model.scene import OPTICAL, Band, Scene, SunCorrectedRaster
@@ -340,7 +340,7 @@ def _matching_band(other: str, scene: Scene, role: str, needs_surface: bool) -> 
     prefixes = ("reflectance_", "", "toa_") if needs_surface else ("toa_", "", "reflectance_")
     matches = _bands_for_role(names, role, prefixes)
     if len(matches) != 1:
-        raise InputError(f"{other}: {scene.id} has no one {role} band among {', '.join(names)}")
+        raise InputError(f"{other}: {scene.id} has no one {role} band among {listed(names)}")
     (band,) = matches
 
     needed = "surface" if needs_surface else "top-of-atmosphere"

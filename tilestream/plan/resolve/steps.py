@@ -179,7 +179,7 @@ class BoundRecipe:
             )
         kind = "thermal band" if group.between and group.between[0] > THERMAL_FROM else "band"
         raise NotInSceneError(
-            f"{scene.id} has no {kind} {group.wording}, which "
+            f"{scene.id} has no {kind} {group.wording}, which the recipe "
             f"{self.recipe.name} needs here; its bands are {listed(scene.bands)}"
         )
 
