@@ -12,7 +12,7 @@ from rasterio.enums import ColorInterp
 from rasterio.transform import Affine
 
 import tilestream
-from tests.scenes import landsat
+from tests.scenes import landsat, scene
 from tilestream import InputError
 
 PLACE = {"crs": "EPSG:32618", "transform": Affine(30, 0, 500010, 0, -30, 4500000)}
@@ -64,11 +64,11 @@ def test_level_2_counts_take_level_2_gains(tmp_path, dtype, spelling):
 
 
 def test_bare_numbers_take_the_level_of_their_company(tmp_path):
-    with_st = stack(tmp_path / "a.tif", {"B4": 10000, "B5": 20000, "ST_B10": 44000}, "u2")
-    result, _ = computed(with_st, outputs="ndvi,lst")
-    np.testing.assert_allclose(
-        [result["ndvi"], result["lst"] / ST], [[[NDVI]], [[1]]] * np.ones((2, 8, 8)), atol=1e-5
-    )
+    first = stack(tmp_path / "a.tif", {"B4": 1000, "B5": 3000, "pixel_qa": 322}, "i2")
+    np.testing.assert_allclose(computed(first, sensor="landsat-8", outputs="red")[0]["red"], 0.1)
+    mixed = stack(tmp_path / "c.tif", {"B4": 10000, "B5": 20000, "ST_B10": 44000}, "u2")
+    with pytest.raises(InputError, match="named as a band of Level 1, but comes with"):
+        computed(mixed, outputs="ndvi")
     alone = stack(tmp_path / "b.tif", {"B4": 10000, "B5": 20000}, "u2")
     result, said = computed(alone, sensor="landsat-8", outputs="ndvi")
     np.testing.assert_allclose(result["ndvi"], 0.5, atol=1e-5)
@@ -149,8 +149,8 @@ def test_st_b10_runs_with_no_flags(colombia, tmp_path, ends):
     clear = layer(colombia, "QA_PIXEL")[0] & 31 == 0 if "QA" in ends else True
     expected = np.where((counts > 0) & clear, counts * 0.00341802 + 149, np.nan)
     lone_file = [tmp_path / f"{COLOMBIA}_ST_B10.TIF"] if ends == "ST_B10.TIF" else []
-    for scene in (tmp_path, *lone_file):
-        result, said = computed(scene)
+    for source in (tmp_path, *lone_file):
+        result, said = computed(source)
         assert list(result.data_vars) == ["lst", "quality"] and "leave out ndvi" in said
         assert result.attrs["datetime"].startswith("2019-12-01")
         assert "water_vapour" not in said and "choice of method" not in said
@@ -284,3 +284,71 @@ def test_an_intact_file_of_another_format_is_not_called_damaged(data, tmp_path, 
     for path, message in ((jpeg_2000, "is a JPEG 2000 image"), (page, "is a web page")):
         with pytest.raises(InputError, match=message):
             tilestream.info(web.upload(path) if is_remote else path)
+
+
+@pytest.mark.parametrize(
+    ("name", "mapping"),
+    [
+        ("L08.002_SR_B{}_CU_doy2020153_aid0001", {}),
+        ("SR_B{}_clip", {}),
+        ("SR_B{}_max_of_summer", {"red": 1, "nir": 2}),
+        (COLOMBIA + "_sr_band{}", {}),
+    ],
+)
+def test_words_around_a_level_2_name_do_not_change_its_gains(tmp_path, name, mapping):
+    path = stack(tmp_path / "a.tif", {name.format(4): 10000, name.format(5): 20000}, "u2")
+    result, _ = computed(path, sensor="landsat-8", outputs="ndvi", bands=mapping)
+    np.testing.assert_allclose(result["ndvi"], NDVI, atol=1e-5)
+
+
+def test_lwir11_is_a_finished_temperature_only_while_nothing_says_otherwise(tmp_path):
+    planck = 1321.0789 / np.log(774.8853 / 9.5 + 1)
+    path = stack(tmp_path / "a.tif", {"red": 10000, "nir08": 20000, "lwir11": 44000}, "u2")
+    result, said = computed(path, sensor="landsat-8", outputs="lst")
+    np.testing.assert_allclose(result["lst"], ST, atol=1e-3)
+    assert "lwir11 is taken to be the finished temperature" in said
+
+    bands = {"tir1": "lwir11,scale=2e-4,offset=0.7"}
+    mapped, _ = computed(path, sensor="landsat-8", outputs="bt_tir1", bands=bands)
+    path = stack(tmp_path / "b.tif", {"red": 0.1, "nir08": 0.3, "lwir11": 9.5}, "f4")
+    radiance, _ = computed(path, sensor="landsat-8", outputs="bt_tir1")
+    np.testing.assert_allclose([mapped["bt_tir1"], radiance["bt_tir1"]], planck, atol=1e-3)
+
+
+def test_faint_path_radiances_in_floats_are_still_counts(tmp_path):
+    path = stack(tmp_path / "a.tif", {"ST_TRAD": 5000, "ST_URAD": 28}, "f4")
+    result, _ = computed(path, sensor="landsat-8", outputs="upwelling_tir1")
+    np.testing.assert_allclose(result["upwelling_tir1"], 0.028, rtol=1e-5)
+
+
+def test_collection_1s_code_for_saturation_is_no_reflectance(tmp_path):
+    path = stack(tmp_path / "a.tif", {"sr_band4": np.eye(8) * 19000 + 1000}, "i2")
+    red = computed(path, sensor="landsat-8", outputs="red")[0]["red"]
+    assert int(red.count()) == 56 and float(red.max()) == pytest.approx(0.1)
+
+
+def test_a_sensor_that_the_names_contradict_is_refused(tmp_path):
+    path = stack(tmp_path / "a.tif", {"SR_B3": 10000, "SR_B4": 20000, "ST_B6": 44000}, "u2")
+    with pytest.raises(InputError, match="ST_B6, which landsat-8 does not"):
+        computed(path, sensor="landsat-8", outputs="ndvi")
+    np.testing.assert_allclose(computed(path, outputs="ndvi")[0]["ndvi"], NDVI, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "dtype"),
+    [("ST_B10", 3003, "u2"), ("ST_B10", 30030, "i2"), ("a", 30030, "u2")],
+)
+def test_a_repacked_temperature_asks_for_its_scale(tmp_path, name, count, dtype):
+    path = stack(tmp_path / "x.tif", {name: count}, dtype)
+    with pytest.raises(InputError, match=r"scale=\.\.\."):
+        computed(path, outputs="lst", bands={"lst": 1})
+    result, _ = computed(path, outputs="lst", bands={"lst": f"1,scale={300.3 / count}"})
+    np.testing.assert_allclose(result["lst"], 300.3, atol=1e-3)
+
+
+def test_a_stores_own_radiance_stays_one_beside_level_2_names():
+    source = scene(tir1=[9.5], ST_B10=[300.0]).assign_attrs(id=COLOMBIA, sensor="landsat-8")
+    result, _ = computed(source, outputs="bt_tir1")
+    assert result["bt_tir1"].item() == pytest.approx(
+        1321.0789 / np.log(774.8853 / 9.5 + 1), abs=1e-3
+    )

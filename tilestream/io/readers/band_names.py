@@ -141,10 +141,18 @@ _PREFIX_LEVELS = {
 }
 # Words before a band's number that make it something about the band: a mask, an angle or a flag.
 _ABOUT_A_BAND = re.compile(r"(?<![a-z])(gm|msk\w*|qa|qc|zenith|azimuth|emis\w*|st)[\W_]$")
-# What exports add behind a name: AppEEARS's date and area, a date, or Earth Engine's reducer.
+# What exports add behind a name: AppEEARS's date and area, a date, a reducer, a GIS's step.
 _DECORATIONS = re.compile(
-    r"([\W_](doy\d{7,13}|aid\d+|\d{8}(t\d{6}z?)?|\d{4}-\d\d-\d\d|median|mean|first|p\d\d?))+$"
+    r"""
+    ( [\W_] (?: doy\d{7,13} | aid\d+ | cu | ak | hi            # with ARD's region
+              | \d{8}(?:t\d{6}z?)? | \d{4}-\d\d-\d\d
+              | median | mean | first | p\d\d?
+              | clip(?:ped)? | crop(?:ped)? | subset | masked | mosaic ) )+ $
+    """,
+    re.VERBOSE,
 )
+_MAX_ADDED_WORDS = 6  # that are tried behind the name of a band whose role is known
+_COLLECTION_2_ID = re.compile(r"l[cetom]0\d_.*_02_(t[12]|rt)(?![a-z0-9])")
 _LEVEL_IN_ID = re.compile(r"l[cetom]0\d_(?:(?P<one>l1(?:tp|gt|gs))|l2s[pr])_")
 
 
@@ -177,7 +185,9 @@ def _parse_numbered(text: str) -> BandName | None:
         return BandName(number=number, level=level_in_id(text))
 
     series = None  # SRB4 is Collection 1's spelling, but also SR_B4 without its separator
-    if match["word"] == "band":
+    if _COLLECTION_2_ID.search(text):
+        series = ProductSeries.LANDSAT_2
+    elif match["word"] == "band":
         series = ProductSeries.LANDSAT_1
     elif match["separator"]:
         series = ProductSeries.LANDSAT_2
@@ -193,13 +203,29 @@ def level_in_id(text: str) -> Level | None:
 
 
 def first_known(names: Iterable[str]) -> BandName:
-    """Return what a band's names say together. An earlier name counts before a later one."""
-    known = [parsed for parsed in map(parse_band_name, names) if parsed]
+    """Return what the names of a band that has a role say. An earlier name counts first."""
+    known = [parsed for parsed in map(_parse_with_added_words, names) if parsed]
     if not known:
         return BandName()
     # An asset called `red` may be a file called SR_B4, which says more.
     telling = next((name for name in known if name.level or name.flag_scheme), known[0])
     return replace(telling, is_common_name=known[0].is_common_name)
+
+
+def _parse_with_added_words(name: str) -> BandName | None:
+    """Parse a name, or else its beginning, if that states a level: the SR_B4 of `SR_B4_max`.
+
+    That is too loose to give a band a role, but it must keep Level-1 gains from such a band.
+    """
+    parsed = parse_band_name(name)
+    if parsed:
+        return parsed
+    for separator in [*re.finditer(r"[\W_]", name)][::-1][:_MAX_ADDED_WORDS]:
+        parsed = parse_band_name(name[: separator.start()])
+        is_processed = parsed and parsed.level in (Level.SURFACE, Level.TOP_OF_ATMOSPHERE)
+        if parsed and is_processed and parsed.series and not parsed.flag_scheme:
+            return parsed
+    return None
 
 
 def plain_number(band_name: str) -> str:

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.io.readers.band_names import Level, ProductSeries, first_known, is_role
-from tilestream.io.readers.band_values import hints_from, interpret, is_surface_temperature
+from tilestream.io.readers.band_values import interpret, is_surface_temperature
 from tilestream.io.readers.landsat.calibration import SURFACE_REFLECTANCE
 from tilestream.io.readers.open_raster import open_raster, split_options, with_options
+from tilestream.io.readers.product_hints import hints_from
 from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import PathOrUrl, location_of
 from tilestream.io.storage.locations import is_url

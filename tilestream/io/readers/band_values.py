@@ -9,19 +9,16 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tilestream.io.readers.band_names import (
     LANDSAT_LAYERS,
-    BandName,
     Level,
     ProductSeries,
     first_known,
-    level_in_id,
-    parse_band_name,
 )
 from tilestream.io.readers.landsat.calibration import (
     LEVEL_2_FILL,
@@ -31,11 +28,12 @@ from tilestream.io.readers.landsat.calibration import (
     SURFACE_TEMPERATURE_GAIN,
     SURFACE_TEMPERATURE_OFFSET,
 )
+from tilestream.io.readers.product_hints import ProductHints, is_finished_temperature
 from tilestream.io.readers.sentinel2 import products as sentinel_2
 from tilestream.model.errors import InputError
 from tilestream.model.scene import OPTICAL, Band, is_thermal
 from tilestream.model.sensor import Sensor
-from tilestream.model.units import RADIANCE
+from tilestream.model.units import RADIANCE, conversion
 
 
 class Gains(NamedTuple):
@@ -71,21 +69,10 @@ _DARK_SHARE = 0.05
 _LEAST_COUNT = {"1": 10, "K": 500, RADIANCE: 30}
 # and the range of a plausible median. Dark water comes out slightly negative after a correction,
 # and a radiance of 17.5 is about 345 K at 11 um.
-_PLAUSIBLE_MEDIAN = {"1": (-0.06, 1.7), "K": (140, 360), RADIANCE: (0, 17.5)}
+_PLAUSIBLE_MEDIAN = {"1": (-0.06, 1.7), "K": (165, 360), RADIANCE: (0, 17.5)}
+_SATURATED_IN_COLLECTION_1 = 20000  # a code, and no reflectance
 _USUAL_KELVIN = (150, 400)  # no radiance or count of a thermal band lies here, once it is a float
 _SCANNED_SIDE = 1024  # pixels at a time, if the usual sample has no value
-_ANY_LST = parse_band_name("lst")
-_LEVEL_1_ONLY = {"lwir12", "pan", "cirrus"}  # common names that a Level-2 Landsat item lacks
-
-
-@dataclass(frozen=True)
-class ProductHints:
-    """What the names in one file, folder or store say together about the product that it is."""
-
-    level: Level | None = None
-    series: ProductSeries | None = None
-    offset: float | None = None  # of Sentinel-2's reflectance, if it is known
-    may_be_hls: bool = False  # Landsat's bands with an Fmask, which other programs write too
 
 
 class Interpreted(NamedTuple):
@@ -93,43 +80,6 @@ class Interpreted(NamedTuple):
 
     band: Band
     warnings: tuple[str, ...] = ()
-
-
-def hints_from(names: Iterable[str], scene_id: str, sensor: Sensor | None) -> ProductHints:
-    """Work out the product from the names of all its bands, and from its id."""
-    lowered = {name.lower() for name in names}
-    known = [parsed for parsed in map(parse_band_name, sorted(lowered)) if parsed]
-    product = sensor.name if sensor else sentinel_2.sensor_name_in([scene_id, *lowered]) or ""
-    has_fmask = "fmask" in lowered
-    if product.startswith("hls-") or (has_fmask and product == "sentinel-2" and "b8a" in lowered):
-        return ProductHints(Level.SURFACE, ProductSeries.HLS)
-    if product == "sentinel-2":
-        is_level_1 = "l1c" in scene_id.lower()
-        offset = sentinel_2.offset_in_names([scene_id, *lowered])
-        return ProductHints(
-            Level.TOP_OF_ATMOSPHERE if is_level_1 else Level.SURFACE,
-            ProductSeries.SENTINEL_2,
-            offset,
-        )
-
-    known = [
-        name for name in known if name.series not in (ProductSeries.HLS, ProductSeries.SENTINEL_2)
-    ]
-    # A lone `lst` may lie beside bands of any level, and so says nothing about them.
-    corrected = [name for name in known if name.level is Level.SURFACE and name != _ANY_LST]
-    if corrected:
-        series = [name.series for name in (*corrected, *known) if name.series]
-        return ProductHints(Level.SURFACE, series[0] if series else None)
-    level = level_in_id(scene_id)
-    if level:
-        return ProductHints(level, ProductSeries.LANDSAT_2)
-
-    # Catalogues give Landsat's bands the same common names at both levels, and most serve Level 2.
-    has_common_names = any(name.is_common_name for name in known)
-    is_landsat = "qa_pixel" in lowered or (sensor and sensor.name.startswith("landsat"))
-    if has_common_names and is_landsat and lowered.isdisjoint(_LEVEL_1_ONLY):
-        return ProductHints(Level.SURFACE, ProductSeries.LANDSAT_2)
-    return ProductHints(may_be_hls=has_fmask)
 
 
 def with_sampled_offset(hints: ProductHints, optical: Iterable[Callable[[], Band]]) -> ProductHints:
@@ -153,13 +103,26 @@ def _rules_out_offset(band: Band) -> bool:
     return bool(np.mean(values < _DARKEST_WITH_OFFSET) > _DARK_SHARE)
 
 
-def is_finished_temperature(name: BandName, hints: ProductHints) -> bool:
-    """Return whether a band of this name is a surface temperature, corrected already."""
-    if name.role in ("lst", "lst_night"):
+def shows_no_correction(band: Band) -> bool:
+    """Return whether a thermal band's own attributes or values rule out a finished temperature."""
+    if "brightness" in str(band.cf_attributes.get("standard_name")):
         return True
-    if hints.series is ProductSeries.HLS:
-        return False
-    return name.is_common_name and name.role == "tir1" and hints.level is Level.SURFACE
+    if band.units is not None:
+        return conversion(band.units, RADIANCE) is not None
+    return _is_radiance(band)
+
+
+def _is_radiance(band: Band) -> bool:
+    """Return whether a band's values are those of a thermal radiance."""
+    values = _sample(band)
+    low, high = _PLAUSIBLE_MEDIAN[RADIANCE]
+    return bool(values.size and low < np.median(values) < high and band.raster.dtype.kind == "f")
+
+
+def _holds_counts(band: Band, units: str) -> bool:
+    """Return whether a band's values are too large to be the quantity itself."""
+    values = _sample(band)
+    return bool(values.size and np.median(values) > _LEAST_COUNT[units])
 
 
 def interpret(
@@ -175,6 +138,8 @@ def interpret(
             return Interpreted(band)  # the Fmask of other products holds classes, not bits
         return Interpreted(replace(band, flag_scheme=band.flag_scheme or name.flag_scheme))
 
+    if is_thermal(role) and hints.is_guess and (has_user_scale or shows_no_correction(band)):
+        hints = ProductHints()
     level = name.level or hints.level
     if is_finished_temperature(name, hints):
         is_screened = name.series is ProductSeries.MODIS  # NASA gives no temperature under a cloud
@@ -206,6 +171,15 @@ def interpret(
             return Interpreted(band)
         return _as_product(role, band, _TEMPERATURE[series], series)
     if role in OPTICAL and level in (Level.SURFACE, Level.TOP_OF_ATMOSPHERE):
+        # Collection 2 gives its Level-2 bands a prefix, so a bare B4 among them may be either.
+        is_bare_number = name.number and not name.level and series is ProductSeries.LANDSAT_2
+        if is_bare_number and hints.is_by_company and _holds_counts(band, "1"):
+            scale, offset = SURFACE_REFLECTANCE
+            raise InputError(
+                f"{band.raster.name} is named as a band of Level 1, but comes with bands of Level "
+                f"2; give --band {role}=...,scale={scale},offset={offset} if it is surface "
+                "reflectance, or else its own scale and offset"
+            )
         return _as_product(role, band, _REFLECTANCE[series], series)
     if is_thermal(role):
         return _thermal(role, band, sensor, level, series)
@@ -289,7 +263,7 @@ def _thermal(
         return _as_product(role, band, _TEMPERATURE[series], series)
     if band.units is not None:
         return Interpreted(band)
-    if level is Level.SURFACE:
+    if level is Level.SURFACE and not _is_radiance(band):
         raise InputError(
             f"{band.raster.name} comes with Level-2 bands, so it may be a finished temperature. "
             f"If it is, give it as --band lst=...,scale={SURFACE_TEMPERATURE_GAIN},"
@@ -311,6 +285,9 @@ def _as_product(role: str, band: Band, gains: Gains, series: ProductSeries) -> I
     is_counts = band.raster.dtype.kind in "iu" and is_reflectance_or_radiance
     if values.size:
         is_counts = is_counts or np.median(values) > _LEAST_COUNT[gains.units]
+        # In dry air the path radiances are so faint that only their lack of fractions tells.
+        if role.startswith(("upwelling", "downwelling")) and not (values % 1).any():
+            is_counts = True
     if values.size and not is_counts:
         # Masked pixels are often scaled with the rest, which turns their zero into the offset.
         scaled_fill = gains.fill * gains.scale + gains.offset
@@ -322,16 +299,24 @@ def _as_product(role: str, band: Band, gains: Gains, series: ProductSeries) -> I
     is_landsat_reflectance = series is ProductSeries.LANDSAT_2 and role in OPTICAL
     # Earth Engine writes zero where a pixel is masked, and no band of these holds a true zero.
     lowest_count = 1 if gains.fill == 0 or role not in OPTICAL else gains.fill + 1
+    highest_count = band.stored_range[1]
+    if series is ProductSeries.LANDSAT_1 and role in OPTICAL:
+        highest_count = _SATURATED_IN_COLLECTION_1 - 1
     band = replace(
         band,
         scale=gains.scale,
         offset=gains.offset,
         units=gains.units,
         nodata=band.nodata or (gains.fill,),
-        stored_range=(lowest_count, band.stored_range[1]),
+        stored_range=(lowest_count, highest_count),
         saturation=LEVEL_2_HIGHEST_COUNT if is_landsat_reflectance else band.saturation,
     )
     _check_plausible(role, band, values, gains.units, f"{series.value} counts")
+    if gains == _TEMPERATURE[ProductSeries.LANDSAT_2] and band.raster.dtype == np.int16:
+        raise InputError(  # the counts of anything warmer than 261 K do not fit in that type
+            f"{band.raster.name} is signed 16-bit, so it cannot hold the original counts; say what "
+            f"it holds with --band {role}=...,scale=...,offset=...,units=K"
+        )
     warning = f"bands that state no scale are taken as counts of {series.value}, by their names"
     return Interpreted(band, (warning,))
 

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,18 +12,14 @@ from tilestream.io.readers.band_names import (
     BandName,
     Level,
     ProductSeries,
+    first_known,
     is_role,
     parse_band_name,
     plain_number,
 )
 from tilestream.io.readers.band_roles import OpenedScene, open_bands
-from tilestream.io.readers.band_values import (
-    ProductHints,
-    hints_from,
-    interpret,
-    is_finished_temperature,
-    with_sampled_offset,
-)
+from tilestream.io.readers.band_values import interpret, shows_no_correction, with_sampled_offset
+from tilestream.io.readers.product_hints import ProductHints, hints_from, is_finished_temperature
 from tilestream.io.readers.sentinel2.products import sensor_name_in
 from tilestream.model.errors import InputError, listed
 from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal
@@ -51,11 +48,14 @@ def with_named_roles(
     A band that cannot be opened or understood is unusable, which matters only if it is needed.
     """
     scene = opened.scene
+    _check_numbering(opened.named.keys(), sensor, scene.id)
     hints = hints_from(opened.named, scene.id, sensor)
     names_by_role = _names_by_role(opened.named.keys(), sensor, hints)
     optical = [opened.named[names[0]] for role, names in names_by_role.items() if role in OPTICAL]
     hints = with_sampled_offset(hints, optical)
     warnings = list(scene.warnings)
+    if hints.is_guess and not any(map(_is_temperature, mapping)):
+        warnings += _settle_catalogue_temperature(opened, names_by_role)
 
     def open_band(role: str, names: list[str]) -> Band:
         """Open the one band that fits a role, and note what was assumed."""
@@ -91,6 +91,38 @@ def with_named_roles(
         unusable={**scene.unusable, **unusable},
         warnings=tuple(warnings),
     )
+
+
+def _settle_catalogue_temperature(
+    opened: OpenedScene, names_by_role: dict[str, list[str]]
+) -> list[str]:
+    """Check the guess that `lwir11` is a finished temperature, and return the warnings.
+
+    If the band shows that it is not, it is moved to `tir1` in `names_by_role`.
+    """
+    names = names_by_role.get("lst", [])
+    if len(names) != 1 or not first_known(names).is_common_name:
+        return []
+    with suppress(InputError):  # it is raised again when the band is opened for its role
+        if shows_no_correction(opened.named[names[0]]()):
+            names_by_role.setdefault("tir1", names_by_role.pop("lst"))
+            return []
+    return [
+        f"{names[0]} is taken to be the finished temperature of Level 2; if it is of Level 1, "
+        f"give it as --band tir1={names[0]},scale=...,offset=..."
+    ]
+
+
+def _check_numbering(names: Collection[str], sensor: Sensor | None, scene_id: str) -> None:
+    """Refuse a Landsat that numbers its bands otherwise than the temperature's name shows."""
+    implied = _numbering_of(names)
+    if not (implied and sensor and sensor.name.startswith("landsat") and "red" in sensor.bands):
+        return
+    if implied.bands["red"].name != sensor.bands["red"].name:
+        raise InputError(
+            f"{scene_id} has the band ST_{implied.bands['tir1'].name}, which {sensor.name} does "
+            "not; its other bands would be mistaken, so name its own --sensor"
+        )
 
 
 def _is_temperature(role: str) -> bool:

@@ -103,8 +103,11 @@ def _graph_of_possible_outputs(new_resolver: Callable[[], "_Resolver"]) -> Graph
     graph = new_resolver().graph(possible)
     if not reasons:
         return graph
-    *_, last_reason = reasons.values()  # a recipe lists its main result last
-    note = f"the outputs leave out {listed(reasons)}, for want of bands: {last_reason}"
+    # A recipe lists its main result last. Only the reason for leaving that out is worth giving.
+    main_result = [name for name in defaults if name != "quality"][-1]
+    note = f"the outputs leave out {listed(reasons)}, for want of bands"
+    if main_result in reasons:
+        note += f": {reasons[main_result]}"
     return replace(graph, warnings=(*graph.warnings, note), left_out_note=note)
 
 

@@ -193,6 +193,11 @@ def _check_sample(name: str, band: Band, units: str | None, plausible: Span) -> 
         return
 
     advice = "" if units in REMEDIES else "; counts need their scale and offset"
+    if units == "K" and np.median(values) > 2 * high:  # too much for any scale of temperature
+        raise InputError(
+            f"{name}: {band.raster.name} states no scale, and its values, {values.min():g} to "
+            f"{values.max():g}, must be counts; add their ,scale=...,offset=..."
+        )
     for extreme in (values.min(), values.max()):
         is_only_outlier = np.count_nonzero(values == extreme) == outside
         if is_only_outlier and outside < values.size:

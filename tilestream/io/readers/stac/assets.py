@@ -12,11 +12,12 @@ from tilestream.io.readers.band_roles import (
     OpenedScene,
     open_bands,
 )
-from tilestream.io.readers.band_values import hints_from, interpret, with_sampled_offset
+from tilestream.io.readers.band_values import interpret, with_sampled_offset
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl
 from tilestream.io.readers.open_raster import open_if_group
+from tilestream.io.readers.product_hints import hints_from
 from tilestream.io.readers.stac.bands import (
     SURFACE_TEMPERATURE,
     assign_roles,
