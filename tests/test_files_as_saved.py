@@ -15,7 +15,7 @@ from tilestream import InputError
 from tilestream.geometry.nearest_station import Stations, candidates
 from tilestream.io.formats.geojson import read_polygons
 from tilestream.io.formats.point_tables import read_control_points, read_stations
-from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.io.storage.files import File
 from tilestream.model.expression import parse
 from tilestream.model.grid import Grid, parse_crs

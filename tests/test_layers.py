@@ -131,7 +131,7 @@ def test_only_the_device_layer_imports_pyopencl():
 
 def test_no_layer_above_io_imports_a_formats_reader():
     """The daemon's configuration is the exception, since `modis` is one of its keys."""
-    formats = [path.name for path in (PACKAGE / "io/readers").iterdir() if path.is_dir()]
+    formats = [path.parent.name for path in PACKAGE.glob("io/readers/*/reader.py")]
     readers = tuple(f"io.readers.{name}." for name in formats)
     for module, tree in trees().items():
         if not module.startswith(("io.", "server.config")):

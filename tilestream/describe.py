@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from tilestream.io.readers.open_raster import open_if_group
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.open_raster import open_if_group
 from tilestream.io.storage.locations import Location, filesystem, normalise
 from tilestream.io.storage.store_keys import is_chunk
 from tilestream.model.grid import Grid, parse_crs

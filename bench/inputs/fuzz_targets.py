@@ -21,7 +21,7 @@ from inputs.samples import DATA
 from tests.io.readers import granules, modis_files
 from tilestream.io.formats.geojson import read_polygons
 from tilestream.io.formats.point_tables import read_control_points, read_stations
-from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.io.storage.allowed_roots import confined
 from tilestream.io.storage.files import File
 from tilestream.kernels.surface.legends import read_emissivities, read_legend

@@ -15,7 +15,7 @@ from tests.scenes import VAPOUR, command, files, landsat, store
 from tilestream.device import tuning
 from tilestream.device.tuning import Tuning
 from tilestream.engine.tiles import Tile
-from tilestream.io.formats import zarr_reader as zarr_store
+from tilestream.io.formats.zarr import arrays as zarr_store
 from tilestream.io.writers import zarr_writer as writer
 
 ON_TWO = """

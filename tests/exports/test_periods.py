@@ -11,7 +11,7 @@ import tilestream
 from tests.scenes import image, landsat, store
 from tests.servers import s3
 from tilestream import InputError
-from tilestream.io.formats.zarr_reader import open_group
+from tilestream.io.formats.zarr.arrays import open_group
 
 MONTHS = ["2018-03-01", "2018-04-01", "2018-05-01"]
 

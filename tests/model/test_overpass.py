@@ -8,7 +8,7 @@ import xarray as xr
 import tilestream
 from tests.io.readers.granules import sen3
 from tests.scenes import VAPOUR, landsat, store
-from tilestream.io.readers import band_roles as roles
+from tilestream.io.readers.bands import roles
 from tilestream.io.readers.open_scene import open_scene
 from tilestream.model.overpass import overpass_from_id
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any
 
-from tilestream.io.formats.zarr_chunks import COMPRESSOR
+from tilestream.io.formats.zarr.chunks import COMPRESSOR
 from tilestream.io.storage.spool import Spool
 from tilestream.model.grid import Window
 from tilestream.model.scene import Array

@@ -28,7 +28,7 @@ from tilestream.exports.selection import (
     select_from_scene,
     select_one_band,
 )
-from tilestream.io.readers.open_raster import open_if_group, split_options
+from tilestream.io.readers.rasters.open_raster import open_if_group, split_options
 from tilestream.io.storage.atomic import check_replaceable, replacing
 from tilestream.io.storage.files import PathOrUrl, path_or_url
 from tilestream.io.storage.locations import Location

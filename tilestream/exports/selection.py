@@ -11,7 +11,7 @@ from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.mosaic_periods import is_undated
 from tilestream.io.formats.time_axis import choose_step
 from tilestream.io.readers.open_scene import open_scene
-from tilestream.io.readers.scene_or_raster import array_with_meaning, open_variables
+from tilestream.io.readers.rasters.scene_or_raster import array_with_meaning, open_variables
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Band, Scene
 

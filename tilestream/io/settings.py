@@ -4,7 +4,7 @@ import os
 import re
 from pathlib import Path
 
-from tilestream.io.readers.open_raster import check_options, exists, find_options
+from tilestream.io.readers.rasters.open_raster import check_options, exists, find_options
 from tilestream.io.storage.locations import is_url
 from tilestream.io.storage.patterns import matches_any
 from tilestream.model.dates import DATE_FIELD

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self, cast, get_args
 
 from tilestream.geometry import grids
-from tilestream.io.readers.open_raster import exists
+from tilestream.io.readers.rasters.open_raster import exists
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.locations import is_url, normalise, redact
 from tilestream.io.storage.patterns import matches_any

@@ -16,8 +16,8 @@ from tilestream.engine.scheduler import Scheduler
 from tilestream.engine.threads import usable_cores
 from tilestream.engine.tiles import TileSink
 from tilestream.engine.timeline import TRACE_SIGNATURE, Timeline
-from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import import_reader, open_scene
+from tilestream.io.readers.rasters.ancillary import AncillaryFiles
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.locations import is_url, report_file
 from tilestream.io.writers.zarr_metadata import StoreDescription, describe_input

@@ -16,7 +16,7 @@ from tilestream.engine.threads import usable_cores
 from tilestream.geometry.tie_points import TiePoints
 from tilestream.io.formats.chunked_raster import GIS_NODATA
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.readers.open_raster import TABLE_SUFFIX, open_raster
+from tilestream.io.readers.rasters.open_raster import TABLE_SUFFIX, open_raster
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import Location
 from tilestream.model.csv_table import parse_rows, plain_id

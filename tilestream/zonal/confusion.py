@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.model.errors import InputError
 from tilestream.model.scene import Array, Band
 from tilestream.products.options import EngineKeywords

@@ -11,8 +11,8 @@ import numpy as np
 from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.mosaic_periods import UNDATED, periods_of
 from tilestream.io.formats.time_axis import TimeStep
-from tilestream.io.readers.open_raster import open_if_group, split_options
-from tilestream.io.readers.scene_or_raster import array_with_meaning, open_variables
+from tilestream.io.readers.rasters.open_raster import open_if_group, split_options
+from tilestream.io.readers.rasters.scene_or_raster import array_with_meaning, open_variables
 from tilestream.io.storage.locations import Location
 from tilestream.model.errors import InputError, unknown
 from tilestream.model.scene import Array, Band, Scene

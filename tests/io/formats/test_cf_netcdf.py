@@ -12,7 +12,7 @@ import xarray as xr
 
 import tilestream
 from tilestream import InputError
-from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.io.storage.allowed_roots import OutsideError, confined
 from tilestream.io.writers.xarray_dataset import group_of
 

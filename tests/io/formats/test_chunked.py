@@ -12,7 +12,7 @@ from tests.scenes import geotiff
 from tilestream import InputError
 from tilestream.io.formats.chunked_raster import ChunkedRaster
 from tilestream.io.formats.tiff import geotiff as geotiffs
-from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.model.grid import Tiling, Window
 
 

@@ -16,7 +16,7 @@ from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, Transpos
 import tilestream
 from tests.scenes import VAPOUR, files, flagged, image, landsat, scene, store
 from tilestream import InputError
-from tilestream.io.readers.open_raster import open_raster
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.model.grid import Window
 
 LAYOUTS = {

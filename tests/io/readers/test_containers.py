@@ -16,8 +16,8 @@ from rasterio.vrt import WarpedVRT
 from tests.io.readers import granules
 from tests.servers import http
 from tilestream import InputError
-from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.allowed_roots import OutsideError, confined
 from tilestream.model.setting import FileRef

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from tests.io.readers.test_exported_bands import computed, stack
+from tests.io.readers.bands.test_exported_bands import computed, stack
 from tests.io.readers.test_stac import counts, first_values, item, relinked
 from tilestream import InputError
 from tilestream.io.readers.open_scene import open_scene

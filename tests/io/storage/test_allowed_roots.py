@@ -13,8 +13,8 @@ from tests.io.readers import granules
 from tests.scenes import geotiff, landsat, store
 from tests.servers import http
 from tilestream import InputError
-from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.io.storage.allowed_roots import check, confined
 
 ONES = np.ones((2, 2), "f4")

@@ -16,8 +16,8 @@ from tests.io.readers import granules
 from tests.scenes import VAPOUR, geotiff, landsat, store
 from tests.servers import DROP, http
 from tilestream import InputError, TilestreamError
-from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.model.grid import Window
 
 COUNTS = np.random.default_rng(0).integers(1, 60000, (2, 1100, 300)).astype("u2")

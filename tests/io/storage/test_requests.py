@@ -18,8 +18,8 @@ from tests.scenes import geotiff, image, scene, store
 from tilestream import InputError, TilestreamError
 from tilestream.io.formats import prefetch
 from tilestream.io.formats.quiet import ignoring
-from tilestream.io.readers.open_raster import open_raster
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.open_raster import open_raster
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import OutsideError, confined
 from tilestream.io.storage.files import File, path_or_url

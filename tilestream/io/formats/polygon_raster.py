@@ -9,7 +9,7 @@ from rasterio.transform import Affine
 
 from tilestream.geometry.projection import transformer
 from tilestream.io.formats.chunked_raster import ChunkedRaster
-from tilestream.io.formats.zarr_chunks import COMPRESSOR
+from tilestream.io.formats.zarr.chunks import COMPRESSOR
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats, Grid, Window, is_geographic, same_crs

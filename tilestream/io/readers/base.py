@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from tilestream.io.readers.band_roles import OpenedScene
+    from tilestream.io.readers.bands.roles import OpenedScene
     from tilestream.io.readers.scene_files import SceneFiles
     from tilestream.model.scene import Scene
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from tilestream.io.readers.band_names import is_role, parse_band_name
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.bands.names import is_role, parse_band_name
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
 from tilestream.io.readers.image_folders import has_stac_items, may_hold_other_scenes, visible
 from tilestream.io.readers.landsat.filenames import group_by_scene, is_mtl

@@ -1,7 +1,7 @@
 """netCDF files that no sensor's reader has taken, as scenes that follow the CF conventions."""
 
-from tilestream.io.readers.band_names import parse_band_name
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.bands.names import parse_band_name
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.readers.zarr.reader import scene_of_group
@@ -23,7 +23,7 @@ class NetCdfReader(SingleFileReader):
 
     def open(self, files: SceneFiles) -> OpenedScene:
         """Open a file whose variables are its bands."""
-        from tilestream.io.formats.netcdf_group import open_netcdf_group
+        from tilestream.io.formats.hdf.netcdf_group import open_netcdf_group
 
         group = open_netcdf_group(File.at(path_or_url(files.location)), files.stack)
         if not group.images:

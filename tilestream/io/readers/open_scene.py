@@ -8,10 +8,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.readers.band_names import parse_band_name
-from tilestream.io.readers.band_roles import OpenedScene, finish_scene, map_role
-from tilestream.io.readers.named_roles import has_numbered_names, sensor_in_names, with_named_roles
-from tilestream.io.readers.open_raster import existing_location, is_xarray, is_zarr
+from tilestream.io.readers.bands.named_roles import (
+    has_numbered_names,
+    sensor_in_names,
+    with_named_roles,
+)
+from tilestream.io.readers.bands.names import parse_band_name
+from tilestream.io.readers.bands.roles import OpenedScene, finish_scene, map_role
+from tilestream.io.readers.rasters.open_raster import existing_location, is_xarray, is_zarr
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.readers.scene_time import date_in_any_name, time_in_product_name

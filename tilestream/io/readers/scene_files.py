@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from tilestream.io.formats.truncation import is_complete_file
-from tilestream.io.readers.open_raster import names_file
+from tilestream.io.readers.rasters.open_raster import names_file
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.files import File, PathOrUrl, files_in_folder, location_of, path_or_url
 from tilestream.io.storage.listing import open_file

@@ -4,7 +4,7 @@ import posixpath
 from dataclasses import replace
 from pathlib import Path
 
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
 from tilestream.io.readers.geotiff import images_by_name, open_image, without_roles
 from tilestream.io.readers.landsat.filenames import is_mtl, product_of

@@ -22,7 +22,7 @@ from zarr.storage import MemoryStore
 
 from tilestream._version import __version__
 from tilestream.io.formats.cf import FORMAT
-from tilestream.io.formats.zarr_chunks import COMPRESSOR
+from tilestream.io.formats.zarr.chunks import COMPRESSOR
 from tilestream.model.grid import Grid, Shape, parse_crs
 from tilestream.model.layer import CHUNK, Layer
 from tilestream.model.scene import Array, Band, Scene

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from tilestream.io.formats.zarr_chunks import COMPRESSOR
+from tilestream.io.formats.zarr.chunks import COMPRESSOR
 from tilestream.io.storage.destination import destination, write_errors
 from tilestream.io.storage.locations import UNFINISHED, is_url, redact
 from tilestream.io.storage.store_keys import is_chunk

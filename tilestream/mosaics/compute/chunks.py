@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.io.formats.zarr_chunks import COMPRESSOR, decode_blosc
+from tilestream.io.formats.zarr.chunks import COMPRESSOR, decode_blosc
 from tilestream.io.storage.locations import redact
 from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError

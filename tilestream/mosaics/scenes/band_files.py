@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from tilestream.io.readers.open_raster import exists, find_options
+from tilestream.io.readers.rasters.open_raster import exists, find_options
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.model.errors import TilestreamError
 from tilestream.model.setting import has_path_marks

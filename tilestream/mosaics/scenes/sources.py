@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from tilestream.io.readers.ancillary import AncillaryFiles
 from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.ancillary import AncillaryFiles
 from tilestream.io.readers.registry import installed_readers, version_of
 from tilestream.model.dates import parse_time
 from tilestream.model.errors import InputError, SceneError, attributed_to_scene

@@ -23,7 +23,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from tilestream.io.formats.zarr_chunks import COMPRESSOR, decode_blosc
+from tilestream.io.formats.zarr.chunks import COMPRESSOR, decode_blosc
 from tilestream.io.storage.spool import Spool
 from tilestream.model.errors import SceneError
 from tilestream.model.grid import Window

@@ -20,8 +20,8 @@ from tilestream.exports.palettes import FlagLegend
 from tilestream.io.formats.cf import CfGroup
 from tilestream.io.formats.mosaic_periods import UNDATED, periods_of
 from tilestream.io.formats.time_axis import TimeStep, describe_steps, steps_overlapping
-from tilestream.io.formats.zarr_chunks import decode_blosc
-from tilestream.io.formats.zarr_reader import open_group
+from tilestream.io.formats.zarr.arrays import open_group
+from tilestream.io.formats.zarr.chunks import decode_blosc
 from tilestream.io.storage.store_files import StoreFiles, store_files
 from tilestream.io.writers.zarr_metadata import chunk_key, chunk_shape
 from tilestream.model.errors import InputError, TilestreamError, unknown

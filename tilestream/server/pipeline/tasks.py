@@ -8,7 +8,7 @@ from typing import Any
 from tilestream.device.discovery import devices
 from tilestream.device.host import return_freed_memory
 from tilestream.engine.events import Progress
-from tilestream.io.readers.open_raster import split_options
+from tilestream.io.readers.rasters.open_raster import split_options
 from tilestream.io.readers.registry import folders_of_scene, installed_readers
 from tilestream.io.settings import parse_setting
 from tilestream.io.storage.allowed_roots import confined

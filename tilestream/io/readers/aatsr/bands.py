@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from tilestream.io.formats.hdf.netcdf import NetCdf, parse_start_time
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.formats.netcdf import NetCdf, parse_start_time
-from tilestream.io.readers.band_roles import BandOpener, open_bands
-from tilestream.io.readers.solar_correction import (
+from tilestream.io.readers.bands.roles import BandOpener, open_bands
+from tilestream.io.readers.bands.solar_correction import (
     corrected_for_sun,
     highest_elevation,
     require_daylight,

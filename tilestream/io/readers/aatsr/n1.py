@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
+from tilestream.io.formats.hdf.netcdf import parse_start_time
 from tilestream.io.formats.library_raster import LibraryRaster, import_library, library_call
-from tilestream.io.formats.netcdf import parse_start_time
 from tilestream.io.readers.aatsr.bands import NO_FLAGS, SCAN_ABSENT, AatsrProduct, scene_of
 from tilestream.io.storage.files import File
 from tilestream.model.errors import InputError

@@ -24,14 +24,14 @@ class AatsrReader(SingleFileReader):
         """Take an Envisat file, and look inside a netCDF file."""
         if not is_netcdf(files):
             return super().accepts(files)
-        from tilestream.io.formats.netcdf import NetCdf
+        from tilestream.io.formats.hdf.netcdf import NetCdf
         from tilestream.io.readers.aatsr.bands import is_export
 
         return is_export(files.opened_as(NetCdf))
 
     def open(self, files: SceneFiles) -> Scene:
         """Open the export, or else the Envisat file."""
-        from tilestream.io.formats.netcdf import NetCdf
+        from tilestream.io.formats.hdf.netcdf import NetCdf
         from tilestream.io.readers.aatsr.bands import open_export
         from tilestream.io.readers.aatsr.n1 import open_envisat
 

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from tilestream.geometry import sun
-from tilestream.io.formats.hdf4 import Hdf
-from tilestream.io.readers.band_roles import open_bands
-from tilestream.io.readers.solar_correction import require_daylight
+from tilestream.io.formats.hdf.hdf4 import Hdf
+from tilestream.io.readers.bands.roles import open_bands
+from tilestream.io.readers.bands.solar_correction import require_daylight
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Shape, parse_crs
 from tilestream.model.scene import Band, Scene, is_thermal

@@ -19,7 +19,7 @@ class AsterReader(SingleFileReader):
 
     def open(self, files: SceneFiles) -> Scene:
         """Open a granule, with the HDF4 library that only now is imported."""
-        from tilestream.io.formats.hdf4 import Hdf
+        from tilestream.io.formats.hdf.hdf4 import Hdf
         from tilestream.io.readers.aster.bands import open_aster
 
         return open_aster(files.opened_as(Hdf))

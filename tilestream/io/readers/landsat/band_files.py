@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from tilestream.io.readers.band_names import Level, parse_band_name, plain_number
+from tilestream.io.readers.bands.names import Level, parse_band_name, plain_number
 from tilestream.io.readers.landsat.acquisition import Acquisition
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS
 from tilestream.io.readers.landsat.filenames import MTL_FORMATS, MTL_NAME, PRODUCT_ID, is_mtl

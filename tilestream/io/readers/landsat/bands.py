@@ -13,7 +13,7 @@ from pyproj import Transformer
 
 from tilestream.geometry import sun
 from tilestream.io.formats.tiff.geotiff import GeoTiff, open_geotiff, request_header
-from tilestream.io.readers.band_roles import BandOpener, OpenedScene, open_bands
+from tilestream.io.readers.bands.roles import BandOpener, OpenedScene, open_bands
 from tilestream.io.readers.landsat.acquisition import (
     Acquisition,
     acquisition_from_mtl,

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from tilestream.io.readers.band_names import Level, parse_band_name
-from tilestream.io.readers.band_roles import BandOpener, OpenedScene
+from tilestream.io.readers.bands.names import Level, parse_band_name
+from tilestream.io.readers.bands.roles import BandOpener, OpenedScene
 from tilestream.io.readers.geotiff import images_by_name, without_roles
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import Reader
 from tilestream.io.readers.image_folders import has_stac_items, may_hold_other_scenes, visible
 from tilestream.io.readers.landsat import filenames

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from tilestream.io.formats.hdf4 import Hdf
+from tilestream.io.formats.hdf.hdf4 import Hdf
 from tilestream.io.formats.library_raster import interpolate_rows
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Grid, Shape, parse_crs

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tilestream.io.formats.hdf4 import Hdf
-from tilestream.io.readers.band_roles import BandOpener, OpenedScene, open_bands
+from tilestream.io.formats.hdf.hdf4 import Hdf
+from tilestream.io.readers.bands.roles import BandOpener, OpenedScene, open_bands
 from tilestream.io.readers.modis.filenames import (
     KINDS,
     PAIR,

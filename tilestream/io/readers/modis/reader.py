@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import Reader
 from tilestream.io.readers.modis.filenames import PAIR, GranuleName, is_scene_id, parse
 from tilestream.io.readers.scene_files import SceneFiles
@@ -51,14 +51,14 @@ class ModisReader(Reader):
         """Look inside an HDF4 file, since its name may have been changed."""
         if not super().accepts(files):
             return False
-        from tilestream.io.formats.hdf4 import Hdf
+        from tilestream.io.formats.hdf.hdf4 import Hdf
         from tilestream.io.readers.modis.granules import is_modis
 
         return is_modis(files.opened_as(Hdf))
 
     def open(self, files: SceneFiles) -> OpenedScene:
         """Open a file with the other of its pair, which the user may name among the bands."""
-        from tilestream.io.formats.hdf4 import Hdf
+        from tilestream.io.formats.hdf.hdf4 import Hdf
         from tilestream.io.readers.modis.granules import open_modis
 
         pair = str(files.options[PAIR]) if PAIR in files.options else None

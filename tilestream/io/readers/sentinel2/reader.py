@@ -6,12 +6,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from tilestream.io.readers.band_names import ProductSeries, parse_band_name
-from tilestream.io.readers.band_roles import BandOpener, OpenedScene
-from tilestream.io.readers.band_values import with_sampled_offset
+from tilestream.io.readers.bands.names import ProductSeries, parse_band_name
+from tilestream.io.readers.bands.product_hints import ProductHints
+from tilestream.io.readers.bands.roles import BandOpener, OpenedScene
+from tilestream.io.readers.bands.values import with_sampled_offset
 from tilestream.io.readers.base import Reader
 from tilestream.io.readers.geotiff import images_by_name, without_roles
-from tilestream.io.readers.product_hints import ProductHints
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.readers.scene_time import time_in_product_name
 from tilestream.io.readers.sentinel2.products import (

@@ -10,9 +10,9 @@ from datetime import datetime
 
 import numpy as np
 
+from tilestream.io.formats.hdf.netcdf import NetCdf
 from tilestream.io.formats.library_raster import LibraryRaster, library_call
-from tilestream.io.formats.netcdf import NetCdf
-from tilestream.io.readers.band_roles import open_bands
+from tilestream.io.readers.bands.roles import open_bands
 from tilestream.io.readers.slstr.containers import Sen3Folder, SlstrContainer, SnapExport
 from tilestream.io.readers.slstr.product import Irradiance, Sen3Product
 from tilestream.model.errors import InputError

@@ -9,8 +9,8 @@ from datetime import datetime
 from pathlib import Path
 
 from tilestream.geometry import sun
-from tilestream.io.formats.netcdf import NetCdf, parse_start_time
-from tilestream.io.readers.band_roles import open_bands
+from tilestream.io.formats.hdf.netcdf import NetCdf, parse_start_time
+from tilestream.io.readers.bands.roles import open_bands
 from tilestream.io.readers.slstr import atsr
 from tilestream.io.readers.slstr.containers import Sen3Folder, SlstrContainer, SnapExport
 from tilestream.io.readers.slstr.product import Sen3Product

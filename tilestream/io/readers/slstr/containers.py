@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from tilestream.io.formats.hdf.netcdf import NetCdf
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.formats.netcdf import NetCdf
 from tilestream.io.storage.files import File, PathOrUrl
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats

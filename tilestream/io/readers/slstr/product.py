@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from tilestream.io.formats.library_raster import LibraryRaster
-from tilestream.io.readers.band_roles import BandOpener
-from tilestream.io.readers.slstr.containers import SlstrContainer
-from tilestream.io.readers.solar_correction import (
+from tilestream.io.readers.bands.roles import BandOpener
+from tilestream.io.readers.bands.solar_correction import (
     corrected_for_sun,
     highest_elevation,
     require_daylight,
 )
+from tilestream.io.readers.slstr.containers import SlstrContainer
 from tilestream.model.errors import InputError
 from tilestream.model.grid import Floats
 from tilestream.model.scene import Band, is_thermal

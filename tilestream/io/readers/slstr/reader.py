@@ -45,14 +45,14 @@ class SlstrReader(Reader):
             return files.name.lower().endswith(".sen3") or "S8_BT_in.nc" in files.names
         if not is_netcdf(files):
             return files.name == MANIFEST
-        from tilestream.io.formats.netcdf import NetCdf
+        from tilestream.io.formats.hdf.netcdf import NetCdf
         from tilestream.io.readers.slstr.bands import is_export
 
         return is_export(files.opened_as(NetCdf))
 
     def open(self, files: SceneFiles) -> Scene:
         """Open the export, or else the folder."""
-        from tilestream.io.formats.netcdf import NetCdf
+        from tilestream.io.formats.hdf.netcdf import NetCdf
         from tilestream.io.readers.slstr.bands import open_export, open_folder
 
         if is_netcdf(files):

@@ -6,18 +6,18 @@ from dataclasses import replace
 from functools import partial
 
 from tilestream.io.formats.tiff.geotiff import GeoTiff, open_geotiff, request_header
-from tilestream.io.formats.zarr_reader import OpenedGroup
-from tilestream.io.readers.band_roles import (
+from tilestream.io.formats.zarr.arrays import OpenedGroup
+from tilestream.io.readers.bands.product_hints import hints_from
+from tilestream.io.readers.bands.roles import (
     BandOpener,
     OpenedScene,
     open_bands,
 )
-from tilestream.io.readers.band_values import interpret, with_sampled_offset
+from tilestream.io.readers.bands.values import interpret, with_sampled_offset
 from tilestream.io.readers.landsat.band_files import is_relevant
 from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl
-from tilestream.io.readers.open_raster import open_if_group
-from tilestream.io.readers.product_hints import hints_from
+from tilestream.io.readers.rasters.open_raster import open_if_group
 from tilestream.io.readers.stac.bands import (
     SURFACE_TEMPERATURE,
     assign_roles,

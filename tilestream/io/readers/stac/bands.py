@@ -6,9 +6,9 @@ from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
-from tilestream.io.readers.band_names import ProductSeries, is_role, parse_band_name
+from tilestream.io.readers.bands.named_roles import roles_by_number
+from tilestream.io.readers.bands.names import ProductSeries, is_role, parse_band_name
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS
-from tilestream.io.readers.named_roles import roles_by_number
 from tilestream.io.readers.sentinel2 import products as sentinel_2
 from tilestream.io.readers.stac.item import AssetBand, BandFields, ItemDocument
 from tilestream.model.errors import InputError

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice
 from urllib.parse import unquote
 
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import SingleFileReader
 from tilestream.io.readers.landsat.filenames import scene_of_mtl
 from tilestream.io.readers.scene_files import SceneFiles, as_object

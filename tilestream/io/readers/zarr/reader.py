@@ -7,10 +7,10 @@ from dataclasses import replace
 from functools import partial
 
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.zarr_reader import open_group
-from tilestream.io.readers.band_roles import OpenedScene
+from tilestream.io.formats.zarr.arrays import open_group
+from tilestream.io.readers.bands.roles import OpenedScene
 from tilestream.io.readers.base import Reader
-from tilestream.io.readers.open_raster import is_zarr
+from tilestream.io.readers.rasters.open_raster import is_zarr
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.readers.scene_time import time_in_tags
 from tilestream.io.readers.zarr.completeness import is_complete_store, metadata, provenance

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tilestream.io.readers.band_names import Level, ProductSeries, parse_band_name
+from tilestream.io.readers.bands.names import Level, ProductSeries, parse_band_name
 from tilestream.io.readers.scene_time import date_in_any_name, time_in_product_name, time_in_tags
 
 C1 = "LC08_L1TP_195025_20130707_20170503_01_T1"

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from tilestream.io.readers.band_names import (
+from tilestream.io.readers.bands.names import (
     BandName,
     Level,
     ProductSeries,

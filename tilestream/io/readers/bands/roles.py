@@ -10,11 +10,11 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from tilestream.io.readers.band_names import Level, ProductSeries, first_known, is_role
-from tilestream.io.readers.band_values import interpret, is_surface_temperature
+from tilestream.io.readers.bands.names import Level, ProductSeries, first_known, is_role
+from tilestream.io.readers.bands.product_hints import hints_from
+from tilestream.io.readers.bands.values import interpret, is_surface_temperature
 from tilestream.io.readers.landsat.calibration import SURFACE_REFLECTANCE
-from tilestream.io.readers.open_raster import open_raster, split_options, with_options
-from tilestream.io.readers.product_hints import hints_from
+from tilestream.io.readers.rasters.open_raster import open_raster, split_options, with_options
 from tilestream.io.storage.allowed_roots import OutsideError
 from tilestream.io.storage.files import PathOrUrl, location_of
 from tilestream.io.storage.locations import is_url

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.formats.zarr_reader import OpenedGroup, is_zarr_node, open_group
+from tilestream.io.formats.zarr.arrays import OpenedGroup, is_zarr_node, open_group
 from tilestream.io.readers.registry import installed_readers
 from tilestream.io.storage.allowed_roots import check
 from tilestream.io.storage.files import File, path_or_url
@@ -83,7 +83,7 @@ def open_if_group(source: Any, stack: ExitStack) -> OpenedGroup | None:
 
     Return None for any other file or folder. One that does not exist raises `InputError`.
     """
-    from tilestream.io.formats.netcdf_group import open_netcdf_group, split_netcdf_location
+    from tilestream.io.formats.hdf.netcdf_group import open_netcdf_group, split_netcdf_location
 
     if is_xarray(source):
         from tilestream.io.writers.xarray_dataset import group_of
@@ -134,7 +134,7 @@ def _array_of_group(name: str, group: CfGroup, array_name: str | None) -> Band:
 def _band_of_files(name: str, source: Any, number: str | None, stack: ExitStack) -> Band:
     """Return a band of a file or of tiles by its number from 1, which a lone one does not need."""
     from tilestream.io.formats.gdal_raster import WhichBandError
-    from tilestream.io.readers.raster_files import open_raster_files
+    from tilestream.io.readers.rasters.raster_files import open_raster_files
 
     location = normalise(source)
     try:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from tilestream.io.formats.cf import CfGroup, CfVariable, slice_index
+from tilestream.io.formats.hdf.netcdf import KIND, NetCdf
 from tilestream.io.formats.library_raster import LibraryRaster, library_call
-from tilestream.io.formats.netcdf import KIND, NetCdf
 from tilestream.io.storage.files import File
 from tilestream.io.storage.locations import is_url
 from tilestream.model.errors import InputError

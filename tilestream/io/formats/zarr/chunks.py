@@ -16,7 +16,7 @@ from zarr.storage import LocalStore
 
 from tilestream.io.formats.cf import slice_index
 from tilestream.io.formats.chunked_raster import assign
-from tilestream.io.formats.zarr_remote import RemoteStore
+from tilestream.io.formats.zarr.remote import RemoteStore
 from tilestream.io.storage.locations import redact
 from tilestream.model.errors import InputError, TilestreamError
 from tilestream.model.grid import Shape, Window

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tilestream.io.formats.hdf5_links import refuse_other_files
+from tilestream.io.formats.hdf.hdf5_links import refuse_other_files
 from tilestream.io.formats.library_raster import LibraryRaster, import_library, library_call
 from tilestream.io.storage.allowed_roots import is_confined
 from tilestream.io.storage.files import File

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from tilestream.io.readers.band_names import (
+from tilestream.io.readers.bands.names import (
     BandName,
     Level,
     ProductSeries,
@@ -17,9 +17,13 @@ from tilestream.io.readers.band_names import (
     parse_band_name,
     plain_number,
 )
-from tilestream.io.readers.band_roles import OpenedScene, open_bands
-from tilestream.io.readers.band_values import interpret, shows_no_correction, with_sampled_offset
-from tilestream.io.readers.product_hints import ProductHints, hints_from, is_finished_temperature
+from tilestream.io.readers.bands.product_hints import (
+    ProductHints,
+    hints_from,
+    is_finished_temperature,
+)
+from tilestream.io.readers.bands.roles import OpenedScene, open_bands
+from tilestream.io.readers.bands.values import interpret, shows_no_correction, with_sampled_offset
 from tilestream.io.readers.sentinel2.products import sensor_name_in
 from tilestream.model.errors import InputError, listed
 from tilestream.model.scene import OPTICAL, Band, Scene, is_thermal

@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from tilestream.io.formats.cf import CfGroup
-from tilestream.io.readers.band_names import Level, first_known
-from tilestream.io.readers.band_values import Interpreted, interpret
-from tilestream.io.readers.open_raster import open_with_options, split_options
+from tilestream.io.readers.bands.names import Level, first_known
+from tilestream.io.readers.bands.product_hints import hints_from
+from tilestream.io.readers.bands.values import Interpreted, interpret
 from tilestream.io.readers.open_scene import open_scene
-from tilestream.io.readers.product_hints import hints_from
+from tilestream.io.readers.rasters.open_raster import open_with_options, split_options
 from tilestream.io.readers.scene_time import date_in_any_name, time_in_product_name, time_in_tags
 from tilestream.io.storage.file_names import is_tiff
 from tilestream.io.storage.files import File, path_or_url

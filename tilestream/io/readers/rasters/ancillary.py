@@ -10,14 +10,14 @@ from tilestream.geometry.control_points import ControlPoints
 from tilestream.geometry.nearest_station import candidates
 from tilestream.io.formats.library_raster import LibraryRaster
 from tilestream.io.formats.point_tables import read_control_points, read_stations
-from tilestream.io.readers.open_raster import (
+from tilestream.io.readers.open_scene import open_scene
+from tilestream.io.readers.rasters.open_raster import (
     TABLE_SUFFIX,
     check_options,
     open_if_group,
     open_with_options,
     split_options,
 )
-from tilestream.io.readers.open_scene import open_scene
 from tilestream.io.storage.file_names import GRIB_SUFFIXES
 from tilestream.io.storage.files import File, path_or_url
 from tilestream.io.storage.locations import normalise, redact

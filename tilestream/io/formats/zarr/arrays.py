@@ -22,8 +22,8 @@ from tilestream.io.formats.cf import CfGroup, CfVariable
 from tilestream.io.formats.chunked_raster import ChunkedRaster, Decode, assign
 from tilestream.io.formats.prefetch import Answers, PrefetchingRaster
 from tilestream.io.formats.quiet import ignoring
-from tilestream.io.formats.zarr_chunks import ZarrSlice, scratch_bytes
-from tilestream.io.formats.zarr_remote import RemoteStore
+from tilestream.io.formats.zarr.chunks import ZarrSlice, scratch_bytes
+from tilestream.io.formats.zarr.remote import RemoteStore
 from tilestream.io.storage import background
 from tilestream.io.storage.allowed_roots import check, check_tree
 from tilestream.io.storage.locations import ROOT_DOCUMENTS, UNFINISHED, is_url, redact

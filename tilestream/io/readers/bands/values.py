@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilestream.io.readers.band_names import (
+from tilestream.io.readers.bands.names import (
     LANDSAT_LAYERS,
     Level,
     ProductSeries,
     first_known,
 )
+from tilestream.io.readers.bands.product_hints import ProductHints, is_finished_temperature
 from tilestream.io.readers.landsat.calibration import (
     LEVEL_2_FILL,
     LEVEL_2_HIGHEST_COUNT,
@@ -28,7 +29,6 @@ from tilestream.io.readers.landsat.calibration import (
     SURFACE_TEMPERATURE_GAIN,
     SURFACE_TEMPERATURE_OFFSET,
 )
-from tilestream.io.readers.product_hints import ProductHints, is_finished_temperature
 from tilestream.io.readers.sentinel2 import products as sentinel_2
 from tilestream.model.errors import InputError
 from tilestream.model.scene import OPTICAL, Band, is_thermal

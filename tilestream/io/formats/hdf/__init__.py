@@ -1,0 +1,1 @@
+"""HDF4, HDF5 and netCDF files, read through their own libraries."""

@@ -1,0 +1,1 @@
+"""Zarr stores, on a disk, in a zip file or at a URL."""

@@ -1,0 +1,1 @@
+"""Opens the rasters, tables and other scenes that settings name."""
