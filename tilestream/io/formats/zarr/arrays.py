@@ -1,6 +1,6 @@
 """The opening of Zarr stores, in a folder, in a zip file or at a URL, and their arrays as rasters.
 
-zarr-python reads the metadata. `zarr_chunks` says how the chunks are decoded.
+zarr-python reads the metadata. `chunks` says how the chunks are decoded.
 """
 
 import os
@@ -245,7 +245,7 @@ class _RemoteZarrRaster(PrefetchingRaster):
     """A 2-D slice of a Zarr array at a URL.
 
     Each chunk takes one request. Its answer is the chunk's bytes on the direct path (see
-    `zarr_chunks`), and otherwise its values as zarr-python has decoded them.
+    `chunks`), and otherwise its values as zarr-python has decoded them.
     """
 
     def __init__(self, zarr_slice: ZarrSlice) -> None:

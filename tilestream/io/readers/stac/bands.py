@@ -112,7 +112,8 @@ def assign_roles(bands: Sequence[AssetBand], sensor: Sensor | None) -> dict[str,
                 kind, role = kind_and_role
                 is_common_name = kind is _NameKind.COMMON_NAME or position == 1
                 if is_common_name and not _fits_wavelength(role, band.fields):
-                    kind, role = _NameKind.WAVELENGTH, _optical_role(band.fields)
+                    kind = _NameKind.WAVELENGTH
+                    role = _optical_role(band.fields)
                 if role:
                     claims.append(_RoleClaim((kind, is_multiband, position), role, band))
         thermal_role = _role_among_many_thermal(band, sensor)
