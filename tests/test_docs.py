@@ -24,8 +24,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 from pyproj import Transformer
+from rasterio.transform import Affine
 
 from tests.scenes import geotiff, image, kelvin, landsat, scene, store
 from tests.server.daemons import Daemon
@@ -125,7 +127,17 @@ def test_the_mosaics_page():
         ("new/c", "2018-04-21"),
     ):
         landsat_store(path, day, crs="EPSG:32618", pixel=(500, -500))
-    making, adding, exporting, *changing = commands("mosaics.md")
+    making, adding, exporting, undated, *changing = commands("mosaics.md")
+    for tile, west in (("0", 499980), ("8", 500220)):
+        bands = np.full((2, 8, 8), [[[0.1]], [[0.3]]], "f4")
+        place = {"crs": "EPSG:32618", "transform": Affine(30, 0, west, 0, -30, 4500000)}
+        with rasterio.open(
+            f"export-{tile}.tif", "w", "GTiff", 8, 8, 2, dtype="float32", **place
+        ) as file:
+            file.write(bands)
+            file.descriptions = "red", "nir"
+    run(undated)
+    assert int(xr.open_zarr("ndvi.zarr")["ndvi_mean"].count()) == 128
     run(making, adding, exporting)
     assert xr.open_zarr("city.zarr")["count"].max(["y", "x"]).values.tolist() == [1, 2]
     assert Path("april.png").exists()

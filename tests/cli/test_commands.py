@@ -17,6 +17,8 @@ from tilestream.checks.benchmark.results import DeviceResults, Measurement
 from tilestream.cli import main
 from tilestream.device import discovery
 
+LST = "--outputs", "lst"  # among the default outputs, it would be left out with a warning
+
 
 @pytest.fixture
 def source(tmp_path):
@@ -93,7 +95,7 @@ def full_disk():
     [
         (lambda p: [store(landsat().drop_vars("nir"), p / "bad.zarr")], "has no nir band"),
         (
-            lambda p: [store(landsat().drop_vars(["tir1", "tir2"]), p / "bad.zarr")],
+            lambda p: [store(landsat().drop_vars(["tir1", "tir2"]), p / "bad.zarr"), *LST],
             "has no thermal band",
         ),
         (lambda p: [p / "scene.zarr", "--set", "watervapour=2"], "did you mean 'water_vapour'"),
