@@ -53,7 +53,8 @@ def commands(page):
 
 def expanded(words):
     found = (
-        sorted(map(str, Path().glob(word))) if word.endswith("/*") else [word] for word in words
+        sorted(map(str, Path().glob(word))) if word.endswith(("/*", "*.tif")) else [word]
+        for word in words
     )
     return [word for each in found for word in each]
 

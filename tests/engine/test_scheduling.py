@@ -35,6 +35,7 @@ def pools(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [VAPOUR, {}, {"water_vapour": COARSE}], ids=["pixel", "window", "gather"]
 )

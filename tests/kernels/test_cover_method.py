@@ -105,6 +105,7 @@ def random_map(x, y, size, crs):
     return cells, (west, north, size), image(cells, crs, west, north, (size, -size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("crs", "size"),
     [("EPSG:3035", 300), ("EPSG:4326", 0.0011), ("EPSG:3035", 2500), ("EPSG:32633", 250)],

@@ -75,6 +75,7 @@ def entry(number):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", ["all", "month"])
 def test_an_update_reads_and_writes_only_its_own_parts(period):
     stored = Stored(period)

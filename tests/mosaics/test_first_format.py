@@ -46,6 +46,7 @@ def new(tmp_path):
     return store(scene.assign_attrs(id="new", datetime="2020-06-27T10:00:00Z"), tmp_path / "new")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_it_opens_and_is_added_to_once_its_scenes_are_given_again(scenes, new, tmp_path, name):
     old, before = tmp_path / name, files(tmp_path / name)

@@ -74,6 +74,7 @@ def test_scenes_that_it_has_are_ignored(begun, season):
     assert [path.name for path in begun.parent.iterdir()] == [begun.name]
 
 
+@pytest.mark.slow
 def test_removing_scenes_leaves_no_trace_of_them(whole, early, season, out):
     tilestream.mosaic([], shutil.copytree(whole, out), remove=["d", season[4]])
     assert_same(files(out), files(early))

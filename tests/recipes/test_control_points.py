@@ -82,6 +82,7 @@ def test_rotation_and_relief_are_undone_in_the_bands_and_in_qa(tmp_path, dem):
     assert rectified(source, 40, **settings).equals(got)
 
 
+@pytest.mark.slow
 def test_without_a_dem_the_fit_is_affine_and_residuals_are_reported(tmp_path):
     path, csv = store(distorted(0), tmp_path / "scene.zarr"), points(tmp_path / "p.csv", 12, 0, 3)
     settings = {"control_points": csv, "resampling": "nearest", "resolution": 30}

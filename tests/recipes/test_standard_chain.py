@@ -45,6 +45,7 @@ def delivered(mtl, reference, **options):
     return tilestream.compute(mtl, recipe="landsat-delivery", settings=settings, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FLATHEAD)
 def test_reflectance_masks_and_temperature(flathead_dates, reference, name):
     mtl, expected = flathead_dates[name]

@@ -113,6 +113,7 @@ def test_a_declared_valid_range_holds():
     assert list(flagged(product, "out_of_range")[0]) == [False, True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["zstd", "blosc", "plain", "gzip", "shards"])
 @pytest.mark.parametrize("keep", [0, 0.6])
 def test_a_corrupt_chunk_is_named(tmp_path, layout, keep):

@@ -23,6 +23,7 @@ def test_a_bare_run_takes_sen4lsts_emissivities(data, pattern):
     assert 285 < product.lst.median() < 325
 
 
+@pytest.mark.slow
 def test_daily_reflectance_equals_its_layers(data):
     path = next(data.glob("modis-daily/MOD09GA*.hdf"))
     bands, scene = values(path)

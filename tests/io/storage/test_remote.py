@@ -52,6 +52,7 @@ def raster(url):
     return open_raster("dem", url, ExitStack())
 
 
+@pytest.mark.slow
 def test_a_landsat_folder_and_its_mtl_open(server, download):
     url = server.upload(download)
     assert_same_scene(url, download)
@@ -129,6 +130,7 @@ def test_a_tiff_that_is_cut_short_is_named(web, tmp_path, keep):
         whole(raster(web.upload(path)))
 
 
+@pytest.mark.slow
 def test_identity_follows_the_object_and_listings_are_fresh(bucket, tmp_path):
     (tmp_path / "a").mkdir()
     geotiff(tmp_path / "a/red.tif", np.ones((2, 2), "f4"))
@@ -159,6 +161,7 @@ def test_what_is_missing_is_bad_input_and_an_outage_is_not(server):
         assert not isinstance(caught.value, InputError)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "layout"),
     [("bucket", {"shards": (128, 128)}), ("bucket", {}), ("web", {"zarr_format": 2})],
