@@ -83,13 +83,14 @@ def without_roles(place: PathOrUrl) -> OpenedScene:
 def images_by_name(files: Iterable[File]) -> dict[str, Callable[[], Band]]:
     """Return what opens each GeoTIFF among some files, by its name in lower case."""
     return {
-        Path(file.name).stem.lower(): partial(_first_band, file)
+        Path(file.name).stem.lower(): partial(first_band, file)
         for file in files
         if is_tiff(file.name)
     }
 
 
-def _first_band(file: File) -> Band:
+def first_band(file: File) -> Band:
+    """Open the first band of a GeoTIFF."""
     from tilestream.io.formats.tiff.geotiff import open_geotiff
 
     return open_geotiff(file).bands[0]

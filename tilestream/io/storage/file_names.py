@@ -9,6 +9,7 @@ from tilestream.io.storage.locations import ROOT_DOCUMENTS
 ZARR_DOCUMENTS = (*ROOT_DOCUMENTS, ".zarray")
 TIFF_SUFFIXES = (".tif", ".tiff")
 GRIB_SUFFIXES = (".grib", ".grb", ".grib1", ".grb1", ".grib2", ".grb2")
+TAR_SUFFIXES = (".tar", ".tgz", ".tar.gz", ".tar.bz", ".tar.bz2", ".tar.xz")
 JSON_SUFFIXES = (".json", ".geojson")
 
 _DOWNLOAD_SUFFIXES = (".part", ".partial", ".filepart", ".crdownload", ".download", ".aria2")
@@ -30,6 +31,11 @@ def is_ignored(name: str) -> bool:
 def is_included(name: str, patterns: Sequence[str]) -> bool:
     """Whether a name matches one of some shell patterns. Without patterns, every name does."""
     return not patterns or any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def is_tar(name: str) -> bool:
+    """Return whether a file's name is that of a tar archive, compressed or not."""
+    return name.lower().endswith(TAR_SUFFIXES)
 
 
 def is_tiff(name: str) -> bool:

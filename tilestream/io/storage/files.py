@@ -3,7 +3,6 @@
 import io
 import mmap
 import os
-import re
 import shutil
 import tarfile
 import zlib
@@ -318,11 +317,6 @@ def _in_remote_folder(folder: Remote) -> list[File]:
         remote = folder / name
         files.append(File(name, str(remote), remote, known_status=status))
     return files
-
-
-def is_archive(place: PathOrUrl) -> bool:
-    """Return whether a file's name is that of a tar archive, compressed or not."""
-    return re.search(r"\.(tar|tgz|tar\.(gz|bz2?|xz))$", place.name, re.IGNORECASE) is not None
 
 
 def has_tar_signature(head: bytes) -> bool:

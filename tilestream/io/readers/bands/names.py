@@ -72,6 +72,7 @@ def _surface(role: str, series: ProductSeries | None) -> BandName:
     return BandName(role, level=Level.SURFACE, series=series)
 
 
+# The roles of those of STAC's common names that are not roles themselves.
 COMMON_NAMES = {
     "nir08": "nir",
     "swir16": "swir1",

@@ -12,8 +12,9 @@ import numpy as np
 from pyproj import Transformer
 
 from tilestream.geometry import sun
-from tilestream.io.formats.tiff.geotiff import GeoTiff, open_geotiff, request_header
+from tilestream.io.formats.tiff.geotiff import GeoTiff, request_header
 from tilestream.io.readers.bands.roles import BandOpener, OpenedScene, open_bands
+from tilestream.io.readers.geotiff import first_band
 from tilestream.io.readers.landsat.acquisition import (
     Acquisition,
     acquisition_from_mtl,
@@ -168,7 +169,7 @@ def _find_bands(
             if listed_name and files[0].name.lower() != listed_name.lower():
                 renamed.append(files[0].name)
             request_header(files[0])
-            openers[role] = partial(_first_band, files[0])
+            openers[role] = partial(first_band, files[0])
         elif files or (listed_name and role not in optional):
             openers[role] = partial(_refuse_band, expected, files, label)
         elif "tir" in role and role not in optional and not scene.mtl:
@@ -229,10 +230,6 @@ def _with_radsat(scene: Scene, radsat: File, is_known_to_exist: bool) -> Scene:
         warning = f"pixels that were dropped or hidden by terrain are not masked: {error}"
         return replace(scene, warnings=(*scene.warnings, warning))
     return replace(scene, bands={**scene.bands, "qa": qa})
-
-
-def _first_band(file: File) -> Band:
-    return open_geotiff(file).bands[0]
 
 
 def _refuse_band(expected: ExpectedFile, matches: Sequence[File], label: str) -> Band:

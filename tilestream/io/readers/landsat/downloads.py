@@ -14,7 +14,8 @@ from tilestream.io.readers.landsat.bands import open_landsat
 from tilestream.io.readers.landsat.filenames import is_mtl, product_of
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.storage.allowed_roots import OutsideError
-from tilestream.io.storage.files import File, files_in_archive, files_in_folder, is_archive
+from tilestream.io.storage.file_names import is_tar
+from tilestream.io.storage.files import File, files_in_archive, files_in_folder
 from tilestream.io.storage.remote import DeniedError
 from tilestream.model.errors import InputError
 
@@ -25,7 +26,7 @@ def open_download(files: SceneFiles) -> OpenedScene:
     """Open the scene in a folder or an archive, or the one that an MTL file describes."""
     if files.listing is not None:
         return replace(open_among(files.listing, files), folder=files.place)
-    if is_archive(files.place):
+    if is_tar(files.name):
         return open_among(files_in_archive(files.place, is_relevant, files.stack), files)
     opened = _from_mtl(files.file(files.name)) or without_roles(files.place)
     if isinstance(files.folder, Path):

@@ -13,10 +13,15 @@ from tilestream.io.readers.landsat.filenames import MTL_FORMATS, is_mtl, mtls_am
 from tilestream.io.readers.landsat.mtl import Mtl
 from tilestream.io.readers.scene_files import SceneFiles
 from tilestream.io.readers.stac.reader import is_document, is_stac
-from tilestream.io.storage.file_names import JSON_SUFFIXES, is_ignored, is_tiff
+from tilestream.io.storage.file_names import (
+    JSON_SUFFIXES,
+    TAR_SUFFIXES,
+    is_ignored,
+    is_tar,
+    is_tiff,
+)
 from tilestream.model.errors import InputError
 
-ARCHIVES = (".tar", ".tgz", ".tar.gz", ".tar.bz", ".tar.bz2", ".tar.xz")
 # `Mtl` answers to these keys for files from before 2012 too, whose own text does not have them.
 _BAND_KEYS = [f"FILE_NAME_BAND_{band}" for band in (*"12345678", "6_VCID_1", "6_VCID_2")]
 
@@ -26,13 +31,13 @@ class LandsatReader(Reader):
 
     name = "landsat"
     description = "a Landsat folder, MTL file or tar archive"
-    suffixes = (*ARCHIVES, ".txt", ".xml", *(f"_mtl.{ending}" for ending in MTL_FORMATS))
+    suffixes = (*TAR_SUFFIXES, ".txt", ".xml", *(f"_mtl.{ending}" for ending in MTL_FORMATS))
 
     def find(self, paths: Sequence[str]) -> Iterable[Sequence[str]]:
         """Find archives, and each MTL file with the bands beside it."""
         names_by_folder = defaultdict(list)
         for path in paths:
-            if _is_archive(path):
+            if is_tar(path):
                 yield [path]
             else:
                 folder, _, name = path.rpartition("/")
@@ -56,13 +61,13 @@ class LandsatReader(Reader):
         return bool(with_mtl) or not has_stac_items(names)
 
     def members(self, files: SceneFiles) -> Iterable[str]:
-        if _is_archive(files.name) and not files.is_folder:
+        if is_tar(files.name) and not files.is_folder:
             return files.names
         return [name for name in files.names if is_tiff(name) or is_mtl(name)]
 
     def is_complete(self, files: SceneFiles) -> bool:
         """Return whether the archive, or the MTL and every band that it lists, is all there."""
-        if _is_archive(files.name) and not files.is_folder:
+        if is_tar(files.name) and not files.is_folder:
             return super().is_complete(files)
         if not _has_listed_bands(files):
             return False
@@ -72,7 +77,7 @@ class LandsatReader(Reader):
         """Take a folder with an MTL or a product's bands, an archive, and any text but STAC."""
         if files.is_folder:
             return any(is_mtl(name) or (is_tiff(name) and product_of(name)) for name in files.names)
-        if _is_archive(files.name):
+        if is_tar(files.name):
             return True
         return is_document(files) and not is_stac(files.text(files.name))
 
@@ -94,10 +99,6 @@ class LandsatReader(Reader):
         if files.is_folder:
             stems |= {f"{product}_MTL" for product in map(product_of, files.names) if product}
         return sorted(f"{stem}.{ending}" for stem in stems for ending in MTL_FORMATS)
-
-
-def _is_archive(name: str) -> bool:
-    return name.lower().endswith(ARCHIVES)
 
 
 def _groups(names: Sequence[str]) -> Iterator[list[str]]:

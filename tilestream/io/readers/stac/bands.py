@@ -7,7 +7,13 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from tilestream.io.readers.bands.named_roles import roles_by_number
-from tilestream.io.readers.bands.names import ProductSeries, is_role, parse_band_name
+from tilestream.io.readers.bands.names import (
+    COMMON_NAMES,
+    LANDSAT_LAYERS,
+    ProductSeries,
+    is_role,
+    parse_band_name,
+)
 from tilestream.io.readers.landsat.calibration import LEVEL_2_LAYERS
 from tilestream.io.readers.sentinel2 import products as sentinel_2
 from tilestream.io.readers.stac.item import AssetBand, BandFields, ItemDocument
@@ -16,9 +22,6 @@ from tilestream.model.scene import OPTICAL, Band, is_thermal
 from tilestream.model.sensor import Sensor, find_sensor
 from tilestream.model.units import RADIANCE
 
-# The roles of those of STAC's common names that are not roles themselves.
-_OPTICAL_ROLES = {"nir08": "nir", "swir16": "swir1", "swir22": "swir2"}
-_THERMAL_ROLES = {"lwir": "tir1", "lwir11": "tir1", "lwir12": "tir2"}
 _USUAL_WAVELENGTHS = {"tir1": 11.0, "tir2": 12.0}  # um
 # Where each optical role lies, in um, with room for every sensor's band of that name.
 _OPTICAL_RANGES = {
@@ -33,10 +36,6 @@ _OPTICAL_RANGES = {
 _THERMAL_RANGE = (7.0, 15.0)
 _SAME_BAND = 0.15  # um between a stated wavelength and the sensor's own
 _NUMBERED_SENSORS = ("sentinel-2", "hls-l30", "hls-s30")  # whose items go by bands' numbers
-# The roles of Landsat's Level-2 layers, by the keys that catalogues give them: trad, urad, ...
-_LANDSAT_LAYER_ROLES = {
-    layer.suffix.removeprefix("ST_").lower(): role for role, layer in LEVEL_2_LAYERS.items()
-}
 # The inputs of recipes that an asset of the same name supplies.
 _RECIPE_INPUT = re.compile(
     r"water_vapour|air_temperature|landcover|dem|(transmittance|(up|down)welling|emissivity)_tir\d"
@@ -188,7 +187,7 @@ def _bare_key(band: AssetBand) -> str:
 
 def _landsat_layer_role(name: str) -> str | None:
     """Return the role of a Level-2 layer, such as `trad` or `st_trad`; None for other names."""
-    return _LANDSAT_LAYER_ROLES.get(name.removeprefix("st_"))
+    return LANDSAT_LAYERS.get(name.removeprefix("st_"))
 
 
 def _role_of_name(
@@ -207,9 +206,9 @@ def _role_of_name(
         return None  # some catalogues' key for the uncertainty of Landsat's temperature
     if is_role(name) or _RECIPE_INPUT.fullmatch(name):
         return _NameKind.ROLE, name
-    if name in _OPTICAL_ROLES:
-        return _NameKind.COMMON_NAME, _OPTICAL_ROLES[name]
-    if name in _THERMAL_ROLES and not _is_emissivity(band):
+    if COMMON_NAMES.get(name) in OPTICAL:
+        return _NameKind.COMMON_NAME, COMMON_NAMES[name]
+    if name in COMMON_NAMES and not _is_emissivity(band):
         return _NameKind.COMMON_NAME, _thermal_role(name, band.fields, sensor)
     return None
 
@@ -220,7 +219,7 @@ def _thermal_role(common_name: str, fields: BandFields, sensor: Sensor | None) -
     If the sensor has more than two, `tir1` need not be at 11 um, so the nearest in wavelength is
     taken.
     """
-    usual_role = _THERMAL_ROLES[common_name]
+    usual_role = COMMON_NAMES[common_name]
     if sensor is None:
         return usual_role
     wavelength = _wavelength(fields) or _USUAL_WAVELENGTHS[usual_role]
